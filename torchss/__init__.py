@@ -1,0 +1,47 @@
+"""Semi-supervised causal inference with neural nuisance models.
+
+The public interface is ``__all__`` here, in ``torchss.learners`` and in ``torchss.datasets``.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `torchss --help` does not wait for torch.
+_HOMES = {
+    "fit": "fitting",
+    "Fit": "fitted",
+    "Result": "results.result",
+    "File": "data.file",
+    "ATE": "estimands.mean",
+    "Mean": "estimands.mean",
+    "QTE": "estimands.quantile",
+    "Quantile": "estimands.quantile",
+    "ZEstimand": "estimands.custom",
+    "TorchssError": "errors",
+    "InputError": "errors",
+    "EstimationError": "errors",
+    "TorchssWarning": "errors",
+}
+_MODULES = ("datasets", "learners")
+__all__ = [*_HOMES, *_MODULES]
+
+if TYPE_CHECKING:
+    from torchss import datasets as datasets
+    from torchss import learners as learners
+    from torchss.fitted import Fit as Fit
+    from torchss.fitting import fit as fit
+    from torchss.results.result import Result as Result
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"torchss.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"torchss.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchss' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

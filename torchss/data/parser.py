@@ -1,0 +1,119 @@
+"""Turn batches of any table into one numeric layout, checking every cell on the way."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchss.data.arms import MAX_ARMS, arm_key, as_level
+from torchss.data.cells import Cells, label
+from torchss.data.table import Part, Table
+
+MAX_LEVELS = 1_000
+_BATCH_CELLS = 2_000_000
+
+FieldKind = Literal["number", "date", "category", "arm", "group", "weight", "probability"]
+
+
+@dataclass
+class Field:
+    """One column of the layout. Labels are stored as codes, in order of first appearance."""
+
+    name: str
+    role: str
+    kind: FieldKind
+    in_unlabeled: Literal["required", "optional", "ignored"] = "required"
+    codes: dict[str, int] = field(default_factory=dict)
+    levels: list[Hashable] = field(default_factory=list)
+    closed: bool = False  # whether a label not seen so far is an error
+
+    def read(self, cells: Cells) -> np.ndarray:
+        if self.kind == "date":
+            return cells.days()
+        if self.kind in ("category", "arm", "group"):
+            values = self._code(cells, arm_key if self.kind == "arm" else label)
+        else:
+            values = cells.numbers()
+        if self.kind == "weight":
+            _require(cells, values > 0, "and weights must be positive. Correct it or remove the row.")
+        if self.kind == "probability":
+            _require(cells, ~((values < 0) | (values > 1)), "which is not a probability. Correct it.")
+        if self.role == "cluster":
+            _require(cells, ~np.isnan(values), "and every row needs a cluster. Fill it in.")
+        return values
+
+    def _code(self, cells: Cells, key_of: Callable[[Hashable], str]) -> np.ndarray:
+        positions, values = cells.distinct()
+        codes = np.full(len(values), np.nan)
+        for index, value in enumerate(values):
+            if value is None:
+                continue
+            key = key_of(value)
+            if key not in self.codes:
+                problem = self._objection_to_new_label()
+                if problem:
+                    raise cells.refuse(int((positions == index).argmax()), problem)
+                self.codes[key] = len(self.codes)
+                if self.kind == "arm":
+                    self.levels.append(as_level(value))
+            codes[index] = self.codes[key]
+        return codes[positions]
+
+    def _objection_to_new_label(self) -> str | None:
+        if self.closed and self.kind == "arm":
+            return f"which is none of the labeled rows' arms {self.levels}. Recode it, or label such rows."
+        if self.closed:
+            return "which was not there at the time of the fit. The file has changed: fit again."
+        if self.kind == "arm" and len(self.codes) == MAX_ARMS:
+            return (
+                f"which passes the limit of {MAX_ARMS} arms. A continuous treatment is not supported: "
+                "group it into a few arms."
+            )
+        if self.kind == "category" and len(self.codes) == MAX_LEVELS:
+            return f"which passes the limit of {MAX_LEVELS:,} category levels. Group the levels or drop it."
+        return None
+
+
+def _require(cells: Cells, valid: np.ndarray, problem: str) -> None:
+    if not valid.all():
+        raise cells.refuse(int(valid.argmin()), problem)
+
+
+@dataclass
+class Parser:
+    fields: list[Field]
+
+    @property
+    def batch_rows(self) -> int:
+        return int(np.clip(_BATCH_CELLS // len(self.fields), 1_024, 65_536))
+
+    def index(self, role: str) -> list[int]:
+        return [index for index, entry in enumerate(self.fields) if entry.role == role]
+
+    def parse(
+        self, frame: pd.DataFrame, names: dict[int, str], table: Table, part: str, first_row: int = 0
+    ) -> np.ndarray:
+        """A (rows, fields) matrix, NaN where a cell is missing or the table lacks the column."""
+        matrix = np.full((len(frame), len(self.fields)), np.nan, order="F")
+        for index, name in names.items():
+            matrix[:, index] = self.fields[index].read(Cells(frame[name], table, part, first_row))
+        return matrix
+
+    def unlabeled_names(self, table: Table) -> dict[int, str]:
+        """For each field that an unlabeled table supplies, its name there."""
+        names = {}
+        for index, entry in enumerate(self.fields):
+            if entry.in_unlabeled == "required":
+                names[index] = table.require(entry.name, entry.role)
+            elif entry.in_unlabeled == "optional" and (name := table.find(entry.name)):
+                names[index] = name
+        return names
+
+    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[np.ndarray]:
+        names, first_row = self.unlabeled_names(table), 0
+        for frame in part.batches(list(dict.fromkeys(names.values())) or table.columns[:1], self.batch_rows):
+            if len(frame):
+                yield self.parse(frame, names, table, part.name, first_row)
+            first_row += len(frame)

@@ -1,0 +1,66 @@
+"""Which column plays which part."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+from torchss.data.table import Table, is_unnamed
+from torchss.errors import InputError
+
+MAX_COVARIATES = 5_000
+
+
+@dataclass(frozen=True)
+class Roles:
+    outcome: str
+    treatment: str | None = None
+    covariates: Sequence[str] | None = None
+    categorical: Sequence[str] = ()
+    cluster: str | None = None
+    weights: str | None = None
+    labeling: str | None = None
+    folds: str | None = None
+    propensities: Sequence[str] = ()
+
+    def resolve(self, table: Table) -> "Roles":
+        """The same roles under the table's own spellings, with the default covariates filled in."""
+        singles = {}
+        for role in ("outcome", "treatment", "cluster", "weights", "labeling", "folds"):
+            name = getattr(self, role)
+            if not isinstance(name, Hashable):
+                raise InputError(f"{role} must be the name of one column, not a {type(name).__name__}.")
+            if name is not None or role == "outcome":
+                singles[role] = table.require(name, role)
+        if singles["outcome"] == singles.get("treatment"):
+            raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
+        propensities = [table.require(name, "propensity") for name in self.propensities]
+
+        if self.covariates is None:
+            taken = {*singles.values(), *propensities}
+            covariates = [name for name in table.columns if name not in taken and not is_unnamed(name)]
+            table.notes += [
+                f"{name} is not used as a covariate." for name in filter(is_unnamed, table.columns)
+            ]
+        else:
+            covariates = [table.require(name, "covariate") for name in as_names(self.covariates)]
+        _check_covariates(covariates, singles)
+        categorical = [table.require(name, "categorical") for name in as_names(self.categorical)]
+        return Roles(covariates=covariates, categorical=categorical, propensities=propensities, **singles)
+
+
+def as_names(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _check_covariates(covariates: list[str], singles: dict[str, str]) -> None:
+    for role in ("outcome", "treatment"):
+        if singles.get(role) in covariates:
+            raise InputError(f"The {role} {singles[role]!r} is among the covariates. Remove it from them.")
+    for name, count in Counter(covariates).items():
+        if count > 1:
+            raise InputError(f"Duplicate covariate {name!r}. List it once.")
+    if len(covariates) > MAX_COVARIATES:
+        raise InputError(
+            f"{len(covariates):,} covariates exceed the limit of {MAX_COVARIATES:,} columns. "
+            "Choose fewer with covariates=[...], or reduce them first, for example to principal components."
+        )

@@ -1,0 +1,204 @@
+"""Assemble the checked and encoded data of one study."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchss.data.arms import order_arms
+from torchss.data.cells import Cells
+from torchss.data.encoding import Covariate, Encoder, describe_covariates
+from torchss.data.parser import Field, Parser
+from torchss.data.readers import Source, open_table
+from torchss.data.roles import Roles
+from torchss.data.rows import Rows
+from torchss.data.table import Table
+from torchss.data.unlabeled import FileShard, MemoryShard, Scan, Shard, Unlabeled, add_checksum
+from torchss.errors import InputError
+
+FEWEST_LABELS_PER_ARM = 10
+_ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Study:
+    roles: Roles
+    arms: list[Hashable]  # the control first; [None] without a treatment
+    covariates: list[Covariate]
+    labeled: Rows
+    positions: np.ndarray  # of the labeled rows in the user's table, from 0
+    given_folds: np.ndarray | None
+    unlabeled: Unlabeled
+    n_clusters: int
+    notes: list[str]
+    warnings: list[str]
+
+
+def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Hashable, seed: int) -> Study:
+    table = open_table(data, "the data")
+    roles = roles.resolve(table)
+    second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
+    frame = _read_whole(table, roles)
+    covariate_fields, warnings = _covariate_fields(frame, table, roles)
+    parser = Parser(_design_fields(roles) + covariate_fields)
+    matrix = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
+    is_labeled = ~np.isnan(matrix[:, 0])
+    _check_labeled_rows(parser, matrix, is_labeled, frame, table)
+    arms, arm_of_code = _find_arms(parser, matrix[is_labeled], control)
+
+    scan, in_memory, on_disk = Scan(parser, seed), [], []
+    rest = matrix[~is_labeled]
+    for start in range(0, len(rest), parser.batch_rows):
+        in_memory.append(rest[start : start + parser.batch_rows])
+        scan.add(in_memory[-1])
+    for part in second.parts if second else []:
+        assert second is not None
+        rows_before, checksum = scan.n_rows, 0
+        for batch in parser.unlabeled_batches(second, part):
+            scan.add(batch)
+            if second.streamed:
+                checksum = add_checksum(checksum, batch)
+            else:
+                in_memory.append(batch)
+        if second.streamed:
+            on_disk.append((replace(second, parts=[]), part, scan.n_rows - rows_before, checksum))
+    for entry in parser.fields:
+        entry.closed = True
+
+    sample, labeled, columns = scan.sample(), matrix[is_labeled], parser.index("covariate")
+    missing = scan.missing + np.isnan(labeled).sum(axis=0)
+    covariates = describe_covariates(
+        covariate_fields, np.vstack([labeled, sample])[:, columns], missing[columns]
+    )
+    encoder = Encoder(parser, covariates, arm_of_code)
+    shards: list[Shard] = []
+    if scan.n_rows > len(sample):
+        shards += [MemoryShard(encoder.rows(batch)) for batch in in_memory]
+        shards += [FileShard(encoder, *entry) for entry in on_disk]
+    n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
+    folds = parser.index("folds")
+    return Study(
+        roles=roles,
+        arms=arms,
+        covariates=covariates,
+        labeled=encoder.rows(labeled),
+        positions=np.flatnonzero(is_labeled),
+        given_folds=np.unique(labeled[:, folds[0]], return_inverse=True)[1] if folds else None,
+        unlabeled=Unlabeled(scan.n_rows, scan.total_weight, n_with_treatment, encoder.rows(sample), shards),
+        n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
+        notes=_reading_notes(table, second, roles),
+        warnings=warnings,
+    )
+
+
+def _design_fields(roles: Roles) -> list[Field]:
+    fields = [Field(roles.outcome, "outcome", "number", "ignored")]
+    if roles.treatment is not None:
+        fields.append(Field(roles.treatment, "treatment", "arm", "optional"))
+    if roles.cluster is not None:
+        fields.append(Field(roles.cluster, "cluster", "group"))
+    if roles.weights is not None:
+        fields.append(Field(roles.weights, "weights", "weight"))
+    if roles.labeling is not None:
+        fields.append(Field(roles.labeling, "labeling", "probability", "ignored"))
+    if roles.folds is not None:
+        fields.append(Field(roles.folds, "folds", "group", "ignored"))
+    return fields + [Field(name, "propensity", "probability", "optional") for name in roles.propensities]
+
+
+def _read_whole(table: Table, roles: Roles) -> pd.DataFrame:
+    names = list(dict.fromkeys([*(entry.name for entry in _design_fields(roles)), *(roles.covariates or [])]))
+    frames = [frame for part in table.parts for frame in part.batches(names, 2**30)]
+    if not frames:
+        raise InputError(f"There are no rows in {table.name}, so no labeled rows. Give a table with data.")
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+
+
+def _covariate_fields(frame: pd.DataFrame, table: Table, roles: Roles) -> tuple[list[Field], list[str]]:
+    fields, warnings = [], []
+    for name in roles.covariates or []:
+        cells = Cells(frame[name], table, table.name)
+        kind = "category" if name in roles.categorical else cells.kind()
+        if kind == "category" and len(frame) >= 30 and len(cells.distinct()[1]) > 0.9 * len(frame):
+            warnings.append(
+                f"Covariate {name!r} has another label in nearly every row, like an ID column, and was left "
+                "out. List the covariates without it."
+            )
+            continue
+        if kind == "number" and _looks_like_row_number(name, cells.numbers()):
+            warnings.append(f"Covariate {name!r} looks like an ID column. List the covariates without it.")
+        fields.append(Field(name, "covariate", kind))
+    return fields, warnings
+
+
+def _looks_like_row_number(name: str, values: np.ndarray) -> bool:
+    if len(values) < 30 or not np.array_equal(values, np.round(values)):
+        return False
+    steps = np.diff(np.sort(values))
+    ordered = np.median(steps) <= 2 or (np.diff(values) > 0).all()
+    return bool((steps > 0).all() and (ordered or _ID_NAME.search(name)))
+
+
+def _check_labeled_rows(
+    parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, frame: pd.DataFrame, table: Table
+) -> None:
+    outcome = parser.fields[0].name
+    if not is_labeled.any():
+        raise InputError(
+            f"There are no labeled rows: the outcome {outcome!r} is missing everywhere. Check the column name."
+        )
+    if np.ptp(matrix[is_labeled, 0]) == 0:
+        raise InputError(
+            f"The outcome {outcome!r} is constant ({matrix[is_labeled, 0][0]:g}) on the labeled rows, so no "
+            "interval can be formed. Check the column, and that a missing outcome does not stand for zero."
+        )
+    for index, entry in enumerate(parser.fields):
+        if entry.role not in ("treatment", "labeling", "folds", "propensity"):
+            continue
+        values = matrix[:, index]
+        invalid = is_labeled & (~(values > 0) if entry.role == "labeling" else np.isnan(values))
+        if invalid.any():
+            raise Cells(frame[entry.name], table, table.name).refuse(
+                int(invalid.argmax()),
+                f"a labeled row with no {entry.role} value ({invalid.sum()} such rows). "
+                "Fill them in, or remove those rows.",
+            )
+
+
+def _find_arms(parser: Parser, labeled: np.ndarray, control: Hashable) -> tuple[list[Hashable], np.ndarray]:
+    if not parser.index("treatment"):
+        if control is not None:
+            raise InputError("control was given without a treatment. Name the treatment column as well.")
+        if len(labeled) < FEWEST_LABELS_PER_ARM:
+            raise InputError(
+                f"Too few labeled rows: {len(labeled)}. Label at least {FEWEST_LABELS_PER_ARM} rows."
+            )
+        return [None], np.zeros(1, dtype=np.int64)
+    (index,) = parser.index("treatment")
+    entry = parser.fields[index]
+    entry.closed = True
+    arms = order_arms(entry.levels, control, entry.name)
+    counts = np.bincount(labeled[:, index].astype(int), minlength=len(arms))
+    if counts.min() < FEWEST_LABELS_PER_ARM:
+        raise InputError(
+            f"Too few labeled rows in arm {entry.levels[counts.argmin()]!r} of {entry.name!r}: {counts.min()}, "
+            f"where {FEWEST_LABELS_PER_ARM} are needed (per arm: {dict(zip(entry.levels, counts.tolist(), strict=True))}). "
+            "Label more rows, correct a misspelled value, or merge arms."
+        )
+    return arms, np.array([arms.index(level) for level in entry.levels])
+
+
+def _reading_notes(table: Table, second: Table | None, roles: Roles) -> list[str]:
+    notes = []
+    for source in [table] if second is None else [table, second]:
+        notes += source.notes
+        blank_rows = sum(getattr(part, "blank_rows", 0) for part in source.parts)
+        if blank_rows:
+            notes.append(f"{source.name}: {blank_rows} blank rows skipped.")
+    if second is not None and second.find(roles.outcome):
+        notes.append(
+            f"The column {roles.outcome!r} of {second.name} is not read: all its rows are unlabeled."
+        )
+    return notes

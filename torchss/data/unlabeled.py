@@ -1,0 +1,103 @@
+"""Unlabeled rows: one checking scan that keeps a bounded random sample, then chunks on demand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from torchss.data.encoding import Encoder
+from torchss.data.parser import Parser
+from torchss.data.rows import Rows
+from torchss.data.table import Part, Table
+from torchss.errors import InputError
+
+SAMPLE_ROWS = 100_000
+_SAMPLE_CELLS = 20_000_000
+_FEWEST_SAMPLE_ROWS = 20_000
+_CHUNK_CELLS = 4_000_000
+
+
+class Shard(Protocol):
+    """A share of the unlabeled rows that one worker can read by itself."""
+
+    def chunks(self) -> Iterator[Rows]: ...
+
+
+@dataclass(frozen=True)
+class MemoryShard:
+    rows: Rows
+
+    def chunks(self) -> Iterator[Rows]:
+        yield self.rows
+
+
+@dataclass(frozen=True)
+class FileShard:
+    encoder: Encoder
+    table: Table
+    part: Part
+    n_rows: int
+    checksum: int
+
+    def chunks(self) -> Iterator[Rows]:
+        n_rows = total = 0
+        width = self.encoder.rows(np.empty((0, len(self.encoder.parser.fields)))).x.shape[1]
+        size = _CHUNK_CELLS // width
+        for matrix in self.encoder.parser.unlabeled_batches(self.table, self.part):
+            n_rows, total = n_rows + len(matrix), add_checksum(total, matrix)
+            for start in range(0, len(matrix), size):
+                yield self.encoder.rows(matrix[start : start + size])
+        if (n_rows, total) != (self.n_rows, self.checksum):
+            raise InputError(
+                f"{self.part.name} has changed since the fit ({self.n_rows:,} rows then, {n_rows:,} now). "
+                "Restore it, or fit again."
+            )
+
+
+def add_checksum(total: int, matrix: np.ndarray) -> int:
+    """A sum of the values' bit patterns, which does not depend on how the rows were batched."""
+    bits = np.where(np.isnan(matrix), 0.5, matrix).view(np.uint64)
+    return (total + int((bits ^ (bits >> np.uint64(32))).sum())) % 2**64
+
+
+@dataclass(frozen=True)
+class Unlabeled:
+    n_rows: int
+    total_weight: float
+    n_with_treatment: int
+    sample: Rows  # every row if there are few, else a uniform sample; any prefix is uniform too
+    shards: list[Shard]  # every row; empty when the sample holds them all
+
+
+class Scan:
+    """Running totals over parsed batches, and the rows with the smallest random keys."""
+
+    def __init__(self, parser: Parser, seed: int) -> None:
+        width = len(parser.fields)
+        self._weights = parser.index("weights")
+        self._random = np.random.default_rng([seed, 0])
+        self._threshold = 1.0
+        self._keys, self._kept = [np.empty(0)], [np.empty((0, width))]
+        self.capacity = min(SAMPLE_ROWS, max(_SAMPLE_CELLS // width, _FEWEST_SAMPLE_ROWS))
+        self.n_rows = 0
+        self.total_weight = 0.0
+        self.missing = np.zeros(width, dtype=np.int64)
+
+    def add(self, matrix: np.ndarray) -> None:
+        self.n_rows += len(matrix)
+        self.total_weight += float(matrix[:, self._weights].sum()) if self._weights else len(matrix)
+        self.missing += np.isnan(matrix).sum(axis=0)
+        keys = self._random.random(len(matrix))
+        self._keys.append(keys[keys < self._threshold])
+        self._kept.append(matrix[keys < self._threshold])
+        if sum(map(len, self._keys)) > 1.5 * self.capacity:
+            self.sample()
+
+    def sample(self) -> np.ndarray:
+        keys = np.concatenate(self._keys)
+        order = np.argsort(keys)[: self.capacity]
+        self._keys, self._kept = [keys[order]], [np.concatenate(self._kept)[order]]
+        if len(order) == self.capacity:
+            self._threshold = keys[order[-1]]
+        return self._kept[0]

@@ -1,0 +1,40 @@
+"""What torchss raises and how it warns."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class TorchssError(ValueError):
+    """Base class of every error that torchss raises on purpose."""
+
+
+class InputError(TorchssError):
+    """The data or an argument cannot be used. The message names the cause and the fix."""
+
+
+class EstimationError(TorchssError):
+    """Training diverged, or an estimating equation has no usable solution."""
+
+
+class TorchssWarning(UserWarning):
+    """The result was computed, but there is a reason to doubt it."""
+
+
+def emit(messages: Iterable[str]) -> None:
+    """Warn once per message, pointing at the first caller outside this package and torch's decorators."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("torchss.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, TorchssWarning, stacklevel=level)
+
+
+def require_integer(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
