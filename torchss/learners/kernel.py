@@ -1,0 +1,155 @@
+"""The paper's inverse-probability-weighted kernel smoother."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import InputError, require_choice, require_integer
+from torchss.learners import directions as reduction
+from torchss.learners.base import (
+    DistributionModel,
+    Learner,
+    OutcomeModel,
+    OutcomeTask,
+    Prediction,
+    Task,
+    center_and_scale,
+)
+from torchss.learners.linear import linear_coefficients
+from torchss.runtime import Runtime
+
+_BANDWIDTHS = 10 / np.sqrt(2) ** np.arange(13)  # multiples of n^(-1 / (4 + r)), on standardized scores
+_VALIDATION_ROWS = 1_000
+_CHUNK_CELLS = 300_000  # small enough to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class KernelSmoother(Learner):
+    """Gaussian kernel smoothing of the outcome on a few linear combinations of the covariates.
+
+    E[f(Y) | x] is estimated by Σ wᵢ f(yᵢ) / Σ wᵢ over the arm's training rows, with
+    wᵢ = K(Pᵀ(x − xᵢ) / h) / π(xᵢ). The weights do not involve f, so one fit serves every estimand. The
+    bandwidth h minimizes the leave-one-out squared error of the outcome. The model is right when the outcome
+    depends on x through Pᵀx alone. Time grows with the product of the labeled and the total rows.
+
+    Args:
+        directions: How P is found. ``"linear"`` is the regression slope (the paper's KS1), ``"sir"`` sliced
+            inverse regression (KS2), and ``"pca"`` the principal components of the standardized covariates.
+            Or a (p, r) matrix in the covariates' own units.
+        penalty: ``"l1"`` for the lasso or sparse sliced inverse regression, when p is large.
+        n_directions: r, for ``"sir"`` and ``"pca"``.
+
+    Example:
+        >>> KernelSmoother(directions="sir", penalty="l1").n_directions
+        2
+    """
+
+    directions: str | np.ndarray = "linear"
+    penalty: str | None = None
+    n_directions: int = 2
+
+    def __post_init__(self) -> None:
+        require_choice("penalty", self.penalty, (None, "l1"))
+        require_integer("n_directions", self.n_directions, 1)
+        if isinstance(self.directions, str):
+            require_choice("directions", self.directions, ("linear", "sir", "pca"))
+            return
+        matrix = np.array(self.directions, dtype=float)
+        if matrix.ndim not in (1, 2) or not np.isfinite(matrix).all():
+            raise InputError("directions must be 'linear', 'sir', 'pca' or a finite (p, r) matrix.")
+        object.__setattr__(self, "directions", matrix.reshape(len(matrix), -1))
+
+    def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
+        center, scale = center_and_scale(task.labeled.x)
+        fixed = self._fixed_directions(task, center, scale)
+        models: list[OutcomeModel] = []
+        for arm in range(task.n_arms):
+            own = task.labeled.select(task.arm == arm)
+            weight = own.weight * task.inverse_probability[task.arm == arm]
+            z = (own.x - center) / scale
+
+            def fit_fold(
+                rows: np.ndarray, own: Task = own, z: np.ndarray = z, w: np.ndarray = weight
+            ) -> np.ndarray:
+                matrix = self._learned_directions(z, own, rows, len(task.arm)) if fixed is None else fixed
+                matrix = matrix / center_and_scale(z[rows] @ matrix)[1]
+                return matrix / _bandwidth(z[rows] @ matrix, own.target[rows, 0], w[rows]) / scale[:, None]
+
+            portion = runtime.portion(arm / task.n_arms, (arm + 1) / task.n_arms)
+            projection = torch.as_tensor(np.stack(portion.map(fit_fold, own.train)))
+            scores = (torch.as_tensor(own.x - center) @ projection).float()
+            log_weight = torch.as_tensor(np.where(own.train, np.log(weight), -np.inf)).float()
+            nodes = torch.as_tensor(own.target[:, 0].copy())
+            models.append(KernelModel(nodes, torch.as_tensor(center), projection, scores, log_weight))
+        return models
+
+    def _fixed_directions(
+        self, task: OutcomeTask, center: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray | None:
+        if isinstance(self.directions, np.ndarray):
+            if len(self.directions) != len(scale):
+                raise InputError(
+                    f"directions has {len(self.directions)} rows, and needs one for each of the {len(scale)} "
+                    f"encoded covariates, which begin {task.labeled.names[:10]}."
+                )
+            return self.directions * np.where(np.isinf(scale), 0, scale)[:, None]
+        if self.directions == "pca":
+            return reduction.principal_components((task.population - center) / scale, self.n_directions)
+        return None
+
+    def _learned_directions(self, z: np.ndarray, task: Task, rows: np.ndarray, n_labeled: int) -> np.ndarray:
+        y, count = task.target[:, 0], min(self.n_directions, z.shape[1])
+        if self.directions == "linear":
+            return linear_coefficients(z, y, task, rows, self.penalty)[1:, None]
+        if np.ptp(y[rows]) == 0:
+            return np.zeros((z.shape[1], count))
+        if self.penalty is None:
+            return reduction.sliced_inverse_regression(z[rows], y[rows], count, n_labeled)
+        return reduction.sparse_sliced_inverse_regression(z, task, rows, count)
+
+
+def _bandwidth(scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+    if np.ptp(y) == 0 or np.ptp(scores) == 0:
+        return 1.0
+    candidates = _BANDWIDTHS * len(y) ** (-1 / (4 + scores.shape[1]))
+    s, w, target = (
+        torch.as_tensor(v, dtype=torch.float32) for v in (scores, weight, (y - y.mean()) / y.std())
+    )
+    checked = torch.arange(0, len(y), -(-len(y) // _VALIDATION_ROWS))
+    closeness = torch.cdist(s[checked], s).square_().mul_(-0.5)
+    closeness[torch.arange(len(checked)), checked] = -torch.inf
+    closeness -= closeness.amax(1, keepdim=True)  # the nearest neighbour's kernel is 1, so sums never vanish
+    kernel, weighted, sums = closeness.div_(candidates[0] ** 2).exp_(), torch.stack([w, w * target]), []
+    for _ in candidates:
+        sums.append(weighted @ kernel.clamp_(min=1e-15).T)
+        kernel.square_()  # the kernel of the next bandwidth, which is √2 times narrower
+    totals, weighted_targets = torch.stack(sums, dim=1)
+    return float(candidates[((weighted_targets / totals - target[checked]) ** 2 @ w[checked]).argmin()])
+
+
+@dataclass(frozen=True)
+class KernelModel(DistributionModel):
+    nodes: Tensor  # the arm's labeled outcomes
+    center: Tensor
+    projection: Tensor  # (folds, p, r), in bandwidths
+    scores: Tensor  # (folds, nodes, r)
+    log_weight: Tensor  # (folds, nodes); -inf where the fold left the row out
+
+    def predict(self, x: Tensor, share: Tensor) -> Prediction:
+        queries = torch.einsum("rp,kpd->krd", x - self.center, self.projection).float()
+        # −|q − s|² / 2 = q·s − |s|² / 2 + a constant of the row, which cancels. Subtracting each row's
+        # largest term then rules out underflow.
+        offset = (self.log_weight - self.scores.square().sum(-1) / 2).clamp(min=-1e30)[:, None]
+        size = max(_CHUNK_CELLS // self.log_weight.numel(), 16)
+        keys = torch.cat([self.scores.mT, offset], dim=1)
+        queries, share = torch.nn.functional.pad(queries, (0, 1), value=1.0), share.float()
+        weights = x.new_empty(len(x), len(self.nodes))
+        for start in range(0, len(x), size):
+            rows = slice(start, start + size)
+            kernel = torch.bmm(queries[:, rows], keys)  # (folds, rows, nodes), as logarithms so far
+            kernel.sub_(kernel.amax(-1, keepdim=True)).clamp_(min=-60).exp_()  # subnormals are slow
+            weights[rows] = kernel.mul_(share[:, rows, None] / kernel.sum(-1, keepdim=True)).sum(0)
+        weights /= weights.sum(1, keepdim=True)
+        return Prediction(weights @ self.nodes, lambda: weights)

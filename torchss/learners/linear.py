@@ -1,0 +1,126 @@
+"""Linear and logistic regression on polynomial bases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import require_choice, require_integer
+from torchss.learners import solvers
+from torchss.learners.base import FoldModel, Regressor, Task, blend, center_and_scale
+from torchss.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class Linear(Regressor):
+    """Linear regression, or logistic regression where the target is a class or takes two values.
+
+    The basis is (1, x, x², ..., x^degree), taken column by column with no interactions. Intervals need the
+    model to be right for the propensity or for the outcome; see the method page.
+
+    Args:
+        degree: 1 gives the paper's Lin and PR, and 2 its Quad.
+        penalty: ``"l1"`` for the lasso on standardized columns, tuned by ten-fold cross-validation.
+
+    Example:
+        >>> Linear(degree=2, penalty="l1")
+        Linear(degree=2, penalty='l1')
+    """
+
+    degree: int = 1
+    penalty: str | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("degree", self.degree, 1)
+        require_choice("penalty", self.penalty, (None, "l1"))
+
+    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
+        basis, design = Polynomial.fit(task.x, self.degree)
+        fits = runtime.map(
+            lambda rows: self._classify(design, task.target, n_classes, task, rows), task.train
+        )
+        return LogisticModel(basis, torch.as_tensor(np.stack(fits)))
+
+    def regress(self, task: Task, runtime: Runtime) -> FoldModel:
+        basis, design = Polynomial.fit(task.x, self.degree)
+
+        def fit_column(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            low, high = values[rows].min(), values[rows].max()
+            if low < high and ((values[rows] == low) | (values[rows] == high)).all():
+                return np.r_[low, high - low, self._classify(design, values == high, 2, task, rows)[:, 0]]
+            return np.r_[0, 0, linear_coefficients(design, values, task, rows, self.penalty)]
+
+        fits = runtime.map(
+            lambda rows: np.column_stack([fit_column(v, rows) for v in task.target.T]), task.train
+        )
+        stacked = torch.as_tensor(np.stack(fits))
+        return LinearModel(basis, stacked[:, 2:], low=stacked[:, :1], span=stacked[:, 1:2])
+
+    def _classify(
+        self, design: np.ndarray, classes: np.ndarray, n_classes: int, task: Task, rows: np.ndarray
+    ) -> np.ndarray:
+        if self.penalty is None:
+            return solvers.logistic(design[rows], classes[rows], n_classes, task.weight[rows])
+        folds = solvers.validation_folds(task.group[rows], task.seed)
+        return solvers.l1_logistic(design[rows], classes[rows], n_classes, task.weight[rows], folds)
+
+
+def linear_coefficients(
+    design: np.ndarray, values: np.ndarray, task: Task, rows: np.ndarray, penalty: str | None
+) -> np.ndarray:
+    if np.ptp(values[rows]) == 0:
+        return np.r_[values[rows][0], np.zeros(design.shape[1])]
+    if penalty is None:
+        return solvers.least_squares(design[rows], values[rows], task.weight[rows])
+    folds = solvers.validation_folds(task.group[rows], task.seed)
+    return solvers.lasso(design[rows], values[rows], task.weight[rows], folds)
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Standardized powers of standardized covariates."""
+
+    center: Tensor  # (degree, p): row 0 is for x, and row k for the (k + 1)-th power of standardized x
+    scale: Tensor
+
+    @staticmethod
+    def fit(x: np.ndarray, degree: int) -> tuple["Polynomial", np.ndarray]:
+        center, scale = center_and_scale(x)
+        moments = [(center, scale)]
+        for power in range(2, degree + 1):
+            two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)  # powers add nothing
+            moments.append(center_and_scale(np.where(two_valued, 0, (x - center) / scale) ** power))
+        basis = Polynomial(*(torch.as_tensor(np.stack(values)) for values in zip(*moments, strict=True)))
+        return basis, basis(torch.as_tensor(x)).numpy()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        z = (x - self.center[0]) / self.scale[0]
+        powers = [(z ** (k + 1) - self.center[k]) / self.scale[k] for k in range(1, len(self.center))]
+        return torch.cat([z, *powers], dim=1) if powers else z
+
+    def index(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """(folds, rows, outputs) from (folds, 1 + columns, outputs) coefficients."""
+        return coefficients[:, :1] + torch.einsum("rp,kpo->kro", self(x), coefficients[:, 1:])
+
+
+@dataclass(frozen=True)
+class LinearModel(FoldModel):
+    basis: Polynomial
+    coefficients: Tensor
+    low: Tensor  # (folds, 1, outputs)
+    span: Tensor  # positive where the output is logistic between low and low + span
+
+    def predict(self, x: Tensor, share: Tensor) -> Tensor:
+        index = self.basis.index(x, self.coefficients)
+        return blend(torch.where(self.span > 0, self.low + self.span * index.sigmoid(), index), share)
+
+
+@dataclass(frozen=True)
+class LogisticModel(FoldModel):
+    basis: Polynomial
+    coefficients: Tensor
+
+    def predict(self, x: Tensor, share: Tensor) -> Tensor:
+        logits = torch.nn.functional.pad(self.basis.index(x, self.coefficients), (1, 0))
+        return blend(logits.softmax(-1), share)

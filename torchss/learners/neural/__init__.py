@@ -1,0 +1,1 @@
+"""Neural learners. Only this package imports Lightning, and only when a network is trained."""

@@ -1,0 +1,124 @@
+"""The small networks of the portfolio. Each is a pure function of weights with a leading axis of networks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+MOD, SQ, BEND = 1.2, 0.5, 1.0
+Weights = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    features: Tensor  # (features, rows); the scaled covariates come first
+    selected: Tensor | None = None  # (networks, k, rows): each network's own choice, in the second round
+
+
+@dataclass(frozen=True)
+class Layer:
+    """How one weight tensor starts and is trained."""
+
+    initial: Tensor
+    penalty: Tensor | float | None = None  # L1, relative to the falling penalty; None for plain Adam
+    relaxed: bool = True  # whether the penalty fades on large weights, which removes their shrinkage
+    owners: Tensor | None = None  # weights with the same owner lower each other's penalty
+    kinds: Tensor | None = None  # the more weights of a kind are in use, the lower the penalty of the rest
+    per_arm: bool = True  # whether each arm adds its own weights to the shared ones
+
+
+def linear(w: Weights, inputs: Inputs) -> Tensor:
+    return w["slopes"] @ inputs.features[: w["slopes"].shape[1]] + w["bias"]
+
+
+def index(w: Weights, inputs: Inputs) -> Tensor:
+    """u + link(u) + u · (v·z), for one learned direction u = a·z."""
+    both = torch.cat([w["slopes"], w["modifiers"]]) @ inputs.features[: w["slopes"].shape[1]]
+    u, modifier = both.chunk(2)
+    s, link = u / w["spread"], w["link"]
+    bends = torch.nn.functional.softsign(2 * s[:, None] - s.new_tensor([-2.0, 0.0, 2.0])[:, None])
+    return (
+        u
+        + s * torch.addcmul(modifier, s, link[:, :1], value=0.7)
+        + torch.bmm(1.6 * link[:, None, 1:], bends)[:, 0]
+        + w["bias"]
+    )
+
+
+def pairs(w: Weights, inputs: Inputs) -> Tensor:
+    """Products of two selected inputs, and the inputs themselves."""
+    assert inputs.selected is not None
+    return (torch.baddbmm(w["slopes"], w["products"].triu(), inputs.selected) * inputs.selected).sum(1) + w[
+        "bias"
+    ]
+
+
+def perceptron(w: Weights, inputs: Inputs) -> Tensor:
+    assert inputs.selected is not None
+    hidden = torch.baddbmm(w["first_bias"], w["first"], inputs.selected).relu()
+    hidden = torch.baddbmm(w["second_bias"], w["second"], hidden).relu()
+    return torch.bmm(w["last"], hidden)[:, 0] / hidden.shape[1] ** 0.5 + w["bias"]
+
+
+FORWARD: dict[str, Callable[[Weights, Inputs], Tensor]] = {
+    "linear": linear,
+    "additive": linear,
+    "lasso": linear,
+    "index": index,
+    "pairs": pairs,
+    "perceptron": perceptron,
+}
+
+
+def _zeros(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float32)
+
+
+def first_round(p: int, penalties: Tensor, owners: Tensor, kinds: Tensor) -> dict[str, dict[str, Layer]]:
+    bias, alike = Layer(_zeros(1), 0.0), kinds[:p]
+    return {
+        "linear": {"slopes": Layer(_zeros(p), 1.0, kinds=alike), "bias": bias},
+        "additive": {
+            "slopes": Layer(_zeros(len(owners)), penalties, owners=owners, kinds=kinds),
+            "bias": bias,
+        },
+        "lasso": {"slopes": Layer(_zeros(len(owners)), penalties, relaxed=False), "bias": bias},
+        "index": {
+            "slopes": Layer(_zeros(p), 1.0, kinds=alike),
+            "modifiers": Layer(_zeros(p), MOD, kinds=alike),
+            "link": Layer(_zeros(4), torch.tensor([SQ, BEND, BEND, BEND], dtype=torch.float32)),
+            "bias": bias,
+        },
+    }
+
+
+def second_round(k: int, width: int, generator: torch.Generator) -> dict[str, dict[str, Layer]]:
+    def random(rows: int, columns: int, scale: float) -> Layer:
+        return Layer(
+            torch.randn(rows, columns, generator=generator, dtype=torch.float32) * scale, per_arm=False
+        )
+
+    return {
+        "pairs": {
+            "products": Layer(_zeros(k, k), 1.0),
+            "slopes": Layer(_zeros(k, 1), 0.7),
+            "bias": Layer(_zeros(1), 0.0),
+        },
+        "perceptron": {
+            "first": Layer(random(width, k, 0.5 / k**0.5).initial, per_arm=False),
+            "first_bias": Layer(random(width, 1, 0.3).initial),
+            "second": random(width, width, (2 / width) ** 0.5),
+            "second_bias": Layer(_zeros(width, 1)),
+            "last": Layer(_zeros(1, width)),
+            "bias": Layer(_zeros(1)),
+        },
+    }
+
+
+def gather_inputs(features: Tensor, selection: Tensor | None, offset: Tensor) -> Inputs:
+    """In the second round a network reads its (networks, k) selection, and the first round's prediction."""
+    if selection is None:
+        return Inputs(features)
+    chosen = features.index_select(0, selection.flatten()).unflatten(0, selection.shape)
+    return Inputs(features, torch.cat([offset[:, None].to(features), chosen], dim=1))
