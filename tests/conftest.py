@@ -1,0 +1,42 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+
+import torchss
+from torchss.learners import Linear
+
+
+def linear_fit(data, outcome="y", treatment="t", *args, **options):
+    models = {"outcome_model": Linear()} | ({"propensity_model": Linear()} if treatment else {})
+    return torchss.fit(data, outcome, treatment, *args, **models | options)
+
+
+def simulated(n=300, n_unlabeled=600, seed=0, **design):
+    return torchss.datasets.simulate(n, n_unlabeled, **{"p": 3, "seed": seed} | design).data
+
+
+def assert_same(result, expected, rtol=1e-9, unit=1.0):
+    np.testing.assert_allclose(result.estimate / unit, expected.estimate, rtol=rtol)
+    np.testing.assert_allclose(result.std_error / unit, expected.std_error, rtol=rtol)
+
+
+def moments_psi(y, x, theta):
+    return torch.stack([y - theta[0], (y - theta[0]) ** 2 - theta[1]], dim=-1)
+
+
+def pytest_configure():
+    # The tests' tensors are small, so a second thread only adds waiting on a busy machine.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def data():
+    return simulated()
+
+
+@pytest.fixture(scope="session")
+def network_fit():
+    return torchss.fit(simulated(400, 4000, seed=1), "y", "t")

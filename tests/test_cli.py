@@ -1,0 +1,80 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import linear_fit
+
+import torchss
+from torchss.cli import main
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+LINEAR = ["--outcome", "y", "--treatment", "t", "--propensity-model", "linear", "--outcome-model", "linear"]
+
+
+@pytest.fixture(autouse=True)
+def study(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data.to_csv("study.csv", index=False)
+
+
+def test_json_equals_the_library_and_is_all_the_output(data, capsys):
+    data[:300].to_csv("labeled.csv", index=False)
+    data[300:].drop(columns="y").to_parquet("unlabeled.parquet")
+    flags = "--unlabeled unlabeled.parquet --covariates x1 x2 x3 --estimand qte --quantiles 0.25 0.5 --seed 3 --json"
+    assert main(["estimate", "labeled.csv", *LINEAR, *flags.split()]) == 0
+    out, err = capsys.readouterr()
+    expected = linear_fit(data, seed=3).estimate(torchss.QTE([0.25, 0.5])).to_frame().reset_index()
+    rows = [pytest.approx(row) for row in expected.to_dict("records")]
+    assert json.loads(out) == {"n_labeled": 300, "n_unlabeled": 600, "results": rows}
+    assert err == ""
+
+
+def test_doubts_go_to_standard_error_with_json(capsys):
+    assert main(["estimate", "study.csv", *LINEAR, "--estimand", "qte", "--quantiles", "0.01", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["results"] and "too far in the tail" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("study.csv --outcome z", "'z' is not in study.csv"),
+        ("absent.csv --outcome y", "no file"),
+        ("study.csv", "--outcome"),
+        ("study.csv --outcome y --estimand qte --quantiles 50", "between 0 and 1"),
+        ("study.csv --outcome y --estimand median", "must be one of"),
+        ("study.csv --outcome y --seed one", "seed"),
+        ("study.csv --outcome y --colour red", "colour"),
+        ("study.csv --outcome y --psi no.such --init 0", "Cannot import"),
+        ("--config absent.yaml", "absent.yaml"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(flags, message, capsys):
+    assert main(["estimate", *flags.split()]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and message in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("pension*.yaml")), ids=lambda path: path.name)
+def test_shipped_configs_run_and_flags_override_them(config, capsys):
+    torchss.datasets.pension().to_csv("pension.csv", index=False)
+    assert main(["estimate", "--config", str(config), "--n-folds", "2", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_labeled"] == 1500
+
+
+def test_the_demo_says_that_outcomes_were_hidden(capsys):
+    assert main(["demo"]) == 0
+    out = capsys.readouterr().out
+    assert "7,775 of the 9,275 households were hidden" in out and "QTE(0.75)" in out
+
+
+def test_help_does_not_import_torch():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchss", "estimate", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "--quantiles" in done.stdout
+    assert "torch" not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}

@@ -1,0 +1,179 @@
+"""Lightning must leave no trace in the user's process."""
+
+import logging
+import os
+import random
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from conftest import assert_same, simulated
+from lightning.pytorch.loggers import CSVLogger
+
+import torchss
+from torchss import EstimationError, InputError
+from torchss.learners import Linear, Module, Networks
+from torchss.runtime import Runtime
+
+LEARNERS = [Networks(effort=0.1), Module(torch.nn.Linear, max_epochs=2)]
+
+
+def quick_fit(learner=LEARNERS[0], **options):
+    return torchss.fit(
+        simulated(200, 100), "y", "t", propensity_model=Linear(), outcome_model=learner, n_folds=2, **options
+    )
+
+
+def process_state():
+    loggers = [logging.getLogger(name) for name in ("", "lightning", "lightning.pytorch", "lightning.fabric")]
+    return {
+        "random": (random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()),  # noqa: NPY002
+        "environment": {k: v for k, v in os.environ.items() if k != "PYTEST_CURRENT_TEST"},
+        "loggers": [(logger.level, list(logger.handlers)) for logger in loggers],
+        "signals": [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+        "torch": (
+            torch.get_num_threads(),
+            torch.are_deterministic_algorithms_enabled(),
+            torch.is_grad_enabled(),
+        ),
+    }
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+def test_a_fit_under_slurm_is_silent_and_leaves_no_trace(learner, tmp_path, monkeypatch, capfd, caplog):
+    monkeypatch.chdir(tmp_path)
+    job = {
+        "SLURM_NTASKS": "4",
+        "SLURM_JOB_NAME": "study",
+        "SLURM_PROCID": "2",
+        "WORLD_SIZE": "4",
+        "PL_GLOBAL_SEED": "3",
+    }
+    for name, value in job.items():
+        monkeypatch.setenv(name, value)
+    before = process_state()
+    quick_fit(learner, trainer={"deterministic": True}).estimate(torchss.ATE())
+    assert process_state() == before
+    assert not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+    assert not caplog.records
+
+
+def test_the_first_import_of_lightning_is_silent_too(tmp_path):
+    program = """
+import os, torchss, torchss.fitting
+before = dict(os.environ)
+data = torchss.datasets.simulate(200, 100, p=2).data
+torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=torchss.learners.Networks(0.1))
+assert dict(os.environ) == before, set(os.environ.items()) ^ set(before.items())
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr
+    assert "ightning" not in done.stderr and "GPU" not in done.stderr
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+def test_ctrl_c_reaches_the_caller(learner):
+    class Interrupt(lightning.Callback):
+        def on_train_batch_end(self, *_):
+            raise KeyboardInterrupt
+
+    before = process_state()
+    with pytest.raises(KeyboardInterrupt):
+        quick_fit(learner, trainer={"callbacks": Interrupt()})
+    assert process_state() == before
+
+
+def test_trainer_options_reach_lightning(tmp_path):
+    seen = []
+
+    class Spy(lightning.Callback):
+        def on_train_start(self, trainer, module):
+            seen.append((trainer.precision, trainer.num_devices, {w.dtype for w in module.parameters()}))
+
+    logger = CSVLogger(tmp_path)
+    mixed = quick_fit(Networks(), trainer={"precision": "bf16-mixed", "callbacks": [Spy()], "logger": logger})
+    assert seen == [("bf16-mixed", 1, {torch.float32})] * 3
+    assert "validation_loss" in next(tmp_path.rglob("metrics.csv")).read_text()
+    result, full = mixed.estimate(torchss.ATE()), quick_fit(Networks()).estimate(torchss.ATE())
+    assert result.estimate.dtype == np.float64
+    assert 0 < abs(result.estimate - full.estimate) < 0.3 * full.std_error
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_epochs": 1}, {"devices": "auto"}, {"precision": "16-true"}, {"colour": 1}]
+)
+def test_unusable_trainer_options_are_refused(options):
+    with pytest.raises(InputError, match="trainer|device|precision"):
+        quick_fit(trainer=options)
+
+
+def test_mps_trains_only():
+    assert Runtime("mps").device == torch.device("cpu")
+
+
+def test_threads_and_ambient_torch_modes_do_not_change_the_result():
+    def estimate(_=None):
+        return quick_fit().estimate(torchss.QTE(0.5))
+
+    expected = estimate()
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(estimate, range(2)))
+    with torch.inference_mode():
+        results.append(estimate())
+    torch.set_default_dtype(torch.float64)
+    try:
+        results.append(estimate())
+    finally:
+        torch.set_default_dtype(torch.float32)
+    for result in results:
+        assert_same(result, expected, rtol=1e-5)
+
+
+def test_one_progress_bar(capsys):
+    quick_fit(progress=True, n_repeats=2)
+    shown = capsys.readouterr().err
+    assert shown.startswith("\rtorchss   0%") and "\n" not in shown
+
+
+class OwnRegression(lightning.LightningModule):
+    def __init__(self, n_inputs, n_outputs):
+        super().__init__()
+        self.layer = torch.nn.Linear(n_inputs, n_outputs)
+
+    def forward(self, x):
+        return self.layer(x)
+
+    def training_step(self, batch):
+        return (self(batch[0]) - batch[1]).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.3)
+
+
+def test_a_users_lightning_module_reaches_least_squares():
+    own, exact = (
+        quick_fit(learner).estimate(torchss.ATE()) for learner in (Module(OwnRegression, 40), Linear())
+    )
+    assert_same(own, exact, rtol=1e-3)
+
+
+def test_a_users_module_as_propensity():
+    draw = torchss.datasets.simulate(200, 2000, p=3)
+    fit = torchss.fit(draw.data, "y", "t", propensity_model=Module(torch.nn.Linear), outcome_model=Linear())
+    assert np.abs(fit.predictions()["propensity[1]"] - draw.propensity[:200]).mean() < 0.04
+
+
+def test_faulty_networks_are_named():
+    shared = torch.nn.Linear(3, 1)
+    with pytest.raises(InputError, match="reused weights"):
+        quick_fit(Module(lambda *_: shared, max_epochs=1))
+    with pytest.raises(InputError, match=r"must return \(rows, 1\)"):
+        quick_fit(Module(lambda n_inputs, _: torch.nn.Linear(n_inputs, 4)))
+    with pytest.raises(EstimationError, match="diverged"):
+        quick_fit(Module(torch.nn.Linear, learning_rate=1e30))

@@ -1,0 +1,3 @@
+from torchss.cli import main
+
+raise SystemExit(main())

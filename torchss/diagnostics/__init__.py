@@ -1,0 +1,1 @@
+"""Checks on the validity of a fit."""

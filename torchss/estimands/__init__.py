@@ -1,0 +1,1 @@
+"""Estimands: a ψ, a starting value and optionally H."""

@@ -1,0 +1,142 @@
+"""What the engine needs to know about an estimand."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import InputError
+from torchss.estimands.columns import Columns
+
+Psi = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The labeled rows of one arm, weighted by inverse probabilities to stand for the population."""
+
+    y: Tensor
+    x: Tensor  # the columns that ψ asked for
+    weight: Tensor  # sums to 1
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / self.weight.square().sum())
+
+    def distribution(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The distinct outcomes in order, the weight of each, and its number of rows."""
+        values, index, counts = self.y.unique(return_inverse=True, return_counts=True)
+        return values, torch.zeros_like(values).index_add_(0, index, self.weight), counts
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Confidence limits that are not estimate ± z·se, tabulated over z."""
+
+    Z: ClassVar[np.ndarray] = np.arange(801) / 100
+
+    replaced: np.ndarray  # (d,) bool: the components that these limits are for
+    lower: np.ndarray  # (len(Z), d)
+    upper: np.ndarray
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """A second equation, whose confidence band gives intervals where the first has no Jacobian."""
+
+    equation: "Equation"
+    invert: Callable[[np.ndarray, np.ndarray], Bounds]  # from its estimates and standard errors
+
+
+def _no_columns(x: Tensor) -> Tensor:
+    return x[:, :0]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """E ψ(Y, X, θ) = 0, bound to the columns of one study. Only the first three fields are needed."""
+
+    psi: Psi
+    names: Sequence[str]
+    start: Callable[[Sample], Tensor]
+    features: Callable[[Tensor], Tensor] = _no_columns  # from the model matrix to ψ's x
+    start_is_root: bool = False  # whether start solves the weighted equation already
+    smooth: bool | None = None  # whether autograd sees all of ψ's dependence on θ; None to find out
+    jacobian: Callable[[Sample, Tensor], Tensor] | None = None
+    report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
+    regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
+    doubts: Callable[[Sample], list[str]] | None = None
+    inversion: Callable[[Sample], Inversion | None] | None = None
+
+    def evaluate(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """ψ as (rows, d) float64, with its shape checked."""
+        try:
+            values = self.psi(y, x, theta)
+        except (IndexError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"psi raised {type(error).__name__}: {error}. It must be written with torch, and gets y of "
+                f"shape {tuple(y.shape)}, x {tuple(x.shape)} and theta {tuple(theta.shape)}. Check init and columns."
+            ) from error
+        if isinstance(values, Tensor) and len(theta) == 1 and values.shape == y.shape:
+            values = values[:, None]
+        if not isinstance(values, Tensor) or values.shape != (len(y), len(theta)):
+            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(
+                f"psi must return a tensor of shape (rows, d) = {(len(y), len(theta))}, where d is the length "
+                f"of init, but returned {found}. Join the components with torch.stack([...], dim=-1)."
+            )
+        return values.to(torch.float64)
+
+
+class Estimand(ABC):
+    """A parameter of a potential outcome, and how two arms' parameters make an effect."""
+
+    among_treated: bool = False  # the population: everyone, or the rows of the treated arm
+    needs_treatment: bool = False
+    log_scale: bool = False
+
+    @abstractmethod
+    def equation(self, columns: Columns) -> Equation: ...
+
+    def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
+        """Names for the `size` values of transform, given the names of the parameters."""
+        return names
+
+    def transform(self, *arms: Tensor) -> Tensor:
+        """The reported quantity, from (treated, control), or from the one parameter without a treatment."""
+        return arms[0] - arms[1] if len(arms) == 2 else arms[0]
+
+    def curve(self) -> tuple[str, np.ndarray] | None:
+        """The axis label and positions, if each arm's parameters lie on a non-decreasing curve."""
+        return None
+
+    def __repr__(self) -> str:
+        settings = (f"{k}={getattr(v, '__name__', None) or repr(v)}" for k, v in vars(self).items())
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def as_numbers(values: float | Sequence[float], name: str) -> list[float]:
+    try:
+        array = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        array = np.array([np.nan])
+    if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a finite number or a non-empty list of them, not {values!r}.")
+    return array.tolist()
+
+
+def as_probabilities(values: float | Sequence[float], name: str) -> list[float]:
+    numbers = as_numbers(values, name)
+    for number in numbers:
+        if not 0 < number < 1:
+            raise InputError(f"{name} must lie strictly between 0 and 1, not {number:g}. The median is 0.5.")
+    return numbers
+
+
+def minus_identity(sample: Sample, theta: Tensor) -> Tensor:
+    """H for any ψ of the form f(y) − θ."""
+    return -torch.eye(len(theta), dtype=theta.dtype, device=theta.device)

@@ -1,0 +1,54 @@
+"""The distribution function."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchss.estimands.base import Equation, Estimand, Sample, as_numbers, minus_identity
+from torchss.estimands.columns import Columns
+from torchss.estimands.density import FEWEST_TAIL_ROWS
+
+
+def distribution_equation(points: Sequence[float]) -> Equation:
+    def below(y: Tensor) -> Tensor:
+        return (y[:, None] <= y.new_tensor(points)).to(y.dtype)
+
+    def doubts(sample: Sample) -> list[str]:
+        counts = below(sample.y).sum(0).tolist()
+        return [
+            f"Only {min(count, len(sample.y) - count):.0f} labeled outcomes lie on one side of {point:g}, too "
+            "few for a reliable interval. Choose a point nearer the centre, or label more rows."
+            for point, count in zip(points, counts, strict=True)
+            if min(count, len(sample.y) - count) < FEWEST_TAIL_ROWS
+        ]
+
+    return Equation(
+        psi=lambda y, x, theta: below(y) - theta,
+        names=[f"P(Y <= {point:g})" for point in points],
+        start=lambda sample: sample.weight @ below(sample.y),
+        start_is_root=True,
+        smooth=True,
+        jacobian=minus_identity,
+        doubts=doubts,
+    )
+
+
+class CDF(Estimand):
+    """The distribution function of each potential outcome at given points: ψ = 1{y ≤ c} − θ.
+
+    It needs no density, so it suits counts and outcomes with ties. An estimate is not forced into [0, 1].
+
+    Example:
+        >>> fit.estimate(torchss.CDF([0, 2])).names
+        ('P(Y <= 0)', 'P(Y <= 2)')
+    """
+
+    def __init__(self, points: float | Sequence[float]) -> None:
+        self.points = as_numbers(points, "points")
+
+    def equation(self, columns: Columns) -> Equation:
+        return distribution_equation(self.points)
+
+    def curve(self) -> tuple[str, np.ndarray]:
+        return "outcome", np.array(self.points)

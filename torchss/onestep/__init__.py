@@ -1,0 +1,1 @@
+"""The one-step Z-estimator, written once for every estimand and learner."""

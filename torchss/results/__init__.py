@@ -1,0 +1,1 @@
+"""Intervals, contrasts, tables and plots."""
