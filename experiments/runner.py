@@ -1,0 +1,90 @@
+"""Run replications in parallel, and resume where a killed run stopped."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import torchss
+
+Record = dict[str, Any]
+
+
+def run(
+    replicate: Callable[..., list[Record]],
+    tasks: Iterable[Record],
+    out: str,
+    n_jobs: int = 1,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Call replicate(**task) for each task that the log lacks, and return the records of all the tasks.
+
+    Each finished task is one line of the log. `scheduler` is the address of a Dask cluster to use in place of
+    local processes, and n_jobs=0 only reads the log.
+    """
+    path, wanted = Path(out), {json.dumps(task, sort_keys=True): task for task in tasks}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    done = _read_log(path)
+    pending = [key for key in wanted if key not in done] if n_jobs else []
+    with ExitStack() as stack:
+        if scheduler is not None:
+            from distributed import Client
+
+            stack.enter_context(Client(scheduler))
+            stack.enter_context(joblib.parallel_config(backend="dask"))
+        log = stack.enter_context(path.open("a"))
+        calls = (joblib.delayed(_call)(replicate, key, wanted[key]) for key in pending)
+        finished = joblib.Parallel(n_jobs or 1, return_as="generator_unordered", batch_size=1)(calls)
+        for key, records in tqdm(finished, total=len(pending), disable=None):
+            done[key] = records
+            print("\n" + json.dumps([key, records], default=float), end="", file=log, flush=True)
+    return pd.DataFrame([task | record for key, task in wanted.items() for record in done.get(key, [])])
+
+
+def _call(replicate: Callable[..., list[Record]], key: str, task: Record) -> tuple[str, list[Record]]:
+    with warnings.catch_warnings(action="ignore", category=torchss.TorchssWarning):
+        return key, replicate(**task)
+
+
+def _read_log(path: Path) -> dict[str, list[Record]]:
+    done = {}
+    for line in path.read_text().splitlines() if path.exists() else []:
+        try:
+            key, records = json.loads(line)
+        except json.JSONDecodeError:  # cut short by a kill: that task runs again
+            continue
+        done[key] = records
+    return done
+
+
+def score(result: "torchss.Result", truth: Any, **labels: Any) -> list[Record]:
+    """One record per component: its error, its standard error, and whether the interval covers."""
+    truths = np.broadcast_to(truth, result.estimate.shape)
+    rows = zip(result.names, result.estimate, result.std_error, result.conf_int(), truths, strict=True)
+    return [
+        {"name": name, "error": value - true, "std_error": error, "covered": int(low <= true <= high)}
+        | labels
+        for name, value, error, (low, high), true in rows
+    ]
+
+
+def coverage_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    table = records.groupby(by, sort=False).agg(
+        runs=("covered", "size"),
+        bias=("error", "mean"),
+        sd=("error", "std"),
+        mean_se=("std_error", "mean"),
+        coverage=("covered", "mean"),
+    )
+    return table.assign(mc_error=np.sqrt(table["coverage"] * (1 - table["coverage"]) / table["runs"]))
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    print(f"\n{title}\n{table.round(digits).to_string()}")
