@@ -135,7 +135,7 @@ def test_without_treatment_and_with_a_known_propensity():
     assert not plain.arms
 
 
-@pytest.mark.parametrize(("estimand", "score"), [("ATE", "ATE")])
+@pytest.mark.parametrize(("estimand", "score"), [("ATE", "ATE"), ("ATT", "ATTE")])
 def test_matches_doubleml_without_unlabeled_rows(estimand, score):
     data = simulated(500, 0, outcome="c").assign(fold=lambda d: d.index % 5)
     table = doubleml.DoubleMLData(data, "y", "t", ["x1", "x2", "x3"])

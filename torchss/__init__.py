@@ -11,13 +11,25 @@ __version__ = "0.1.0"
 # Imported on first use, so that `torchss --help` does not wait for torch.
 _HOMES = {
     "fit": "fitting",
+    "load": "loading",
     "Fit": "fitted",
+    "Diagnostics": "diagnostics.tables",
     "Result": "results.result",
     "File": "data.file",
     "ATE": "estimands.mean",
+    "ATT": "estimands.mean",
     "Mean": "estimands.mean",
     "QTE": "estimands.quantile",
     "Quantile": "estimands.quantile",
+    "CDF": "estimands.distribution",
+    "CVaR": "estimands.tail",
+    "Subgroups": "estimands.subgroups",
+    "LinearRegression": "estimands.regression",
+    "LogisticRegression": "estimands.regression",
+    "QuantileRegression": "estimands.regression",
+    "Contrast": "estimands.contrast",
+    "RiskRatio": "estimands.contrast",
+    "OddsRatio": "estimands.contrast",
     "ZEstimand": "estimands.custom",
     "TorchssError": "errors",
     "InputError": "errors",
@@ -32,6 +44,7 @@ if TYPE_CHECKING:
     from torchss import learners as learners
     from torchss.fitted import Fit as Fit
     from torchss.fitting import fit as fit
+    from torchss.loading import load as load
     from torchss.results.result import Result as Result
 
 

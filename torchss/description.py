@@ -1,10 +1,14 @@
 """The lines that tell a reader what was fitted to what."""
 
+import platform
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib.metadata import version
 
 import numpy as np
 
+from torchss import __version__
 from torchss.crossfit import CrossFit
 from torchss.data.arms import CONTROL_WORDS, arm_key
 from torchss.data.study import Study
@@ -16,6 +20,8 @@ _MOST_NAMES = 100
 class Settings:
     """The arguments of a fit that neither the study nor the models record."""
 
+    data: str
+    unlabeled: str | None
     propensity_model: str
     outcome_model: str
     labeling: str
@@ -23,6 +29,25 @@ class Settings:
     clip: float
     accelerator: str
     trainer: str | None
+    versions: str
+
+
+@cache
+def installed_versions() -> str:
+    packages = [
+        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
+    ]
+    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])
+
+
+def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
+    """Everything needed to repeat a fit."""
+    control = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
+    given = {"data": None, "unlabeled": None} | asdict(study.roles) | control | asdict(settings)
+    del given["propensities"]  # propensity_model names them
+    if study.roles.treatment is None and settings.labeling != "estimate":
+        del given["propensity_model"]
+    return {name: value for name, value in given.items() if value not in (None, [])}
 
 
 def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list[str]:

@@ -72,7 +72,10 @@ class Question:
         }
         study, names = self.study, tuple(self.equation.names)
         context = replace(
-            context, warnings=(*context.warnings, *self.doubts.values()), curve=self.estimand.curve()
+            context,
+            warnings=(*context.warnings, *self.doubts.values()),
+            curve=self.estimand.curve(),
+            request=f"{self.estimand!r}{context.request}",
         )
 
         def build(

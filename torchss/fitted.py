@@ -1,20 +1,25 @@
 """The fitted nuisance models, ready to answer any estimand."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from os import PathLike
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchss.crossfit import CrossFit
+from torchss.atomic import check_writable, write_atomically
+from torchss.crossfit import UNLABELED_ONLY_RATIO, CrossFit
 from torchss.data.study import Study
-from torchss.description import Settings, describe
+from torchss.description import Settings, arguments, describe
 from torchss.diagnostics.checks import Check
-from torchss.errors import InputError, emit, require_choice, require_integer
+from torchss.diagnostics.evidence import Evidence
+from torchss.diagnostics.tables import Diagnostics
+from torchss.errors import EstimationError, InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
+from torchss.estimands.mean import ATE
 from torchss.estimation import Question, answer
 from torchss.onestep.blocks import Split
 from torchss.results.result import Context, Result
@@ -96,6 +101,10 @@ class Fit:
         if variance == "paper":
             description += ("Variance: the paper's, which ignores the sampling error of the unlabeled rows.",)
         context = Context("", description, self.n_labeled, self.n_unlabeled, self.warnings, None)
+        options = {"arm": arm, "steps": steps, "variance": None if variance == "finite" else variance}
+        context = replace(
+            context, request="".join(f", {k}={v!r}" for k, v in options.items() if v is not None)
+        )
         results = answer(questions, context, steps, variance == "paper", self._runtime)
         emit(dict.fromkeys(message for question in questions for message in question.doubts.values()))
         return results if isinstance(estimand, list | tuple) else results[0]
@@ -106,14 +115,79 @@ class Fit:
         The columns are ``fold``, ``labeling`` (ρ), and for each arm ``propensity[arm]``, before clipping, and
         ``outcome[arm]``, the conditional mean. Without a treatment the last is ``outcome``.
         """
-        split, arms = self._splits[repeat], self._study.arms
-        columns = {"fold": split.fit.fold, "labeling": split.fit.labeling}
-        for index, level in enumerate(arms):
+        evidence = self._evidence(repeat)
+        columns = {"fold": evidence.fit.fold, "labeling": evidence.fit.labeling}
+        for index, level in enumerate(self._study.arms):
             if level is not None:
-                columns[f"propensity[{level}]"] = split.fit.propensity[:, index]
-            means = np.concatenate([block.mean(index).cpu().numpy() for block in split.labeled])
-            columns["outcome" if level is None else f"outcome[{level}]"] = means
+                columns[f"propensity[{level}]"] = evidence.fit.propensity[:, index]
+            columns["outcome" if level is None else f"outcome[{level}]"] = evidence.means[:, index]
         return pd.DataFrame(columns, index=pd.Index(self._study.positions.copy(), name="position"))
+
+    def diagnostics(self, repeat: int = 0) -> Diagnostics:
+        """Overlap, balance, calibration, outcome fit, training curves, labeling and influence, for one split."""
+        return Diagnostics(self.warnings, self._evidence(repeat))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        estimands: Estimand | Result | Sequence[Estimand | Result] | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page with estimates, plots, diagnostics, assumptions and settings.
+
+        Args:
+            path: The file to write.
+            estimands: Estimands, or results already computed from this fit. By default the ATE, or the mean.
+            level: The confidence level.
+            simultaneous: Whether each table's intervals hold jointly.
+
+        Example:
+            >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
+        """
+        from torchss.report.page import render_report
+
+        check_writable(path)
+        wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
+        for own in wanted:
+            if (
+                isinstance(own, Result)
+                and own._context.description[: len(self._description)] != self._description
+            ):
+                raise InputError(
+                    "A result comes from another fit, which this report would misdescribe. Remove it."
+                )
+        computed = iter(self.estimate([own for own in wanted if not isinstance(own, Result)]))
+        fit = self._fits[0]
+        page = render_report(
+            [own if isinstance(own, Result) else next(computed) for own in wanted],
+            self.diagnostics(),
+            level,
+            simultaneous,
+            roles=self._study.roles,
+            labeling=self._settings.labeling,
+            both_models_needed=0 < fit.propensity_rows < UNLABELED_ONLY_RATIO * self.n_labeled,
+            description=self._description,
+            settings=arguments(self._study, self._fits, self._settings),
+        )
+        write_atomically(path, page.encode("utf-8", "backslashreplace"))
+
+    def save(self, path: str | PathLike[str], *, allow_pickle: bool = False) -> None:
+        """Write the fit for :func:`torchss.load`, whole or not at all.
+
+        The file holds row-level data: the labeled rows, and the covariates of unlabeled ones. Protect it as you
+        do the data. Learners that are not built in need ``allow_pickle=True``, here and when loading.
+        """
+        from torchss.storage.archive import write_archive
+
+        contents = {
+            "study": self._study,
+            "fits": self._fits,
+            "settings": self._settings,
+            "checks": self._checks,
+        }
+        write_archive(path, contents, allow_pickle)
 
     def summary(self) -> str:
         """The data, the models and the validity checks, as text."""
@@ -130,9 +204,19 @@ class Fit:
         device = self._runtime.device
         return [Split(self._study, to_device(fit, device), device) for fit in self._fits]
 
+    def _evidence(self, repeat: int) -> Evidence:
+        if repeat not in range(len(self._fits)):
+            raise InputError(f"repeat must be from 0 to {len(self._fits) - 1}, not {repeat!r}.")
+        blocks, arms = self._splits[repeat].labeled, range(len(self._study.arms))
+        means = (
+            torch.cat([torch.stack([block.mean(arm) for arm in arms], 1) for block in blocks]).cpu().numpy()
+        )
+        if not np.isfinite(means).all():
+            raise EstimationError("The outcome model predicted NaN. Check that learner, or use another.")
+        at_random = self._settings.labeling == "random"
+        return Evidence(self._study, self._fits[repeat], means, at_random, self._settings.seed)
+
     @property
     def _description(self) -> tuple[str, ...]:
-        return (
-            *describe(self._study, self._fits, self._settings),
-            *(check.finding for check in self._checks),
-        )
+        findings = (check.finding for check in self._checks if check.finding)
+        return (*describe(self._study, self._fits, self._settings), *findings)

@@ -10,10 +10,10 @@ import torch
 
 from torchss.crossfit import KnownPropensity, Recipe, cross_fit
 from torchss.data.arms import find_arm
-from torchss.data.readers import Source
+from torchss.data.readers import Source, describe_source
 from torchss.data.roles import Roles
 from torchss.data.study import Study, load_study
-from torchss.description import Settings
+from torchss.description import Settings, installed_versions
 from torchss.diagnostics.checks import run_checks
 from torchss.errors import InputError, emit, require_integer
 from torchss.fitted import Fit
@@ -133,6 +133,8 @@ def fit(
             portions = [shown.portion(r / n_repeats, (r + 1) / n_repeats) for r in range(n_repeats)]
             fits = [cross_fit(study, recipe, seed, repeat, own) for repeat, own in enumerate(portions)]
     settings = Settings(
+        data=describe_source(data),
+        unlabeled=None if unlabeled is None else describe_source(unlabeled),
         propensity_model=f"known ({propensity_model!r})" if known else repr(classifier),
         outcome_model=repr(outcome_learner),
         labeling=labeling,
@@ -140,8 +142,10 @@ def fit(
         clip=float(clip),
         accelerator=runtime.accelerator,
         trainer=repr(trainer) if trainer else None,
+        versions=installed_versions(),
     )
-    result = Fit(study, fits, settings, run_checks(study, fits, settings.labeling), runtime)
+    result = Fit(study, fits, settings, [], runtime)
+    result._checks += run_checks(result._evidence(0))
     emit(result.warnings)
     return result
 

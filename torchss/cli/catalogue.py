@@ -25,12 +25,31 @@ LEARNERS = {
 
 ESTIMANDS: dict[str, Callable[[Options], Estimand]] = {
     "ate": lambda options: torchss.ATE(),
+    "att": lambda options: torchss.ATT(),
     "mean": lambda options: torchss.Mean(),
     "qte": lambda options: torchss.QTE(options.quantiles),
     "quantile": lambda options: torchss.Quantile(options.quantiles),
+    "cdf": lambda options: torchss.CDF(_needed(options, "points")),
+    "cvar": lambda options: torchss.CVaR(options.quantiles, options.tail),
+    "subgroups": lambda options: torchss.Subgroups(_needed(options, "by"), options.cuts),
+    "linear-regression": lambda options: torchss.LinearRegression(_needed(options, "columns")),
+    "logistic-regression": lambda options: torchss.LogisticRegression(_needed(options, "columns")),
+    "quantile-regression": lambda options: torchss.QuantileRegression(
+        _needed(options, "columns"), options.quantiles
+    ),
+    "risk-ratio": lambda options: torchss.RiskRatio(),
+    "odds-ratio": lambda options: torchss.OddsRatio(),
     "custom": lambda options: torchss.ZEstimand(
         _imported(_needed(options, "psi")), _needed(options, "init"), options.names, options.columns
     ),
+}
+
+_USED_BY = {
+    "points": ["cdf"],
+    "tail": ["cvar"],
+    "by": ["subgroups"],
+    "cuts": ["subgroups"],
+    "columns": ["linear-regression", "logistic-regression", "quantile-regression", "custom"],
 }
 
 
@@ -38,7 +57,15 @@ def build_estimands(options: Options) -> list[Estimand]:
     names = [name.lower().replace("_", "-") for name in options.estimand or [_default_estimand(options)]]
     for name in names:
         require_choice("--estimand", name, tuple(ESTIMANDS))
-    return [ESTIMANDS[name](options) for name in names]
+    for option, users in _USED_BY.items():
+        if getattr(options, option) != getattr(Options(), option) and not set(users) & set(names):
+            raise InputError(
+                f"--{option} applies only to --estimand {' or '.join(users)}. Add one, or drop it."
+            )
+    estimands = [ESTIMANDS[name](options) for name in names]
+    if options.contrast is not None:
+        return [torchss.Contrast(estimand, _imported(options.contrast)) for estimand in estimands]
+    return estimands
 
 
 def _default_estimand(options: Options) -> str:

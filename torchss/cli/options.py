@@ -15,15 +15,25 @@ class Options:
         treatment: The treatment column. Leave it out for plain semi-supervised inference.
         covariates: The columns to adjust for; by default all others.
         unlabeled: A second file or Parquet folder of unlabeled rows, which may lack the treatment.
-        estimand: One or more of ate, qte, mean, quantile and custom. By default ate, or mean with no treatment.
-        quantiles: For qte and quantile.
-        columns: The covariates that the estimand involves.
+        estimand: One or more of ate, att, mean, qte, quantile, cdf, cvar, subgroups, linear-regression,
+            logistic-regression, quantile-regression, risk-ratio, odds-ratio and custom. By default ate.
+        quantiles: For qte, quantile, cvar and quantile-regression.
+        points: For cdf, the outcome values.
+        tail: For cvar, upper or lower.
+        by: For subgroups, the covariate that defines them.
+        cuts: For subgroups of a numeric covariate, their boundaries.
+        columns: For the regressions and custom, the covariates involved.
+        contrast: The import path of function(treated, control), to report in place of their difference.
         psi: For custom, the import path of psi(y, x, theta), as package.module.function.
         init: For custom, the starting value.
         names: For custom, the names of the parameters.
         level: The confidence level.
         simultaneous: Give intervals that hold jointly over each estimand's components.
         json: Print the result as JSON.
+        report: Also write an HTML report to this file.
+        save: Also save the fit, which holds row-level data, to this file.
+        load: Use this saved fit in place of a data file.
+        allow_pickle: Save or load learners that are not built in. Loading them runs code from the file.
         propensity_model: networks, linear, quadratic, lasso or forest; or the known chance of treatment, as a
             number or a column. In YAML also a class_path with init_args.
         outcome_model: As for the propensity, or kernel or kernel-sir.
@@ -56,13 +66,22 @@ class Options:
     unlabeled: str | None = None
     estimand: list[str] | None = None
     quantiles: list[float] = field(default_factory=lambda: [0.5])
+    points: list[float] | None = None
+    tail: str = "upper"
+    by: str | None = None
+    cuts: list[float] | None = None
     columns: list[str] | None = None
+    contrast: str | None = None
     psi: str | None = None
     init: list[float] | None = None
     names: list[str] | None = None
     level: float = 0.95
     simultaneous: bool = False
     json: bool = False
+    report: str | None = None
+    save: str | None = None
+    load: str | None = None
+    allow_pickle: bool = False
     propensity_model: float | dict[Any, Any] | str = "networks"
     outcome_model: dict[str, Any] | str = "networks"
     n_folds: int = 5

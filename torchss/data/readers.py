@@ -43,6 +43,16 @@ def open_table(source: Source, name: str) -> Table:
     return replace(table, decimal=file.decimal, day_first=file.day_first)
 
 
+def describe_source(source: Source) -> str:
+    if isinstance(source, pd.DataFrame):
+        return f"a DataFrame of {len(source):,} rows"
+    file = source if isinstance(source, File) else File(source)
+    options = [
+        f"{name}={value!r}" for name, value in vars(file).items() if name != "path" and value is not None
+    ]
+    return ", ".join([str(file.path), *options])
+
+
 def _open_file(file: File) -> Table:
     path = Path(file.path)
     suffix = path.suffix.lower()

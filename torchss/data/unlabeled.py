@@ -1,7 +1,7 @@
 """Unlabeled rows: one checking scan that keeps a bounded random sample, then chunks on demand."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -41,6 +41,11 @@ class FileShard:
     checksum: int
 
     def chunks(self) -> Iterator[Rows]:
+        if not self.part.path.exists():  # type: ignore[attr-defined]
+            raise InputError(
+                f"The unlabeled file {self.part.name} is no longer there, and every estimate reads it. Restore "
+                "it, or give its new place to torchss.load(path, unlabeled=...) (--unlabeled)."
+            )
         n_rows = total = 0
         width = self.encoder.rows(np.empty((0, len(self.encoder.parser.fields)))).x.shape[1]
         size = _CHUNK_CELLS // width
@@ -68,6 +73,23 @@ class Unlabeled:
     n_with_treatment: int
     sample: Rows  # every row if there are few, else a uniform sample; any prefix is uniform too
     shards: list[Shard]  # every row; empty when the sample holds them all
+
+
+def relocate(unlabeled: Unlabeled, table: Table) -> Unlabeled:
+    """Point the streamed shards at a copy of their files. Checksums verify it as it is read."""
+    files = [shard for shard in unlabeled.shards if isinstance(shard, FileShard)]
+    if not files:
+        raise InputError(
+            "This saved fit holds all its unlabeled rows, and cannot take others. Leave out unlabeled."
+        )
+    if not table.streamed or len(files) != len(table.parts):
+        raise InputError(
+            f"The fit streamed {len(files)} files from {files[0].table.name}, and {table.name} is not a copy of "
+            "them. Give the same files, or fit again."
+        )
+    kept = [shard for shard in unlabeled.shards if not isinstance(shard, FileShard)]
+    moved = [replace(shard, part=part) for shard, part in zip(files, table.parts, strict=True)]
+    return replace(unlabeled, shards=[*kept, *moved])
 
 
 class Scan:

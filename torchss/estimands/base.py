@@ -70,6 +70,7 @@ class Equation:
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
     doubts: Callable[[Sample], list[str]] | None = None
+    jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done when there are no doubts
     inversion: Callable[[Sample], Inversion | None] | None = None
 
     def evaluate(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:

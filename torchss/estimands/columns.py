@@ -1,13 +1,18 @@
 """Find the user's covariates in the model matrix, for estimands that involve them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchss.data.encoding import Covariate, feature_names
 from torchss.data.table import Table
 from torchss.errors import InputError
+
+MAX_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -47,3 +52,44 @@ class Columns:
                 )
             index.append(covariate.start)
         return index
+
+    def design(self, names: Sequence[str]) -> tuple[list[int], list[str]]:
+        """Columns and names for a regression with an intercept: a category drops its first level."""
+        features, index = feature_names(self.covariates), []
+        for name in names:
+            is_indicator = name in features and name not in [covariate.name for covariate in self.covariates]
+            covariate = None if is_indicator else self.complete(name)
+            if covariate is None or covariate.levels is None:
+                index += self.numeric([name])
+            else:
+                own = range(covariate.start, covariate.start + len(covariate.features))
+                index += own[len(covariate.levels) > 2 :]
+        return index, [features[column] for column in index]
+
+    def groups(self, name: str, cuts: list[float] | None) -> tuple[list[str], Callable[[Tensor], Tensor]]:
+        """The names of a covariate's groups, and a map from the model matrix to (rows, groups) indicators."""
+        covariate = self.complete(name)
+        name, start, levels = covariate.name, covariate.start, covariate.levels
+        if levels is not None and cuts is not None:
+            raise InputError(f"Column {name!r} holds categories, which are the groups. Leave out cuts.")
+        if cuts is not None:
+            middle = [f"{low:g} <= {name} < {high:g}" for low, high in pairwise(cuts)]
+            names = [f"{name} < {cuts[0]:g}", *middle, f"{name} >= {cuts[-1]:g}"]
+        elif levels is not None:
+            names, cuts = [f"{name}={level}" for level in levels], [0.5]
+        else:
+            values = np.unique(np.r_[self.x[:, start], self.unlabeled_x[:, start]])
+            names, cuts = [f"{name}={value:.12g}" for value in values], values[1:].tolist()
+        if len(names) > MAX_GROUPS:
+            raise InputError(
+                f"Column {name!r} makes {len(names):,} groups, past the limit of {MAX_GROUPS}. "
+                "Give cuts for a numeric column, or merge levels."
+            )
+
+        def membership(x: Tensor) -> Tensor:
+            if levels is not None and len(levels) != 2:
+                return x[:, start : start + len(levels)]
+            group = (x[:, start, None] >= x.new_tensor(cuts)).sum(1, keepdim=True)
+            return (group == torch.arange(len(names), device=x.device)).to(x.dtype)
+
+        return names, membership

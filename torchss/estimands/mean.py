@@ -40,3 +40,21 @@ class ATE(Mean):
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATE"] if is_effect else names
+
+
+class ATT(Mean):
+    """The average effect on the treated, E[Y(1) − Y(0) | T = 1].
+
+    The control arm's score is g = T φ₀ + (R / ρ) (1 − T) (π₁ / π₀) (ψ − φ₀), divided by P(T = 1). Where
+    unlabeled rows lack the treatment, π₁ stands in for their T. It assumes no unmeasured confounding, and
+    that every treated row could have been a control.
+
+    Example:
+        >>> fit.estimate(torchss.ATT()).names
+        ('ATT',)
+    """
+
+    among_treated = needs_treatment = True
+
+    def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
+        return ["ATT"]

@@ -38,10 +38,10 @@ class Scikit(Regressor):
         return ScikitModel(fits, self._column_names(task))
 
     def regress(self, task: Task, runtime: Runtime) -> FoldModel:
-        def fit_column(values: np.ndarray, rows: np.ndarray) -> _Fitted:
+        def fit_column(values: np.ndarray, rows: np.ndarray) -> FittedEstimator:
             levels = np.unique(values[rows])
             if len(levels) == 1:
-                return _Fitted(None, levels[:, None])
+                return FittedEstimator(None, levels[:, None])
             if not self._is_classifier():
                 return self._fit(task, values, rows, None)
             if len(levels) > _MOST_OUTCOME_CLASSES or not hasattr(self.estimator, "predict_proba"):
@@ -77,7 +77,9 @@ class Scikit(Regressor):
                 "depend on the treatment, use a learner that takes them."
             ])  # fmt: skip
 
-    def _fit(self, task: Task, target: np.ndarray, rows: np.ndarray, values: np.ndarray | None) -> "_Fitted":
+    def _fit(
+        self, task: Task, target: np.ndarray, rows: np.ndarray, values: np.ndarray | None
+    ) -> "FittedEstimator":
         estimator = clone(self.estimator, safe=False)
         if hasattr(estimator, "get_params"):
             settings = estimator.get_params()
@@ -90,11 +92,11 @@ class Scikit(Regressor):
         estimator.fit(_as_input(task.x[rows], self._column_names(task)), target[rows], **weights)
         if values is not None and hasattr(estimator, "predict_proba"):
             values = values[np.unique(target[rows])]
-        return _Fitted(estimator, values)
+        return FittedEstimator(estimator, values)
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class FittedEstimator:
     estimator: Any  # None for a constant
     class_values: np.ndarray | None  # (classes, outputs): what each class stands for
 
@@ -111,7 +113,7 @@ class _Fitted:
 
 @dataclass(frozen=True)
 class ScikitModel(FoldModel):
-    fits: list[list[_Fitted]]  # by fold, then by output
+    fits: list[list[FittedEstimator]]  # by fold, then by output
     names: list[str] | None
 
     def predict(self, x: Tensor, share: Tensor) -> Tensor:

@@ -84,9 +84,11 @@ class Score:
         return self.linear & self.smooth & (self.equation.jacobian is None)
 
     def doubts(self) -> list[str]:
-        if self.equation.doubts is not None:
-            return self.equation.doubts(self.weighted.sample)
-        return [] if self.smooth.all() else self.weighted.doubts_about_jumps(self.start, self.smooth)
+        own = self.equation.doubts
+        messages = [] if own is None else own(self.weighted.sample)
+        if (own is None or self.equation.jumps) and not self.smooth.all():
+            messages += self.weighted.doubts_about_jumps(self.start, self.smooth)
+        return messages
 
     def refit(self, split: Split, theta: Tensor, runtime: Runtime) -> None:
         """Regress ψ(θ) on x, if the outcome model is a plain regressor."""

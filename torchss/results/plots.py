@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,8 +21,14 @@ class NotebookFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=110)
+        render(self, buffer)
         return buffer.getvalue()
+
+
+def render(figure: Figure, buffer: io.BytesIO) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks; the tables have the text
+        figure.savefig(buffer, format="png", dpi=130)
 
 
 def literal(text: object, width: int = 45) -> str:

@@ -11,9 +11,10 @@ import pandas as pd
 from scipy.stats import norm
 
 from torchss.data.arms import arm_key
-from torchss.errors import InputError
+from torchss.errors import InputError, require_integer
 from torchss.estimands.base import Bounds
 from torchss.results.joint import Joint
+from torchss.results.planning import VarianceLaw
 from torchss.results.text import summarize
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Context:
     warnings: tuple[str, ...]
     curve: tuple[str, np.ndarray] | None
     log_scale: bool = False
+    request: str = ""  # the estimand and options that were asked for
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,7 @@ class Result:
         With ``simultaneous=True``, z is the quantile of the largest of d correlated normal errors, so that all
         d intervals hold together with the stated probability.
         """
-        if not 0 < level < 1:
-            raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
-        z = float(norm.isf((1 - level) / 2))
+        z = _critical_value(level)
         if simultaneous and len(self.names) > 1:
             bonferroni = norm.isf((1 - level) / 2 / len(self.names))
             z = float(np.clip(np.quantile(self._largest_errors, level), z, bonferroni))
@@ -135,6 +135,39 @@ class Result:
 
         return plot_result(self, level)
 
+    def expected_width(
+        self, n_labeled: int | None = None, n_unlabeled: int | None = None, level: float = 0.95
+    ) -> np.ndarray:
+        """(d,) interval widths in a study with n labeled and N unlabeled rows, by default as many as here.
+
+        The variance is a / n + b / (n + N), with a and b estimated from this result. It assumes the same
+        population, design and quality of the models, so it is cautious where more labels would improve them.
+
+        Example:
+            >>> pilot = fit.estimate(torchss.ATE())
+            >>> bool(pilot.expected_width(n_labeled=2000) < pilot.expected_width())
+            True
+        """
+        n_labeled = self._context.n_labeled if n_labeled is None else n_labeled
+        require_integer("n_labeled", n_labeled, 1)
+        return (
+            2 * _critical_value(level) * np.sqrt(self._law.variance(n_labeled, self._unlabeled(n_unlabeled)))
+        )
+
+    def labels_needed(self, width: float, n_unlabeled: int | None = None, level: float = 0.95) -> np.ndarray:
+        """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width."""
+        if not 0 < width < np.inf:
+            raise InputError(f"width must be a positive number, from limit to limit, not {width!r}.")
+        return self._law.labels_for((width / 2 / _critical_value(level)) ** 2, self._unlabeled(n_unlabeled))
+
+    @property
+    def _law(self) -> VarianceLaw:
+        return VarianceLaw.of(self._joint, self._context.n_labeled, self._context.n_unlabeled)
+
+    def _unlabeled(self, count: int | None) -> int:
+        require_integer("n_unlabeled", count or 0, 0)
+        return self._context.n_unlabeled if count is None else count
+
     def __repr__(self) -> str:
         return f"{self._context.title}\n{self.to_frame().rename_axis(None)}"
 
@@ -158,6 +191,12 @@ class Result:
             excluded = (table.lower > 0) | (table.upper < 0)
             z = np.where(table.replaced, (excluded * Bounds.Z[:, None]).max(axis=0), z)
         return 2 * norm.sf(z)
+
+
+def _critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    return float(norm.isf((1 - level) / 2))
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -155,19 +155,11 @@ class Stack(LightningModule):
             size = weight.abs() * share.sqrt() / penalty  # in thresholds
             if layer.relaxed:
                 factor = factor * (-size / RELAX).exp()
-            if layer.kinds is not None and ADAPT:
+            if layer.kinds is not None:
                 member = torch.nn.functional.one_hot(layer.kinds).to(size)  # (weights, kinds)
                 count, active = member.sum(0), (1 - (-size / RELAX).exp()) @ member
-                factor = (
-                    factor
-                    * ((((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()) ** ADAPT)
-                    @ member.T
-                    if False
-                    else factor
-                    * ((((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()) ** ADAPT)[
-                        ..., layer.kinds
-                    ]
-                )
+                surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
+                factor = factor * (surprise**ADAPT)[..., layer.kinds]
             if layer.owners is not None:
                 activity = torch.zeros_like(size[0]).index_add_(1, layer.owners, size.sum(0))[:, layer.owners]
                 factor = factor * (1 - HEREDITY * (1 - (-activity / RELAX).exp()))

@@ -19,6 +19,7 @@ SELECTED = (10, 4)
 WIDTH = 24
 SKIP: tuple = ()
 BAG = 0.5
+GATE = 1.0
 
 
 def _bagged(weight: Tensor, problem: Problem) -> Tensor:
@@ -99,6 +100,9 @@ def _mixture(trained: Round, batch: Batch, group: int, problem: Problem) -> Tens
     for fold in range(problem.n_folds):
         # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
         columns = np.column_stack([design[:, fold].T, np.zeros(target.shape[1])])
+        if trained.selection is not None and GATE:
+            noise = np.sqrt((columns**2).T @ target[fold] ** 2)
+            target[fold] -= GATE * np.linalg.pinv(columns.T, rcond=1e-6) @ noise
         heavy = 100 * (np.linalg.norm(columns) + 1e-12)
         solution = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target[fold], heavy])[0]
         mixtures.append(solution[:-1])

@@ -1,0 +1,33 @@
+"""Readers for the real data sets, which the docs say where to get."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+PENSION_COVARIATES = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
+NHEFS_COVARIATES = "sex race age education smokeintensity smokeyrs exercise active wt71".split()  # noqa: SIM905
+
+
+def _study(path: Path, outcome: str, treatment: str, covariates: list[str]) -> pd.DataFrame:
+    return pd.read_csv(path)[[outcome, treatment, *covariates]].rename(columns={outcome: "y", treatment: "t"})
+
+
+def pension(folder: str) -> pd.DataFrame:
+    return _study(Path(folder, "pension_401k/sipp1991.csv"), "net_tfa", "e401", PENSION_COVARIATES)
+
+
+def nhefs(folder: str) -> pd.DataFrame:
+    return _study(Path(folder, "nhefs/NHEFS.csv"), "wt82_71", "qsmk", NHEFS_COVARIATES)
+
+
+def acic(folder: str, setting: int) -> tuple[pd.DataFrame, float]:
+    """The data of one setting, and its true ATE."""
+    x, own = (pd.read_csv(Path(folder, "acic2016", name)) for name in ("x.csv", f"zymu_{setting}.csv"))
+    return x.assign(y=own["y1"].where(own["z"] == 1, own["y0"]), t=own["z"]), (own["mu1"] - own["mu0"]).mean()
+
+
+def keep_labels(data: pd.DataFrame, count: int, *seed: int) -> pd.DataFrame:
+    """Hide all outcomes but those of `count` random rows that have one."""
+    kept = np.random.default_rng(seed).choice(np.flatnonzero(data["y"].notna()), count, replace=False)
+    return data.assign(y=data["y"].where(np.isin(np.arange(len(data)), kept)))

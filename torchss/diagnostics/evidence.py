@@ -1,0 +1,75 @@
+"""What the checks and the tables both look at."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchss.crossfit import CrossFit
+from torchss.data.encoding import feature_names
+from torchss.data.study import Study
+from torchss.diagnostics.permutation import Comparison, compare_labeled_with_unlabeled
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One split, seen from the labeled rows."""
+
+    study: Study
+    fit: CrossFit
+    means: np.ndarray  # (n, arms), out of fold
+    labeled_at_random: bool
+    seed: int
+
+    @property
+    def names(self) -> list[str]:
+        return feature_names(self.study.covariates)
+
+    @property
+    def members(self) -> np.ndarray:
+        """(n, arms) bool."""
+        return self.study.labeled.arm[:, None] == np.arange(len(self.study.arms))
+
+    @cached_property
+    def base_weight(self) -> np.ndarray:
+        """Each labeled row's share of the population."""
+        weight = self.study.labeled.weight / self.fit.labeling
+        return weight / weight.sum()
+
+    @cached_property
+    def arm_weights(self) -> np.ndarray:
+        """(n, arms) inverse-probability weights, summing to 1 in each arm."""
+        weight = self.members * (self.base_weight / self.fit.own_propensity(self.study.labeled.arm))[:, None]
+        return weight / weight.sum(axis=0)
+
+    @property
+    def effective_sizes(self) -> np.ndarray:
+        """Kish's effective number of labeled rows in each arm."""
+        return 1 / np.square(self.arm_weights).sum(axis=0)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.study.labeled.y - self.means[self.members]
+
+    @cached_property
+    def r_squared(self) -> np.ndarray:
+        """By arm, out of fold; NaN where the outcome is constant."""
+        y = self.study.labeled.y
+        variances = np.array([y[rows].var() if np.ptp(y[rows]) else np.nan for rows in self.members.T])
+        return 1 - np.square(self.residuals) @ self.members / self.members.sum(axis=0) / variances
+
+    @cached_property
+    def influence_shares(self) -> np.ndarray:
+        """Each row's share of the variance that the labeled rows add to the arms' means."""
+        squares = np.square(self.arm_weights.sum(axis=1) * self.residuals)
+        return squares / (squares.sum() or 1)
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """The named covariates, standardized."""
+        x = self.study.labeled.x[:, : len(self.names)]
+        return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        return compare_labeled_with_unlabeled(self.study, self.seed)

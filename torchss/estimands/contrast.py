@@ -1,0 +1,121 @@
+"""Smooth functions of the arms' parameters, by the delta method."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchss.data.roles import as_names
+from torchss.errors import InputError
+from torchss.estimands.base import Equation, Estimand, Sample
+from torchss.estimands.columns import Columns
+from torchss.estimands.mean import Mean
+from torchss.estimands.regression import require_unit_interval
+
+
+class Contrast(Estimand):
+    """Any smooth function f of an estimand's parameters, with covariance ∇f Σ ∇fᵀ from autograd.
+
+    The gradient must not vanish at the true value.
+
+    Args:
+        estimand: The parameters of each arm.
+        function: ``function(treated, control)`` of two float64 tensors (d,), written with torch. Without a
+            treatment it takes one.
+        names: A name for each value that it returns.
+
+    Example:
+        >>> gap = torchss.Contrast(torchss.Quantile([0.25, 0.75]), lambda a, b: a.diff() - b.diff(), ["IQR"])
+        >>> fit.estimate(gap).names
+        ('IQR',)
+    """
+
+    def __init__(
+        self, estimand: Estimand, function: Callable[..., Tensor], names: Sequence[str] | None = None
+    ) -> None:
+        if not isinstance(estimand, Estimand) or not callable(function):
+            raise InputError(
+                "Contrast takes an estimand, such as torchss.Mean(), and function(treated, control)."
+            )
+        self.estimand, self.function = estimand, function
+        self.names = None if names is None else as_names(names)
+
+    @property
+    def among_treated(self) -> bool:  # type: ignore[override]
+        return self.estimand.among_treated
+
+    @property
+    def needs_treatment(self) -> bool:  # type: ignore[override]
+        return self.estimand.needs_treatment
+
+    def equation(self, columns: Columns) -> Equation:
+        return self.estimand.equation(columns)
+
+    def transform(self, *arms: Tensor) -> Tensor:
+        try:
+            value = self.function(*arms)
+        except (IndexError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"The contrast's function raised {type(error).__name__}: {error}. It must be written with torch, "
+                f"and gets {len(arms)} tensors of shape {tuple(arms[0].shape)}."
+            ) from error
+        if not isinstance(value, Tensor) or (arms[0].requires_grad and not value.requires_grad):
+            raise InputError(
+                "The contrast's function must compute a tensor from its arguments, with torch alone."
+            )
+        return value.flatten()
+
+    def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
+        if self.names is not None and len(self.names) != size:
+            raise InputError(
+                f"There are {len(self.names)} names for the contrast's {size} values. Give one each."
+            )
+        return self.names or [f"contrast[{index}]" for index in range(size)]
+
+
+class RiskRatio(Mean):
+    """log(E Y(1) / E Y(0)), for an outcome with positive means. The summary also shows the ratio itself.
+
+    The assumptions are those of :class:`ATE`.
+
+    Example:
+        >>> binary_fit.estimate(torchss.RiskRatio()).names
+        ('log risk ratio',)
+    """
+
+    needs_treatment = log_scale = True
+
+    def transform(self, *arms: Tensor) -> Tensor:
+        return arms[0].log() - arms[1].log()
+
+    def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
+        return ["log risk ratio"]
+
+
+class OddsRatio(Mean):
+    """logit E Y(1) − logit E Y(0), the marginal log odds ratio of a 0/1 outcome. The summary also shows the ratio.
+
+    The assumptions are those of :class:`ATE`.
+
+    Example:
+        >>> binary_fit.estimate(torchss.OddsRatio()).names
+        ('log odds ratio',)
+    """
+
+    needs_treatment = log_scale = True
+
+    def equation(self, columns: Columns) -> Equation:
+        equation = super().equation(columns)
+
+        def start(sample: Sample) -> Tensor:
+            require_unit_interval(sample, "OddsRatio")
+            return equation.start(sample)
+
+        return replace(equation, start=start)
+
+    def transform(self, *arms: Tensor) -> Tensor:
+        return torch.logit(arms[0]) - torch.logit(arms[1])
+
+    def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
+        return ["log odds ratio"]

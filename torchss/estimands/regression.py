@@ -1,0 +1,160 @@
+"""Regressions of a potential outcome on chosen covariates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import linprog
+from torch import Tensor
+
+from torchss.data.roles import as_names
+from torchss.errors import EstimationError, InputError
+from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_probabilities
+from torchss.estimands.columns import Columns
+from torchss.estimands.density import bandwidth, window_mass
+
+_ROWS_PER_COEFFICIENT = 10
+
+
+def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
+    """ψ sees an intercept and standardized columns, so that units cannot spoil the arithmetic."""
+    index, names = columns.design(chosen)
+    center, scale = columns.x[:, index].mean(axis=0), columns.x[:, index].std(axis=0)
+    report = np.diag(np.r_[1, 1 / np.where(scale > 0, scale, 1)])
+    report[0, 1:] = -center * report.diagonal()[1:]
+
+    def features(x: Tensor) -> Tensor:
+        z = (x[:, index] - x.new_tensor(center)) * x.new_tensor(report.diagonal()[1:].copy())
+        return torch.nn.functional.pad(z, (1, 0), value=1.0)
+
+    def start(sample: Sample) -> Tensor:
+        for count, name in enumerate(names, start=2):
+            if torch.linalg.matrix_rank(sample.x[:, :count], rtol=1e-7) < count:
+                raise InputError(
+                    f"Among an arm's labeled rows, {name!r} is constant or collinear with the columns before it, "
+                    "so its coefficient is not identified. Leave it out, or merge rare levels."
+                )
+        return sample.y.new_zeros(1 + len(index))
+
+    def doubts(sample: Sample) -> list[str]:
+        if sample.effective_size >= _ROWS_PER_COEFFICIENT * (1 + len(index)):
+            return []
+        return [
+            f"Too few rows for this regression: {sample.effective_size:.0f} effective labeled rows for "
+            f"{1 + len(index)} coefficients, so intervals may be too short. Use fewer columns, or label more rows."
+        ]
+
+    return Equation(
+        psi, ["intercept", *names], start, features, report=torch.as_tensor(report), doubts=doubts
+    )
+
+
+class LinearRegression(Estimand):
+    """The least-squares coefficients of each potential outcome on columns: ψ = x (y − xᵀθ), with an intercept.
+
+    The line need not be the true regression. The difference between arms is the best linear predictor of the
+    individual effect. A categorical column becomes indicators, against its first level in sorted order.
+
+    Example:
+        >>> fit.estimate(torchss.LinearRegression(["x1"])).names
+        ('intercept', 'x1')
+    """
+
+    def __init__(self, columns: Sequence[str]) -> None:
+        self.columns = as_names(columns)
+
+    def equation(self, columns: Columns) -> Equation:
+        equation = _regression(columns, self.columns, lambda y, x, theta: x * (y - x @ theta)[:, None])
+        return replace(equation, smooth=True)
+
+
+class LogisticRegression(Estimand):
+    """Logistic coefficients of each potential outcome on columns: ψ = x (y − expit(xᵀθ)), with an intercept.
+
+    The outcome must lie between 0 and 1, and must not be perfectly separated. The model need not be true.
+
+    Example:
+        >>> binary_fit.estimate(torchss.LogisticRegression(["x1"])).names
+        ('intercept', 'x1')
+    """
+
+    def __init__(self, columns: Sequence[str]) -> None:
+        self.columns = as_names(columns)
+
+    def equation(self, columns: Columns) -> Equation:
+        equation = _regression(
+            columns, self.columns, lambda y, x, theta: x * (y - (x @ theta).sigmoid())[:, None]
+        )
+
+        def start(sample: Sample) -> Tensor:
+            require_unit_interval(sample, "LogisticRegression")
+            return equation.start(sample)
+
+        return replace(equation, start=start, smooth=True)
+
+
+class QuantileRegression(Estimand):
+    """Quantile regression of each potential outcome on columns: ψ = x (1{y < xᵀθ} − τ), with an intercept.
+
+    H is the kernel-weighted mean of x xᵀ near the fitted plane (Powell, 1991), so the outcome needs a density
+    there. The model need not be true.
+
+    Example:
+        >>> fit.estimate(torchss.QuantileRegression(["x1"], quantile=0.5)).names
+        ('intercept', 'x1')
+    """
+
+    def __init__(self, columns: Sequence[str], quantile: float = 0.5) -> None:
+        self.columns = as_names(columns)
+        self.quantile, *others = as_probabilities(quantile, "quantile")
+        if others:
+            raise InputError(
+                "QuantileRegression takes one quantile. Ask for a list of estimands to get several."
+            )
+
+    def equation(self, columns: Columns) -> Equation:
+        tau = self.quantile
+        equation = _regression(
+            columns, self.columns, lambda y, x, theta: x * ((y < x @ theta).to(y) - tau)[:, None]
+        )
+
+        def start(sample: Sample) -> Tensor:
+            return equation.start(sample) + _check_loss_minimizer(sample, tau)
+
+        def jacobian(sample: Sample, theta: Tensor) -> Tensor:
+            residuals = (sample.y - sample.x @ theta)[:, None]
+            # Each coefficient needs its own share of neighbours, so the window is that of a smaller sample.
+            mass = window_mass(theta.new_tensor([tau]), sample.effective_size / len(theta))
+            width = bandwidth(residuals, sample.weight, mass)
+            kernel = 0.75 * (1 - (residuals / width).square()).clamp(min=0) / width
+            return sample.x.T @ (sample.weight[:, None] * kernel * sample.x)
+
+        return replace(equation, start=start, start_is_root=True, smooth=False, jacobian=jacobian, jumps=True)
+
+
+def require_unit_interval(sample: Sample, name: str) -> None:
+    if sample.y.min() < 0 or sample.y.max() > 1:
+        raise InputError(
+            f"{name} needs an outcome between 0 and 1, and this one runs from {float(sample.y.min()):g} to "
+            f"{float(sample.y.max()):g}. Recode it as 0 and 1."
+        )
+
+
+def _check_loss_minimizer(sample: Sample, tau: float) -> Tensor:
+    """From the dual linear program, which has one constraint per coefficient rather than one per row."""
+    y, x, weight = (tensor.cpu().numpy() for tensor in (sample.y, sample.x, sample.weight * len(sample.y)))
+    center, spread = np.median(y), np.abs(y - np.median(y)).mean() or 1.0
+    bounds = np.outer(weight, [tau - 1, tau])
+    solution = linprog(
+        (center - y) / spread, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=bounds, method="highs-ipm"
+    )
+    if not solution.success:
+        raise EstimationError(
+            f"Quantile regression found no starting value ({solution.message}). Check the columns."
+        )
+    theta = -spread * solution.eqlin.marginals
+    theta[0] += (
+        center - 1e-7 * spread
+    )  # the plane passes through some rows; rounding must not pick their side
+    return sample.y.new_tensor(theta)

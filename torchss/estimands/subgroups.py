@@ -1,0 +1,63 @@
+"""Means and effects within groups."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchss.errors import InputError
+from torchss.estimands.base import Equation, Estimand, Sample, as_numbers
+from torchss.estimands.columns import Columns
+
+_FEWEST_ROWS = 15  # effective, per group and arm, for a normal interval
+
+
+class Subgroups(Estimand):
+    """The mean of each potential outcome within groups of one covariate: ψ_g = 1{G = g} (y − θ_g).
+
+    The difference between arms is each group's average effect. The assumptions of :class:`ATE` must hold in
+    every group. Use simultaneous intervals when you look across groups.
+
+    Args:
+        by: A covariate with categories or few values, or any numeric one together with ``cuts``.
+        cuts: Boundaries between groups. Each belongs to the group above it.
+
+    Example:
+        >>> fit.estimate(torchss.Subgroups("x1", cuts=[0])).names
+        ('x1 < 0', 'x1 >= 0')
+    """
+
+    def __init__(self, by: str, cuts: Sequence[float] | None = None) -> None:
+        self.by = by
+        self.cuts = None if cuts is None else np.unique(as_numbers(cuts, "cuts")).tolist()
+
+    def equation(self, columns: Columns) -> Equation:
+        names, membership = columns.groups(self.by, self.cuts)
+
+        def start(sample: Sample) -> Tensor:
+            for name, count in zip(names, sample.x.sum(0).tolist(), strict=True):
+                if count < 2:
+                    raise InputError(
+                        f"The group {name!r} has {count:.0f} labeled rows in one arm, too few for an interval. "
+                        "Merge it with another group, or label more of its rows."
+                    )
+            return (sample.weight * sample.y) @ sample.x / (sample.weight @ sample.x)
+
+        def doubts(sample: Sample) -> list[str]:
+            sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
+            return [
+                f"The group {name!r} is small: with {size:.0f} effective labeled rows its interval may be too "
+                "short. Merge it with another group, or label more of its rows."
+                for name, size in zip(names, sizes.tolist(), strict=True)
+                if size < _FEWEST_ROWS
+            ]
+
+        return Equation(
+            psi=lambda y, x, theta: x * (y[:, None] - theta),
+            names=names,
+            start=start,
+            features=membership,
+            start_is_root=True,
+            smooth=True,
+            doubts=doubts,
+        )

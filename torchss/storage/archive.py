@@ -1,0 +1,65 @@
+"""The saved file: safetensors, with the JSON tree and a checksum in its metadata."""
+
+import hashlib
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from torchss import __version__
+from torchss.atomic import write_atomically
+from torchss.errors import InputError, TorchssError
+from torchss.storage.codec import Encoder, decode
+
+FORMAT, VERSION = "torchss fit", 1
+
+
+def write_archive(path: str | PathLike[str], contents: dict[str, Any], allow_pickle: bool) -> None:
+    encoder = Encoder(allow_pickle)
+    tree = json.dumps({"root": encoder.encode(contents), "objects": encoder.objects})
+    metadata = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "tree": tree}
+    metadata["sha256"] = _digest(tree, encoder.tensors)
+    write_atomically(path, safetensors.torch.save(encoder.tensors, metadata))
+
+
+def read_archive(path: str | PathLike[str], allow_pickle: bool) -> dict[str, Any]:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    damaged = f"{path} is truncated, damaged or not a saved torchss fit"
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise InputError(f"{damaged}. Give a file written by fit.save.")
+            if int(metadata["version"]) > VERSION:
+                raise InputError(
+                    f"{path} has format version {metadata['version']}, from a newer torchss; this one "
+                    f"({__version__}) reads up to version {VERSION}. Upgrade torchss."
+                )
+            # Copies, so that the fit does not depend on the file staying as it is.
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        if _digest(metadata["tree"], tensors) != metadata["sha256"]:
+            raise InputError(f"{damaged}: its checksum does not match. Copy or save it again.")
+        tree = json.loads(metadata["tree"])
+        return decode(tree["root"], tree["objects"], tensors, allow_pickle)
+    except TorchssError:
+        raise
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The pickled learner in {path} needs code that is not here ({error}). Install it."
+        ) from None
+    except (safetensors.SafetensorError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{damaged} ({error}). Copy or save it again.") from None
+
+
+def _digest(tree: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(tree.encode())
+    for key in sorted(tensors):
+        digest.update(f"{key} {tensors[key].dtype} {list(tensors[key].shape)}".encode())
+        digest.update(tensors[key].numpy().reshape(-1).data)
+    return digest.hexdigest()
