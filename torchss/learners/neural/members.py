@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 MOD, SQ, BEND = 1.2, 0.5, 1.0
+SLOPES = 0.7
 Weights = dict[str, Tensor]
 
 
@@ -102,7 +103,7 @@ def second_round(k: int, width: int, generator: torch.Generator) -> dict[str, di
     return {
         "pairs": {
             "products": Layer(_zeros(k, k), 1.0),
-            "slopes": Layer(_zeros(k, 1), 0.7),
+            "slopes": Layer(_zeros(k, 1), SLOPES),
             "bias": Layer(_zeros(1), 0.0),
         },
         "perceptron": {

@@ -146,6 +146,10 @@ class Loss(torch.nn.Module):
             self.binary, logistic, huber_loss(output, target, reduction="none", delta=self.huber)
         )
 
+    def residual(self, group: int, output: Tensor, target: Tensor) -> Tensor:
+        chance = self.logits(group, output).sigmoid()
+        return torch.where(self.binary, target - chance, (target - output).clamp(-self.huber, self.huber))
+
     def linearized(self, group: int, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """The response and weight of the least-squares problem that matches the loss near this output."""
         chance = self.logits(group, output).sigmoid().clamp(1e-3, 1 - 1e-3)

@@ -9,17 +9,18 @@ from torchss.learners.neural import members
 from torchss.learners.neural.features import Features
 from torchss.learners.neural.portfolio import Portfolio, Round
 from torchss.learners.neural.problem import Batch, Loss, Problem
+from torchss.learners.neural.selection import select_inputs
 from torchss.learners.neural.stack import Schedule, Stack
 from torchss.learners.neural.trainer import train
 from torchss.runtime import Runtime, to_device
 
 _FEATURE_CELLS = 60_000_000
 STEPS = (150, 100)
-SELECTED = (10, 4)
 WIDTH = 24
 SKIP: tuple = ()
 BAG = 0.5
 GATE = 1.0
+LAST = (0.2, 0.3)
 
 
 def _bagged(weight: Tensor, problem: Problem) -> Tensor:
@@ -48,7 +49,7 @@ def train_portfolio(
     for number in range(2):
         if number == 0:
             layers = members.first_round(p, encoder.penalties(), encoder.owners(), encoder.kinds())
-            schedule = Schedule(max(round(STEPS[0] * growth**0.2 * effort), 1), 0.4, 0.2 / n**0.5)
+            schedule = Schedule(max(round(STEPS[0] * growth**0.2 * effort), 1), 0.4, LAST[0] / n**0.5)
         else:
             width = 8 * round(min(WIDTH * growth**0.35, 128) / 8)
             assert selection is not None
@@ -56,7 +57,7 @@ def train_portfolio(
                 selection.shape[1] + 1, width, torch.Generator().manual_seed(problem.task.seed)
             )
             schedule = Schedule(
-                max(round(STEPS[1] * growth**0.5 * effort), 1), min(0.2, 6 / n**0.5), 0.3 / n**0.5
+                max(round(STEPS[1] * growth**0.5 * effort), 1), min(0.2, 6 / n**0.5), LAST[1] / n**0.5
             )
         layers = {k: v for k, v in layers.items() if k not in SKIP}
         if not layers:
@@ -81,7 +82,7 @@ def train_portfolio(
             rounds[group].append(trained.networks(slice(problem.n_inner, None, problem.per_fold)))
         curves += to_device(stack.curves, cpu)
         if number == 0:
-            selection = _select(torch.as_tensor(stack.importance).to(cpu), encoder, growth)
+            selection = select_inputs(torch.as_tensor(stack.importance).to(cpu), encoder, problem.batches(features, offsets)[0], Loss(problem), growth)
     portfolio = Portfolio(encoder, problem.units, rounds, torch.stack(curves))
     return portfolio, [
         _validated(own, weight, problem)
@@ -107,16 +108,6 @@ def _mixture(trained: Round, batch: Batch, group: int, problem: Problem) -> Tens
         solution = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target[fold], heavy])[0]
         mixtures.append(solution[:-1])
     return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
-
-
-def _select(importance: Tensor, encoder: Features, growth: float) -> Tensor:
-    """(networks, k): the covariates, and the shapes of covariates, that each network's first round used most."""
-    p = encoder.n_covariates
-    by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
-    n_covariates, n_shapes = (round(count * growth**0.5) for count in SELECTED)
-    covariates = by_covariate.argsort(dim=1, descending=True, stable=True)[:, :n_covariates]
-    shapes = importance[:, p:].argsort(dim=1, descending=True, stable=True)[:, :n_shapes]
-    return torch.cat([covariates, p + shapes], dim=1)
 
 
 def _validated(outputs: Tensor, validation_weight: Tensor, problem: Problem) -> Tensor:

@@ -1,0 +1,48 @@
+"""Choose each network's inputs for the second round, from its own training rows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchss.learners.neural.features import Features
+from torchss.learners.neural.problem import Batch, Loss
+
+SELECTED = (10, 4)  # covariates, and shapes of covariates, at up to a thousand rows
+_SCREENED_COVARIATES = 100
+_SCREENED_ROWS = 4_000
+BAR = 0.95
+
+
+def select_inputs(importance: Tensor, encoder: Features, batches: list[list[Batch]], loss: Loss, growth: float) -> Tensor:
+    """(networks, k) features: those that the first round used most, and covariates that act only in pairs."""
+    p = encoder.n_covariates
+    by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
+    order = by_covariate.argsort(dim=1, descending=True, stable=True)
+    n_covariates, n_shapes = (round(count * growth**0.5) for count in SELECTED)
+    if p > n_covariates:
+        screened = order[:, :_SCREENED_COVARIATES]
+        # The leading covariates stay, the clearest interactions come next, and the ranking fills the rest.
+        priority = _interaction_evidence(screened, batches, loss)
+        priority[:, : n_covariates // 2] = torch.inf
+        order = screened.gather(1, priority.argsort(dim=1, descending=True, stable=True))
+        order = torch.cat([order, by_covariate.argsort(dim=1, descending=True, stable=True)[:, _SCREENED_COVARIATES:]], 1)
+    shapes = importance[:, p:].argsort(dim=1, descending=True, stable=True)[:, :n_shapes]
+    return torch.cat([order[:, :n_covariates], p + shapes], dim=1)
+
+
+def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Loss) -> Tensor:
+    """For each screened covariate, by how much its best product with another beats chance on the residuals."""
+    n_networks, size = screened.shape
+    sums, squares = (torch.zeros(len(batches[0]), n_networks, size, size, dtype=torch.float32) for _ in range(2))
+    rows_per_step = sum(batch.features.shape[1] for batch in batches[0])
+    for step in batches[: max(_SCREENED_ROWS // rows_per_step, 1)]:
+        for group, batch in enumerate(step):
+            z = batch.features[screened]  # (networks, size, rows)
+            weighted = z * (batch.weight * loss.residual(group, batch.offset, batch.target))[:, None]
+            sums[group].baddbmm_(weighted, z.mT)
+            squares[group].baddbmm_(weighted.square(), z.square().mT)
+    own = (sums.square() / (squares + 1e-20)).amax(0)
+    scores = own.maximum(sums.sum(0).square() / (squares.sum(0) + 1e-20)).sqrt()
+    scores.diagonal(dim1=1, dim2=2).zero_()
+    return (scores.amax(2) - BAR * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)
