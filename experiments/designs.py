@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -142,3 +143,9 @@ def draw(name: str, n_labeled: int, n_unlabeled: int, seed: int) -> Draw:
     y = np.where(np.arange(size) < n_labeled, outcomes[np.arange(size), t], np.nan)
     covariates = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(design.p)])
     return Draw(pd.concat([pd.DataFrame({"y": y, "t": t}), covariates], axis=1), propensity, means, outcomes)
+
+
+@cache
+def true_effect(name: str) -> float:
+    """From a million draws of the conditional effect."""
+    return float(np.mean([np.diff(draw(name, 0, 100_000, 2**30 + part).means).mean() for part in range(10)]))

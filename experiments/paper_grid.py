@@ -79,6 +79,13 @@ def replicate(
     return records
 
 
+def printed_efficiencies() -> pd.DataFrame:
+    wide = pd.read_csv(PRINTED / "efficiency.csv", comment="#")
+    printed = wide.melt(["target", *DESIGN], value_name="paper")
+    methods = printed.pop("variable").str.split("/", expand=True)
+    return printed.join(methods.set_axis(["estimator", "propensity_model", "outcome_model"], axis=1))
+
+
 def efficiencies(records: pd.DataFrame) -> pd.DataFrame:
     """Mean squared error of the supervised oracle over that of each estimator, on paired draws."""
     keys = ["target", *DESIGN, "seed"]
@@ -91,13 +98,7 @@ def efficiencies(records: pd.DataFrame) -> pd.DataFrame:
         return pd.Series({"runs": len(cell), "ours": value, "mc_error": value * spread / np.sqrt(len(cell))})
 
     table = paired.groupby([*CELL, "estimator"])[["error", "error_oracle"]].apply(ratio)
-    printed = pd.read_csv(PRINTED / "efficiency.csv", comment="#").melt(
-        ["target", *DESIGN], value_name="paper"
-    )
-    printed[["estimator", "propensity_model", "outcome_model"]] = printed.pop("variable").str.split(
-        "/", expand=True
-    )
-    table = table.join(printed.set_index([*CELL, "estimator"]))
+    table = table.join(printed_efficiencies().set_index([*CELL, "estimator"]))
     # The paper prints no Monte Carlo error: take our relative error at its number of replications.
     theirs = table["paper"] * table["mc_error"] / table["ours"] * np.sqrt(table["runs"] / PAPER_REPLICATIONS)
     return table.assign(z=(table["ours"] - table["paper"]) / np.hypot(table["mc_error"], theirs))

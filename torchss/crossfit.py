@@ -1,6 +1,8 @@
 """Folds, and which rows train which model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from torchss.data.encoding import feature_names
 from torchss.data.rows import Rows, join
 from torchss.data.study import Study
+from torchss.data.unlabeled import Shard
 from torchss.errors import EstimationError, InputError
 from torchss.learners.base import FoldModel, Learner, OutcomeModel, OutcomeTask, Task
 from torchss.runtime import Runtime, to_device
@@ -81,8 +84,14 @@ def cross_fit(study: Study, recipe: Recipe, seed: int, repeat: int, runtime: Run
         propensity = model.evaluate(torch.as_tensor(labeled.known_propensity)).numpy()
     else:
         task = _propensity_task(study, recipe, fold, labeling, seeds[1])
-        model = recipe.propensity.fit_classes(task, n_arms, runtime.portion(0.1, 0.4))
-        n_models, n_rows = task.train.shape
+        (n_models, n_rows), portion = task.train.shape, runtime.portion(0.1, 0.4)
+        if runtime.distributed:
+            _require_rows_to_share(study, n_models)
+            sources = [partial(_rows_with_treatment, shard) for shard in study.unlabeled.shards]
+            model = recipe.propensity.fit_distributed(task, sources, n_arms, portion)
+            n_rows = study.unlabeled.n_with_treatment
+        else:
+            model = recipe.propensity.fit_classes(task, n_arms, portion)
         propensity = _out_of_fold(model, labeled.x, fold if n_models > 1 else 0 * fold, runtime)
 
     # An arm that is rare everywhere is no failure of overlap, so its bound follows its share.
@@ -169,6 +178,21 @@ def _propensity_task(study: Study, recipe: Recipe, fold: np.ndarray, labeling: n
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
     return _task(study, rows, rows.arm, folds, seed)
+
+
+def _require_rows_to_share(study: Study, n_models: int) -> None:
+    if n_models > 1 or not study.unlabeled.shards:
+        raise InputError(
+            "Several devices only train a propensity on unlabeled rows that are too many to hold, and only when "
+            "those have a treatment, labeling is random and there are no clusters. This fit needs one device: "
+            "drop devices, num_nodes and strategy from trainer, or give devices=[index]."
+        )
+
+
+def _rows_with_treatment(shard: Shard) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    for chunk in shard.chunks():
+        rows = chunk[chunk.arm >= 0]
+        yield rows.x, rows.arm, rows.weight
 
 
 def _labeling(

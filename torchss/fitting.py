@@ -78,6 +78,7 @@ def fit(
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.
+            With several ``devices``, DDP trains the propensity on all the unlabeled files.
         n_jobs: joblib workers for repeats, per-fold learners and passes over unlabeled files.
         progress: Whether to show a progress bar; by default only for long fits in a terminal or notebook.
 
@@ -104,6 +105,11 @@ def fit(
     if treatment is None and (known or (propensity_model is not None and labeling != "estimate")):
         raise InputError("propensity_model was given without a treatment. Name the treatment, or drop it.")
 
+    if runtime.distributed and (known or treatment is None):
+        raise InputError(
+            "Several devices only train a propensity, and this fit has none to train. Use one device."
+        )
+
     roles = Roles(
         outcome,
         treatment,
@@ -126,7 +132,7 @@ def fit(
 
     with progress_bar(progress) as report:
         shown = replace(runtime, report=report)
-        if runtime.parallel and n_repeats > 1:
+        if runtime.parallel and n_repeats > 1 and not runtime.distributed:
             inner = runtime.in_worker()
             fits = shown.map(lambda repeat: cross_fit(study, recipe, seed, repeat, inner), range(n_repeats))
         else:

@@ -36,6 +36,15 @@ class Runtime:
         index = chosen[0] if self.accelerator == "cuda" and isinstance(chosen, list | tuple) else None
         return torch.device(self.accelerator, index)
 
+    @property
+    def distributed(self) -> bool:
+        """Whether the user asked Lightning for several processes."""
+        devices = self.trainer.get("devices", 1)
+        several = len(devices) > 1 if isinstance(devices, list | tuple) else devices not in (1, "1")
+        return (
+            several or self.trainer.get("num_nodes", 1) != 1 or self.trainer.get("strategy", "auto") != "auto"
+        )
+
     def portion(self, start: float, stop: float) -> "Runtime":
         return replace(self, report=lambda done: self.report(start + done * (stop - start)))
 

@@ -1,7 +1,7 @@
 """What a learner is given, and what it hands back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchss.errors import InputError
 from torchss.runtime import Runtime
+
+# Reads rows that do not fit in memory, as batches of covariates, classes and weights.
+Source = Callable[[], Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,14 @@ class Learner:
     def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
         """A model whose outputs are the probabilities of the classes."""
         raise InputError(f"{self!r} cannot model a propensity. Use it as outcome_model only.")
+
+    def fit_distributed(
+        self, sample: Task, sources: Sequence[Source], n_classes: int, runtime: Runtime
+    ) -> FoldModel:
+        """As fit_classes for one fold, with several processes sharing the rows that the sample was drawn from."""
+        raise InputError(
+            f"Only Networks trains a propensity on several devices, and {self!r} cannot. Use n_jobs in its place."
+        )
 
     def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
         """One model for each arm."""

@@ -1,5 +1,6 @@
 """The default learner."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError
-from torchss.learners.base import FoldModel, Learner, OutcomeModel, OutcomeTask, Task, blend
+from torchss.learners.base import FoldModel, Learner, OutcomeModel, OutcomeTask, Source, Task, blend
 from torchss.learners.neural.portfolio import Portfolio
 from torchss.learners.neural.problem import Problem
 from torchss.runtime import Runtime
@@ -36,13 +37,21 @@ class Networks(Learner):
         if not 0 < self.effort < np.inf:
             raise InputError(f"effort must be a positive number, such as 1 or 2, not {self.effort!r}.")
 
-    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
+    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
         from torchss.learners.neural.training import train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(task.target, (0, other))) for other in range(1, n_classes)]
         problem = Problem(task, (task.target > 0).astype(float), groups, np.ones(len(task.x)))
         return NetworkClassifier(train_portfolio(problem, task.x, self.effort, runtime)[0])
+
+    def fit_distributed(
+        self, sample: Task, sources: Sequence[Source], n_classes: int, runtime: Runtime
+    ) -> FoldModel:
+        from torchss.learners.neural.distributed import train_output_layers
+
+        start = self.fit_classes(sample, n_classes, runtime.portion(0, 0.5)).portfolio
+        return NetworkClassifier(train_output_layers(start, sample, sources, runtime))
 
     def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
         from torchss.learners.neural.shape_training import train_shapes

@@ -14,7 +14,9 @@ _SCREENED_ROWS = 4_000
 BAR = 0.95
 
 
-def select_inputs(importance: Tensor, encoder: Features, batches: list[list[Batch]], loss: Loss, growth: float) -> Tensor:
+def select_inputs(
+    importance: Tensor, encoder: Features, batches: list[list[Batch]], loss: Loss, growth: float
+) -> Tensor:
     """(networks, k) features: those that the first round used most, and covariates that act only in pairs."""
     p = encoder.n_covariates
     by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
@@ -26,7 +28,9 @@ def select_inputs(importance: Tensor, encoder: Features, batches: list[list[Batc
         priority = _interaction_evidence(screened, batches, loss)
         priority[:, : n_covariates // 2] = torch.inf
         order = screened.gather(1, priority.argsort(dim=1, descending=True, stable=True))
-        order = torch.cat([order, by_covariate.argsort(dim=1, descending=True, stable=True)[:, _SCREENED_COVARIATES:]], 1)
+        order = torch.cat(
+            [order, by_covariate.argsort(dim=1, descending=True, stable=True)[:, _SCREENED_COVARIATES:]], 1
+        )
     shapes = importance[:, p:].argsort(dim=1, descending=True, stable=True)[:, :n_shapes]
     return torch.cat([order[:, :n_covariates], p + shapes], dim=1)
 
@@ -34,7 +38,9 @@ def select_inputs(importance: Tensor, encoder: Features, batches: list[list[Batc
 def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Loss) -> Tensor:
     """For each screened covariate, by how much its best product with another beats chance on the residuals."""
     n_networks, size = screened.shape
-    sums, squares = (torch.zeros(len(batches[0]), n_networks, size, size, dtype=torch.float32) for _ in range(2))
+    sums, squares = (
+        torch.zeros(len(batches[0]), n_networks, size, size, dtype=torch.float32) for _ in range(2)
+    )
     rows_per_step = sum(batch.features.shape[1] for batch in batches[0])
     for step in batches[: max(_SCREENED_ROWS // rows_per_step, 1)]:
         for group, batch in enumerate(step):

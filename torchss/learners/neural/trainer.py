@@ -82,11 +82,16 @@ def contained(runtime: Runtime) -> Iterator[None]:
 
 
 def train(
-    module: LightningModule, batches: Any, runtime: Runtime, validation: Any = None, **own: Any
+    module: LightningModule,
+    batches: Any,
+    runtime: Runtime,
+    validation: Any = None,
+    distributed: bool = False,
+    **own: Any,
 ) -> None:
     """Fit the module. `own` holds the learner's Trainer arguments, on top of the user's."""
     with contained(runtime):
-        trainer = _build_trainer(runtime, own)
+        trainer = _build_trainer(runtime, own, distributed)
         try:
             trainer.fit(module, batches, validation)
         except SystemExit as exit_request:
@@ -97,7 +102,7 @@ def train(
             raise KeyboardInterrupt
 
 
-def _build_trainer(runtime: Runtime, own: dict[str, Any]) -> Trainer:
+def _build_trainer(runtime: Runtime, own: dict[str, Any], distributed: bool) -> Trainer:
     user = dict(runtime.trainer)
     _check_options(user)
     options: dict[str, Any] = {
@@ -111,9 +116,21 @@ def _build_trainer(runtime: Runtime, own: dict[str, Any]) -> Trainer:
         "max_epochs": 1,
     }
     options |= user | own
-    options["callbacks"] = [*_as_list(user.get("callbacks")), *own.get("callbacks", []), _Progress(runtime)]
-    options["plugins"] = [*_as_list(user.get("plugins")), *own.get("plugins", [])]
-    if not any(isinstance(plugin, ClusterEnvironment) for plugin in options["plugins"]):
+    options["callbacks"], options["plugins"] = _as_list(user.get("callbacks")), _as_list(user.get("plugins"))
+    if distributed:
+        # Spawning leaves the caller's script alone. The layer is trained in float64, on rows that it shards itself.
+        options["strategy"] = user.get("strategy", "ddp" if user.get("num_nodes", 1) > 1 else "ddp_spawn")
+        options |= {"precision": "32-true", "use_distributed_sampler": False}
+    else:
+        options["callbacks"].append(_Progress(runtime))
+    if runtime.distributed and not distributed:
+        index = runtime.device.index
+        options |= {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
+        options["plugins"] = [own for own in options["plugins"] if not isinstance(own, ClusterEnvironment)]
+    launched = (
+        distributed and options["strategy"] != "ddp_spawn"
+    )  # by srun or torchrun, which Lightning detects
+    if not launched and not any(isinstance(plugin, ClusterEnvironment) for plugin in options["plugins"]):
         options["plugins"].append(_OneProcess())
     try:
         return Trainer(**options)
@@ -130,13 +147,14 @@ def _check_options(user: dict[str, Any]) -> None:
             )
     if "accelerator" in user:
         raise InputError("Pass accelerator to torchss.fit itself, not inside trainer.")
-    devices = user.get("devices", 1)
-    if (len(devices) if isinstance(devices, list | tuple) else devices) != 1 or {
-        "strategy",
-        "num_nodes",
-    } & user.keys():
+    if isinstance(user.get("strategy"), str) and user["strategy"] not in (
+        "auto",
+        "ddp",
+        "ddp_spawn",
+        "ddp_fork",
+    ):
         raise InputError(
-            "Stacked networks train on one device. Give devices=[index], or see the page on scale."
+            "The networks are too small to shard. Use strategy 'ddp', 'ddp_spawn' or 'ddp_fork'."
         )
     if str(user.get("precision")) in ("16-true", "bf16-true", "64", "64-true"):
         raise InputError("Weights are kept in float32. Use precision '32-true', 'bf16-mixed' or '16-mixed'.")

@@ -82,7 +82,13 @@ def train_portfolio(
             rounds[group].append(trained.networks(slice(problem.n_inner, None, problem.per_fold)))
         curves += to_device(stack.curves, cpu)
         if number == 0:
-            selection = select_inputs(torch.as_tensor(stack.importance).to(cpu), encoder, problem.batches(features, offsets)[0], Loss(problem), growth)
+            selection = select_inputs(
+                torch.as_tensor(stack.importance).to(cpu),
+                encoder,
+                problem.batches(features, offsets)[0],
+                Loss(problem),
+                growth,
+            )
     portfolio = Portfolio(encoder, problem.units, rounds, torch.stack(curves))
     return portfolio, [
         _validated(own, weight, problem)

@@ -1,0 +1,7 @@
+# The paper's HIV study, with smaller forests than its 500 trees.
+# python -m experiments.hiv --config configs/hiv.yaml --file NRTI_DataSet.txt
+positions: [39, 69, 75, 98, 123, 162, 184, 203]
+pairs: [Lin-KS2, Lin-PR, RF-RF, networks]
+n_labeled: 423
+n_repeats: 10
+n_trees: 50

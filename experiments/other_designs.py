@@ -1,0 +1,70 @@
+"""The ATE on designs beyond the paper's: the default networks, a peer, and the networks with a member removed."""
+
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from jsonargparse import auto_cli
+
+import torchss
+from experiments import designs
+from experiments.peers import peer_ate
+from experiments.runner import Record, coverage_table, run, show
+from experiments.shares import geometric_mean, share_table
+from torchss.learners.neural import members
+
+
+def _networks(data: pd.DataFrame, without: str, seed: int) -> tuple[float, float]:
+    with ExitStack() as stack:
+        for name in ("first_round", "second_round"):
+
+            def fewer(*arguments: object, build: object = getattr(members, name)) -> dict[str, object]:
+                return {key: layers for key, layers in build(*arguments).items() if key != without}  # type: ignore[operator]
+
+            stack.enter_context(patch.object(members, name, fewer))
+        result = torchss.fit(data, "y", "t", seed=seed).estimate(torchss.ATE())
+    return result.estimate[0], result.std_error[0]
+
+
+def replicate(design: str, method: str, n: int, n_unlabeled: int, seed: int) -> list[Record]:
+    draw = designs.draw(design, n, n_unlabeled, seed)
+    if "/" in method:
+        estimate, error = peer_ate(method, draw.data, seed)
+    else:
+        estimate, error = _networks(draw.data, method.removeprefix("without "), seed)
+    chance, effects = np.column_stack([1 - draw.propensity, draw.propensity]), np.diff(draw.means)[:, 0]
+    residuals, received = draw.outcomes - draw.means, draw.data[["t"]].to_numpy() == (0, 1)
+    oracle = effects.mean() + np.diff(received * residuals / chance)[:n].mean()
+    limit = (residuals**2 / chance).sum(axis=1).mean() / n + effects.var() / len(effects)
+    miss = estimate - designs.true_effect(design)
+    covered = int(abs(miss) < 1.96 * error)
+    return [{"error": miss, "std_error": error, "covered": covered, "gap": estimate - oracle, "limit": limit}]
+
+
+def main(
+    methods: tuple[str, ...] = ("torchss", "SSM/lightgbm"),
+    names: tuple[str, ...] = tuple(designs.DESIGNS),
+    n: int = 500,
+    n_unlabeled: int = 5_000,
+    replications: int = 20,
+    first_seed: int = 5_000,
+    n_jobs: int = 2,
+    out: str = "runs/other_designs.jsonl",
+) -> None:
+    """A method is torchss, a peer such as IRM/forest, or an ablation such as "without perceptron"."""
+    tasks = [
+        {"design": name, "method": method, "n": n, "n_unlabeled": n_unlabeled, "seed": seed}
+        for seed in range(first_seed, first_seed + replications)
+        for name in names
+        for method in methods
+    ]
+    records = run(replicate, tasks, out, n_jobs)
+    table = share_table(records, ["design", "method"])
+    show("Share of the limit", table.drop(columns="runs").unstack("method"))
+    show("Geometric mean", table.groupby("method")[["share", "mc_error"]].apply(geometric_mean))
+    show("Pooled coverage", coverage_table(records, ["method"]))
+
+
+if __name__ == "__main__":
+    auto_cli(main)

@@ -1,0 +1,89 @@
+"""How close the default networks come to an oracle that knows the nuisances.
+
+With V the oracle's variance, the share of the limit is V / (V + mean (estimate − oracle's estimate)²), on paired
+draws. It settles in tens of replications, where a ratio of raw mean squared errors needs hundreds.
+"""
+
+import numpy as np
+import pandas as pd
+from jsonargparse import auto_cli
+from scipy.stats import norm
+
+import torchss
+from experiments.paper_grid import DESIGN, parse_design, printed_efficiencies
+from experiments.runner import Record, coverage_table, run, score, show
+from experiments.shares import geometric_mean, share_table
+from experiments.truth import oracle_fit, true_mean, true_median
+
+SCORECARD = (
+    *("200/10/10/b/i", "200/10/10/c/i", "200/200/5/a/i"),
+    *(
+        "500/10/10/a/i",
+        "500/10/10/b/i",
+        "500/10/10/b/ii",
+        "500/10/10/c/i",
+        "500/10/10/c/iii",
+        "500/10/10/e/i",
+    ),
+    *("500/200/5/a/i", "500/200/5/b/i", "500/200/5/c/iii", "500/200/15/a/i", "500/200/15/c/i"),
+)
+N_UNLABELED = 10_000
+
+
+def replicate(n: int, p: int, q: int, outcome: str, propensity: str, seed: int) -> list[Record]:
+    own_seed = int(
+        np.random.SeedSequence([seed, n, p, q, ord(outcome), len(propensity)]).generate_state(1)[0]
+    )
+    draw = torchss.datasets.simulate(
+        n, N_UNLABELED, p=p, q=q, outcome=outcome, propensity=propensity, seed=own_seed
+    )
+    median, estimands = true_median(q, outcome), [torchss.Mean(), torchss.Quantile(0.5)]
+    ours = torchss.fit(draw.data, "y", "t", seed=seed).estimate(estimands, arm=1)
+    oracles = oracle_fit(draw, median, labeled_only=False).estimate(estimands, arm=1)
+    below = norm.cdf(median - draw.mean)
+    cases = {  # the truth, E[ψ | x], var(ψ | x) and H
+        "mean": (true_mean(q, outcome), draw.mean, 1.0, 1.0),
+        "median": (median, below, below * (1 - below), norm.pdf(median - draw.mean).mean()),
+    }
+    records = []
+    for (target, (truth, phi, noise, slope)), result, oracle in zip(
+        cases.items(), ours, oracles, strict=True
+    ):
+        residual = np.mean(noise / draw.propensity) / n
+        records += score(
+            result,
+            truth,
+            target=target,
+            gap=result.estimate[0] - oracle.estimate[0],
+            limit=(residual + phi.var() / len(phi)) / slope**2,
+            supervised_limit=(residual + phi.var() / n) / slope**2,
+        )
+    return records
+
+
+def main(
+    designs: tuple[str, ...] = SCORECARD,
+    replications: int = 30,
+    first_seed: int = 5_000,
+    n_jobs: int = 2,
+    out: str = "runs/scorecard.jsonl",
+) -> None:
+    """The treated arm's mean and median on the paper's designs, each given as n/p/q/outcome/propensity."""
+    seeds = range(first_seed, first_seed + replications)
+    records = run(
+        replicate, [parse_design(own) | {"seed": seed} for seed in seeds for own in designs], out, n_jobs
+    )
+    keys = ["target", *DESIGN]
+    limits = records.groupby(keys)[["supervised_limit", "limit"]].mean()
+    printed = printed_efficiencies().query("estimator == 'semi_supervised'").groupby(keys)["paper"].max()
+    table = share_table(records, keys)
+    table["paper_best"] = printed * limits["limit"] / limits["supervised_limit"]
+    show("Share of the limit", table.assign(ratio=table["share"] / table["paper_best"]))
+    overall = {target: geometric_mean(own) for target, own in table.groupby("target")}
+    paper = np.exp(np.log(table["paper_best"]).groupby("target").mean())
+    show("Geometric mean", pd.DataFrame(overall).T.assign(paper_best=paper))
+    show("Pooled coverage", coverage_table(records, ["target"]))
+
+
+if __name__ == "__main__":
+    auto_cli(main)

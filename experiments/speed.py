@@ -1,0 +1,100 @@
+"""Time the library and its peers in one run, on the same cores. Run it on an idle machine."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from jsonargparse import auto_cli
+
+import torchss
+from experiments import real_data
+from experiments.peers import peer_ate, peer_qte
+from experiments.runner import show
+from torchss.learners import KernelSmoother, Linear, Networks
+from torchss.learners.base import OutcomeModel, OutcomeTask
+from torchss.runtime import Runtime
+
+
+def seconds(job: Callable[[], object], repeats: int = 1) -> float:
+    """The median of several timings."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _compare(title: str, times: dict[str, float]) -> None:
+    table = pd.DataFrame({"seconds": times})
+    show(title, table.assign(over_first=table["seconds"] / table["seconds"].iloc[0]))
+
+
+class _Recorder(Networks):
+    """Keeps the task that a fit hands its outcome learner."""
+
+    tasks: list[OutcomeTask] = []
+
+    def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
+        self.tasks.append(task)
+        return super().fit_outcome(task, runtime)
+
+
+def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
+    """At n = 500, N = 10,000 and p = 10."""
+    data = torchss.datasets.simulate(outcome="b", seed=5_000).data
+    for n_folds in folds:
+        fit = partial(torchss.fit, data, "y", "t", n_folds=n_folds)
+        fit(outcome_model=_Recorder())  # also loads Lightning, which the timings leave out
+        kernel = partial(fit, propensity_model=Linear(), outcome_model=KernelSmoother())
+        jobs: dict[str, Callable[[], object]] = {
+            "networks, ATE": lambda fit=fit: fit().estimate(torchss.ATE()),  # type: ignore[misc]
+            "KS1, ATE and median": lambda fit=kernel: fit().estimate([torchss.ATE(), torchss.QTE(0.5)]),  # type: ignore[misc]
+            "DoubleMLSSM, MLP": partial(peer_ate, "SSM/mlp", data, 0, n_folds),
+            "DoubleMLSSM, LightGBM": partial(peer_ate, "SSM/lightgbm", data, 0, n_folds),
+        }
+        _compare(f"{n_folds} folds", {name: seconds(job, repeats) for name, job in jobs.items()})
+        _compare(f"{n_folds} folds, outcome networks", _stacking(_Recorder.tasks[-1], repeats))
+        _compare(f"{n_folds} folds, further estimands", _further_estimands(fit))
+
+
+def _stacking(task: OutcomeTask, repeats: int) -> dict[str, float]:
+    apart = [replace(task, labeled=replace(task.labeled, train=rows[None])) for rows in task.labeled.train]
+    return {
+        "stacked": seconds(lambda: Networks().fit_outcome(task, Runtime()), repeats),
+        "fold by fold": seconds(lambda: [Networks().fit_outcome(own, Runtime()) for own in apart], repeats),
+    }
+
+
+def _further_estimands(fit: Callable[[], torchss.Fit]) -> dict[str, float]:
+    times, fitted = {"fit": seconds(fit)}, fit()
+    for estimand in (
+        torchss.ATE(),
+        torchss.QTE(0.5),
+        torchss.QTE([0.25, 0.5, 0.75]),
+        torchss.ATT(),
+        torchss.CVaR(0.75),
+        torchss.LinearRegression(["x1", "x2"]),
+        torchss.QuantileRegression(["x1"]),
+    ):
+        times[f"then {estimand!r}"] = seconds(partial(fitted.estimate, estimand))
+    return times
+
+
+def quantiles(folder: str) -> None:
+    """401(k) with every row labeled: the fit and 17 quantiles, with five folds."""
+    data, taus = real_data.pension(folder), (np.arange(2, 19) / 20).tolist()
+    times = {
+        "torchss": seconds(lambda: torchss.fit(data, "y", "t").estimate(torchss.QTE(taus))),
+        "DoubleMLQTE, LightGBM": seconds(lambda: peer_qte(data, taus, 0)),
+    }
+    _compare("401(k), 17 quantiles", times)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchss.TorchssWarning)
+    auto_cli([simulated, quantiles])

@@ -1,0 +1,92 @@
+"""An analyst's export gives the clean table's result, or a message that says what to do."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import assert_same, linear_fit, simulated
+
+import torchss
+from torchss import File, InputError
+
+TABLE = simulated(150, 150).round(4).assign(site=np.array(["Zürich", "Genève", "Basel"])[np.arange(300) % 3])
+
+
+def text(encoding="utf-8", before="", edit=str, **options):
+    return lambda table, path: path.write_bytes(
+        (before + edit(table.to_csv(index=False, **options))).encode(encoding)
+    )
+
+
+WRITERS = {
+    "bom.csv": text("utf-8-sig"),
+    "utf16.txt": text("utf-16", sep="\t"),
+    "utf16-no-bom.csv": text("utf-16-le"),
+    "windows.csv": text("cp1252", lineterminator="\r\n"),
+    "european.csv": text(sep=";", decimal=","),
+    "quoted-commas.csv": text(decimal=","),
+    "titled.csv": text(before="Export of 3 May\n\n"),
+    "blank-rows.csv": text(edit=lambda content: content.replace("\n", "\n,,,,,\n\n", 5)),
+    "headers.csv": text(edit=lambda content: content.replace("y,t,x1", " Y , T,X1 ", 1)),
+    **{f"missing{i}.csv": text(na_rep=mark) for i, mark in enumerate(["NA", "N/A", ".", "null", "#N/A"])},
+    "packed.csv.gz": lambda table, path: path.write_bytes(gzip.compress(table.to_csv(index=False).encode())),
+    "table.parquet": lambda table, path: table.to_parquet(path),
+    "book.xlsx": lambda table, path: table.to_excel(path, index=False, startrow=2),
+    "stata.dta": lambda table, path: table.to_stata(path, write_index=False, version=118),
+}
+
+
+def ate(*sources, **options):
+    return linear_fit(*sources, **options).estimate(torchss.ATE())
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_variant_gives_the_clean_result(name, tmp_path):
+    path, expected = tmp_path / name, ate(TABLE)
+    WRITERS[name](TABLE, path)
+    assert_same(ate(path), expected)
+    WRITERS[name](TABLE[150:], path)
+    assert_same(ate(TABLE[:150], unlabeled=path), expected)
+
+
+def test_a_number_that_reads_two_ways_needs_the_decimal_mark(tmp_path):
+    whole = TABLE.assign(
+        **{name: (TABLE[name] * 1000).round().abs() + 1000 for name in ("y", "x1", "x2", "x3")}
+    )
+    whole.to_csv(tmp_path / "a.csv", sep="\t", index=False, float_format="{:,.0f}".format)
+    with pytest.raises(InputError, match="reads two ways.*--decimal"):
+        ate(tmp_path / "a.csv")
+    assert_same(ate(File(tmp_path / "a.csv", decimal=".")), ate(whole))
+
+
+def test_a_date_that_reads_two_ways_needs_the_order(tmp_path):
+    days = pd.to_datetime({"year": 2024, "month": TABLE.index % 12 + 1, "day": TABLE.index % 7 + 1})
+    TABLE.assign(seen=days).to_csv(tmp_path / "a.csv", index=False, date_format="%d/%m/%Y")
+    with pytest.raises(InputError, match="--day-first"):
+        ate(tmp_path / "a.csv")
+    assert_same(ate(File(tmp_path / "a.csv", day_first=True)), ate(TABLE.assign(seen=days)))
+
+
+def test_two_sheets_of_data_need_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        TABLE[:50].to_excel(book, sheet_name="old", index=False)
+        TABLE.to_excel(book, sheet_name="new", index=False)
+    with pytest.raises(InputError, match="--sheet"):
+        ate(tmp_path / "a.xlsx")
+    assert_same(ate(File(tmp_path / "a.xlsx", sheet="new")), ate(TABLE))
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (text(edit=lambda content: content + "1,0,2\n"), "has 3 cells where the others have 6"),
+        (text(edit=lambda content: content + "<0.5,0,1,1,1,Basel\n"), "'<0.5' in data row 301"),
+        (text(edit=lambda content: ""), "no rows"),
+        (lambda table, path: path.write_bytes(bytes(range(256))), "not (a )?text"),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, write, message):
+    write(TABLE, tmp_path / "a.csv")
+    with pytest.raises(InputError, match=message):
+        ate(tmp_path / "a.csv")
