@@ -20,15 +20,8 @@ designs:
   - 500/10/10/e/iii
 methods:
   - supervised/lin/ks1
-  - supervised/lin/ks2
-  - supervised/lin/pr
-  - supervised/quad/ks1
-  - supervised/quad/ks2
-  - supervised/quad/pr
   - semi_supervised/lin/ks1
   - semi_supervised/lin/ks2
-  - semi_supervised/lin/pr
   - semi_supervised/quad/ks1
-  - semi_supervised/quad/ks2
   - semi_supervised/quad/pr
   - no_treatment/lin/pr

@@ -10,4 +10,3 @@ designs:
 methods:
   - supervised/lin/ks1
   - semi_supervised/lin/ks1
-  - semi_supervised/lin/pr

@@ -14,6 +14,7 @@ def median_psi(y, x, theta):
     return (y <= theta[0]).float()[:, None] - 0.5
 
 
+@pytest.mark.filterwarnings("ignore:One row dominates")  # true of the mean of this heavy-tailed outcome
 @pytest.mark.parametrize("learner", [Linear(), KernelSmoother()])
 @pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e6)])
 def test_a_users_median_agrees_with_the_qte(learner, unit, shift):

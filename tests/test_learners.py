@@ -77,7 +77,10 @@ def test_kernel_smoother_matches_numpy_and_picks_a_good_bandwidth():
 def test_kernel_smoother_far_from_the_data_takes_the_nearest_rows(data):
     fit = linear_fit(data, outcome_model=KernelSmoother())
     prediction, nodes = outcome_model(fit, [[1e4] * 3, [-1e4] * 3])
-    assert prediction.mean[0] > nodes.quantile(0.9) and prediction.mean[1] < nodes.quantile(0.1)
+    model = fit._fits[0].outcome_models[1]
+    scores = np.where(model.log_weight.isfinite(), model.scores[:, :, 0], np.nan)
+    nearest = [nodes[pick(scores, axis=1)].mean() for pick in (np.nanargmax, np.nanargmin)]
+    np.testing.assert_allclose(prediction.mean, nearest, atol=1e-6)
     np.testing.assert_allclose(prediction.node_weights().sum(1), 1)
 
 

@@ -127,7 +127,8 @@ def test_without_treatment_and_with_a_known_propensity():
     paper = Paper("few unlabeled")
     data = simulated(N_LABELED, 700, outcome="b").assign(fold=paper.fold)
     paper.pi[:] = 0.4
-    trial = linear_fit(data, folds="fold", propensity_model=0.4).estimate(torchss.ATE())
+    with pytest.warns(torchss.TorchssWarning, match="does not balance"):  # these data were not randomized
+        trial = linear_fit(data, folds="fold", propensity_model=0.4).estimate(torchss.ATE())
     assert trial.estimate == pytest.approx(paper.mean(1)[0] - paper.mean(0)[0], abs=1e-8)
     paper.pi[:], paper.t = 1, np.ones(len(data))
     plain = linear_fit(data.drop(columns="t"), treatment=None, folds="fold").estimate(torchss.Mean())

@@ -113,7 +113,8 @@ def _propensity_rows(study: Study, fit: CrossFit) -> str:
             f", {'cross-fitted on the labeled and' if cross_fitted else 'fitted on'} {used:,} unlabeled rows"
         )
     if 0 < used < unlabeled.n_with_treatment:
-        text += f" (a random sample: training did not see all {unlabeled.n_with_treatment:,}, but every row is averaged)"
+        total = unlabeled.n_with_treatment
+        text += f" (a random sample: training did not see all {total:,}, but every row is averaged)"
     without = unlabeled.n_rows - unlabeled.n_with_treatment
     if without:
         text += f". {without:,} unlabeled rows have no treatment"

@@ -33,8 +33,9 @@ class Runtime:
         if self.accelerator == "mps":
             return torch.device("cpu")
         chosen = self.trainer.get("devices")
-        index = chosen[0] if self.accelerator == "cuda" and isinstance(chosen, list | tuple) else None
-        return torch.device(self.accelerator, index)
+        if self.accelerator == "cuda" and isinstance(chosen, list | tuple):
+            return torch.device("cuda", chosen[0])
+        return torch.device(self.accelerator)
 
     @property
     def distributed(self) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from torchss.data.parquet import open_parquet
 from torchss.data.table import Table, find_header, frame_table, header_names
 from torchss.errors import InputError, TorchssError
 
-Source = pd.DataFrame | str | PathLike[str] | File
+Source: TypeAlias = pd.DataFrame | str | PathLike[str] | File
 
 _SMALLEST_DATA_SHEET = 10  # rows; anything shorter is a cover or a legend
 

@@ -182,9 +182,10 @@ def _find_arms(parser: Parser, labeled: np.ndarray, control: Hashable) -> tuple[
     arms = order_arms(entry.levels, control, entry.name)
     counts = np.bincount(labeled[:, index].astype(int), minlength=len(arms))
     if counts.min() < FEWEST_LABELS_PER_ARM:
+        per_arm = dict(zip(entry.levels, counts.tolist(), strict=True))
         raise InputError(
             f"Too few labeled rows in arm {entry.levels[counts.argmin()]!r} of {entry.name!r}: {counts.min()}, "
-            f"where {FEWEST_LABELS_PER_ARM} are needed (per arm: {dict(zip(entry.levels, counts.tolist(), strict=True))}). "
+            f"where {FEWEST_LABELS_PER_ARM} are needed (per arm: {per_arm}). "
             "Label more rows, correct a misspelled value, or merge arms."
         )
     return arms, np.array([arms.index(level) for level in entry.levels])

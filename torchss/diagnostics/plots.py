@@ -28,7 +28,7 @@ def _overlap(diagnostics: "Diagnostics") -> Figure:
         chance = evidence.fit.propensity[rows, shown].clip(0, 1)
         axes.hist(
             chance,
-            np.linspace(0, 1, 26),
+            np.linspace(0, 1, 26).tolist(),
             histtype="stepfilled",
             alpha=0.5,
             label=_arm_label(diagnostics, level),

@@ -74,10 +74,7 @@ def logistic(x: np.ndarray, classes: np.ndarray, n_classes: int, weight: np.ndar
 
     def evaluate(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         logits = design @ coefficients
-        if n_classes == 2:
-            normalizer = np.logaddexp(0, logits[:, 0])
-        else:
-            normalizer = np.logaddexp(0, logsumexp(logits, axis=1))
+        normalizer = np.logaddexp(0, logits[:, 0] if n_classes == 2 else logsumexp(logits, axis=1))
         loss = weight @ (normalizer - (logits * observed).sum(axis=1)) + _RIDGE / 2 * (coefficients**2).sum()
         return loss, np.exp(logits - normalizer[:, None])
 

@@ -41,10 +41,17 @@ class Job:
         self.differentiate = [score.differentiable.nonzero()[:, 0].tolist() for score in scores]
 
     def sum_over(self, blocks: Iterable[Block], **options: Any) -> list[Sums]:
-        options = {"differentiate": self.differentiate, "n_clusters": self.split.study.n_clusters} | options
+        options.setdefault("differentiate", self.differentiate)
         sums = None
         for block in blocks:
-            own = sum_block(self.scores, self.thetas, block, rows=self.rows, **options)
+            own = sum_block(
+                self.scores,
+                self.thetas,
+                block,
+                rows=self.rows,
+                n_clusters=self.split.study.n_clusters,
+                **options,
+            )
             _check_finite(own, self.scores, block)
             sums = own if sums is None else sums + own
         return [] if sums is None else [sums]
@@ -64,6 +71,11 @@ class Job:
     def steps(self, sums: Sums, jacobians: Sequence[Tensor]) -> list[Tensor]:
         means = (sums.total / sums.mass).split([len(theta) for theta in self.thetas])
         return [solve(jacobian, mean) for jacobian, mean in zip(jacobians, means, strict=True)]
+
+    def step(self, sums: Sums, jacobians: Sequence[Tensor]) -> None:
+        self.thetas = [
+            theta - step for theta, step in zip(self.thetas, self.steps(sums, jacobians), strict=True)
+        ]
 
     def pilot_sums(self) -> Sums:
         pieces = self.sum_over(self.split.labeled, spread="none")
@@ -123,17 +135,15 @@ def one_step(jobs: Sequence[Job], steps: int | None, runtime: Runtime) -> list[S
         if converged[-1]:
             job.converge()
         for _ in range((steps or 1) - 1):
-            sums = job.pilot_sums()
-            job.thetas = [
-                t - s for t, s in zip(job.thetas, job.steps(sums, job.jacobians(sums)), strict=True)
-            ]
+            pilot = job.pilot_sums()
+            job.step(pilot, job.jacobians(pilot))
             for score, theta in zip(job.scores, job.thetas, strict=True):
                 score.refit(job.split, theta, runtime)
 
     sums = _full_pass(jobs, runtime)
     jacobians = [job.jacobians(own) for job, own in zip(jobs, sums, strict=True)]
     for job, own, jacobian in zip(jobs, sums, jacobians, strict=True):
-        job.thetas = [theta - step for theta, step in zip(job.thetas, job.steps(own, jacobian), strict=True)]
+        job.step(own, jacobian)
     # A converged job has hardly moved, so the same pass serves for its variance.
     moved = [index for index, done in enumerate(converged) if not done]
     for index, own in zip(moved, _full_pass([jobs[index] for index in moved], runtime), strict=True):

@@ -7,7 +7,9 @@ Fisher information of the in-memory sample, which makes a plain gradient step on
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,12 +71,14 @@ class _OutputLayers(LightningModule):
         return vectors / (values.clamp(min=0) + _RIDGE / len(sample.x)).sqrt() @ vectors.T
 
     def coefficients(self) -> list[Tensor]:
-        return [own @ weight.detach() for own, weight in zip(self.whitening, self.weights, strict=True)]
+        return [
+            own @ weight.detach().to(own) for own, weight in zip(self.whitening, self.weights, strict=True)
+        ]
 
     def on_fit_start(self) -> None:
         # Processes that a launcher started have each trained their own networks. All use the first one's.
-        shared = self.trainer.strategy.broadcast((self.portfolio, self.layers, self.whitening))
-        self.portfolio, self.layers, self.whitening = to_device(list(shared), self.device)
+        shared: list[Any] = self.trainer.strategy.broadcast([self.portfolio, self.layers, self.whitening])
+        self.portfolio, self.layers, self.whitening = to_device(shared, self.device)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD(self.parameters(), lr=1.0)
@@ -110,10 +114,9 @@ def train_output_layers(
     portfolio: Portfolio, sample: Task, sources: Sequence[Source], runtime: Runtime
 ) -> Portfolio:
     module = _OutputLayers(portfolio, sample, sources)
-    train(module, range(_PASSES), runtime, distributed=True)
-    portfolio, layers, coefficients = to_device(
-        [module.portfolio, module.layers, module.coefficients()], torch.device("cpu")
-    )
+    train(module, np.arange(_PASSES), runtime, distributed=True)
+    trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
+    portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
     if not torch.cat(coefficients).isfinite().all():
         raise EstimationError("The propensity network diverged on the unlabeled files. Train on one device.")
     return replace(

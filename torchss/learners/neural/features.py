@@ -11,8 +11,8 @@ from torch import Tensor
 
 _LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically
 _FIT_ROWS = 5_000
-WAVES = 3
-PRIOR = {"square": 1.2, "wave": 1.4, "ramp": 1.5}  # penalties, relative to a linear term
+_WAVES = 3
+_PENALTIES = (1.0, 1.2, 1.4, 1.5)  # by kind
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Features:
         slope = (shapes * centered).mean(2, keepdim=True) / centered.square().mean(1, keepdim=True).clamp(
             min=1e-12
         )
-        slope[1 + WAVES :] = 0
+        slope[1 + _WAVES :] = 0
         shapes = shapes - slope * z
         shift = shapes.mean(2, keepdim=True)
         spread = (shapes - shift).square().mean(2, keepdim=True).sqrt()
@@ -78,15 +78,13 @@ class Features:
 
     def kinds(self) -> Tensor:
         """0 for a linear term, 1 for a square, 2 for a wave and 3 for a ramp."""
-        shapes = torch.tensor([1, *[2] * WAVES, *[3] * (len(self.knots) - 1)]).repeat_interleave(
+        shapes = torch.tensor([1, *[2] * _WAVES, *[3] * (len(self.knots) - 1)]).repeat_interleave(
             len(self.curved)
         )
         return torch.cat([shapes.new_zeros(self.n_covariates), shapes[self.kept]])
 
     def penalties(self) -> Tensor:
-        kinds = ["square", *["wave"] * WAVES, *["ramp"] * (len(self.knots) - 1)]
-        shapes = torch.tensor([PRIOR[kind] for kind in kinds]).repeat_interleave(len(self.curved))
-        return torch.cat([torch.ones(self.n_covariates), shapes[self.kept]]).float()
+        return torch.tensor(_PENALTIES, dtype=torch.float32)[self.kinds()]
 
 
 def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
@@ -99,6 +97,6 @@ def _shapes(z: Tensor, knots: Tensor) -> Tensor:
     """(shapes, covariates, rows): a square, waves over the covariate's ranks, and a ramp per quantile bin."""
     width = knots[1:] - knots[:-1]
     ramps = (z - knots[:-1]).mul_(torch.where(width > 1e-5, 1 / width, 0)).clamp_(0, 1)
-    frequencies = torch.pi * torch.arange(1, WAVES + 1, dtype=z.dtype, device=z.device)[:, None, None]
+    frequencies = torch.pi * torch.arange(1, _WAVES + 1, dtype=z.dtype, device=z.device)[:, None, None]
     rank = ramps.sum(0) / (width > 1e-5).sum(0).clamp(min=1)
     return torch.cat([z.square()[None], (frequencies * rank).cos_(), ramps])

@@ -1,13 +1,10 @@
 """The small networks of the portfolio. Each is a pure function of weights with a leading axis of networks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-MOD, SQ, BEND = 1.2, 0.5, 1.0
-SLOPES = 0.7
 Weights = dict[str, Tensor]
 
 
@@ -25,12 +22,12 @@ class Layer:
     penalty: Tensor | float | None = None  # L1, relative to the falling penalty; None for plain Adam
     relaxed: bool = True  # whether the penalty fades on large weights, which removes their shrinkage
     owners: Tensor | None = None  # weights with the same owner lower each other's penalty
-    kinds: Tensor | None = None  # the more weights of a kind are in use, the lower the penalty of the rest
+    kinds: Tensor | None = None  # (weights, kinds), one-hot: weights in use lower the penalty of their kind
     per_arm: bool = True  # whether each arm adds its own weights to the shared ones
 
 
 def linear(w: Weights, inputs: Inputs) -> Tensor:
-    return w["slopes"] @ inputs.features[: w["slopes"].shape[1]] + w["bias"]
+    return torch.addmm(w["bias"], w["slopes"], inputs.features[: w["slopes"].shape[1]])
 
 
 def index(w: Weights, inputs: Inputs) -> Tensor:
@@ -50,26 +47,29 @@ def index(w: Weights, inputs: Inputs) -> Tensor:
 def pairs(w: Weights, inputs: Inputs) -> Tensor:
     """Products of two selected inputs, and the inputs themselves."""
     assert inputs.selected is not None
-    return (torch.baddbmm(w["slopes"], w["products"].triu(), inputs.selected) * inputs.selected).sum(1) + w[
-        "bias"
-    ]
+    factors = torch.baddbmm(w["slopes"], w["products"].triu(), inputs.selected)
+    return (factors * inputs.selected).sum(1) + w["bias"]
 
 
 def perceptron(w: Weights, inputs: Inputs) -> Tensor:
     assert inputs.selected is not None
-    hidden = torch.baddbmm(w["first_bias"], w["first"], inputs.selected).relu()
-    hidden = torch.baddbmm(w["second_bias"], w["second"], hidden).relu()
+    hidden = torch.baddbmm(w["first_bias"], w["first"], inputs.selected).relu_()
+    hidden = torch.baddbmm(w["second_bias"], w["second"], hidden).relu_()
     return torch.bmm(w["last"], hidden)[:, 0] / hidden.shape[1] ** 0.5 + w["bias"]
 
 
-FORWARD: dict[str, Callable[[Weights, Inputs], Tensor]] = {
-    "linear": linear,
-    "additive": linear,
-    "lasso": linear,
-    "index": index,
-    "pairs": pairs,
-    "perceptron": perceptron,
-}
+_FORWARD = {"linear": linear, "index": index, "pairs": pairs, "perceptron": perceptron}
+
+
+def forward(weights: dict[str, Weights], inputs: Inputs) -> Tensor:
+    """(members, networks, rows)."""
+    outputs = {member: _FORWARD[member](own, inputs) for member, own in weights.items() if member in _FORWARD}
+    # The other members are linear in all features, which are many: read those once for all of them.
+    wide = [member for member in weights if member not in _FORWARD]
+    if wide:
+        joined = {name: torch.cat([weights[member][name] for member in wide]) for name in ("slopes", "bias")}
+        outputs |= zip(wide, linear(joined, inputs).chunk(len(wide)), strict=True)
+    return torch.stack([outputs[member] for member in weights])
 
 
 def _zeros(*shape: int) -> Tensor:
@@ -77,7 +77,8 @@ def _zeros(*shape: int) -> Tensor:
 
 
 def first_round(p: int, penalties: Tensor, owners: Tensor, kinds: Tensor) -> dict[str, dict[str, Layer]]:
-    bias, alike = Layer(_zeros(1), 0.0), kinds[:p]
+    kinds = torch.nn.functional.one_hot(kinds).float()
+    bias, alike = Layer(_zeros(1), 0.0), kinds[:p, :1]
     return {
         "linear": {"slopes": Layer(_zeros(p), 1.0, kinds=alike), "bias": bias},
         "additive": {
@@ -87,29 +88,27 @@ def first_round(p: int, penalties: Tensor, owners: Tensor, kinds: Tensor) -> dic
         "lasso": {"slopes": Layer(_zeros(len(owners)), penalties, relaxed=False), "bias": bias},
         "index": {
             "slopes": Layer(_zeros(p), 1.0, kinds=alike),
-            "modifiers": Layer(_zeros(p), MOD, kinds=alike),
-            "link": Layer(_zeros(4), torch.tensor([SQ, BEND, BEND, BEND], dtype=torch.float32)),
+            "modifiers": Layer(_zeros(p), 1.2, kinds=alike),
+            "link": Layer(_zeros(4), torch.tensor([0.5, 1, 1, 1], dtype=torch.float32)),
             "bias": bias,
         },
     }
 
 
 def second_round(k: int, width: int, generator: torch.Generator) -> dict[str, dict[str, Layer]]:
-    def random(rows: int, columns: int, scale: float) -> Layer:
-        return Layer(
-            torch.randn(rows, columns, generator=generator, dtype=torch.float32) * scale, per_arm=False
-        )
+    def random(rows: int, columns: int, scale: float) -> Tensor:
+        return torch.randn(rows, columns, generator=generator, dtype=torch.float32) * scale
 
     return {
         "pairs": {
             "products": Layer(_zeros(k, k), 1.0),
-            "slopes": Layer(_zeros(k, 1), SLOPES),
+            "slopes": Layer(_zeros(k, 1), 0.7),
             "bias": Layer(_zeros(1), 0.0),
         },
         "perceptron": {
-            "first": Layer(random(width, k, 0.5 / k**0.5).initial, per_arm=False),
-            "first_bias": Layer(random(width, 1, 0.3).initial),
-            "second": random(width, width, (2 / width) ** 0.5),
+            "first": Layer(random(width, k, 0.5 / k**0.5), per_arm=False),
+            "first_bias": Layer(random(width, 1, 0.3)),
+            "second": Layer(random(width, width, (2 / width) ** 0.5), per_arm=False),
             "second_bias": Layer(_zeros(width, 1)),
             "last": Layer(_zeros(1, width)),
             "bias": Layer(_zeros(1)),

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchss.learners.neural.features import Features
-from torchss.learners.neural.members import FORWARD, Weights, gather_inputs
+from torchss.learners.neural.members import Weights, forward, gather_inputs
 from torchss.learners.neural.problem import Units
 
 
@@ -19,8 +19,7 @@ class Round:
     selection: Tensor | None
 
     def outputs(self, features: Tensor, offset: Tensor) -> Tensor:
-        inputs = gather_inputs(features, self.selection, offset)
-        return torch.stack([FORWARD[member](own, inputs) for member, own in self.weights.items()])
+        return forward(self.weights, gather_inputs(features, self.selection, offset))
 
     def __call__(self, features: Tensor, offset: Tensor) -> Tensor:
         """(networks, rows): the offset plus this round's contribution."""

@@ -13,10 +13,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from torchss.learners.base import Task
 
-INNER_PARTS = 4
+_INNER_PARTS = 4
 _MOST_VALIDATION_ROWS = 8_000
 _SMALLEST_BATCH, _MOST_BATCHES = 1_024, 32
-HUBER = 2.5
+_HUBER = 2.5  # standard deviations, at up to 500 rows
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,12 @@ class Problem:
         held[-1] = False
         weight = task.train[:, None] * task.weight  # (folds, 1, rows)
         self.validated = [rows[part[rows] < self.n_inner] for rows in self.groups]
-        self.train_weight = self._normalized(weight * ~held * emphasis**TRAIN_POWER, together=True)
-        self.validation_weight = self._normalized(weight * held * emphasis**SELECT_POWER, together=False)
+        self.train_weight = self._normalized(weight * ~held, together=True)
+        self.validation_weight = self._normalized(weight * held * emphasis, together=False)
         self.group_share = torch.tensor(
             [len(rows) / self.n_rows for rows in self.groups], dtype=torch.float32
         )
-        self.huber = HUBER * max(self.n_rows / 500, 1) ** 0.25  # grows, so that the fit tends to the mean
+        self.huber = _HUBER * max(self.n_rows / 500, 1) ** 0.25  # grows, so that the fit tends to the mean
 
     @property
     def per_fold(self) -> int:
@@ -111,9 +111,6 @@ class Problem:
             arrays = (features[group], self.target[group], self.validation_weight[group], offsets[group])
             validation.append(Batch(*(array[:, chosen] for array in arrays)))
         return training, validation
-
-
-TRAIN_POWER, SELECT_POWER = 0.0, 1.0
 
 
 class Loss(torch.nn.Module):
@@ -192,7 +189,7 @@ def _robust_spread(deviations: np.ndarray) -> float:
 
 def _inner_parts(task: Task, groups: list[np.ndarray], random: np.random.Generator) -> np.ndarray:
     """A validation part for each row, balanced over groups and keeping clusters whole."""
-    n_parts = max(INNER_PARTS, len(task.x) // _MOST_VALIDATION_ROWS)
+    n_parts = max(_INNER_PARTS, len(task.x) // _MOST_VALIDATION_ROWS)
     _, first, unit = np.unique(task.group, return_index=True, return_inverse=True)
     stratum = np.zeros(len(task.x))
     for group, rows in enumerate(groups):

@@ -20,19 +20,20 @@ def select_inputs(
     """(networks, k) features: those that the first round used most, and covariates that act only in pairs."""
     p = encoder.n_covariates
     by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
-    order = by_covariate.argsort(dim=1, descending=True, stable=True)
+    order = _ranking(by_covariate)
     n_covariates, n_shapes = (round(count * growth**0.5) for count in SELECTED)
     if p > n_covariates:
         screened = order[:, :_SCREENED_COVARIATES]
         # The leading covariates stay, the clearest interactions come next, and the ranking fills the rest.
         priority = _interaction_evidence(screened, batches, loss)
         priority[:, : n_covariates // 2] = torch.inf
-        order = screened.gather(1, priority.argsort(dim=1, descending=True, stable=True))
-        order = torch.cat(
-            [order, by_covariate.argsort(dim=1, descending=True, stable=True)[:, _SCREENED_COVARIATES:]], 1
-        )
-    shapes = importance[:, p:].argsort(dim=1, descending=True, stable=True)[:, :n_shapes]
+        order[:, :_SCREENED_COVARIATES] = screened.gather(1, _ranking(priority))
+    shapes = _ranking(importance[:, p:])[:, :n_shapes]
     return torch.cat([order[:, :n_covariates], p + shapes], dim=1)
+
+
+def _ranking(values: Tensor) -> Tensor:
+    return values.argsort(dim=1, descending=True, stable=True)
 
 
 def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Loss) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy.special import logit, ndtri
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,9 +18,8 @@ from torchss.learners.neural.shape import FAR, NetworkOutcome, heads, mean_basis
 from torchss.learners.neural.trainer import LightningModule, train
 from torchss.runtime import Runtime, to_device
 
-STEPS = 60
-RATE = 0.05
-LAMBDA = 1.0
+_STEPS = 60
+_RATE = 0.05
 _MOST_ROWS = 8_000  # per arm; the shape has few parameters
 _SMALLEST_ATOM = 0.05
 
@@ -70,20 +69,24 @@ def _prepare(problem: Problem, portfolio: Portfolio, group: int, output: Tensor)
     for seen, design in zip(train, basis.double().numpy(), strict=True):
         edges, nodes = _bins(y[seen], size)
         bins = np.searchsorted(edges, y).clip(max=len(edges) - 1) * seen
-        shares = np.bincount(bins[seen], minlength=size) / seen.sum()
+        ties = np.bincount(bins[seen], y[seen] == nodes[bins[seen]], minlength=size)
+        has_atom = ties.max() > max(_SMALLEST_ATOM * seen.sum(), 4) and len(edges) > 2
+        atom = (np.arange(size) == ties.argmax()) & has_atom
+        # A tie at either end may be censoring, which the cuts describe. An inner one starts in the atom.
+        inner = atom[bins] & (0 < ties.argmax() < len(edges) - 1)
+        ordinal = seen * np.where(inner, 0.1, 1)
+        shares = np.bincount(bins, ordinal, minlength=size) / ordinal.sum()
         # Start from a regression of normal scores on the mean.
-        scores, own = ndtri((shares.cumsum() - shares / 2)[bins[seen]]), design[:, seen]
-        slopes = np.linalg.solve(own @ own.T + 0.1 * np.eye(len(own)), own @ scores)
-        on_mean = np.zeros((3, len(own)))
-        on_mean[0], on_mean[1:, 0] = slopes, (np.log(1.7 / max((scores - slopes @ own).std(), 0.03)), -2)
+        scores = ndtri((shares.cumsum() - shares / 2)[bins])
+        slopes = np.linalg.solve(
+            design * ordinal @ design.T + 0.1 * np.eye(len(design)), design * ordinal @ scores
+        )
+        spread = np.sqrt(np.average((scores - slopes @ design) ** 2, weights=ordinal))
+        on_mean = np.zeros((3, len(design)))
+        on_mean[0], on_mean[1, 0] = slopes, np.log(1.7 / max(spread, 0.03))
+        on_mean[2, 0] = max(logit(1 - ordinal.sum() / seen.sum()), -2)
         used = np.arange(size - 1) < len(edges) - 1
         cuts = ndtri(shares.cumsum()[:-1].clip(1e-6, 1 - 1e-6))
-        ties = np.bincount(bins[seen], y[seen] == nodes[bins[seen]], minlength=size)
-        atom = (
-            (np.arange(size) == ties.argmax())
-            & (ties.max() > max(_SMALLEST_ATOM * seen.sum(), 4))
-            & (len(edges) > 2)
-        )
         steps = np.r_[cuts[0], np.log(np.diff(cuts).clip(min=1e-4))]
         columns.append(
             (
@@ -100,7 +103,7 @@ def _prepare(problem: Problem, portfolio: Portfolio, group: int, output: Tensor)
         torch.as_tensor(np.stack(own)) for own in zip(*columns, strict=True)
     )
     features = portfolio.features(torch.as_tensor(task.x[rows]))
-    penalty = LAMBDA * portfolio.features.penalties() * math.sqrt(2 * math.log(2 * len(features)) / len(rows))
+    penalty = portfolio.features.penalties() * math.sqrt(2 * math.log(2 * len(features)) / len(rows))
     return _Arm(
         features,
         knots,
@@ -141,7 +144,10 @@ class _Shapes(LightningModule):
         return self.optimizer
 
     def training_step(self, step: int) -> Tensor:
-        rate, total = RATE * (1.02 + math.cos(math.pi * step / self.n_steps)) / 2, self.steps[0].new_zeros(())
+        rate, total = (
+            _RATE * (1.02 + math.cos(math.pi * step / self.n_steps)) / 2,
+            self.steps[0].new_zeros(()),
+        )
         for group in self.optimizer.param_groups:
             group.update(lr=rate, floor=0.003)
         for index, arm in enumerate(self.arms):
@@ -174,7 +180,7 @@ def train_shapes(
     problem: Problem, portfolio: Portfolio, outputs: list[Tensor], effort: float, runtime: Runtime
 ) -> list[OutcomeModel]:
     arms = [_prepare(problem, portfolio, group, output) for group, output in enumerate(outputs)]
-    n_steps = max(round(STEPS * max(min(problem.n_rows, 2 * _MOST_ROWS) / 1_000, 1) ** 0.4 * effort), 1)
+    n_steps = max(round(_STEPS * max(min(problem.n_rows, 2 * _MOST_ROWS) / 1_000, 1) ** 0.4 * effort), 1)
     module = _Shapes(arms, n_steps)
     train(module, range(n_steps), runtime)
     module = module.cpu().float().requires_grad_(False)

@@ -1,43 +1,27 @@
 """One LightningModule that trains every member, fold and arm of a round at once."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
-from torchss.learners.neural.members import FORWARD, Layer, Weights, gather_inputs
+from torchss.learners.neural.members import Layer, Weights, forward, gather_inputs
 from torchss.learners.neural.optimizer import ProximalAdam
+from torchss.learners.neural.packing import Pack
+from torchss.learners.neural.penalty import Schedule, relative_penalty
 from torchss.learners.neural.problem import Batch, Loss, Problem
 from torchss.learners.neural.trainer import LightningModule
 from torchss.runtime import to_device
 
-CHECKS = 25
-STEP = 1.5  # the learning rate of penalized weights, in units of the penalty
-DENSE_RATE = 0.01
-RELAX = 2.0  # a weight this many thresholds large keeps 1/e of its penalty
-HEREDITY = 0.35  # the share of the penalty that an active covariate's other shapes are spared
-OWN = 1.0
-ADAPT = 0.5
-MARGIN = 0.0
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The L1 penalty falls geometrically, so stopping early also chooses its strength."""
-
-    steps: int
-    first_penalty: float
-    last_penalty: float
-
-    def penalty(self, step: int) -> float:
-        return self.first_penalty * (self.last_penalty / self.first_penalty) ** (step / self.steps)
+_CHECKS = 25
+_SPARSE_RATE = 1.5  # the learning rate of penalized weights, in units of the penalty
+_DENSE_RATE = 0.01
+RANKER = "lasso"
 
 
 class Stack(LightningModule):
-    """Weights have shape (1 + groups, networks, ...): those shared by the groups, then each group's own."""
-
     def __init__(
         self,
         members: dict[str, dict[str, Layer]],
@@ -47,21 +31,19 @@ class Stack(LightningModule):
         selection: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.members, self.schedule, self.selection = members, schedule, selection
+        self.names, self.schedule, self.selection = list(members), schedule, selection
         self.training_batches, self.validation_batches = batches
         self.n_groups, self.n_folds, self.per_fold = len(problem.groups), problem.n_folds, problem.per_fold
-        self.loss, self.n_rows = Loss(problem), problem.n_rows
+        self.loss = Loss(problem)
         # An arm's own weights see fewer rows, so their gradient is less noisy and their estimate more so.
         self.shares = torch.cat([problem.group_share.new_ones(1), problem.group_share])
-        self.layers = {
-            f"{member}/{name}": layer for member, own in members.items() for name, layer in own.items()
-        }
-        self.weights = torch.nn.ParameterDict()
-        for key, layer in self.layers.items():
-            copies = 1 + self.n_groups * (layer.per_arm and self.n_groups > 1)
-            weight = layer.initial.new_zeros(copies, problem.n_networks, *layer.initial.shape)
-            weight[0] = layer.initial
-            self.weights[key] = torch.nn.Parameter(weight)
+        by_copies: dict[int, dict[tuple[str, str], Layer]] = {}
+        for member, layers in members.items():
+            for name, layer in layers.items():
+                copies = 1 + self.n_groups * (layer.per_arm and self.n_groups > 1)
+                by_copies.setdefault(copies, {})[member, name] = layer
+        self.packs = [Pack(layers, copies, problem.n_networks) for copies, layers in by_copies.items()]
+        self.registered = torch.nn.ModuleList(self.packs)
         self.spread = torch.ones(self.n_groups, problem.n_networks, 1, dtype=torch.float32)
         self.best: dict[str, Weights] = {}  # each (groups, networks, ...)
         self.least: Tensor | None = None  # (members, groups, folds)
@@ -72,46 +54,41 @@ class Stack(LightningModule):
         # The data go to the device once; a step only picks a slice.
         for name in ("training_batches", "validation_batches", "selection", "shares", "spread"):
             setattr(self, name, to_device(getattr(self, name), self.device))
-        self.layers = {key: to_device(layer, self.device) for key, layer in self.layers.items()}
+        for pack in self.packs:
+            pack.layers = to_device(pack.layers, self.device)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self.optimizer = ProximalAdam({"params": [weight]} for weight in self.weights.values())
+        self.optimizer = ProximalAdam({"params": [pack.weight]} for pack in self.packs)
         return self.optimizer
 
-    def effective(self) -> dict[str, Weights]:
-        """By member, the weights that each group's networks use."""
-        result: dict[str, Weights] = {member: {} for member in self.members}
-        for key, weight in self.weights.items():
-            member, name = key.split("/")
-            if len(weight) > 1:
-                shared, own = weight.split([1, self.n_groups])
-                result[member][name] = shared + own
-            else:
-                result[member][name] = weight.expand(self.n_groups, *weight.shape[1:])
-        if "index" in result:
-            result["index"]["spread"] = self.spread
-        return result
+    def packed(self) -> list[Tensor]:
+        return [pack.by_group(self.n_groups) for pack in self.packs]
 
-    def losses(self, weights: dict[str, Weights], batches: list[Batch]) -> Tensor:
+    def by_member(self, packed: Iterable[Tensor], spread: Tensor) -> dict[str, Weights]:
+        weights: dict[str, Weights] = {member: {} for member in self.names}
+        for pack, own in zip(self.packs, packed, strict=True):
+            for (member, name), value in pack.unpack(own).items():
+                weights[member][name] = value
+        if "index" in weights:
+            weights["index"]["spread"] = spread
+        return weights
+
+    def losses(self, batches: Sequence[Batch]) -> Tensor:
         """(members, groups, networks)."""
-        by_group = {
-            member: {name: value.unbind() for name, value in own.items()} for member, own in weights.items()
-        }
         result = []
-        for group, batch in enumerate(batches):
+        for group, (batch, spread, *packed) in enumerate(
+            zip(batches, self.spread, *self.packed(), strict=True)
+        ):
             inputs = gather_inputs(batch.features, self.selection, batch.offset)
-            outputs = [
-                FORWARD[m]({name: v[group] for name, v in own.items()}, inputs) for m, own in by_group.items()
-            ]
-            rows = self.loss(group, torch.stack(outputs).float() + batch.offset, batch.target)
-            result.append((rows * batch.weight).sum(-1))
+            outputs = forward(self.by_member(packed, spread), inputs).float()
+            result.append((self.loss(group, outputs + batch.offset, batch.target) * batch.weight).sum(-1))
         return torch.stack(result, dim=1)
 
     def training_step(self, step: int) -> Tensor:
-        if step % max(self.schedule.steps // CHECKS, 1) == 0:
+        if step % max(self.schedule.steps // _CHECKS, 1) == 0:
             self.check()
             self.reweight(step)
-        return self.losses(self.effective(), self.training_batches[step % len(self.training_batches)]).sum()
+        return self.losses(self.training_batches[step % len(self.training_batches)]).sum()
 
     def on_train_end(self) -> None:
         self.check()
@@ -119,14 +96,13 @@ class Stack(LightningModule):
     @torch.no_grad()
     def check(self) -> None:
         """Keep, for each member, group and fold, the weights at the least validation loss so far."""
-        weights = self.effective()
-        losses = self.losses(weights, self.validation_batches).unflatten(2, (self.n_folds, -1)).sum(3)
+        weights = self.by_member(self.packed(), self.spread)
+        losses = self.losses(self.validation_batches).unflatten(2, (self.n_folds, -1)).sum(3)
         if not losses.isfinite().all():
             raise EstimationError(
                 "A network diverged: its loss is NaN or infinite. Train in full precision, and look for "
                 "extreme values in the outcome."
             )
-        losses = losses * (1 + MARGIN * len(self.curves) / self.n_rows)
         better = torch.ones_like(losses, dtype=torch.bool) if self.least is None else losses < self.least
         self.least = losses if self.least is None else torch.minimum(losses, self.least)
         for improved, (member, own) in zip(
@@ -136,38 +112,32 @@ class Stack(LightningModule):
             for name, value in own.items():
                 mask = improved.reshape(*improved.shape, *[1] * (value.ndim - 2))
                 kept[name] = torch.where(mask, value, kept.get(name, value)).float()
-        if "lasso" in weights:
-            self.importance = self.importance + weights["lasso"]["slopes"].abs().sum(0).float()
+        if RANKER in weights:
+            self.importance = self.importance + weights[RANKER]["slopes"].abs().sum(0).float()
         self.curves.append(losses.amin(0))
         for logger in self.loggers:
             logger.log_metrics({"validation_loss": float(self.curves[-1].mean())}, step=self.global_step)
 
     @torch.no_grad()
     def reweight(self, step: int) -> None:
+        """Set each weight's learning rate and penalty until the next check."""
         penalty = self.schedule.penalty(step)
-        for group, (key, layer) in zip(self.optimizer.param_groups, self.layers.items(), strict=True):
-            weight = self.weights[key]
-            if layer.penalty is None:
-                group["lr"] = DENSE_RATE * (1.05 + math.cos(math.pi * step / self.schedule.steps)) / 2
-                continue
-            share = self.shares[: len(weight)].reshape(-1, *[1] * (weight.ndim - 1))
-            factor = layer.penalty * share.sqrt() * torch.where(share < 1, OWN, 1.0)
-            size = weight.abs() * share.sqrt() / penalty  # in thresholds
-            if layer.relaxed:
-                factor = factor * (-size / RELAX).exp()
-            if layer.kinds is not None:
-                member = torch.nn.functional.one_hot(layer.kinds).to(size)  # (weights, kinds)
-                count, active = member.sum(0), (1 - (-size / RELAX).exp()) @ member
-                surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
-                factor = factor * (surprise**ADAPT)[..., layer.kinds]
-            if layer.owners is not None:
-                activity = torch.zeros_like(size[0]).index_add_(1, layer.owners, size.sum(0))[:, layer.owners]
-                factor = factor * (1 - HEREDITY * (1 - (-activity / RELAX).exp()))
+        dense_rate = _DENSE_RATE * (1.05 + math.cos(math.pi * step / self.schedule.steps)) / 2
+        for group, pack in zip(self.optimizer.param_groups, self.packs, strict=True):
+            share = self.shares[: len(pack.weight), None, None]
+            size, factor = pack.weight.abs() * share.sqrt() / penalty, torch.empty_like(pack.weight)
+            sparse = torch.empty_like(size[0, 0], dtype=torch.bool)
+            views = (pack.unpack(own).values() for own in (size, factor, sparse))
+            for layer, own_size, own_factor, is_sparse in zip(pack.layers.values(), *views, strict=True):
+                own_factor[:] = relative_penalty(layer, own_size)
+                is_sparse.fill_(layer.penalty is not None)
             group.update(
-                lr=STEP * penalty / (1 + (len(weight) > 1)), floor=penalty * share, penalty=penalty * factor
+                lr=torch.where(sparse, _SPARSE_RATE * penalty / min(len(share), 2), dense_rate).to(size),
+                floor=torch.where(sparse, penalty * share, 1e-8),
+                penalty=factor * (penalty * share.sqrt()),
             )
-        if "index" in self.members:
-            slopes = self.effective()["index"]["slopes"]
+        if "index" in self.names:
+            slopes = self.by_member(self.packed(), self.spread)["index"]["slopes"]
             for own, batch, spread in zip(slopes, self.training_batches[0], self.spread, strict=True):
                 squares = (own @ batch.features[: own.shape[1]].to(own)).square() * batch.weight
                 spread[:, 0] = (squares.sum(1) / batch.weight.sum(1).clamp(min=1e-30)).sqrt().clamp(min=0.2)

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchss.learners.neural import members
 from torchss.learners.neural.features import Features
+from torchss.learners.neural.penalty import Schedule
 from torchss.learners.neural.portfolio import Portfolio, Round
 from torchss.learners.neural.problem import Batch, Loss, Problem
 from torchss.learners.neural.selection import select_inputs
-from torchss.learners.neural.stack import Schedule, Stack
+from torchss.learners.neural.stack import Stack
 from torchss.learners.neural.trainer import train
 from torchss.runtime import Runtime, to_device
 
@@ -36,7 +37,7 @@ def train_portfolio(
     """The portfolio, and by group the (folds, rows) predictions for its own rows, validated where possible."""
     n, p = problem.n_rows, population.shape[1]
     growth = max(n / 1_000, 1)
-    n_ramps = int(np.clip(min(8 * growth**0.35, _FEATURE_CELLS / (n * p), 1_000 * growth**0.5 / p), 2, 32))
+    n_ramps = int(np.clip(min(8 * growth**0.35, _FEATURE_CELLS / (n * p), 1_000 * growth**0.25 / p), 2, 32))
     encoder = Features.fit(population, n_ramps)
     x = torch.as_tensor(problem.task.x)
     features = [
