@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from conftest import linear_fit
+import torch
+from conftest import linear_fit, moments_psi
+from scipy.special import expit
 
 import torchss
 from torchss.cli import main
@@ -78,3 +80,29 @@ def test_help_does_not_import_torch():
     )
     assert done.returncode == 0 and "--quantiles" in done.stdout
     assert "torch" not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "estimand"),
+    [
+        ("att", torchss.ATT()),
+        ("cdf --points 0 0.5", torchss.CDF([0, 0.5])),
+        ("cvar --quantiles 0.4 --tail lower", torchss.CVaR(0.4, "lower")),
+        ("subgroups --by x1 --cuts 0", torchss.Subgroups("x1", [0])),
+        ("linear-regression --columns x1 x2", torchss.LinearRegression(["x1", "x2"])),
+        ("logistic-regression --columns x1", torchss.LogisticRegression(["x1"])),
+        ("quantile-regression --columns x1 --quantiles 0.4", torchss.QuantileRegression(["x1"], 0.4)),
+        ("risk-ratio", torchss.RiskRatio()),
+        ("odds-ratio", torchss.OddsRatio()),
+        ("mean --contrast torch.div", torchss.Contrast(torchss.Mean(), torch.div)),
+        ("custom --psi conftest.moments_psi --init 0 1", torchss.ZEstimand(moments_psi, [0, 1])),
+    ],
+    ids=lambda value: value.split()[0] if isinstance(value, str) else "",
+)
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_every_estimand_has_flags(flags, estimand, data, capsys):
+    data = data.assign(y=expit(data.y))
+    data.to_csv("study.csv", index=False)
+    assert main(["estimate", "study.csv", *LINEAR, "--json", "--simultaneous", "--estimand", *flags.split()]) == 0
+    expected = linear_fit(data).estimate(estimand).to_frame(simultaneous=True).reset_index().to_dict("records")
+    assert json.loads(capsys.readouterr().out)["results"] == [pytest.approx(row) for row in expected]

@@ -1,0 +1,99 @@
+"""The code in the README, the docs and the docstrings runs, and the reference names everything public."""
+
+import doctest
+import inspect
+import re
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import linear_fit, simulated
+
+import torchss
+from torchss.cli import main
+from torchss.cli.parser import parse
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (torchss, torchss.learners, torchss.datasets)
+    for name in module.__all__
+}
+pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def run_command(line):
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["torchss"]:
+        assert main(words[1:]) == (2 if "exit status 2" in line else 0), line
+    elif words[:2] == ["srun", "torchss"]:  # there is no cluster to run it on
+        parse(words[2:])
+    elif words[:2] == ["python", "-m"]:  # the experiments take hours
+        source = (ROOT / f"{words[2].replace('.', '/')}.py").read_text(encoding="utf-8")
+        for word in words[3:]:
+            assert not word.startswith("--") or word == "--config" or f"{word[2:]}:" in source, line
+            assert not word.startswith("configs/") or (ROOT / word).exists(), line
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.name)
+def test_code_runs(page, capsys):
+    """A block that opens with a file name is written to that file, and a text block quotes the output so far."""
+    namespace = {"__name__": "__main__"}
+    for language, code in blocks(page):
+        if file := re.match(r"# (\w+\.\w+)\n", code):
+            Path(file[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "bash":
+            for line in code.replace("\\\n", " ").splitlines():
+                run_command(line)
+        else:
+            assert code.strip() in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_docstring_examples(network_fit):
+    data = simulated()
+    binary_fit = linear_fit(data.assign(y=(data.y > 0).where(data.y.notna()).astype(float)))
+    names = PUBLIC | {"torchss": torchss, "torch": torch, "fit": network_fit, "binary_fit": binary_fit}
+    runner = doctest.DocTestRunner()
+    for name, value in PUBLIC.items():
+        if not inspect.ismodule(value):
+            assert value.__doc__, name
+            for test in doctest.DocTestFinder().find(value, name, globs=names):
+                runner.run(test)
+    assert runner.tries > 30 and not runner.failures
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_covers(name):
+    reference, value = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), PUBLIC[name]
+    expected = [name]
+    if value in (torchss.Fit, torchss.Result, torchss.Diagnostics):
+        expected += dir(value) + [entry.name for entry in fields(value)]
+    elif callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
+        expected += inspect.signature(value).parameters
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", reference))))
+    assert {word for word in expected if not word.startswith("_")} <= quoted
