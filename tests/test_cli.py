@@ -103,6 +103,11 @@ def test_help_does_not_import_torch():
 def test_every_estimand_has_flags(flags, estimand, data, capsys):
     data = data.assign(y=expit(data.y))
     data.to_csv("study.csv", index=False)
-    assert main(["estimate", "study.csv", *LINEAR, "--json", "--simultaneous", "--estimand", *flags.split()]) == 0
-    expected = linear_fit(data).estimate(estimand).to_frame(simultaneous=True).reset_index().to_dict("records")
+    assert (
+        main(["estimate", "study.csv", *LINEAR, "--json", "--simultaneous", "--estimand", *flags.split()])
+        == 0
+    )
+    expected = (
+        linear_fit(data).estimate(estimand).to_frame(simultaneous=True).reset_index().to_dict("records")
+    )
     assert json.loads(capsys.readouterr().out)["results"] == [pytest.approx(row) for row in expected]

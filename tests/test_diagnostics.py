@@ -111,3 +111,20 @@ def test_networks_have_training_curves(network_fit):
     assert (found.training_curves.min() < found.training_curves.iloc[0]).all()
     assert len(found.plots()) == 6
     assert "permutation test" in found.summary()
+
+
+def test_intervals_allow_for_rows_that_an_arm_never_reaches():
+    """Nobody with x1 < −0.7 is treated, and the effect there is one unit more than any model could know."""
+    draw = torchss.datasets.simulate(600, 0, p=3)
+    data, beyond = draw.data, draw.data.x1 < -0.7
+    data = data.assign(
+        t=data.t * ~beyond, y=data.y - data.t * beyond, chance=np.where(beyond, 1e-9, draw.propensity)
+    )
+    with pytest.warns(torchss.TorchssWarning, match="intervals are widened"):
+        fit = linear_fit(data, propensity_model="chance")
+    result, found = fit.estimate(torchss.ATE()), fit.predictions()
+    weight, residual = data.t / data.chance, data.y - found["outcome[1]"]
+    usual = (found["outcome[1]"] + weight * residual).var(ddof=0) / 600
+    allowance = beyond.mean() ** 2 * np.average(residual**2, weights=weight)
+    assert result.arms[1].cov[0, 0] == pytest.approx(usual + allowance)
+    assert result.conf_int()[0, 1] > 1 + beyond.mean()

@@ -104,10 +104,14 @@ def test_awkward_covariates_work_and_are_reported(data):
     "learner", [Linear(), Linear(penalty="l1"), KernelSmoother("sir"), Networks(0.3)], ids=repr
 )
 def test_more_covariates_than_rows(learner):
-    fit = linear_fit(
-        simulated(60, 100, p=80, q=2), outcome_model=learner, propensity_model=Linear(penalty="l1"), n_folds=2
-    )
-    assert abs(fit.estimate(ATE).estimate[0] - 1) < 3 * fit.estimate(ATE).std_error[0] < 5
+    """So few rows cannot reveal the confounding. That is said, and a known propensity gives a sound interval."""
+    draw, options = torchss.datasets.simulate(60, 100, p=80, q=2), {"outcome_model": learner, "n_folds": 2}
+    learned = linear_fit(draw.data, propensity_model=Linear(penalty="l1"), **options).estimate(ATE)
+    assert np.isfinite(learned.conf_int()).all() and "Too few rows to learn" in "".join(learned.warnings)
+    known = linear_fit(
+        draw.data.assign(chance=draw.propensity), propensity_model="chance", **options
+    ).estimate(ATE)
+    assert abs(known.estimate[0] - 1) < 3 * known.std_error[0] < 5
 
 
 @pytest.mark.parametrize("n_unlabeled", [0, 3])

@@ -157,9 +157,9 @@ def test_matches_doubleml_without_unlabeled_rows(estimand, score):
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 @pytest.mark.parametrize(("n_unlabeled", "outcome"), [(0, "a"), (1000, "a"), (5000, "c")])
 def test_intervals_cover(n_unlabeled, outcome):
-    """The quick form of experiments.coverage. Over 120 runs, 95% lies within 89-100% by three errors."""
+    """The quick form of experiments.coverage. The bounds allow for the Monte Carlo error of 240 runs."""
     truth, scores = [1, 1, {"a": 0, "c": 1}[outcome]], []
-    for seed in range(120):
+    for seed in range(240):
         fit = linear_fit(simulated(500, n_unlabeled, seed, outcome=outcome), seed=seed)
         ate, qte = fit.estimate([torchss.ATE(), torchss.QTE(0.5)])
         scores.append(

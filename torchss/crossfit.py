@@ -18,6 +18,7 @@ from torchss.runtime import Runtime, to_device
 
 # With this many unlabeled rows per labeled one, the error of a propensity fitted on them alone is negligible.
 UNLABELED_ONLY_RATIO = 10
+MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
 _LABELING_FLOOR = 0.02  # of the overall labeled share
 _POPULATION_ROWS = 10_000
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm, rankdata
 
+from torchss.crossfit import MOST_CLIPPED_SHARE
 from torchss.diagnostics.evidence import Evidence
 
-_MOST_CLIPPED_SHARE = 0.01
 _SMALLEST_EFFECTIVE_SIZE = 20
 _FEWEST_CLUSTERS = 30
 _FEWEST_EVENTS = 5
+_FEWEST_ROWS_PER_COVARIATE = 5
 _LABELING_LEVEL, _BALANCE_LEVEL = 0.01, 0.001
 _LARGEST_IMBALANCE = 0.25  # standard deviations
 _LARGEST_ASSOCIATION = 0.97
@@ -47,10 +48,10 @@ def _overlap(evidence: Evidence) -> Iterator[Check]:
     sizes = _by_arm(evidence, [f"{size:,.0f}" for size in evidence.effective_sizes])
     warning = (
         f"Poor overlap: {finding} The effective sample size is {sizes}. The estimate leans on the outcome model "
-        "for such rows and may be biased. Restrict the study to rows that could receive either arm, or estimate "
-        "the ATT."
+        f"for such rows and may be biased; past {MOST_CLIPPED_SHARE:.0%} of rows, intervals are widened by a rough "
+        "allowance for that. Restrict the study to rows that could receive either arm, or estimate the ATT."
     )
-    poor = below[evidence.members].any() or clipped > _MOST_CLIPPED_SHARE * len(below)
+    poor = below[evidence.members].any() or clipped > MOST_CLIPPED_SHARE * len(below)
     yield Check(f"Overlap: {finding}", warning if poor else None)
 
 
@@ -97,6 +98,13 @@ def _sample_size(evidence: Evidence) -> Iterator[Check]:
     yield Check(
         f"Effective labeled rows: {listed}.", warning if sizes.min() < _SMALLEST_EFFECTIVE_SIZE else None
     )
+    if 0 < evidence.fit.propensity_rows < _FEWEST_ROWS_PER_COVARIATE * len(evidence.names):
+        yield Check(
+            None,
+            f"Too few rows to learn the confounding: the propensity had {evidence.fit.propensity_rows:,} for "
+            f"{len(evidence.names):,} encoded covariates, so the estimate may be biased and its interval too "
+            "short. Add unlabeled rows that have the treatment, or keep only plausible confounders.",
+        )
     n_clusters = len(np.unique(study.labeled.cluster))
     if study.n_clusters and n_clusters < _FEWEST_CLUSTERS:
         yield Check(

@@ -14,6 +14,7 @@ from torchss.crossfit import CrossFit
 from torchss.data.unlabeled import MemoryShard, Shard
 from torchss.errors import EstimationError
 from torchss.onestep.blocks import Block, Split, split_blocks
+from torchss.onestep.overlap import extrapolation_cov
 from torchss.onestep.score import Score
 from torchss.onestep.sums import Rows, Sums, sum_block
 from torchss.onestep.weighted import solve
@@ -154,11 +155,16 @@ def one_step(jobs: Sequence[Job], steps: int | None, runtime: Runtime) -> list[S
 def _solution(job: Job, sums: Sums, jacobians: Sequence[Tensor]) -> Solution:
     study = job.split.study
     identities = [torch.eye(len(jacobian)).to(jacobian) for jacobian in jacobians]
-    inverse = torch.block_diag(*map(solve, jacobians, identities)) / sums.mass
+    inverse = torch.block_diag(*map(solve, jacobians, identities))
     clusters = len(np.unique(study.labeled.cluster))
 
+    allowance = torch.block_diag(
+        *(extrapolation_cov(*own, job.split.labeled) for own in zip(job.scores, job.thetas, strict=True))
+    )
+
     def sandwich(own: Sums) -> np.ndarray:
-        cov = (inverse @ own.scatter(study.n_clusters > 0) @ inverse.T).cpu().numpy()
+        scatter = own.scatter(study.n_clusters > 0) / sums.mass.outer(sums.mass)
+        cov = (inverse @ (scatter + allowance) @ inverse.T).cpu().numpy()
         return (cov + cov.T) / 2 * (clusters / (clusters - 1) if study.n_clusters else 1)
 
     (correction,) = job.sum_over(job.split.labeled, spread="correction", differentiate=())

@@ -112,12 +112,19 @@ class Score:
             mass = actual if self.treatment_always_seen else block.propensity[:, among]
         if not block.is_labeled:
             return Terms(mass[:, None] * phi, mass)
+        residual = self.target.balancing_weight(block)[:, None] * (self._psi(block, x, theta) - phi)
+        return Terms(mass[:, None] * phi, mass, residual + (actual - mass)[:, None] * phi, actual - mass)
+
+    def residuals(self, block: Block, theta: Tensor) -> Tensor:
+        """ψ − φ, which has a meaning on the arm's labeled rows."""
+        x = self.equation.features(block.x)
+        return self._psi(block, x, theta) - self._phi(block, x, theta)
+
+    def _psi(self, block: Block, x: Tensor, theta: Tensor) -> Tensor:
         # Rows of other arms get weight zero; they are given an outcome at which ψ is known to be defined.
-        psi = self.equation.evaluate(
+        return self.equation.evaluate(
             torch.where(block.arm == self.target.arm, block.y, self._ends[0]), x, theta
         )
-        residual = self.target.balancing_weight(block)[:, None] * (psi - phi)
-        return Terms(mass[:, None] * phi, mass, residual + (actual - mass)[:, None] * phi, actual - mass)
 
     def _phi(self, block: Block, x: Tensor, theta: Tensor) -> Tensor:
         along_chord = self._along_chord(block.mean(self.target.arm), x, theta)

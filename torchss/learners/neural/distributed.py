@@ -16,7 +16,7 @@ from torch import Tensor
 from torchss.errors import EstimationError
 from torchss.learners.base import Source, Task
 from torchss.learners.neural.portfolio import Portfolio, Round
-from torchss.learners.neural.trainer import LightningModule, train
+from torchss.learners.neural.trainer import LightningModule, quiet, train
 from torchss.runtime import Runtime, to_device
 
 _PASSES = 2
@@ -26,7 +26,7 @@ _RIDGE = 100  # rows' worth of information, which damps the steps of weights tha
 
 @dataclass(frozen=True)
 class _Layer:
-    """One group's output layer: a constant, the features in use, and the second round's members."""
+    """One group's output layer: a constant, the features in use, and the members of both rounds."""
 
     group: int
     used: Tensor
@@ -34,10 +34,11 @@ class _Layer:
     def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
         """The (inputs, rows) of the layer, and the log odds that it adds to."""
         first, second = portfolio.rounds[self.group]
-        offset = first(features, torch.zeros_like(features[:1]))
-        members = second.outputs(features, offset)[:, 0]
-        logits = portfolio.units.linked(self.group, offset + second.mixture @ members)[0]
-        return torch.cat([torch.ones_like(offset), features[self.used], members]).double(), logits
+        early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]
+        offset = first.mixture @ early
+        late = second.outputs(features, offset)[:, 0]
+        logits = portfolio.units.linked(self.group, offset + second.mixture @ late)[0]
+        return torch.cat([torch.ones_like(offset), features[self.used], early, late]).double(), logits
 
     def weight(self, classes: Tensor, weight: Tensor) -> Tensor:
         return weight * ((classes == 0) | (classes == self.group + 1))
@@ -45,10 +46,14 @@ class _Layer:
     def rounds(self, portfolio: Portfolio, coefficients: Tensor) -> list[Round]:
         first, second = portfolio.rounds[self.group]
         change = (coefficients / portfolio.units.scale).float()
-        bias, on_features, on_members = change.split([1, len(self.used), len(second.weights)])
+        bias, on_features, on_first, on_second = change.split(
+            [1, len(self.used), len(first.weights), len(second.weights)]
+        )
         slopes = bias.new_zeros(len(portfolio.features.owners())).index_copy(0, self.used, on_features)
         direct = Round({"linear": {"slopes": slopes[None], "bias": bias[None]}}, bias.new_ones(1, 1), None)
-        return [first, replace(second, mixture=second.mixture + on_members), direct]
+        # The second round reads the first one's output, so the change to that is added afterwards.
+        second = replace(second, mixture=second.mixture + on_second)
+        return [first, second, replace(first, mixture=on_first[None]), direct]
 
 
 class _OutputLayers(LightningModule):
@@ -56,10 +61,15 @@ class _OutputLayers(LightningModule):
         super().__init__()
         self.portfolio, self.sources = portfolio, sources
         self.layers = [
-            _Layer(group, _used_features(portfolio, group)) for group in range(len(portfolio.rounds))
+            _Layer(group, _used_features(portfolio, group, len(sample.x)))
+            for group in range(len(portfolio.rounds))
         ]
         self.whitening = [self._whitening(layer, sample) for layer in self.layers]
         self.weights = torch.nn.ParameterList(own.new_zeros(len(own)) for own in self.whitening)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        quiet()  # a spawned process starts by unpickling this module
+        super().__setstate__(state)
 
     def _whitening(self, layer: _Layer, sample: Task) -> Tensor:
         information, arrays = torch.zeros((), dtype=torch.float64), (sample.x, sample.target, sample.weight)
@@ -67,8 +77,11 @@ class _OutputLayers(LightningModule):
             inputs, logits = layer.inputs(self.portfolio, self.portfolio.features(x))
             curvature = layer.weight(classes, weight) * logits.sigmoid() * (-logits).sigmoid()
             information = information + inputs * curvature @ inputs.T / len(sample.x)
-        values, vectors = torch.linalg.eigh(information)
-        return vectors / (values.clamp(min=0) + _RIDGE / len(sample.x)).sqrt() @ vectors.T
+        # A feature may rest on a few rows. A member does not, but may be small, so it is hardly damped.
+        damping = information.new_full((len(information),), 1e-6)
+        damping[1 : 1 + len(layer.used)] = _RIDGE / len(sample.x)
+        values, vectors = torch.linalg.eigh(information + damping.diag())
+        return vectors / values.sqrt() @ vectors.T
 
     def coefficients(self) -> list[Tensor]:
         return [
@@ -103,11 +116,13 @@ class _OutputLayers(LightningModule):
         return torch.stack([gradient @ own @ weight for gradient, own, weight in terms]).sum() / average
 
 
-def _used_features(portfolio: Portfolio, group: int) -> Tensor:
-    used = torch.arange(len(portfolio.features.owners())) < portfolio.features.n_covariates
-    for weights in portfolio.rounds[group][0].weights.values():
-        used[: weights["slopes"].shape[1]] |= weights["slopes"][0] != 0
-    return used.nonzero()[:, 0]
+def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
+    """Every covariate, and the shapes whose weight in the first round is above the sample's noise."""
+    first, total = portfolio.rounds[group][0], torch.zeros(len(portfolio.features.owners()))
+    for share, weights in zip(first.mixture[0], first.weights.values(), strict=True):
+        total[: weights["slopes"].shape[1]] += share * weights["slopes"][0]
+    total[: portfolio.features.n_covariates] = torch.inf
+    return (total.abs() > n_rows**-0.5).nonzero()[:, 0]
 
 
 def train_output_layers(

@@ -38,12 +38,12 @@ class Networks(Learner):
             raise InputError(f"effort must be a positive number, such as 1 or 2, not {self.effort!r}.")
 
     def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
-        from torchss.learners.neural.training import train_portfolio
+        from torchss.learners.neural.training import PROPENSITY, train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(task.target, (0, other))) for other in range(1, n_classes)]
         problem = Problem(task, (task.target > 0).astype(float), groups, np.ones(len(task.x)))
-        return NetworkClassifier(train_portfolio(problem, task.x, self.effort, runtime)[0])
+        return NetworkClassifier(train_portfolio(problem, task.x, PROPENSITY, self.effort, runtime)[0])
 
     def fit_distributed(
         self, sample: Task, sources: Sequence[Source], n_classes: int, runtime: Runtime
@@ -55,13 +55,15 @@ class Networks(Learner):
 
     def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
         from torchss.learners.neural.shape_training import train_shapes
-        from torchss.learners.neural.training import train_portfolio
+        from torchss.learners.neural.training import OUTCOME, train_portfolio
 
         groups = [np.flatnonzero(task.arm == arm) for arm in range(task.n_arms)]
         average = np.array([task.inverse_probability[rows].mean() for rows in groups])
         emphasis = (task.inverse_probability / average[task.arm]).clip(max=_MOST_EMPHASIS)
         problem = Problem(task.labeled, task.labeled.target[:, 0], groups, emphasis)
-        portfolio, outputs = train_portfolio(problem, task.population, self.effort, runtime.portion(0, 0.85))
+        portfolio, outputs = train_portfolio(
+            problem, task.population, OUTCOME, self.effort, runtime.portion(0, 0.85)
+        )
         return train_shapes(problem, portfolio, outputs, self.effort, runtime.portion(0.85, 1))
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchss.learners.neural.features import Features
 from torchss.learners.neural.problem import Batch, Loss
 
-SELECTED = (10, 4)  # covariates, and shapes of covariates, at up to a thousand rows
+_SELECTED = (10, 4)  # covariates, and shapes of covariates, at up to a thousand rows
 _SCREENED_COVARIATES = 100
 _SCREENED_ROWS = 4_000
-BAR = 0.95
+_CHANCE = 0.95  # of the largest score that noise alone tends to reach
 
 
 def select_inputs(
@@ -21,7 +21,7 @@ def select_inputs(
     p = encoder.n_covariates
     by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
     order = _ranking(by_covariate)
-    n_covariates, n_shapes = (round(count * growth**0.5) for count in SELECTED)
+    n_covariates, n_shapes = (round(count * growth**0.5) for count in _SELECTED)
     if p > n_covariates:
         screened = order[:, :_SCREENED_COVARIATES]
         # The leading covariates stay, the clearest interactions come next, and the ranking fills the rest.
@@ -52,4 +52,4 @@ def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Lo
     own = (sums.square() / (squares + 1e-20)).amax(0)
     scores = own.maximum(sums.sum(0).square() / (squares.sum(0) + 1e-20)).sqrt()
     scores.diagonal(dim1=1, dim2=2).zero_()
-    return (scores.amax(2) - BAR * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)
+    return (scores.amax(2) - _CHANCE * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)

@@ -18,7 +18,6 @@ from torchss.runtime import to_device
 _CHECKS = 25
 _SPARSE_RATE = 1.5  # the learning rate of penalized weights, in units of the penalty
 _DENSE_RATE = 0.01
-RANKER = "lasso"
 
 
 class Stack(LightningModule):
@@ -112,8 +111,8 @@ class Stack(LightningModule):
             for name, value in own.items():
                 mask = improved.reshape(*improved.shape, *[1] * (value.ndim - 2))
                 kept[name] = torch.where(mask, value, kept.get(name, value)).float()
-        if RANKER in weights:
-            self.importance = self.importance + weights[RANKER]["slopes"].abs().sum(0).float()
+        if "lasso" in weights:  # the area under its path ranks the inputs for the second round
+            self.importance = self.importance + weights["lasso"]["slopes"].abs().sum(0).float()
         self.curves.append(losses.amin(0))
         for logger in self.loggers:
             logger.log_metrics({"validation_loss": float(self.curves[-1].mean())}, step=self.global_step)

@@ -35,7 +35,7 @@ with _environment_restored(), warnings.catch_warnings():  # importing Lightning 
     from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-__all__ = ["Callback", "LightningModule", "contained", "train"]
+__all__ = ["Callback", "LightningModule", "contained", "quiet", "train"]
 
 
 class _OneProcess(LightningEnvironment):
@@ -53,20 +53,25 @@ class _Progress(Callback):
         self._report(min(trainer.global_step / ((trainer.max_epochs or 1) * trainer.num_training_batches), 1))
 
 
+def quiet() -> None:
+    """Silence Lightning for good. Only for use within `contained`, or in a process of our own."""
+    warnings.filterwarnings("ignore", module=r"lightning")
+    for name in _LOGGERS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
 @contextmanager
 def contained(runtime: Runtime) -> Iterator[None]:
     """Quiet Lightning, then put back the log levels, signal handlers, random state and flags."""
     gpus = [runtime.device] if runtime.accelerator == "cuda" else []
     with _TURN, _environment_restored(), warnings.catch_warnings(), torch.random.fork_rng(gpus):
-        warnings.filterwarnings("ignore", module=r"lightning")
         levels = {name: logging.getLogger(name).level for name in _LOGGERS}
         handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         deterministic, benchmark = (
             torch.are_deterministic_algorithms_enabled(),
             torch.backends.cudnn.benchmark,
         )
-        for name in _LOGGERS:
-            logging.getLogger(name).setLevel(logging.ERROR)
+        quiet()
         os.environ.pop("PL_GLOBAL_SEED", None)  # or Lightning would reseed from it
         try:
             yield

@@ -1,5 +1,7 @@
 """Train a portfolio: size it to the data, run both rounds, and weight their members."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from scipy.optimize import nnls
@@ -16,90 +18,77 @@ from torchss.learners.neural.trainer import train
 from torchss.runtime import Runtime, to_device
 
 _FEATURE_CELLS = 60_000_000
-STEPS = (150, 100)
-WIDTH = 24
-SKIP: tuple = ()
-BAG = 0.5
-GATE = 1.0
-LAST = (0.2, 0.3)
+_WIDTH = 24  # of the perceptron, at up to a thousand rows
+_BAGGING = 0.5
+_CPU = torch.device("cpu")
 
 
-def _bagged(weight: Tensor, problem: Problem) -> Tensor:
-    """Move each final network toward the mean of its inner ones, which steadies its choice of terms."""
-    folded = weight.unflatten(0, (problem.n_folds, -1)).clone()
-    folded[:, -1].lerp_(folded[:, :-1].mean(1), BAG)
-    return folded.flatten(0, 1)
+@dataclass(frozen=True)
+class Plan:
+    first_steps: int  # at up to a thousand rows
+    second_steps: int
+    doubt: float  # standard errors taken off the evidence for each second-round member
+
+
+OUTCOME = Plan(120, 100, 1.0)
+PROPENSITY = Plan(100, 55, 2.0)  # more doubt, since noise in its tails becomes large weights
 
 
 def train_portfolio(
-    problem: Problem, population: np.ndarray, effort: float, runtime: Runtime
+    problem: Problem, population: np.ndarray, plan: Plan, effort: float, runtime: Runtime
 ) -> tuple[Portfolio, list[Tensor]]:
     """The portfolio, and by group the (folds, rows) predictions for its own rows, validated where possible."""
     n, p = problem.n_rows, population.shape[1]
     growth = max(n / 1_000, 1)
     n_ramps = int(np.clip(min(8 * growth**0.35, _FEATURE_CELLS / (n * p), 1_000 * growth**0.25 / p), 2, 32))
-    encoder = Features.fit(population, n_ramps)
-    x = torch.as_tensor(problem.task.x)
+    encoder, x = Features.fit(population, n_ramps), torch.as_tensor(problem.task.x)
     features = [
         torch.cat([encoder(x[piece]) for piece in torch.as_tensor(rows).split(4_096)], 1)
         for rows in problem.groups
     ]
+
     offsets = [torch.zeros_like(target) for target in problem.target]
-    rounds: list[list[Round]] = [[] for _ in problem.groups]
-    curves, selection = [], None
-    for number in range(2):
-        if number == 0:
-            layers = members.first_round(p, encoder.penalties(), encoder.owners(), encoder.kinds())
-            schedule = Schedule(max(round(STEPS[0] * growth**0.2 * effort), 1), 0.4, LAST[0] / n**0.5)
-        else:
-            width = 8 * round(min(WIDTH * growth**0.35, 128) / 8)
-            assert selection is not None
-            layers = members.second_round(
-                selection.shape[1] + 1, width, torch.Generator().manual_seed(problem.task.seed)
-            )
-            schedule = Schedule(
-                max(round(STEPS[1] * growth**0.5 * effort), 1), min(0.2, 6 / n**0.5), LAST[1] / n**0.5
-            )
-        layers = {k: v for k, v in layers.items() if k not in SKIP}
-        if not layers:
-            break
-        batches = problem.batches(features, offsets)
-        stack = Stack(layers, problem, batches, schedule, selection)
-        train(stack, range(schedule.steps), runtime.portion(number / 2, (number + 1) / 2))
-        cpu = torch.device("cpu")
-        for group, batch in enumerate(batches[1]):
-            weights = {
-                m: {name: value[group].to(cpu) for name, value in own.items()}
-                for m, own in stack.best.items()
-            }
-            mixture = _mixture(Round(weights, torch.empty(0), selection), batch, group, problem)
-            if number == 0 and BAG:
-                weights = {
-                    m: {name: _bagged(value, problem) for name, value in own.items()}
-                    for m, own in weights.items()
-                }
-            trained = Round(weights, mixture.repeat_interleave(problem.per_fold, 0), selection)
-            offsets[group] = trained(features[group], offsets[group])
-            rounds[group].append(trained.networks(slice(problem.n_inner, None, problem.per_fold)))
-        curves += to_device(stack.curves, cpu)
-        if number == 0:
-            selection = select_inputs(
-                torch.as_tensor(stack.importance).to(cpu),
-                encoder,
-                problem.batches(features, offsets)[0],
-                Loss(problem),
-                growth,
-            )
-    portfolio = Portfolio(encoder, problem.units, rounds, torch.stack(curves))
-    return portfolio, [
-        _validated(own, weight, problem)
-        for own, weight in zip(offsets, problem.validation_weight, strict=True)
+    layers = members.first_round(p, encoder.penalties(), encoder.owners(), encoder.kinds())
+    schedule = Schedule(max(round(plan.first_steps * growth**0.2 * effort), 1), 0.4, 0.2 / n**0.5)
+    stack = Stack(layers, problem, problem.batches(features, offsets), schedule)
+    first = [_bagged(own, problem) for own in _train_round(stack, problem, 0, runtime.portion(0, 0.5))]
+    curves, importance = stack.curves, torch.as_tensor(stack.importance).to(_CPU)
+    del stack
+
+    offsets = [own(*inputs) for own, *inputs in zip(first, features, offsets, strict=True)]
+    batches = problem.batches(features, offsets)
+    selection = select_inputs(importance, encoder, batches[0], Loss(problem), growth)
+    width = 8 * round(min(_WIDTH * growth**0.35, 128) / 8)
+    layers = members.second_round(
+        selection.shape[1] + 1, width, torch.Generator().manual_seed(problem.task.seed)
+    )
+    steps = max(round(plan.second_steps * growth**0.5 * effort), 1)
+    stack = Stack(layers, problem, batches, Schedule(steps, min(0.2, 6 / n**0.5), 0.3 / n**0.5), selection)
+    second = _train_round(stack, problem, plan.doubt, runtime.portion(0.5, 1))
+
+    final = slice(problem.n_inner, None, problem.per_fold)
+    rounds = [[own.networks(final) for own in both] for both in zip(first, second, strict=True)]
+    return Portfolio(encoder, problem.units, rounds, torch.stack(curves + stack.curves).to(_CPU)), [
+        _validated(own(*inputs), weight, problem)
+        for own, weight, *inputs in zip(second, problem.validation_weight, features, offsets, strict=True)
     ]
 
 
-def _mixture(trained: Round, batch: Batch, group: int, problem: Problem) -> Tensor:
+def _train_round(stack: Stack, problem: Problem, doubt: float, runtime: Runtime) -> list[Round]:
+    """For each group, the members at their best checks, with their mixture."""
+    validation, selection = stack.validation_batches, stack.selection  # training moves both to the device
+    train(stack, range(stack.schedule.steps), runtime)
+    best, rounds = to_device(stack.best, _CPU), []
+    for group, batch in enumerate(validation):
+        weights = {m: {name: value[group] for name, value in own.items()} for m, own in best.items()}
+        outputs = Round(weights, torch.empty(0), selection).outputs(batch.features, batch.offset)
+        mixture = _mixture(outputs, batch, group, problem, doubt)
+        rounds.append(Round(weights, mixture.repeat_interleave(problem.per_fold, 0), selection))
+    return rounds
+
+
+def _mixture(outputs: Tensor, batch: Batch, group: int, problem: Problem, doubt: float) -> Tensor:
     """(folds, members): non-negative weights that sum to at most 1, by least squares on validation rows."""
-    outputs = trained.outputs(batch.features, batch.offset)
     response, curvature = Loss(problem).linearized(group, batch.offset + outputs.mean(0), batch.target)
     root = (batch.weight * curvature).sqrt()
     design = (outputs * root).reshape(len(outputs), problem.n_folds, -1).double().numpy()
@@ -108,13 +97,25 @@ def _mixture(trained: Round, batch: Batch, group: int, problem: Problem) -> Tens
     for fold in range(problem.n_folds):
         # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
         columns = np.column_stack([design[:, fold].T, np.zeros(target.shape[1])])
-        if trained.selection is not None and GATE:
+        if doubt:
             noise = np.sqrt((columns**2).T @ target[fold] ** 2)
-            target[fold] -= GATE * np.linalg.pinv(columns.T, rcond=1e-6) @ noise
+            target[fold] -= doubt * np.linalg.pinv(columns.T, rcond=1e-6) @ noise
         heavy = 100 * (np.linalg.norm(columns) + 1e-12)
         solution = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target[fold], heavy])[0]
         mixtures.append(solution[:-1])
     return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
+
+
+def _bagged(trained: Round, problem: Problem) -> Round:
+    """Move each final network toward the mean of its inner ones, which steadies its choice of terms."""
+
+    def moved(weight: Tensor) -> Tensor:
+        folded = weight.unflatten(0, (problem.n_folds, -1)).clone()
+        folded[:, -1].lerp_(folded[:, :-1].mean(1), _BAGGING)
+        return folded.flatten(0, 1)
+
+    weights = {m: {name: moved(value) for name, value in own.items()} for m, own in trained.weights.items()}
+    return Round(weights, trained.mixture, trained.selection)
 
 
 def _validated(outputs: Tensor, validation_weight: Tensor, problem: Problem) -> Tensor:
