@@ -1,10 +1,6 @@
-"""The ATE on designs beyond the paper's: the default networks, a peer, and the networks with a member removed."""
-
-from contextlib import ExitStack
-from unittest.mock import patch
+"""The ATE on designs beyond the paper's, from the default networks and from peers."""
 
 import numpy as np
-import pandas as pd
 from jsonargparse import auto_cli
 
 import torchss
@@ -12,19 +8,6 @@ from experiments import designs
 from experiments.peers import peer_ate
 from experiments.runner import Record, coverage_table, run, show
 from experiments.shares import geometric_mean, share_table
-from torchss.learners.neural import members
-
-
-def _networks(data: pd.DataFrame, without: str, seed: int) -> tuple[float, float]:
-    with ExitStack() as stack:
-        for name in ("first_round", "second_round"):
-
-            def fewer(*arguments: object, build: object = getattr(members, name)) -> dict[str, object]:
-                return {key: layers for key, layers in build(*arguments).items() if key != without}  # type: ignore[operator]
-
-            stack.enter_context(patch.object(members, name, fewer))
-        result = torchss.fit(data, "y", "t", seed=seed).estimate(torchss.ATE())
-    return result.estimate[0], result.std_error[0]
 
 
 def replicate(design: str, method: str, n: int, n_unlabeled: int, seed: int) -> list[Record]:
@@ -32,7 +15,8 @@ def replicate(design: str, method: str, n: int, n_unlabeled: int, seed: int) -> 
     if "/" in method:
         estimate, error = peer_ate(method, draw.data, seed)
     else:
-        estimate, error = _networks(draw.data, method.removeprefix("without "), seed)
+        result = torchss.fit(draw.data, "y", "t", seed=seed).estimate(torchss.ATE())
+        estimate, error = result.estimate[0], result.std_error[0]
     chance, effects = np.column_stack([1 - draw.propensity, draw.propensity]), np.diff(draw.means)[:, 0]
     residuals, received = draw.outcomes - draw.means, draw.data[["t"]].to_numpy() == (0, 1)
     oracle = effects.mean() + np.diff(received * residuals / chance)[:n].mean()
@@ -52,7 +36,7 @@ def main(
     n_jobs: int = 2,
     out: str = "runs/other_designs.jsonl",
 ) -> None:
-    """A method is torchss, a peer such as IRM/forest, or an ablation such as "without perceptron"."""
+    """A method is torchss, or a peer such as IRM/forest."""
     tasks = [
         {"design": name, "method": method, "n": n, "n_unlabeled": n_unlabeled, "seed": seed}
         for seed in range(first_seed, first_seed + replications)
