@@ -68,6 +68,12 @@ def test_a_date_that_reads_two_ways_needs_the_order(tmp_path):
     assert_same(ate(File(tmp_path / "a.csv", day_first=True)), ate(TABLE.assign(seen=days)))
 
 
+def test_odd_spaces_do_not_split_a_category():
+    plain = TABLE.replace("Basel", "Basel Stadt")
+    odd = plain.assign(site=plain.site.where(plain.index > 40, plain.site.str.replace(" ", "\xa0 ")))
+    assert_same(ate(odd), ate(plain))
+
+
 def test_two_sheets_of_data_need_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         TABLE[:50].to_excel(book, sheet_name="old", index=False)
@@ -83,6 +89,10 @@ def test_two_sheets_of_data_need_a_choice(tmp_path):
         (text(edit=lambda content: content + "1,0,2\n"), "has 3 cells where the others have 6"),
         (text(edit=lambda content: content + "<0.5,0,1,1,1,Basel\n"), "'<0.5' in data row 301"),
         (text(edit=lambda content: ""), "no rows"),
+        (
+            lambda table, path: path.write_bytes(table.to_csv().encode().replace(b"Basel", b"B\xe2le", 1)),
+            "line 4 has a byte",
+        ),
         (lambda table, path: path.write_bytes(bytes(range(256))), "not (a )?text"),
     ],
 )

@@ -158,7 +158,7 @@ class Cells:
 
 def _trim(value: Any) -> Any:
     if isinstance(value, str):
-        text = unicodedata.normalize("NFC", value).strip()
+        text = " ".join(unicodedata.normalize("NFC", value).split())  # any run of spaces is one space
         return None if text.casefold() in MISSING else text
     return None if pd.isna(value) is True else value
 

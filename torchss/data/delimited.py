@@ -5,6 +5,7 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -157,13 +158,20 @@ def _detect_encoding(head: bytes, name: str) -> str:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
-    # A wrong single-byte code page misspells labels but keeps them apart, so no estimate changes.
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            _decode(head, encoding)
-        except UnicodeError:
-            continue
-        return encoding
+    try:
+        _decode(head, "utf-8")
+        return "utf-8"
+    except UnicodeDecodeError as error:
+        text, line = head.decode("utf-8", "replace"), head.count(b"\n", 0, error.start) + 1
+        # Mostly UTF-8: any one encoding would spell some label in two ways.
+        if len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd"):
+            raise InputError(
+                f"{name} is UTF-8 text, but line {line} has a byte that is not. Retype that line, or name the "
+                f"encoding: {option_hint('encoding', 'cp1252')}."
+            ) from None
+    with suppress(UnicodeError):  # a wrong single-byte code page misspells labels, but keeps them apart
+        _decode(head, "cp1252")
+        return "cp1252"
     guess = charset_normalizer.from_bytes(head[:_LAYOUT_CHARACTERS]).best()
     if guess is None:
         raise InputError(

@@ -54,6 +54,8 @@ def gain_table(result: "Result") -> pd.DataFrame:
 def _change(width: float, before: float) -> str:
     if before == 0:
         return "the same" if width == 0 else "wider"
+    if abs(1 - width / before) < 0.005:
+        return "the same"
     return f"{abs(1 - width / before):.0%} {'narrower' if width <= before else 'wider'}"
 
 
