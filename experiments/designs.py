@@ -121,6 +121,9 @@ DESIGNS = {
         lambda x: 2 * x[0] - x[5] ** 2,
         lambda x: x[1] + x[2] + np.abs(x[6]) - 2 * x[0] + x[5] ** 2,
     ),
+    "kinks": Design(
+        8, 0.0, False, _tilt, lambda x: 3 * x[:3].max(0) + 2 * np.abs(x[3] - x[0]), lambda x: 1 + 0 * x[0]
+    ),
 }
 
 

@@ -54,6 +54,7 @@ def replicate(n: int, p: int, q: int, outcome: str, propensity: str, seed: int) 
             result,
             truth,
             target=target,
+            warned=int(bool(result.warnings)),
             gap=result.estimate[0] - oracle.estimate[0],
             limit=(residual + phi.var() / len(phi)) / slope**2,
             supervised_limit=(residual + phi.var() / n) / slope**2,
@@ -83,6 +84,10 @@ def main(
     paper = np.exp(np.log(table["paper_best"]).groupby("target").mean())
     show("Geometric mean", pd.DataFrame(overall).T.assign(paper_best=paper))
     show("Pooled coverage", coverage_table(records, ["target"]))
+    show(
+        "Share of results with a warning",
+        records.groupby(["target", "propensity"])["warned"].agg(["size", "mean"]),
+    )
 
 
 if __name__ == "__main__":

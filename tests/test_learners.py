@@ -125,3 +125,11 @@ def test_networks_follow_unequal_spread_and_a_point_mass():
     np.testing.assert_allclose(
         weights[:, nodes > 4].sum(1), (1 - at_zero) * norm.sf(np.exp(-x[:, 0] / 2)), atol=0.08
     )
+
+
+def test_networks_put_a_jump_where_it_is():
+    random = np.random.default_rng(0)
+    data = simulated(800, 0).drop(columns="t")
+    data["y"] = 4 * (data.x1 > 0.15) + data.x2 + random.standard_normal(800)
+    prediction, _ = outcome_model(torchss.fit(data, "y"), [[0.1, 0, 0], [0.2, 0, 0]], arm=0)
+    np.testing.assert_allclose(prediction.mean, [0, 4], atol=0.6)

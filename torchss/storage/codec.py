@@ -20,7 +20,7 @@ from torchss.data import delimited, encoding, parquet, parser, roles, rows, stud
 from torchss.diagnostics.checks import Check
 from torchss.errors import InputError
 from torchss.learners import base, kernel, linear, scikit
-from torchss.learners.neural import features, networks, portfolio, problem, shape
+from torchss.learners.neural import features, members, networks, portfolio, problem, shape
 from torchss.storage.trees import Trees
 
 _CLASSES: dict[str, type] = {
@@ -54,6 +54,7 @@ _CLASSES: dict[str, type] = {
     "trees": Trees,
     "features": features.Features,
     "units": problem.Units,
+    "selection": members.Selection,
     "round": portfolio.Round,
     "portfolio": portfolio.Portfolio,
     "network_classifier": networks.NetworkClassifier,

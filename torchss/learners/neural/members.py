@@ -15,6 +15,22 @@ class Inputs:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """Each network's inputs for the second round."""
+
+    features: Tensor  # (networks, k)
+    edge_covariates: Tensor  # (networks, edges)
+    edges: Tensor  # (networks, edges, 4): a sawtooth's start, cut, end and height
+
+    @property
+    def n_inputs(self) -> int:
+        return 1 + self.features.shape[1] + self.edges.shape[1]
+
+    def networks(self, index: slice) -> "Selection":
+        return Selection(*(own[index].clone() for own in (self.features, self.edge_covariates, self.edges)))
+
+
+@dataclass(frozen=True)
 class Layer:
     """How one weight tensor starts and is trained."""
 
@@ -116,9 +132,16 @@ def second_round(k: int, width: int, generator: torch.Generator) -> dict[str, di
     }
 
 
-def gather_inputs(features: Tensor, selection: Tensor | None, offset: Tensor) -> Inputs:
-    """In the second round a network reads its (networks, k) selection, and the first round's prediction."""
+def gather_inputs(features: Tensor, selection: Selection | None, offset: Tensor) -> Inputs:
+    """In the second round a network reads the first round's prediction, and its own selection."""
     if selection is None:
         return Inputs(features)
-    chosen = features.index_select(0, selection.flatten()).unflatten(0, selection.shape)
-    return Inputs(features, torch.cat([offset[:, None].to(features), chosen], dim=1))
+
+    def rows(index: Tensor) -> Tensor:
+        return features.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+    start, cut, end, height = selection.edges[..., None].unbind(2)
+    gap = rows(selection.edge_covariates) - cut
+    teeth = (1 - gap / torch.where(gap > 0, end - cut, start - cut - 1e-12)).clamp(min=0)
+    teeth = teeth * torch.where(gap > 0, height, -height)
+    return Inputs(features, torch.cat([offset[:, None].to(features), rows(selection.features), teeth], dim=1))

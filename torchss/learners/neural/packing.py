@@ -11,6 +11,8 @@ Key = tuple[str, str]  # the member, and the layer's name
 class Pack(torch.nn.Module):
     """Weights of shape (copies, networks, size). Copy 0 is shared by the groups, and the others are their own."""
 
+    average: Tensor
+
     def __init__(self, layers: dict[Key, Layer], copies: int, n_networks: int) -> None:
         super().__init__()
         self.layers, self.sizes = layers, [layer.initial.numel() for layer in layers.values()]
@@ -18,12 +20,14 @@ class Pack(torch.nn.Module):
         weight = initial.new_zeros(copies, n_networks, len(initial))
         weight[0] = initial
         self.weight = torch.nn.Parameter(weight)
+        self.register_buffer("average", weight.clone())
 
-    def by_group(self, n_groups: int) -> Tensor:
-        """(groups, networks, size): the weights that each group's networks use."""
-        if len(self.weight) == 1:
-            return self.weight.expand(n_groups, -1, -1)
-        shared, own = self.weight.split([1, n_groups])
+    def by_group(self, n_groups: int, averaged: bool) -> Tensor:
+        """(groups, networks, size): the weights that each group's networks use, or their moving average."""
+        weight = self.average if averaged else self.weight
+        if len(weight) == 1:
+            return weight.expand(n_groups, -1, -1)
+        shared, own = weight.split([1, n_groups])
         return shared + own
 
     def unpack(self, packed: Tensor) -> dict[Key, Tensor]:

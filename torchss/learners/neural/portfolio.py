@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchss.learners.neural.features import Features
-from torchss.learners.neural.members import Weights, forward, gather_inputs
+from torchss.learners.neural.members import Selection, Weights, forward, gather_inputs
 from torchss.learners.neural.problem import Units
 
 
@@ -16,7 +16,7 @@ class Round:
 
     weights: dict[str, Weights]
     mixture: Tensor  # (networks, members)
-    selection: Tensor | None
+    selection: Selection | None
 
     def outputs(self, features: Tensor, offset: Tensor) -> Tensor:
         return forward(self.weights, gather_inputs(features, self.selection, offset))
@@ -34,7 +34,7 @@ class Round:
         weights = {
             m: {name: value[index].clone() for name, value in own.items()} for m, own in self.weights.items()
         }
-        selection = None if self.selection is None else self.selection[index].clone()
+        selection = None if self.selection is None else self.selection.networks(index)
         return Round(weights, self.mixture[index].clone(), selection)
 
 

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchss.learners.neural.edges import find_edges
 from torchss.learners.neural.features import Features
+from torchss.learners.neural.members import Selection
 from torchss.learners.neural.problem import Batch, Loss
 
-_SELECTED = (10, 4)  # covariates, and shapes of covariates, at up to a thousand rows
+_COVARIATES, _SHAPES, _EDGES = 10, 4, 3  # at up to a thousand rows
 _SCREENED_COVARIATES = 100
 _SCREENED_ROWS = 4_000
 _CHANCE = 0.95  # of the largest score that noise alone tends to reach
@@ -16,12 +18,12 @@ _CHANCE = 0.95  # of the largest score that noise alone tends to reach
 
 def select_inputs(
     importance: Tensor, encoder: Features, batches: list[list[Batch]], loss: Loss, growth: float
-) -> Tensor:
-    """(networks, k) features: those that the first round used most, and covariates that act only in pairs."""
+) -> Selection:
+    """The features that the first round used most, covariates that act only in pairs, and jumps."""
     p = encoder.n_covariates
     by_covariate = importance.new_zeros(len(importance), p).index_add_(1, encoder.owners(), importance)
     order = _ranking(by_covariate)
-    n_covariates, n_shapes = (round(count * growth**0.5) for count in _SELECTED)
+    n_covariates, n_shapes = round(_COVARIATES * growth**0.5), round(_SHAPES * growth**0.35)
     if p > n_covariates:
         screened = order[:, :_SCREENED_COVARIATES]
         # The leading covariates stay, the clearest interactions come next, and the ranking fills the rest.
@@ -29,7 +31,9 @@ def select_inputs(
         priority[:, : n_covariates // 2] = torch.inf
         order[:, :_SCREENED_COVARIATES] = screened.gather(1, _ranking(priority))
     shapes = _ranking(importance[:, p:])[:, :n_shapes]
-    return torch.cat([order[:, :n_covariates], p + shapes], dim=1)
+    covariates, n_ramps = order[:, :n_covariates], len(encoder.knots) - 1
+    edges = find_edges(covariates, round(_EDGES * growth**0.25), n_ramps, batches, loss)
+    return Selection(torch.cat([covariates, p + shapes], dim=1), *edges)
 
 
 def _ranking(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
-from torchss.learners.neural.members import Layer, Weights, forward, gather_inputs
+from torchss.learners.neural.members import Layer, Selection, Weights, forward, gather_inputs
 from torchss.learners.neural.optimizer import ProximalAdam
 from torchss.learners.neural.packing import Pack
 from torchss.learners.neural.penalty import Schedule, relative_penalty
@@ -27,7 +27,7 @@ class Stack(LightningModule):
         problem: Problem,
         batches: tuple[list[list[Batch]], list[Batch]],
         schedule: Schedule,
-        selection: Tensor | None = None,
+        selection: Selection | None = None,
     ) -> None:
         super().__init__()
         self.names, self.schedule, self.selection = list(members), schedule, selection
@@ -60,8 +60,8 @@ class Stack(LightningModule):
         self.optimizer = ProximalAdam({"params": [pack.weight]} for pack in self.packs)
         return self.optimizer
 
-    def packed(self) -> list[Tensor]:
-        return [pack.by_group(self.n_groups) for pack in self.packs]
+    def packed(self, averaged: bool = False) -> list[Tensor]:
+        return [pack.by_group(self.n_groups, averaged) for pack in self.packs]
 
     def by_member(self, packed: Iterable[Tensor], spread: Tensor) -> dict[str, Weights]:
         weights: dict[str, Weights] = {member: {} for member in self.names}
@@ -72,11 +72,11 @@ class Stack(LightningModule):
             weights["index"]["spread"] = spread
         return weights
 
-    def losses(self, batches: Sequence[Batch]) -> Tensor:
+    def losses(self, batches: Sequence[Batch], averaged: bool = False) -> Tensor:
         """(members, groups, networks)."""
         result = []
         for group, (batch, spread, *packed) in enumerate(
-            zip(batches, self.spread, *self.packed(), strict=True)
+            zip(batches, self.spread, *self.packed(averaged), strict=True)
         ):
             inputs = gather_inputs(batch.features, self.selection, batch.offset)
             outputs = forward(self.by_member(packed, spread), inputs).float()
@@ -84,19 +84,26 @@ class Stack(LightningModule):
         return torch.stack(result, dim=1)
 
     def training_step(self, step: int) -> Tensor:
+        self.update_averages()
         if step % max(self.schedule.steps // _CHECKS, 1) == 0:
             self.check()
             self.reweight(step)
         return self.losses(self.training_batches[step % len(self.training_batches)]).sum()
 
     def on_train_end(self) -> None:
+        self.update_averages()
         self.check()
+
+    def update_averages(self) -> None:
+        """Averaging over about one pass through the rows removes the noise of single batches."""
+        for pack in self.packs:
+            pack.average.lerp_(pack.weight.detach(), 1 / len(self.training_batches))
 
     @torch.no_grad()
     def check(self) -> None:
         """Keep, for each member, group and fold, the weights at the least validation loss so far."""
-        weights = self.by_member(self.packed(), self.spread)
-        losses = self.losses(self.validation_batches).unflatten(2, (self.n_folds, -1)).sum(3)
+        weights = self.by_member(self.packed(averaged=True), self.spread)
+        losses = self.losses(self.validation_batches, averaged=True).unflatten(2, (self.n_folds, -1)).sum(3)
         if not losses.isfinite().all():
             raise EstimationError(
                 "A network diverged: its loss is NaN or infinite. Train in full precision, and look for "

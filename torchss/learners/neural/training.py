@@ -40,7 +40,7 @@ def train_portfolio(
     """The portfolio, and by group the (folds, rows) predictions for its own rows, validated where possible."""
     n, p = problem.n_rows, population.shape[1]
     growth = max(n / 1_000, 1)
-    n_ramps = int(np.clip(min(8 * growth**0.35, _FEATURE_CELLS / (n * p), 1_000 * growth**0.25 / p), 2, 32))
+    n_ramps = int(np.clip(min(8 * growth**0.5, _FEATURE_CELLS / (n * p), 1_000 * growth**0.25 / p), 2, 64))
     encoder, x = Features.fit(population, n_ramps), torch.as_tensor(problem.task.x)
     features = [
         torch.cat([encoder(x[piece]) for piece in torch.as_tensor(rows).split(4_096)], 1)
@@ -59,9 +59,7 @@ def train_portfolio(
     batches = problem.batches(features, offsets)
     selection = select_inputs(importance, encoder, batches[0], Loss(problem), growth)
     width = 8 * round(min(_WIDTH * growth**0.35, 128) / 8)
-    layers = members.second_round(
-        selection.shape[1] + 1, width, torch.Generator().manual_seed(problem.task.seed)
-    )
+    layers = members.second_round(selection.n_inputs, width, torch.Generator().manual_seed(problem.task.seed))
     steps = max(round(plan.second_steps * growth**0.5 * effort), 1)
     stack = Stack(layers, problem, batches, Schedule(steps, min(0.2, 6 / n**0.5), 0.3 / n**0.5), selection)
     second = _train_round(stack, problem, plan.doubt, runtime.portion(0.5, 1))
@@ -99,7 +97,9 @@ def _mixture(outputs: Tensor, batch: Batch, group: int, problem: Problem, doubt:
         columns = np.column_stack([design[:, fold].T, np.zeros(target.shape[1])])
         if doubt:
             noise = np.sqrt((columns**2).T @ target[fold] ** 2)
-            target[fold] -= doubt * np.linalg.pinv(columns.T, rcond=1e-6) @ noise
+            z = columns.T @ target[fold] / noise.clip(min=1e-300)
+            # Clear evidence is hardly discounted, so that a real effect is not shrunk.
+            target[fold] -= np.linalg.pinv(columns.T, rcond=1e-6) @ (noise * doubt**2 / z.clip(min=doubt))
         heavy = 100 * (np.linalg.norm(columns) + 1e-12)
         solution = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target[fold], heavy])[0]
         mixtures.append(solution[:-1])
