@@ -8,7 +8,7 @@ from jsonargparse import auto_cli
 
 import torchss
 from experiments.runner import Record, coverage_table, run, score, show
-from experiments.truth import oracle_fit, true_mean, true_median
+from experiments.truth import linear_limit, oracle_fit, true_mean, true_median
 from torchss.learners import KernelSmoother, Linear
 
 PRINTED = Path(__file__).parent / "printed"
@@ -119,6 +119,11 @@ def report(records: pd.DataFrame) -> None:
             within_or_above=("within_or_above", "sum"),
             ratio=("ratio", lambda v: np.exp(v.mean())),
         ),
+    )
+    show(
+        "Limit of PR for the mean, at 500/10/10/·/i",
+        pd.Series({own: linear_limit(own) for own in "abcde"}),
+        2,
     )
 
     semi = records[records["estimator"] == "semi_supervised"]

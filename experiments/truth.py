@@ -30,6 +30,15 @@ def true_median(q: int, outcome: str) -> float:
     return brentq(lambda value: ndtr(value - means).mean() - 0.5, -5, 15, xtol=1e-4)
 
 
+def linear_limit(outcome: str) -> float:
+    """The mean's large-sample efficiency at n = 500 and p = 10, with propensity (i) known and least squares."""
+    draw = torchss.datasets.simulate(1_000_000, 0, outcome=outcome, seed=2**30)
+    x, chance = draw.data.filter(like="x").assign(constant=1.0).to_numpy(), draw.propensity
+    miss = draw.mean - x @ np.linalg.solve(x.T * chance @ x, x.T @ (chance * draw.mean))
+    variance = np.mean((1 + miss**2) / chance) - miss.mean() ** 2 + (draw.mean.var() - miss.var()) / 21
+    return float((np.mean(1 / chance) + draw.mean.var()) / variance)
+
+
 @dataclass(frozen=True)
 class _NormalOutcome(DistributionModel):
     """Y is normal with variance 1 around the only covariate."""

@@ -1,6 +1,7 @@
 """DataFrames and arguments as users bring them."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -104,14 +105,16 @@ def test_awkward_covariates_work_and_are_reported(data):
     "learner", [Linear(), Linear(penalty="l1"), KernelSmoother("sir"), Networks(0.3)], ids=repr
 )
 def test_more_covariates_than_rows(learner):
-    """So few rows cannot reveal the confounding. That is said, and a known propensity gives a sound interval."""
-    draw, options = torchss.datasets.simulate(60, 100, p=80, q=2), {"outcome_model": learner, "n_folds": 2}
-    learned = linear_fit(draw.data, propensity_model=Linear(penalty="l1"), **options).estimate(ATE)
+    """So few rows cannot reveal the confounding. That is said, and a known propensity gives sound intervals."""
+    draws = [torchss.datasets.simulate(60, 100, p=80, q=2, seed=seed) for seed in range(4)]
+    fit = partial(linear_fit, outcome_model=learner, n_folds=2)
+    learned = fit(draws[0].data, propensity_model=Linear(penalty="l1")).estimate(ATE)
     assert np.isfinite(learned.conf_int()).all() and "Too few rows to learn" in "".join(learned.warnings)
-    known = linear_fit(
-        draw.data.assign(chance=draw.propensity), propensity_model="chance", **options
-    ).estimate(ATE)
-    assert abs(known.estimate[0] - 1) < 3 * known.std_error[0] < 5
+    known = [
+        fit(own.data.assign(chance=own.propensity), propensity_model="chance").estimate(ATE) for own in draws
+    ]
+    error, spread = np.mean([own.estimate - 1 for own in known]), np.mean([own.std_error for own in known])
+    assert abs(error) < 3 * spread / np.sqrt(len(draws)) < 2.5
 
 
 @pytest.mark.parametrize("n_unlabeled", [0, 3])

@@ -118,7 +118,7 @@ class _OutputLayers(LightningModule):
 
 def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
     """Every covariate, and the shapes whose weight in the first round is above the sample's noise."""
-    first, total = portfolio.rounds[group][0], torch.zeros(len(portfolio.features.owners()))
+    first, total = portfolio.rounds[group][0], torch.zeros_like(portfolio.features.penalties())
     for share, weights in zip(first.mixture[0], first.weights.values(), strict=True):
         total[: weights["slopes"].shape[1]] += share * weights["slopes"][0]
     total[: portfolio.features.n_covariates] = torch.inf

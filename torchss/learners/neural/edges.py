@@ -29,7 +29,7 @@ def find_edges(
     z = torch.cat([batch.features[used] for _, batch in own], dim=1)
     n_bins = min(max(z.shape[1] // _ROWS_PER_BIN, _FEWEST_BINS), _MOST_BINS)
     reach = max(round(_REACH * n_bins / n_ramps), 2)
-    grid = z.sort(dim=1).values[:, torch.linspace(0, z.shape[1] - 1, n_bins + 1).long()]
+    grid = z.sort(dim=1).values[:, torch.linspace(0, z.shape[1] - 1, n_bins + 1, dtype=z.dtype).long()]
     bins = torch.searchsorted(grid[:, 1:-1].contiguous(), z).split(
         [b.features.shape[1] for _, b in own], dim=1
     )
@@ -52,7 +52,7 @@ def find_edges(
     for _ in range(count):
         best, index = scores.flatten(1).max(1)
         column, cut = index // len(cuts), index % len(cuts)
-        height = (best > bar) * math.sqrt(1.5 * n_bins / reach)  # for unit variance
+        height = (best > bar).to(z) * math.sqrt(1.5 * n_bins / reach)  # for unit variance
         edge = torch.column_stack([places[position[networks, column], cut], height])
         found.append((covariates[networks, column], edge))
         scores[networks, column] *= (cuts - cut[:, None]).abs() > 2 * reach
