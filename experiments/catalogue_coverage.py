@@ -144,7 +144,7 @@ def _designs(random: np.random.Generator) -> list[Record]:
     records += measure("clusters", clustered, cluster="site") + measure("clusters ignored", clustered)
 
     # The effect curves in x2, which the linear outcome model misses, and labeling favours large x2.
-    curved = outcomes + np.outer(data["x2"] ** 2 - 1, [0, 0.5]) * (data[["x2"]].to_numpy() > 0)
+    curved = outcomes + np.outer(data["x2"] ** 2 - 1, [0, 1]) * (data[["x2"]].to_numpy() > 0)
     chance = expit(-1.6 + 0.6 * data["x2"] + 0.4 * data["t"])
     biased = observe(data, curved, random.random(N_ROWS) < chance).assign(chance=chance)
     records += measure("known labeling", biased, labeling="chance")
