@@ -23,16 +23,22 @@ def parse_design(design: str) -> Record:
     return dict(zip(DESIGN, (int(n), int(p), int(q), outcome, propensity), strict=True))
 
 
-def replicate(
-    n: int, p: int, q: int, outcome: str, propensity: str, methods: list[str], seed: int
-) -> list[Record]:
+def draw_design(
+    n: int, p: int, q: int, outcome: str, propensity: str, seed: int
+) -> "torchss.datasets.Simulation":
     # Each design has its own draws, so that Monte Carlo errors are independent between designs.
     own_seed = int(
         np.random.SeedSequence([seed, n, p, q, ord(outcome), len(propensity)]).generate_state(1)[0]
     )
-    draw = torchss.datasets.simulate(
+    return torchss.datasets.simulate(
         n, 10_000, p=p, q=q, outcome=outcome, propensity=propensity, seed=own_seed
     )
+
+
+def replicate(
+    n: int, p: int, q: int, outcome: str, propensity: str, methods: list[str], seed: int
+) -> list[Record]:
+    draw = draw_design(n, p, q, outcome, propensity, seed)
     truths = {"mean": true_mean(q, outcome), "median": true_median(q, outcome)}
     # The paper studies the treated arm only. Constant control outcomes cost nothing to fit.
     data = draw.data.assign(y=draw.data["y"] * draw.data["t"])

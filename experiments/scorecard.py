@@ -10,7 +10,7 @@ from jsonargparse import auto_cli
 from scipy.stats import norm
 
 import torchss
-from experiments.paper_grid import DESIGN, parse_design, printed_efficiencies
+from experiments.paper_grid import DESIGN, draw_design, parse_design, printed_efficiencies
 from experiments.runner import Record, coverage_table, run, score, show
 from experiments.shares import geometric_mean, share_table
 from experiments.truth import oracle_fit, true_mean, true_median
@@ -27,16 +27,10 @@ SCORECARD = (
     ),
     *("500/200/5/a/i", "500/200/5/b/i", "500/200/5/c/iii", "500/200/15/a/i", "500/200/15/c/i"),
 )
-N_UNLABELED = 10_000
 
 
 def replicate(n: int, p: int, q: int, outcome: str, propensity: str, seed: int) -> list[Record]:
-    own_seed = int(
-        np.random.SeedSequence([seed, n, p, q, ord(outcome), len(propensity)]).generate_state(1)[0]
-    )
-    draw = torchss.datasets.simulate(
-        n, N_UNLABELED, p=p, q=q, outcome=outcome, propensity=propensity, seed=own_seed
-    )
+    draw = draw_design(n, p, q, outcome, propensity, seed)
     median, estimands = true_median(q, outcome), [torchss.Mean(), torchss.Quantile(0.5)]
     ours = torchss.fit(draw.data, "y", "t", seed=seed).estimate(estimands, arm=1)
     oracles = oracle_fit(draw, median, labeled_only=False).estimate(estimands, arm=1)

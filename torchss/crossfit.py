@@ -208,7 +208,7 @@ def _labeling(
 
     rows, folds = _with_unlabeled(study, fold, sample)
     task = _task(study, rows, (np.arange(len(rows)) < len(labeled)).astype(np.int64), folds, seed)
-    if study.unlabeled.n_with_treatment == study.unlabeled.n_rows:
+    if study.unlabeled.all_have_treatment:
         arms = np.arange(1, len(study.arms))
         x = np.column_stack([rows.x, rows.arm[:, None] == arms])
         task = replace(task, x=x, names=task.names + [f"arm {arm}" for arm in arms])

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchss.data.arms import find_arm
 from torchss.data.study import Study
 from torchss.errors import InputError
-from torchss.estimands.base import Bounds, Estimand, Inversion
+from torchss.estimands.base import Estimand, Inversion
 from torchss.estimands.columns import Columns
 from torchss.onestep.blocks import Split
 from torchss.onestep.engine import Job, Solution, one_step
@@ -79,11 +79,13 @@ class Question:
         )
 
         def build(
-            names: Sequence[str], function: Callable[[Tensor], Tensor], title: str, **options: object
+            names: Sequence[str],
+            function: Callable[[Tensor], Tensor],
+            title: str,
+            arms: Arms,
+            log_scale: bool = False,
         ) -> Result:
-            own = replace(context, title=title, log_scale=bool(options.get("log_scale")))
-            arms = options.get("arms") or Arms()
-            assert isinstance(arms, Arms)
+            own = replace(context, title=title, log_scale=log_scale)
             comparison = None
             if "labeled" in pooled:
                 arms_alone = Arms({level: arm.labeled_only or arm for level, arm in arms.items()})
@@ -97,7 +99,7 @@ class Question:
             own_names = self.estimand.transformed_names(
                 names, len(transform(torch.tensor(pooled["all"].theta))), False
             )
-            return build(own_names, transform, subject)
+            return build(own_names, transform, subject, Arms())
 
         arms = {}
         for arm in sorted({target.arm for target in self.targets}):
@@ -105,7 +107,7 @@ class Question:
             suffixes = [f" among {study.arms[self.targets[position].among or 0]}" for position in positions]
             title = f"{study.roles.outcome} had {study.roles.treatment} been {study.arms[arm]}"
             arms[study.arms[arm]] = build(
-                _expand(names, suffixes), partial(self._parameters, positions), title
+                _expand(names, suffixes), partial(self._parameters, positions), title, Arms()
             )
         if self.only_arm is not None:
             return arms[study.arms[self.only_arm]]
@@ -149,7 +151,7 @@ class Question:
                 bounds.lower,
                 bounds.upper,
             )
-        return joint.with_bounds(Bounds(table.replaced, table.lower, table.upper), table.upper[0])
+        return joint.with_bounds(table, table.upper[0])
 
     def _sorted(self, joint: Joint) -> Joint:
         """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""

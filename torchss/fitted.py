@@ -1,7 +1,7 @@
 """The fitted nuisance models, ready to answer any estimand."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import Any, overload
@@ -100,10 +100,10 @@ class Fit:
         description = self._description
         if variance == "paper":
             description += ("Variance: the paper's, which ignores the sampling error of the unlabeled rows.",)
-        context = Context("", description, self.n_labeled, self.n_unlabeled, self.warnings, None)
         options = {"arm": arm, "steps": steps, "variance": None if variance == "finite" else variance}
-        context = replace(
-            context, request="".join(f", {k}={v!r}" for k, v in options.items() if v is not None)
+        request = "".join(f", {k}={v!r}" for k, v in options.items() if v is not None)
+        context = Context(
+            "", description, self.n_labeled, self.n_unlabeled, self.warnings, None, request=request
         )
         results = answer(questions, context, steps, variance == "paper", self._runtime)
         emit(dict.fromkeys(message for question in questions for message in question.doubts.values()))

@@ -15,18 +15,23 @@ from torchss.description import reading_choices
 from torchss.errors import InputError
 
 _FIXED_BY_THE_FIT = (
-    *(
-        "file",
-        "outcome",
-        "treatment",
-        "covariates",
-        "control",
-        "categorical",
-        "cluster",
-        "weights",
-        "labeling",
-    ),
-    *("propensity_model", "outcome_model", "n_folds", "n_repeats", "seed", "folds", "clip", "trainer"),
+    "file",
+    "outcome",
+    "treatment",
+    "covariates",
+    "control",
+    "categorical",
+    "cluster",
+    "weights",
+    "labeling",
+    "propensity_model",
+    "outcome_model",
+    "n_folds",
+    "n_repeats",
+    "seed",
+    "folds",
+    "clip",
+    "trainer",
 )
 
 

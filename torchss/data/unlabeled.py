@@ -74,6 +74,10 @@ class Unlabeled:
     sample: Rows  # every row if there are few, else a uniform sample; any prefix is uniform too
     shards: list[Shard]  # every row; empty when the sample holds them all
 
+    @property
+    def all_have_treatment(self) -> bool:
+        return self.n_with_treatment == self.n_rows
+
 
 def relocate(unlabeled: Unlabeled, table: Table) -> Unlabeled:
     """Point the streamed shards at a copy of their files. Checksums verify it as it is read."""

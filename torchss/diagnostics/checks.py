@@ -60,7 +60,7 @@ def _balance(evidence: Evidence) -> Iterator[Check]:
     if not evidence.names:
         return
     z, weight, cluster = evidence.z, evidence.base_weight, evidence.study.labeled.cluster
-    difference = np.abs(np.ptp(evidence.arm_weights.T @ z, axis=0))
+    difference = np.ptp(evidence.arm_weights.T @ z, axis=0)
     finding = (
         f"Balance: after weighting, the arms' covariate means differ by at most {difference.max():.2f} SD."
     )

@@ -37,7 +37,7 @@ def compare_labeled_with_unlabeled(study: Study, seed: int) -> Comparison | None
     size = min(_MOST_ROWS, _MOST_CELLS // max(len(names), 1))
     groups = [_independent(rows, size, random) for rows in (study.labeled, study.unlabeled.sample)]
     x = np.vstack([rows.x[:, : len(names)] for rows in groups])
-    if study.unlabeled.n_with_treatment == study.unlabeled.n_rows:
+    if study.unlabeled.all_have_treatment:
         arm = np.concatenate([rows.arm for rows in groups])
         x = np.column_stack([x, arm[:, None] == np.arange(1, len(study.arms))])
         names = names + [f"{study.roles.treatment}={level}" for level in study.arms[1:]]

@@ -1,17 +1,16 @@
 """Smooth functions of the arms' parameters, by the delta method."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchss.data.roles import as_names
 from torchss.errors import InputError
-from torchss.estimands.base import Equation, Estimand, Sample
+from torchss.estimands.base import Equation, Estimand
 from torchss.estimands.columns import Columns
 from torchss.estimands.mean import Mean
-from torchss.estimands.regression import require_unit_interval
+from torchss.estimands.regression import on_unit_interval
 
 
 class Contrast(Estimand):
@@ -106,13 +105,7 @@ class OddsRatio(Mean):
     needs_treatment = log_scale = True
 
     def equation(self, columns: Columns) -> Equation:
-        equation = super().equation(columns)
-
-        def start(sample: Sample) -> Tensor:
-            require_unit_interval(sample, "OddsRatio")
-            return equation.start(sample)
-
-        return replace(equation, start=start)
+        return on_unit_interval(super().equation(columns), "OddsRatio")
 
     def transform(self, *arms: Tensor) -> Tensor:
         return torch.logit(arms[0]) - torch.logit(arms[1])

@@ -86,12 +86,7 @@ class LogisticRegression(Estimand):
         equation = _regression(
             columns, self.columns, lambda y, x, theta: x * (y - (x @ theta).sigmoid())[:, None]
         )
-
-        def start(sample: Sample) -> Tensor:
-            require_unit_interval(sample, "LogisticRegression")
-            return equation.start(sample)
-
-        return replace(equation, start=start, smooth=True)
+        return on_unit_interval(replace(equation, smooth=True), "LogisticRegression")
 
 
 class QuantileRegression(Estimand):
@@ -133,12 +128,18 @@ class QuantileRegression(Estimand):
         return replace(equation, start=start, start_is_root=True, smooth=False, jacobian=jacobian, jumps=True)
 
 
-def require_unit_interval(sample: Sample, name: str) -> None:
-    if sample.y.min() < 0 or sample.y.max() > 1:
-        raise InputError(
-            f"{name} needs an outcome between 0 and 1, and this one runs from {float(sample.y.min()):g} to "
-            f"{float(sample.y.max()):g}. Recode it as 0 and 1."
-        )
+def on_unit_interval(equation: Equation, name: str) -> Equation:
+    """The same equation, refusing an outcome outside [0, 1]."""
+
+    def start(sample: Sample) -> Tensor:
+        if sample.y.min() < 0 or sample.y.max() > 1:
+            raise InputError(
+                f"{name} needs an outcome between 0 and 1, and this one runs from {float(sample.y.min()):g} to "
+                f"{float(sample.y.max()):g}. Recode it as 0 and 1."
+            )
+        return equation.start(sample)
+
+    return replace(equation, start=start)
 
 
 def _check_loss_minimizer(sample: Sample, tau: float) -> Tensor:

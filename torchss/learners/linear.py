@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchss.errors import require_choice, require_integer
 from torchss.learners import solvers
-from torchss.learners.base import FoldModel, Regressor, Task, blend, center_and_scale
+from torchss.learners.base import FoldModel, Regressor, Task, at_most_two_values, blend, center_and_scale
 from torchss.runtime import Runtime
 
 
@@ -47,7 +47,7 @@ class Linear(Regressor):
 
         def fit_column(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
             low, high = values[rows].min(), values[rows].max()
-            if low < high and ((values[rows] == low) | (values[rows] == high)).all():
+            if low < high and at_most_two_values(values[rows]):
                 return np.r_[low, high - low, self._classify(design, values == high, 2, task, rows)[:, 0]]
             return np.r_[0, 0, linear_coefficients(design, values, task, rows, self.penalty)]
 
@@ -89,7 +89,7 @@ class Polynomial:
         center, scale = center_and_scale(x)
         moments = [(center, scale)]
         for power in range(2, degree + 1):
-            two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)  # powers add nothing
+            two_valued = at_most_two_values(x)  # powers add nothing
             moments.append(center_and_scale(np.where(two_valued, 0, (x - center) / scale) ** power))
         basis = Polynomial(*(torch.as_tensor(np.stack(values)) for values in zip(*moments, strict=True)))
         return basis, basis(torch.as_tensor(x)).numpy()

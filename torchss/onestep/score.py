@@ -59,7 +59,7 @@ class Score:
 
     def __init__(self, split: Split, equation: Equation, target: Target, runtime: Runtime) -> None:
         self.equation, self.target = equation, target
-        self.treatment_always_seen = split.study.unlabeled.n_with_treatment == split.study.unlabeled.n_rows
+        self.treatment_always_seen = split.study.unlabeled.all_have_treatment
         sample = weighted_sample(split, equation, target)
         self.weighted = WeightedEquation(equation, sample)
         self.start = find_root(self.weighted)

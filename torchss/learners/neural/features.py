@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.learners.base import at_most_two_values
+
 _LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically
 _FIT_ROWS = 5_000
 _WAVES = 3
@@ -30,7 +32,7 @@ class Features:
     def fit(x: np.ndarray, n_ramps: int) -> "Features":
         x = x[:: -(-len(x) // _FIT_ROWS)]
         low, high = x.min(axis=0), x.max(axis=0)
-        two_valued = ((x == low) | (x == high)).all(axis=0)
+        two_valued = at_most_two_values(x)
         trimmed = np.clip(x, *np.quantile(x, [0.005, 0.995], axis=0))
         trimmed = np.where(np.ptp(trimmed, axis=0) > 0, trimmed, x)
         # A rare indicator keeps a bounded range, so that a handful of rows cannot steer the fit.

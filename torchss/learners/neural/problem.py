@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
-from torchss.learners.base import Task
+from torchss.learners.base import Task, at_most_two_values
 
 _INNER_PARTS = 4
 _MOST_VALIDATION_ROWS = 8_000
@@ -165,7 +165,7 @@ def _standardize(task: Task, values: np.ndarray, groups: list[np.ndarray]) -> tu
         seen = [values[rows[train[rows]]] for rows in groups]
         pooled = np.concatenate(seen)
         low[fold], high[fold] = pooled.min(), pooled.max()
-        binary[fold] = low[fold] < high[fold] and np.isin(pooled, (low[fold], high[fold])).all()
+        binary[fold] = low[fold] < high[fold] and at_most_two_values(pooled)
         if binary[fold]:
             rates = np.array([((own == high[fold]).sum() + 0.5) / (len(own) + 1) for own in seen])
             center[:, fold], scale[fold] = np.log(rates / (1 - rates)), np.mean(rates * (1 - rates)) ** -0.5

@@ -26,7 +26,7 @@ def heads(
     on_mean: Tensor, on_features: Tensor, basis: Tensor, features: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Location, sharpness and the atom's log odds, each (folds, rows)."""
-    direct = on_features.flatten(0, 1) @ features[: on_features.shape[2]]
+    direct = on_features.flatten(0, 1) @ features
     location, log_sharpness, atom = (
         torch.baddbmm(direct.unflatten(0, (-1, 3)), on_mean, basis).float().unbind(1)
     )

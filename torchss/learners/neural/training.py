@@ -79,7 +79,7 @@ def _train_round(stack: Stack, problem: Problem, doubt: float, runtime: Runtime)
     best, rounds = to_device(stack.best, _CPU), []
     for group, batch in enumerate(validation):
         weights = {m: {name: value[group] for name, value in own.items()} for m, own in best.items()}
-        outputs = Round(weights, torch.empty(0), selection).outputs(batch.features, batch.offset)
+        outputs = members.forward(weights, members.gather_inputs(batch.features, selection, batch.offset))
         mixture = _mixture(outputs, batch, group, problem, doubt)
         rounds.append(Round(weights, mixture.repeat_interleave(problem.per_fold, 0), selection))
     return rounds
