@@ -16,7 +16,7 @@ from jsonargparse import auto_cli
 import torchss
 from experiments import designs
 from experiments.runner import Record, run, show
-from torchss.learners.neural import members
+from torchss.learners.networks import members
 
 # The lasso member also ranks the second round's inputs, so it cannot be left out.
 MEMBERS = ("nothing", "linear", "additive", "index", "pairs", "perceptron")

@@ -15,8 +15,8 @@ from experiments import real_data
 from experiments.peers import peer_ate, peer_qte
 from experiments.runner import show
 from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.base import OutcomeModel, OutcomeTask
-from torchss.runtime import Runtime
+from torchss.learners.stacked import OutcomeFolds, OutcomeModel
+from torchss.runtime.execution import Runtime
 
 
 def seconds(job: Callable[[], object], repeats: int = 1) -> float:
@@ -37,9 +37,9 @@ def _compare(title: str, times: dict[str, float]) -> None:
 class _Recorder(Networks):
     """Keeps the task that a fit hands its outcome learner."""
 
-    tasks: list[OutcomeTask] = []
+    tasks: list[OutcomeFolds] = []
 
-    def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
+    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         self.tasks.append(task)
         return super().fit_outcome(task, runtime)
 
@@ -62,7 +62,7 @@ def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
         _compare(f"{n_folds} folds, further estimands", _further_estimands(fit))
 
 
-def _stacking(task: OutcomeTask, repeats: int) -> dict[str, float]:
+def _stacking(task: OutcomeFolds, repeats: int) -> dict[str, float]:
     apart = [replace(task, labeled=replace(task.labeled, train=rows[None])) for rows in task.labeled.train]
     return {
         "stacked": seconds(lambda: Networks().fit_outcome(task, Runtime()), repeats),

@@ -10,8 +10,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 import torchss
-from torchss.learners.base import DistributionModel, Learner, OutcomeModel, OutcomeTask, Prediction
-from torchss.runtime import Runtime
+from torchss.learners.stacked import DistributionModel, Learner, OutcomeFolds, OutcomeModel, Prediction
+from torchss.runtime.execution import Runtime
 
 
 def true_mean(q: int, outcome: str) -> float:
@@ -57,7 +57,7 @@ class _NormalOutcome(DistributionModel):
 class _Oracle(Learner):
     median: float
 
-    def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
+    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         offsets = torch.linspace(-1, 1, 100, dtype=torch.float64)
         return [_NormalOutcome(self.median + offsets + 2 * offsets**3)] * task.n_arms  # dense near the median
 

@@ -8,14 +8,10 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torchss"
 EVERYWHERE = {"errors", "runtime"}
 MAY_IMPORT = {
-    "data": set(),
+    "io": set(),
+    "data": {"io"},
     "learners": set(),
-    "crossfit": {"data", "learners"},
-    "estimands": {"data"},
-    "onestep": {"data", "learners", "crossfit", "estimands"},
-    "results": {"data", "estimands"},
-    "diagnostics": {"data", "crossfit", "results"},
-    "report": {"data", "results", "diagnostics"},
+    "nuisance": {"data", "learners"},
 }
 
 
@@ -35,4 +31,4 @@ def test_a_part_imports_only_what_comes_before_it(part):
 
 def test_lightning_stays_with_the_networks():
     users = [path for path in PACKAGE.rglob("*.py") if any(name[0] == "lightning" for name in imports(path))]
-    assert {path.parent for path in users} == {PACKAGE / "learners" / "neural"}
+    assert {path.parent for path in users} == {PACKAGE / "learners" / "lightning"}

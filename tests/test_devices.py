@@ -10,12 +10,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchss
-from torchss.estimation import Question
+from torchss.inference.blocks import split_blocks
+from torchss.inference.estimation import Question
+from torchss.inference.sums import sum_block
 from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.neural import shape_training, training
-from torchss.onestep.blocks import split_blocks
-from torchss.onestep.sums import sum_block
-from torchss.runtime import Runtime, to_device
+from torchss.learners.networks import shape_training, training
+from torchss.runtime.execution import Runtime, to_device
 
 META = torch.device("meta")
 ESTIMANDS = [

@@ -18,7 +18,7 @@ from sklearn.svm import SVC
 import torchss
 from torchss import InputError, TorchssWarning
 from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.base import Learner
+from torchss.learners.stacked import Learner
 
 ATE = torchss.ATE()
 

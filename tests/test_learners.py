@@ -10,7 +10,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import torchss
 from torchss.learners import Forest, KernelSmoother, Linear, Networks, directions, solvers
-from torchss.learners.base import Task
+from torchss.learners.stacked import TrainingFolds
 
 
 def outcome_model(fit, x, arm=1):
@@ -89,7 +89,7 @@ def test_directions_find_the_index():
     z, index = random.standard_normal((600, 30)), np.r_[1, -1, 1, np.zeros(27)]
     y = np.tanh(z @ index / 2) + 0.1 * random.standard_normal(600)
     rows = np.ones(600, dtype=bool)
-    task = Task(z, y[:, None], rows[None], np.ones(600), np.arange(600), [], 0)
+    task = TrainingFolds(z, y[:, None], rows[None], np.ones(600), np.arange(600), [], 0)
     assert cosine(directions.sliced_inverse_regression(z, y, 2, 600)[:, 0], index) > 0.98
     assert cosine(directions.sparse_sliced_inverse_regression(z, task, rows, 2)[:, 0], index) > 0.99
     stretched = z + np.outer(random.standard_normal(600), 2 * index)

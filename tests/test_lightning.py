@@ -18,7 +18,7 @@ from lightning.pytorch.loggers import CSVLogger
 import torchss
 from torchss import EstimationError, InputError
 from torchss.learners import Linear, Module, Networks
-from torchss.runtime import Runtime
+from torchss.runtime.execution import Runtime
 
 LEARNERS = [Networks(effort=0.1), Module(torch.nn.Linear, max_epochs=2)]
 
@@ -66,7 +66,7 @@ def test_a_fit_under_slurm_is_silent_and_leaves_no_trace(learner, tmp_path, monk
 
 def test_the_first_import_of_lightning_is_silent_too(tmp_path):
     program = """
-import os, torchss, torchss.fitting
+import os, torchss, torchss.api.fitting
 before = dict(os.environ)
 data = torchss.datasets.simulate(200, 100, p=2).data
 torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=torchss.learners.Networks(0.1))

@@ -15,7 +15,7 @@ import torchss
 from torchss import InputError
 from torchss.data.unlabeled import FileShard
 from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.runtime import Runtime
+from torchss.runtime.execution import Runtime
 
 ESTIMANDS = [torchss.ATE(), torchss.QTE(0.5), torchss.ATT(), torchss.LinearRegression(["x1"])]
 

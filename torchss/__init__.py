@@ -10,12 +10,12 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `torchss --help` does not wait for torch.
 _HOMES = {
-    "fit": "fitting",
-    "load": "loading",
-    "Fit": "fitted",
+    "fit": "api.fitting",
+    "load": "api.loading",
+    "Fit": "api.fitted",
     "Diagnostics": "diagnostics.tables",
     "Result": "results.result",
-    "File": "data.file",
+    "File": "io.file",
     "ATE": "estimands.mean",
     "ATT": "estimands.mean",
     "Mean": "estimands.mean",
@@ -42,9 +42,9 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from torchss import datasets as datasets
     from torchss import learners as learners
-    from torchss.fitted import Fit as Fit
-    from torchss.fitting import fit as fit
-    from torchss.loading import load as load
+    from torchss.api.fitted import Fit as Fit
+    from torchss.api.fitting import fit as fit
+    from torchss.api.loading import load as load
     from torchss.results.result import Result as Result
 
 

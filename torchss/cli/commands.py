@@ -7,12 +7,12 @@ from dataclasses import fields
 from pathlib import Path
 
 import torchss
-from torchss.atomic import check_writable
 from torchss.cli.catalogue import build_estimands, build_model, instantiate
 from torchss.cli.options import Options
-from torchss.data.file import File
-from torchss.description import reading_choices
+from torchss.display.description import reading_choices
 from torchss.errors import InputError
+from torchss.io.file import File
+from torchss.runtime.files import check_writable
 
 _FIXED_BY_THE_FIT = (
     "file",

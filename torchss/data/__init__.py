@@ -1,1 +1,1 @@
-"""Read, check and encode tables, and hand out unlabeled rows in chunks."""
+"""Roles, the schema, rows and shards."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Sequence
 
-from torchss.data.cells import TRUTH, label
-from torchss.data.numbers import read_number
 from torchss.errors import InputError
+from torchss.io.cells import TRUTH, label
+from torchss.io.numbers import read_number
 
 MAX_ARMS = 20
 CONTROL_WORDS = ("0", "control", "ctrl", "placebo", "untreated", "unexposed", "usual care", "none", "n")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import MAX_ARMS, arm_key, as_level
-from torchss.data.cells import Cells, label
-from torchss.data.table import Part, Table
+from torchss.io.cells import Cells, label
+from torchss.io.table import Part, Table
 
 MAX_LEVELS = 1_000
 _BATCH_CELLS = 2_000_000

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from torchss.data.table import Table, is_unnamed
 from torchss.errors import InputError
+from torchss.io.table import Table, is_unnamed
 
 MAX_COVARIATES = 5_000
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import order_arms
-from torchss.data.cells import Cells
-from torchss.data.encoding import Covariate, Encoder, describe_covariates
 from torchss.data.parser import Field, Parser
-from torchss.data.readers import Source, open_table
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
-from torchss.data.table import Table
+from torchss.data.schema import Covariate, Encoder, describe_covariates
 from torchss.data.unlabeled import FileShard, MemoryShard, Scan, Shard, Unlabeled, add_checksum
 from torchss.errors import InputError
+from torchss.io.cells import Cells
+from torchss.io.readers import Source, open_table
+from torchss.io.table import Table
 
 FEWEST_LABELS_PER_ARM = 10
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNORECASE)

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from torchss.data.encoding import Encoder
 from torchss.data.parser import Parser
 from torchss.data.rows import Rows
-from torchss.data.table import Part, Table
+from torchss.data.schema import Encoder
 from torchss.errors import InputError
+from torchss.io.table import Part, Table
 
 SAMPLE_ROWS = 100_000
 _SAMPLE_CELLS = 20_000_000

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm, rankdata
 
-from torchss.crossfit import MOST_CLIPPED_SHARE
 from torchss.diagnostics.evidence import Evidence
+from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
 _SMALLEST_EFFECTIVE_SIZE = 20
 _FEWEST_CLUSTERS = 30

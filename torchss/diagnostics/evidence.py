@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torchss.crossfit import CrossFit
-from torchss.data.encoding import feature_names
+from torchss.data.schema import feature_names
 from torchss.data.study import Study
 from torchss.diagnostics.permutation import Comparison, compare_labeled_with_unlabeled
+from torchss.nuisance.crossfit import CrossFit
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from torchss.crossfit import KnownPropensity
 from torchss.diagnostics.evidence import Evidence
+from torchss.nuisance.crossfit import KnownPropensity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +130,7 @@ class Diagnostics:
 
     def plots(self) -> dict[str, "Figure"]:
         """A figure for each table that has one and is not empty, by the table's name."""
-        from torchss.diagnostics.plots import PLOTS
+        from torchss.display.diagnostic_plots import PLOTS
 
         return {topic: draw(self) for topic, draw in PLOTS.items() if len(getattr(self, topic))}
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.data.encoding import Covariate, feature_names
-from torchss.data.table import Table
+from torchss.data.schema import Covariate, feature_names
 from torchss.errors import InputError
+from torchss.io.table import Table
 
 MAX_GROUPS = 100
 

@@ -2,8 +2,8 @@
 
 from torchss.learners.kernel import KernelSmoother
 from torchss.learners.linear import Linear
-from torchss.learners.neural.module import Module
-from torchss.learners.neural.networks import Networks
+from torchss.learners.module.learner import Module
+from torchss.learners.networks.learner import Networks
 from torchss.learners.scikit import Forest
 
 __all__ = ["Forest", "KernelSmoother", "Linear", "Module", "Networks"]

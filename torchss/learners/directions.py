@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchss.learners.base import Task
 from torchss.learners.linear import linear_coefficients
+from torchss.learners.stacked import TrainingFolds
 
 _SPARSE_SLICES = 4
 _ROWS_PER_SLICE = 5
@@ -28,7 +28,9 @@ def sliced_inverse_regression(z: np.ndarray, y: np.ndarray, count: int, n_labele
     return np.pad(leading, ((0, 0), (0, count - leading.shape[1])))
 
 
-def sparse_sliced_inverse_regression(z: np.ndarray, task: Task, rows: np.ndarray, count: int) -> np.ndarray:
+def sparse_sliced_inverse_regression(
+    z: np.ndarray, task: TrainingFolds, rows: np.ndarray, count: int
+) -> np.ndarray:
     """Lasso-SIR (Lin, Zhao and Liu, 2019), on four slices of equal size."""
     y = task.target[rows, 0]
     slices = np.argsort(np.argsort(y, kind="stable")) * _SPARSE_SLICES // len(y)

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchss.errors import InputError, require_choice, require_integer
 from torchss.learners import directions as reduction
-from torchss.learners.base import (
+from torchss.learners.linear import linear_coefficients
+from torchss.learners.stacked import (
     DistributionModel,
     Learner,
+    OutcomeFolds,
     OutcomeModel,
-    OutcomeTask,
     Prediction,
-    Task,
+    TrainingFolds,
     center_and_scale,
 )
-from torchss.learners.linear import linear_coefficients
-from torchss.runtime import Runtime
+from torchss.runtime.execution import Runtime
 
 _BANDWIDTHS = 10 / np.sqrt(2) ** np.arange(13)  # multiples of n^(-1 / (4 + r)), on standardized scores
 _VALIDATION_ROWS = 1_000
@@ -61,7 +61,7 @@ class KernelSmoother(Learner):
             raise InputError("directions must be 'linear', 'sir', 'pca' or a finite (p, r) matrix.")
         object.__setattr__(self, "directions", matrix.reshape(len(matrix), -1))
 
-    def fit_outcome(self, task: OutcomeTask, runtime: Runtime) -> list[OutcomeModel]:
+    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         center, scale = center_and_scale(task.labeled.x)
         fixed = self._fixed_directions(task, center, scale)
         models: list[OutcomeModel] = []
@@ -71,7 +71,7 @@ class KernelSmoother(Learner):
             z = (own.x - center) / scale
 
             def fit_fold(
-                rows: np.ndarray, own: Task = own, z: np.ndarray = z, w: np.ndarray = weight
+                rows: np.ndarray, own: TrainingFolds = own, z: np.ndarray = z, w: np.ndarray = weight
             ) -> np.ndarray:
                 matrix = self._learned_directions(z, own, rows, len(task.arm)) if fixed is None else fixed
                 matrix = matrix / center_and_scale(z[rows] @ matrix)[1]
@@ -86,7 +86,7 @@ class KernelSmoother(Learner):
         return models
 
     def _fixed_directions(
-        self, task: OutcomeTask, center: np.ndarray, scale: np.ndarray
+        self, task: OutcomeFolds, center: np.ndarray, scale: np.ndarray
     ) -> np.ndarray | None:
         if isinstance(self.directions, np.ndarray):
             if len(self.directions) != len(scale):
@@ -99,7 +99,9 @@ class KernelSmoother(Learner):
             return reduction.principal_components((task.population - center) / scale, self.n_directions)
         return None
 
-    def _learned_directions(self, z: np.ndarray, task: Task, rows: np.ndarray, n_labeled: int) -> np.ndarray:
+    def _learned_directions(
+        self, z: np.ndarray, task: TrainingFolds, rows: np.ndarray, n_labeled: int
+    ) -> np.ndarray:
         y, count = task.target[:, 0], min(self.n_directions, z.shape[1])
         if self.directions == "linear":
             return linear_coefficients(z, y, task, rows, self.penalty)[1:, None]

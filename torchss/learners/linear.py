@@ -8,8 +8,15 @@ from torch import Tensor
 
 from torchss.errors import require_choice, require_integer
 from torchss.learners import solvers
-from torchss.learners.base import FoldModel, Regressor, Task, at_most_two_values, blend, center_and_scale
-from torchss.runtime import Runtime
+from torchss.learners.stacked import (
+    FoldModel,
+    Regressor,
+    TrainingFolds,
+    at_most_two_values,
+    blend,
+    center_and_scale,
+)
+from torchss.runtime.execution import Runtime
 
 
 @dataclass(frozen=True)
@@ -35,14 +42,14 @@ class Linear(Regressor):
         require_integer("degree", self.degree, 1)
         require_choice("penalty", self.penalty, (None, "l1"))
 
-    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
+    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
         basis, design = Polynomial.fit(task.x, self.degree)
         fits = runtime.map(
             lambda rows: self._classify(design, task.target, n_classes, task, rows), task.train
         )
         return LogisticModel(basis, torch.as_tensor(np.stack(fits)))
 
-    def regress(self, task: Task, runtime: Runtime) -> FoldModel:
+    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
         basis, design = Polynomial.fit(task.x, self.degree)
 
         def fit_column(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -58,7 +65,7 @@ class Linear(Regressor):
         return LinearModel(basis, stacked[:, 2:], low=stacked[:, :1], span=stacked[:, 1:2])
 
     def _classify(
-        self, design: np.ndarray, classes: np.ndarray, n_classes: int, task: Task, rows: np.ndarray
+        self, design: np.ndarray, classes: np.ndarray, n_classes: int, task: TrainingFolds, rows: np.ndarray
     ) -> np.ndarray:
         if self.penalty is None:
             return solvers.logistic(design[rows], classes[rows], n_classes, task.weight[rows])
@@ -67,7 +74,7 @@ class Linear(Regressor):
 
 
 def linear_coefficients(
-    design: np.ndarray, values: np.ndarray, task: Task, rows: np.ndarray, penalty: str | None
+    design: np.ndarray, values: np.ndarray, task: TrainingFolds, rows: np.ndarray, penalty: str | None
 ) -> np.ndarray:
     if np.ptp(values[rows]) == 0:
         return np.r_[values[rows][0], np.zeros(design.shape[1])]

@@ -14,8 +14,8 @@ from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from torchss.errors import InputError, emit, require_integer
-from torchss.learners.base import FoldModel, Regressor, Task
-from torchss.runtime import Runtime
+from torchss.learners.stacked import FoldModel, Regressor, TrainingFolds
+from torchss.runtime.execution import Runtime
 
 _MOST_OUTCOME_CLASSES = 20
 
@@ -27,7 +27,7 @@ class Scikit(Regressor):
     def __repr__(self) -> str:
         return " ".join(repr(self.estimator).split())
 
-    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
+    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
         if not hasattr(self.estimator, "predict_proba") and (n_classes > 2 or self._is_classifier()):
             raise InputError(
                 f"{self!r} has no predict_proba, and a propensity must be a probability. "
@@ -37,7 +37,7 @@ class Scikit(Regressor):
         fits = runtime.map(lambda rows: [self._fit(task, task.target, rows, np.eye(n_classes))], task.train)
         return ScikitModel(fits, self._column_names(task))
 
-    def regress(self, task: Task, runtime: Runtime) -> FoldModel:
+    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
         def fit_column(values: np.ndarray, rows: np.ndarray) -> FittedEstimator:
             levels = np.unique(values[rows])
             if len(levels) == 1:
@@ -59,7 +59,7 @@ class Scikit(Regressor):
         tagged = has_tags and self.estimator.__sklearn_tags__().estimator_type == "classifier"
         return tagged or hasattr(self.estimator, "predict_proba")
 
-    def _column_names(self, task: Task) -> list[str] | None:
+    def _column_names(self, task: TrainingFolds) -> list[str] | None:
         # Pipelines may pick columns by name. Other estimators get arrays, since some reject our names.
         first = self.estimator[0] if isinstance(self.estimator, Pipeline) else None
         return task.names if hasattr(first, "transformers") else None
@@ -70,7 +70,7 @@ class Scikit(Regressor):
             return f"{name}__sample_weight" if has_fit_parameter(last, "sample_weight") else None
         return "sample_weight" if has_fit_parameter(self.estimator, "sample_weight") else None
 
-    def _warn_of_unused_weights(self, task: Task) -> None:
+    def _warn_of_unused_weights(self, task: TrainingFolds) -> None:
         if np.ptp(task.weight) > 0 and self._weight_argument() is None:
             emit([
                 f"{self!r} takes no sample weights, so the propensity is fitted without them. If the weights "
@@ -78,7 +78,7 @@ class Scikit(Regressor):
             ])  # fmt: skip
 
     def _fit(
-        self, task: Task, target: np.ndarray, rows: np.ndarray, values: np.ndarray | None
+        self, task: TrainingFolds, target: np.ndarray, rows: np.ndarray, values: np.ndarray | None
     ) -> "FittedEstimator":
         estimator = clone(self.estimator, safe=False)
         if hasattr(estimator, "get_params"):
@@ -152,14 +152,14 @@ class Forest(Regressor):
     def __post_init__(self) -> None:
         require_integer("n_trees", self.n_trees, 1)
 
-    def fit_classes(self, task: Task, n_classes: int, runtime: Runtime) -> FoldModel:
+    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
         forest = RandomForestClassifier(self.n_trees, max_features=_candidates(task))
         return Scikit(forest).fit_classes(task, n_classes, runtime)
 
-    def regress(self, task: Task, runtime: Runtime) -> FoldModel:
+    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
         forest = RandomForestRegressor(self.n_trees, max_features=_candidates(task), min_samples_leaf=5)
         return Scikit(forest).regress(task, runtime)
 
 
-def _candidates(task: Task) -> int:
+def _candidates(task: TrainingFolds) -> int:
     return math.ceil(math.sqrt(task.x.shape[1]))

@@ -1,1 +1,1 @@
-"""Intervals, contrasts, tables and plots."""
+"""Intervals, contrasts and planning."""

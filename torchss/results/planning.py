@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchss.errors import InputError
-from torchss.results.joint import Joint
+from torchss.inference.joint import Joint
 
 
 @dataclass(frozen=True)

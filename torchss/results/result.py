@@ -11,11 +11,11 @@ import pandas as pd
 from scipy.stats import norm
 
 from torchss.data.arms import arm_key
+from torchss.display.text import summarize
 from torchss.errors import InputError, require_integer
 from torchss.estimands.base import Bounds
-from torchss.results.joint import Joint
+from torchss.inference.joint import Joint
 from torchss.results.planning import VarianceLaw
-from torchss.results.text import summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,7 +131,7 @@ class Result:
 
     def plot(self, level: float = 0.95) -> "Figure":
         """A curve with its bands for several quantiles or points, and a forest plot otherwise."""
-        from torchss.results.plots import plot_result
+        from torchss.display.result_plots import plot_result
 
         return plot_result(self, level)
 

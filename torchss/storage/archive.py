@@ -11,8 +11,8 @@ import safetensors.torch
 from torch import Tensor
 
 from torchss import __version__
-from torchss.atomic import write_atomically
 from torchss.errors import InputError, TorchssError
+from torchss.runtime.files import write_atomically
 from torchss.storage.codec import Encoder, decode
 
 FORMAT, VERSION = "torchss fit", 1

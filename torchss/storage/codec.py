@@ -15,12 +15,17 @@ import torch
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from torch import Tensor
 
-from torchss import crossfit, description
-from torchss.data import delimited, encoding, parquet, parser, roles, rows, study, table, unlabeled
+from torchss.data import parser, roles, rows, study, unlabeled
+from torchss.data import schema as encoding
 from torchss.diagnostics.checks import Check
+from torchss.display import description
 from torchss.errors import InputError
-from torchss.learners import base, kernel, linear, scikit
-from torchss.learners.neural import features, members, networks, portfolio, problem, shape
+from torchss.io import delimited, parquet, table
+from torchss.learners import kernel, linear, scikit
+from torchss.learners import stacked as base
+from torchss.learners.networks import features, members, portfolio, problem, shape
+from torchss.learners.networks import learner as networks
+from torchss.nuisance import crossfit
 from torchss.storage.trees import Trees
 
 _CLASSES: dict[str, type] = {
@@ -41,7 +46,7 @@ _CLASSES: dict[str, type] = {
     "check": Check,
     "cross_fit": crossfit.CrossFit,
     "known_propensity": crossfit.KnownPropensity,
-    "task": base.Task,
+    "task": base.TrainingFolds,
     "regression_model": base.RegressionModel,
     "linear": linear.Linear,
     "polynomial": linear.Polynomial,

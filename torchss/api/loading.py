@@ -1,0 +1,45 @@
+"""torchss.load."""
+
+from dataclasses import replace
+from os import PathLike
+
+from torchss.api.fitted import Fit
+from torchss.data.unlabeled import relocate
+from torchss.errors import emit
+from torchss.io.readers import Source, open_table
+from torchss.runtime.execution import Runtime, resolve_accelerator
+from torchss.storage.archive import read_archive
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    unlabeled: Source | None = None,
+    accelerator: str = "auto",
+    n_jobs: int | None = None,
+    allow_pickle: bool = False,
+) -> Fit:
+    """Open a fit written by :meth:`Fit.save`. It gives the results that the original gave, and its warnings.
+
+    Args:
+        path: The saved file.
+        unlabeled: The new place of a streamed unlabeled file or folder, if it has moved.
+        accelerator: Where estimates are computed, whatever the fit was trained on.
+        n_jobs: joblib workers, as in :func:`fit`.
+        allow_pickle: Load learners that are not built in. This runs code from the file.
+
+    Example:
+        >>> fit.save("study.torchss")
+        >>> torchss.load("study.torchss").n_labeled == fit.n_labeled
+        True
+    """
+    runtime = Runtime(resolve_accelerator(accelerator), n_jobs=n_jobs)
+    saved = read_archive(path, allow_pickle)
+    study = saved["study"]
+    if unlabeled is not None:
+        study = replace(
+            study, unlabeled=relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))
+        )
+    fit = Fit(study, saved["fits"], saved["settings"], saved["checks"], runtime)
+    emit(fit.warnings)
+    return fit

@@ -1,0 +1,122 @@
+"""The lines that tell a reader what was fitted to what."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib.metadata import version
+
+import numpy as np
+
+from torchss import __version__
+from torchss.data.arms import CONTROL_WORDS, arm_key
+from torchss.data.study import Study
+from torchss.nuisance.crossfit import CrossFit
+
+_MOST_NAMES = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of a fit that neither the study nor the models record."""
+
+    data: str
+    unlabeled: str | None
+    propensity_model: str
+    outcome_model: str
+    labeling: str
+    seed: int
+    clip: float
+    accelerator: str
+    trainer: str | None
+    versions: str
+
+
+@cache
+def installed_versions() -> str:
+    packages = [
+        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
+    ]
+    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])
+
+
+def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
+    """Everything needed to repeat a fit."""
+    control = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
+    given = {"data": None, "unlabeled": None} | asdict(study.roles) | control | asdict(settings)
+    del given["propensities"]  # propensity_model names them
+    if study.roles.treatment is None and settings.labeling != "estimate":
+        del given["propensity_model"]
+    return {name: value for name, value in given.items() if value not in (None, [])}
+
+
+def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list[str]:
+    roles, n, unlabeled = study.roles, len(study.labeled), study.unlabeled
+    lines = [f"Rows: {n:,} labeled and {unlabeled.n_rows:,} unlabeled."]
+    if roles.treatment is not None:
+        counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
+        arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
+        lines.append(f"Treatment {roles.treatment}: the control is {study.arms[0]}; labeled rows are {arms}.")
+    lines.append(
+        f"Covariates ({len(study.covariates)}): {_listed([c.name for c in study.covariates]) or 'none'}."
+    )
+    lines += _encoding_lines(study)
+    if roles.treatment is not None:
+        lines.append(f"Propensity: {settings.propensity_model}{_propensity_rows(study, fits[0])}.")
+    lines.append(
+        f"Outcome model: {settings.outcome_model}; {fits[0].n_folds} folds, "
+        f"{len(fits)} split{'s' * (len(fits) > 1)}, seed {settings.seed}."
+    )
+    if settings.labeling != "random":
+        known = f"known, from {settings.labeling}"
+        lines.append(f"Chance of being labeled: {'estimated' if settings.labeling == 'estimate' else known}.")
+    if roles.cluster is not None:
+        lines.append(f"Clusters: {study.n_clusters:,}, from {roles.cluster}.")
+    if roles.weights is not None:
+        lines.append(f"Survey weights: {roles.weights}.")
+    return lines + study.notes
+
+
+def reading_choices(study: Study) -> list[str]:
+    """What was decided on the user's behalf, for output that has no summary."""
+    unusual_control = study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS
+    return [f"The control is {study.arms[0]}."] * unusual_control + _encoding_lines(study) + study.notes
+
+
+def _encoding_lines(study: Study) -> list[str]:
+    lines = []
+    categories = [f"{c.name} ({len(c.levels)} levels)" for c in study.covariates if c.levels is not None]
+    if categories:
+        lines.append(f"Read as categories: {_listed(categories)}.")
+    missing = [f"{c.name} ({c.n_missing:,})" for c in study.covariates if c.n_missing]
+    if missing:
+        lines.append(
+            f"Missing values, each with an indicator and numbers imputed by the median: {_listed(missing)}."
+        )
+    return lines
+
+
+def _listed(names: Sequence[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def _propensity_rows(study: Study, fit: CrossFit) -> str:
+    if not fit.propensity_rows:
+        return ""
+    unlabeled, cross_fitted = study.unlabeled, fit.propensity_folds > 1
+    used = fit.propensity_rows - len(study.labeled) * cross_fitted
+    if not used:
+        text = ", cross-fitted on the labeled rows"
+    else:
+        text = (
+            f", {'cross-fitted on the labeled and' if cross_fitted else 'fitted on'} {used:,} unlabeled rows"
+        )
+    if 0 < used < unlabeled.n_with_treatment:
+        total = unlabeled.n_with_treatment
+        text += f" (a random sample: training did not see all {total:,}, but every row is averaged)"
+    without = unlabeled.n_rows - unlabeled.n_with_treatment
+    if without:
+        text += f". {without:,} unlabeled rows have no treatment"
+        text += "" if used else ", so intervals need both models to be right"
+    return text

@@ -1,0 +1,1 @@
+"""Files and cells become a typed table. Nothing here knows roles or torch."""

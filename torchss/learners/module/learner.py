@@ -1,0 +1,111 @@
+"""The user's own network as a learner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import InputError, require_integer
+from torchss.learners.stacked import FoldModel, Regressor, TrainingFolds, blend, center_and_scale
+from torchss.runtime.execution import Runtime
+
+
+@dataclass(frozen=True)
+class Module(Regressor):
+    """Your own ``nn.Module`` or ``LightningModule``, built afresh and trained for each fold and arm.
+
+    The network maps standardized float32 covariates (rows, n_inputs) to (rows, n_outputs). For a propensity
+    the outputs are one logit per arm. For an outcome they are conditional means of standardized targets; an
+    estimand that is not linear in y trains new networks on ψ.
+
+    An ``nn.Module`` is trained by AdamW, and stopped early on a fifth of its training rows. A
+    ``LightningModule`` brings its own ``training_step`` and optimizer. Its batches are ``(x, target)``, with
+    a weight as third item if the fit has survey weights, and it gets validation batches if it has a
+    ``validation_step``.
+
+    Args:
+        factory: ``factory(n_inputs, n_outputs)`` returns a new network.
+        max_epochs: The most passes over the training rows.
+        batch_size: Rows per step.
+        learning_rate: For an ``nn.Module``.
+
+    Example:
+        >>> Module(torch.nn.Linear, max_epochs=50).max_epochs
+        50
+    """
+
+    factory: Callable[[int, int], torch.nn.Module]
+    max_epochs: int = 100
+    batch_size: int = 256
+    learning_rate: float = 0.01
+
+    def __post_init__(self) -> None:
+        if isinstance(self.factory, torch.nn.Module) or not callable(self.factory):
+            raise InputError(
+                "Module takes a function factory(n_inputs, n_outputs) that builds a new network."
+            )
+        require_integer("max_epochs", self.max_epochs, 1)
+        require_integer("batch_size", self.batch_size, 1)
+
+    def __repr__(self) -> str:
+        name = getattr(self.factory, "__name__", type(self.factory).__name__)
+        return f"Module({name}, {self.max_epochs}, {self.batch_size}, {self.learning_rate})"
+
+    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        return self._fit(task, n_classes, True, runtime)
+
+    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
+        return self._fit(task, task.target.shape[1], False, runtime)
+
+    def _fit(self, task: TrainingFolds, n_outputs: int, classify: bool, runtime: Runtime) -> "ModuleModel":
+        from torchss.learners.module.training import train_module
+
+        center, scale = center_and_scale(task.x)
+        x, inner = torch.as_tensor((task.x - center) / scale, dtype=torch.float32), runtime.in_worker()
+
+        def fit_fold(fold: int) -> tuple[torch.nn.Module, np.ndarray, np.ndarray]:
+            own, level, spread = task.select(task.train[fold]), np.zeros(n_outputs), np.ones(n_outputs)
+            target = torch.as_tensor(own.target)
+            if not classify:
+                level, spread = own.target.mean(axis=0), own.target.std(axis=0)
+                target = torch.as_tensor(
+                    (own.target - level) / np.where(spread > 0, spread, 1), dtype=torch.float32
+                )
+            return (
+                train_module(self, x[task.train[fold]], target, own, n_outputs, task.seed + fold, inner),
+                level,
+                spread,
+            )
+
+        networks, levels, spreads = zip(*runtime.map(fit_fold, range(len(task.train))), strict=True)
+        if len({id(weight) for network in networks for weight in network.parameters()}) < sum(
+            len(list(network.parameters())) for network in networks
+        ):
+            raise InputError(
+                "The factory reused weights between folds, which leaks outcomes. Build a new network."
+            )
+        tensors = (torch.as_tensor(values) for values in (center, scale, np.stack(levels), np.stack(spreads)))
+        return ModuleModel(list(networks), classify, *tensors)
+
+
+@dataclass(frozen=True)
+class ModuleModel(FoldModel):
+    networks: list[torch.nn.Module]
+    classify: bool
+    center: Tensor
+    scale: Tensor
+    level: Tensor  # (folds, outputs)
+    spread: Tensor
+
+    @torch.no_grad()
+    def predict(self, x: Tensor, share: Tensor) -> Tensor:
+        z = ((x - self.center) / self.scale).float()
+        outputs = torch.stack(
+            [network.to(x.device)(z).reshape(len(z), -1) for network in self.networks]
+        ).double()
+        return blend(
+            outputs.softmax(-1) if self.classify else self.level[:, None] + self.spread[:, None] * outputs,
+            share,
+        )

@@ -1,0 +1,140 @@
+"""Train the propensity network's output layer on every unlabeled row, with Lightning's DDP.
+
+Each process reads its own sources, and one step uses all of their rows. Shards may therefore differ in size and be
+sorted in any way, and the result does not depend on the number of processes. The layer's inputs are whitened by the
+Fisher information of the in-memory sample, which makes a plain gradient step one of Fisher scoring.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import EstimationError
+from torchss.learners.lightning.trainer import LightningModule, quiet, train
+from torchss.learners.networks.portfolio import Portfolio, Round
+from torchss.learners.stacked import RowReader, TrainingFolds
+from torchss.runtime.execution import Runtime, to_device
+
+_PASSES = 2
+_CHUNK_ROWS = 4_096
+_RIDGE = 100  # rows' worth of information, which damps the steps of weights that few rows inform
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """One group's output layer: a constant, the features in use, and the members of both rounds."""
+
+    group: int
+    used: Tensor
+
+    def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The (inputs, rows) of the layer, and the log odds that it adds to."""
+        first, second = portfolio.rounds[self.group]
+        early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]
+        offset = first.mixture @ early
+        late = second.outputs(features, offset)[:, 0]
+        logits = portfolio.units.linked(self.group, offset + second.mixture @ late)[0]
+        return torch.cat([torch.ones_like(offset), features[self.used], early, late]).double(), logits
+
+    def weight(self, classes: Tensor, weight: Tensor) -> Tensor:
+        return weight * ((classes == 0) | (classes == self.group + 1))
+
+    def rounds(self, portfolio: Portfolio, coefficients: Tensor) -> list[Round]:
+        first, second = portfolio.rounds[self.group]
+        change = (coefficients / portfolio.units.scale).float()
+        bias, on_features, on_first, on_second = change.split(
+            [1, len(self.used), len(first.weights), len(second.weights)]
+        )
+        slopes = bias.new_zeros(len(portfolio.features.owners())).index_copy(0, self.used, on_features)
+        direct = Round({"linear": {"slopes": slopes[None], "bias": bias[None]}}, bias.new_ones(1, 1), None)
+        # The second round reads the first one's output, so the change to that is added afterwards.
+        second = replace(second, mixture=second.mixture + on_second)
+        return [first, second, replace(first, mixture=on_first[None]), direct]
+
+
+class _OutputLayers(LightningModule):
+    def __init__(self, portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader]) -> None:
+        super().__init__()
+        self.portfolio, self.sources = portfolio, sources
+        self.layers = [
+            _Layer(group, _used_features(portfolio, group, len(sample.x)))
+            for group in range(len(portfolio.rounds))
+        ]
+        self.whitening = [self._whitening(layer, sample) for layer in self.layers]
+        self.weights = torch.nn.ParameterList(own.new_zeros(len(own)) for own in self.whitening)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        quiet()  # a spawned process starts by unpickling this module
+        super().__setstate__(state)
+
+    def _whitening(self, layer: _Layer, sample: TrainingFolds) -> Tensor:
+        information, arrays = torch.zeros((), dtype=torch.float64), (sample.x, sample.target, sample.weight)
+        for x, classes, weight in zip(*(torch.as_tensor(a).split(_CHUNK_ROWS) for a in arrays), strict=True):
+            inputs, logits = layer.inputs(self.portfolio, self.portfolio.features(x))
+            curvature = layer.weight(classes, weight) * logits.sigmoid() * (-logits).sigmoid()
+            information = information + inputs * curvature @ inputs.T / len(sample.x)
+        # A feature may rest on a few rows. A member does not, but may be small, so it is hardly damped.
+        damping = information.new_full((len(information),), 1e-6)
+        damping[1 : 1 + len(layer.used)] = _RIDGE / len(sample.x)
+        values, vectors = torch.linalg.eigh(information + damping.diag())
+        return vectors / values.sqrt() @ vectors.T
+
+    def coefficients(self) -> list[Tensor]:
+        return [
+            own @ weight.detach().to(own) for own, weight in zip(self.whitening, self.weights, strict=True)
+        ]
+
+    def on_fit_start(self) -> None:
+        # Processes that a launcher started have each trained their own networks. All use the first one's.
+        shared: list[Any] = self.trainer.strategy.broadcast([self.portfolio, self.layers, self.whitening])
+        self.portfolio, self.layers, self.whitening = to_device(shared, self.device)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), lr=1.0)
+
+    def training_step(self, step: int) -> Tensor:
+        """A loss with the gradient of the log loss over this process's rows, which no graph could hold."""
+        coefficients, total = self.coefficients(), self.weights[0].new_zeros(())
+        gradients = [torch.zeros_like(own) for own in coefficients]
+        with torch.no_grad():
+            for source in self.sources[self.global_rank :: self.trainer.world_size]:
+                for arrays in source():
+                    tensors = (torch.as_tensor(own, device=self.device).split(_CHUNK_ROWS) for own in arrays)
+                    for x, classes, weight in zip(*tensors, strict=True):
+                        features, total = self.portfolio.features(x), total + weight.sum()
+                        for layer, own, gradient in zip(self.layers, coefficients, gradients, strict=True):
+                            inputs, logits = layer.inputs(self.portfolio, features)
+                            residual = (logits + own @ inputs).sigmoid() - (classes > 0).double()
+                            gradient += inputs @ (layer.weight(classes, weight) * residual)
+        # DDP averages the processes' gradients, so each divides by their average weight.
+        average = self.trainer.strategy.reduce(total, reduce_op="mean")
+        terms = zip(gradients, self.whitening, self.weights, strict=True)
+        return torch.stack([gradient @ own @ weight for gradient, own, weight in terms]).sum() / average
+
+
+def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
+    """Every covariate, and the shapes whose weight in the first round is above the sample's noise."""
+    first, total = portfolio.rounds[group][0], torch.zeros_like(portfolio.features.penalties())
+    for share, weights in zip(first.mixture[0], first.weights.values(), strict=True):
+        total[: weights["slopes"].shape[1]] += share * weights["slopes"][0]
+    total[: portfolio.features.n_covariates] = torch.inf
+    return (total.abs() > n_rows**-0.5).nonzero()[:, 0]
+
+
+def train_output_layers(
+    portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader], runtime: Runtime
+) -> Portfolio:
+    module = _OutputLayers(portfolio, sample, sources)
+    train(module, np.arange(_PASSES), runtime, distributed=True)
+    trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
+    portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
+    if not torch.cat(coefficients).isfinite().all():
+        raise EstimationError("The propensity network diverged on the unlabeled files. Train on one device.")
+    return replace(
+        portfolio,
+        rounds=[layer.rounds(portfolio, own) for layer, own in zip(layers, coefficients, strict=True)],
+    )

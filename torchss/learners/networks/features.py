@@ -1,0 +1,104 @@
+"""The networks' input layer: robustly scaled covariates and a dictionary of one-covariate shapes.
+
+It is built from covariates alone, never from a treatment or an outcome, so all folds can share it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.learners.stacked import at_most_two_values
+
+_LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically
+_FIT_ROWS = 5_000
+_WAVES = 3
+_PENALTIES = (1.0, 1.2, 1.4, 1.5)  # by kind
+
+
+@dataclass(frozen=True)
+class Features:
+    center: Tensor  # (p,) float64
+    scale: Tensor
+    curved: Tensor  # the covariates with more than two values
+    knots: Tensor  # (ramps + 1, curved, 1) quantiles
+    shift: Tensor  # (shapes, curved, 1): each shape is standardized, and the smooth ones made orthogonal to z
+    slope: Tensor
+    gain: Tensor
+    kept: Tensor  # the shapes that are not constant, as indices into shapes × curved
+
+    @staticmethod
+    def fit(x: np.ndarray, n_ramps: int) -> "Features":
+        x = x[:: -(-len(x) // _FIT_ROWS)]
+        low, high = x.min(axis=0), x.max(axis=0)
+        two_valued = at_most_two_values(x)
+        trimmed = np.clip(x, *np.quantile(x, [0.005, 0.995], axis=0))
+        trimmed = np.where(np.ptp(trimmed, axis=0) > 0, trimmed, x)
+        # A rare indicator keeps a bounded range, so that a handful of rows cannot steer the fit.
+        scale = np.maximum(trimmed.std(axis=0), two_valued * (high - low) / _LINEAR_RANGE)
+        center, scale = (
+            torch.as_tensor(trimmed.mean(axis=0)),
+            torch.as_tensor(np.where(high > low, scale, np.inf)),
+        )
+        curved = torch.as_tensor(np.flatnonzero(~two_valued))
+        z = _standardize(torch.as_tensor(x), center, scale)[curved]
+        levels = torch.linspace(0.01, 0.99, n_ramps + 1, dtype=torch.float32) * (len(x) - 1)
+        knots = z.sort(dim=1).values[:, levels.round().long()].T[:, :, None].contiguous()
+
+        shapes = _shapes(z, knots)
+        centered = z - z.mean(1, keepdim=True)
+        slope = (shapes * centered).mean(2, keepdim=True) / centered.square().mean(1, keepdim=True).clamp(
+            min=1e-12
+        )
+        slope[1 + _WAVES :] = 0
+        shapes = shapes - slope * z
+        shift = shapes.mean(2, keepdim=True)
+        spread = (shapes - shift).square().mean(2, keepdim=True).sqrt()
+        kept = (spread > 0.02).flatten().nonzero()[:, 0]
+        return Features(center, scale, curved, knots, shift, slope, 1 / spread.clamp(min=0.2), kept)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(features, rows) in float32. The first p are the scaled covariates."""
+        z = _standardize(x, self.center, self.scale)
+        curved = z[self.curved]
+        shapes = (
+            _shapes(curved, self.knots)
+            .addcmul_(self.slope, curved, value=-1)
+            .sub_(self.shift)
+            .mul_(self.gain)
+        )
+        return torch.cat([z, shapes.flatten(0, 1)[self.kept]])
+
+    @property
+    def n_covariates(self) -> int:
+        return len(self.center)
+
+    def owners(self) -> Tensor:
+        """The covariate behind each feature."""
+        return torch.cat([torch.arange(self.n_covariates), self.curved.repeat(len(self.shift))[self.kept]])
+
+    def kinds(self) -> Tensor:
+        """0 for a linear term, 1 for a square, 2 for a wave and 3 for a ramp."""
+        shapes = torch.tensor([1, *[2] * _WAVES, *[3] * (len(self.knots) - 1)]).repeat_interleave(
+            len(self.curved)
+        )
+        return torch.cat([shapes.new_zeros(self.n_covariates), shapes[self.kept]])
+
+    def penalties(self) -> Tensor:
+        return torch.tensor(_PENALTIES, dtype=torch.float32)[self.kinds()]
+
+
+def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    z = ((x - center) / scale).clamp(-1e30, 1e30).float().T.contiguous()
+    inner = z.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
+    return inner + (z - inner).abs_().log1p_().clamp_(max=_LINEAR_RANGE).copysign_(z)
+
+
+def _shapes(z: Tensor, knots: Tensor) -> Tensor:
+    """(shapes, covariates, rows): a square, waves over the covariate's ranks, and a ramp per quantile bin."""
+    width = knots[1:] - knots[:-1]
+    ramps = (z - knots[:-1]).mul_(torch.where(width > 1e-5, 1 / width, 0)).clamp_(0, 1)
+    frequencies = torch.pi * torch.arange(1, _WAVES + 1, dtype=z.dtype, device=z.device)[:, None, None]
+    rank = ramps.sum(0) / (width > 1e-5).sum(0).clamp(min=1)
+    return torch.cat([z.square()[None], (frequencies * rank).cos_(), ramps])

@@ -1,0 +1,1 @@
+"""Folds, and which rows train the propensity, labeling and outcome models."""

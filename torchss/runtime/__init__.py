@@ -1,0 +1,1 @@
+"""Where a computation runs: devices, workers, progress and files. Nothing here knows any statistics."""
