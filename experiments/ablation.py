@@ -4,11 +4,6 @@ With a known propensity, an outcome model's error adds E (m̂ − m)² (1 − π
 share of the limit from a few fits, with far less noise than the estimates would.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-from unittest.mock import patch
-
 import numpy as np
 import pandas as pd
 from jsonargparse import auto_cli
@@ -16,30 +11,25 @@ from jsonargparse import auto_cli
 import torchss
 from experiments import designs
 from experiments.runner import Record, run, show
-from torchss.learners.networks import members
+from torchss.learners import Networks
 
 # The lasso member also ranks the second round's inputs, so it cannot be left out.
 MEMBERS = ("nothing", "linear", "additive", "index", "pairs", "perceptron")
 PAPER = {"single index": (200, 10, 10, "b"), "double index": (500, 10, 10, "e"), "wide": (200, 200, 15, "a")}
 
 
-def _without(member: str, build: Callable[..., dict[str, Any]], *arguments: object) -> dict[str, Any]:
-    return {name: layers for name, layers in build(*arguments).items() if name != member}
-
-
 def replicate(design: str, without: str, seed: int) -> list[Record]:
     if design in PAPER:
         n, p, q, outcome = PAPER[design]
-        own = torchss.datasets.simulate(n, 2_000, p=p, q=q, outcome=outcome, seed=seed)
-        data, chance, means, noise = own.data, own.propensity, own.mean[:, None] - [1, 0], np.ones(2)
+        simulation = torchss.datasets.simulate(n, 2_000, p=p, q=q, outcome=outcome, seed=seed)
+        data, chance = simulation.data, simulation.propensity
+        means, noise = simulation.mean[:, None] - [1, 0], np.ones(2)
     else:
         draw = designs.draw(design, 500, 2_000, seed)
         data, chance, means, noise = draw.data, draw.propensity, draw.means, (draw.outcomes - draw.means) ** 2
-    fewer: dict[str, Any] = {
-        name: partial(_without, without, getattr(members, name)) for name in ("first_round", "second_round")
-    }
-    with patch.multiple(members, **fewer):
-        found = torchss.fit(data.assign(chance=chance), "y", "t", propensity_model="chance").predictions()
+    learner = Networks(without=[] if without == "nothing" else [without])
+    fit = torchss.fit(data.assign(chance=chance), "y", "t", propensity_model="chance", outcome_model=learner)
+    found = fit.predictions()
     chances, n = np.column_stack([1 - chance, chance]), len(found)
     errors = found[["outcome[0]", "outcome[1]"]].to_numpy() - means[:n]
     return [{"excess": np.mean(errors**2 * (1 / chances[:n] - 1)) / np.mean(noise / chances)}]

@@ -1,11 +1,11 @@
 """Train the propensity network's output layer on every unlabeled row, with Lightning's DDP.
 
-Each process reads its own sources, and one step uses all of their rows. Shards may therefore differ in size and be
+Each process reads some of the sources, and one step uses all of their rows. Shards may therefore differ in size and be
 sorted in any way, and the result does not depend on the number of processes. The layer's inputs are whitened by the
 Fisher information of the in-memory sample, which makes a plain gradient step one of Fisher scoring.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,27 +15,29 @@ from torch import Tensor
 
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import LightningModule, quiet, train
+from torchss.learners.networks.members.linear import SparseLinear
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.stacked import RowReader, TrainingFolds
 from torchss.runtime.execution import Runtime, to_device
 
-_PASSES = 2
-_CHUNK_ROWS = 4_096
+_PASSES = 2  # each reads every file, and Fisher scoring from the sample's fit needs few
+_CHUNK_ROWS = 4_096  # bounds the memory of the features
 _RIDGE = 100  # rows' worth of information, which damps the steps of weights that few rows inform
+_LEAST_DAMPING = 1e-6  # only keeps the information invertible when a member is zero
 
 
 @dataclass(frozen=True)
-class _Layer:
+class _OutputLayer:
     """One group's output layer: a constant, the features in use, and the members of both rounds."""
 
     group: int
-    used: Tensor
+    used: Tensor  # feature numbers
 
     def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
         """The (inputs, rows) of the layer, and the log odds that it adds to."""
         first, second = portfolio.rounds[self.group]
-        early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]
-        offset = first.mixture @ early
+        early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]  # (members, rows)
+        offset = first.mixture @ early  # (1, rows)
         late = second.outputs(features, offset)[:, 0]
         logits = portfolio.units.linked(self.group, offset + second.mixture @ late)[0]
         return torch.cat([torch.ones_like(offset), features[self.used], early, late]).double(), logits
@@ -49,47 +51,51 @@ class _Layer:
         bias, on_features, on_first, on_second = change.split(
             [1, len(self.used), len(first.weights), len(second.weights)]
         )
-        slopes = bias.new_zeros(len(portfolio.features.owners())).index_copy(0, self.used, on_features)
-        direct = Round({"linear": {"slopes": slopes[None], "bias": bias[None]}}, bias.new_ones(1, 1), None)
+        slopes = bias.new_zeros(len(portfolio.features.parents())).index_copy(0, self.used, on_features)
+        direct = Round(
+            {SparseLinear.name: {"slopes": slopes[None], "bias": bias[None]}}, bias.new_ones(1, 1), None
+        )
         # The second round reads the first one's output, so the change to that is added afterwards.
         second = replace(second, mixture=second.mixture + on_second)
         return [first, second, replace(first, mixture=on_first[None]), direct]
 
 
-class _OutputLayers(LightningModule):
+class _FisherScoring(LightningModule):
     def __init__(self, portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader]) -> None:
         super().__init__()
         self.portfolio, self.sources = portfolio, sources
         self.layers = [
-            _Layer(group, _used_features(portfolio, group, len(sample.x)))
+            _OutputLayer(group, _used_features(portfolio, group, len(sample.x)))
             for group in range(len(portfolio.rounds))
         ]
         self.whitening = [self._whitening(layer, sample) for layer in self.layers]
-        self.weights = torch.nn.ParameterList(own.new_zeros(len(own)) for own in self.whitening)
+        self.weights = torch.nn.ParameterList(matrix.new_zeros(len(matrix)) for matrix in self.whitening)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         quiet()  # a spawned process starts by unpickling this module
         super().__setstate__(state)
 
-    def _whitening(self, layer: _Layer, sample: TrainingFolds) -> Tensor:
+    def _whitening(self, layer: _OutputLayer, sample: TrainingFolds) -> Tensor:
+        """(inputs, inputs): the inverse square root of the damped information."""
         information, arrays = torch.zeros((), dtype=torch.float64), (sample.x, sample.target, sample.weight)
         for x, classes, weight in zip(*(torch.as_tensor(a).split(_CHUNK_ROWS) for a in arrays), strict=True):
             inputs, logits = layer.inputs(self.portfolio, self.portfolio.features(x))
             curvature = layer.weight(classes, weight) * logits.sigmoid() * (-logits).sigmoid()
             information = information + inputs * curvature @ inputs.T / len(sample.x)
         # A feature may rest on a few rows. A member does not, but may be small, so it is hardly damped.
-        damping = information.new_full((len(information),), 1e-6)
+        damping = information.new_full((len(information),), _LEAST_DAMPING)
         damping[1 : 1 + len(layer.used)] = _RIDGE / len(sample.x)
         values, vectors = torch.linalg.eigh(information + damping.diag())
         return vectors / values.sqrt() @ vectors.T
 
     def coefficients(self) -> list[Tensor]:
         return [
-            own @ weight.detach().to(own) for own, weight in zip(self.whitening, self.weights, strict=True)
+            matrix @ weight.detach().to(matrix)
+            for matrix, weight in zip(self.whitening, self.weights, strict=True)
         ]
 
     def on_fit_start(self) -> None:
-        # Processes that a launcher started have each trained their own networks. All use the first one's.
+        # Processes that a launcher started have each trained different networks. All use the first one's.
         shared: list[Any] = self.trainer.strategy.broadcast([self.portfolio, self.layers, self.whitening])
         self.portfolio, self.layers, self.whitening = to_device(shared, self.device)
 
@@ -98,29 +104,39 @@ class _OutputLayers(LightningModule):
 
     def training_step(self, step: int) -> Tensor:
         """A loss with the gradient of the log loss over this process's rows, which no graph could hold."""
-        coefficients, total = self.coefficients(), self.weights[0].new_zeros(())
-        gradients = [torch.zeros_like(own) for own in coefficients]
-        with torch.no_grad():
-            for source in self.sources[self.global_rank :: self.trainer.world_size]:
-                for arrays in source():
-                    tensors = (torch.as_tensor(own, device=self.device).split(_CHUNK_ROWS) for own in arrays)
-                    for x, classes, weight in zip(*tensors, strict=True):
-                        features, total = self.portfolio.features(x), total + weight.sum()
-                        for layer, own, gradient in zip(self.layers, coefficients, gradients, strict=True):
-                            inputs, logits = layer.inputs(self.portfolio, features)
-                            residual = (logits + own @ inputs).sigmoid() - (classes > 0).double()
-                            gradient += inputs @ (layer.weight(classes, weight) * residual)
+        gradients, total = self._gradients()
         # DDP averages the processes' gradients, so each divides by their average weight.
         average = self.trainer.strategy.reduce(total, reduce_op="mean")
         terms = zip(gradients, self.whitening, self.weights, strict=True)
-        return torch.stack([gradient @ own @ weight for gradient, own, weight in terms]).sum() / average
+        return torch.stack([gradient @ matrix @ weight for gradient, matrix, weight in terms]).sum() / average
+
+    @torch.no_grad()
+    def _gradients(self) -> tuple[list[Tensor], Tensor]:
+        """By group the (inputs,) gradient summed over this process's rows, and the total weight of those."""
+        by_group, total = self.coefficients(), self.weights[0].new_zeros(())
+        gradients = [torch.zeros_like(coefficients) for coefficients in by_group]
+        for x, classes, weight in self._chunks():
+            features, total = self.portfolio.features(x), total + weight.sum()
+            for layer, coefficients, gradient in zip(self.layers, by_group, gradients, strict=True):
+                inputs, logits = layer.inputs(self.portfolio, features)
+                residual = (logits + coefficients @ inputs).sigmoid() - (classes > 0).double()
+                gradient += inputs @ (layer.weight(classes, weight) * residual)
+        return gradients, total
+
+    def _chunks(self) -> Iterator[tuple[Tensor, ...]]:
+        """This process's covariates, classes and weights."""
+        for source in self.sources[self.global_rank :: self.trainer.world_size]:
+            for arrays in source():
+                tensors = (torch.as_tensor(array, device=self.device).split(_CHUNK_ROWS) for array in arrays)
+                yield from zip(*tensors, strict=True)
 
 
 def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
     """Every covariate, and the shapes whose weight in the first round is above the sample's noise."""
     first, total = portfolio.rounds[group][0], torch.zeros_like(portfolio.features.penalties())
-    for share, weights in zip(first.mixture[0], first.weights.values(), strict=True):
-        total[: weights["slopes"].shape[1]] += share * weights["slopes"][0]
+    for share, member in zip(first.mixture[0], first.members, strict=True):
+        if (slopes := member.feature_slopes(first.weights[member.name])) is not None:
+            total[: slopes.shape[1]] += share * slopes[0]
     total[: portfolio.features.n_covariates] = torch.inf
     return (total.abs() > n_rows**-0.5).nonzero()[:, 0]
 
@@ -128,7 +144,7 @@ def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
 def train_output_layers(
     portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader], runtime: Runtime
 ) -> Portfolio:
-    module = _OutputLayers(portfolio, sample, sources)
+    module = _FisherScoring(portfolio, sample, sources)
     train(module, np.arange(_PASSES), runtime, distributed=True)
     trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
     portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
@@ -136,5 +152,5 @@ def train_output_layers(
         raise EstimationError("The propensity network diverged on the unlabeled files. Train on one device.")
     return replace(
         portfolio,
-        rounds=[layer.rounds(portfolio, own) for layer, own in zip(layers, coefficients, strict=True)],
+        rounds=[layer.rounds(portfolio, change) for layer, change in zip(layers, coefficients, strict=True)],
     )

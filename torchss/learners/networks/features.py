@@ -11,16 +11,23 @@ from torch import Tensor
 
 from torchss.learners.stacked import at_most_two_values
 
-_LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically
-_FIT_ROWS = 5_000
-_WAVES = 3
-_PENALTIES = (1.0, 1.2, 1.4, 1.5)  # by kind
+# These three define the features that saved weights describe, so changing one needs a migration.
+_LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically, to tame outliers
+_WAVES = 3  # enough for a smooth curve with two turns; the ramps supply finer detail
+_NARROWEST_RAMP = 1e-5  # closer knots are a tie, whose ramp would magnify rounding
+
+_FIT_ROWS = 5_000  # enough to place the quantiles; more only take longer to sort
+_TRIMMED = (0.005, 0.995)  # quantiles; a few outliers must not set the scale, while a long tail should count
+_KNOT_LEVELS = (0.01, 0.99)  # of the outer knots, kept off the extremes, which single rows decide
+_CONSTANT_SPREAD = 0.02  # a shape that varies less adds nothing to the covariate, and is dropped
+_LEAST_SPREAD = 0.2  # caps the gain, so that a shape that rests on a few rows is not magnified
+_PENALTIES = (1.0, 1.2, 1.4, 1.5)  # by kind: the more numerous and local a kind, the more evidence it needs
 
 
 @dataclass(frozen=True)
 class Features:
     center: Tensor  # (p,) float64
-    scale: Tensor
+    scale: Tensor  # (p,); infinite for a constant covariate
     curved: Tensor  # the covariates with more than two values
     knots: Tensor  # (ramps + 1, curved, 1) quantiles
     shift: Tensor  # (shapes, curved, 1): each shape is standardized, and the smooth ones made orthogonal to z
@@ -31,32 +38,23 @@ class Features:
     @staticmethod
     def fit(x: np.ndarray, n_ramps: int) -> "Features":
         x = x[:: -(-len(x) // _FIT_ROWS)]
-        low, high = x.min(axis=0), x.max(axis=0)
         two_valued = at_most_two_values(x)
-        trimmed = np.clip(x, *np.quantile(x, [0.005, 0.995], axis=0))
-        trimmed = np.where(np.ptp(trimmed, axis=0) > 0, trimmed, x)
-        # A rare indicator keeps a bounded range, so that a handful of rows cannot steer the fit.
-        scale = np.maximum(trimmed.std(axis=0), two_valued * (high - low) / _LINEAR_RANGE)
-        center, scale = (
-            torch.as_tensor(trimmed.mean(axis=0)),
-            torch.as_tensor(np.where(high > low, scale, np.inf)),
-        )
+        center, scale = _robust_scaling(x, two_valued)
         curved = torch.as_tensor(np.flatnonzero(~two_valued))
-        z = _standardize(torch.as_tensor(x), center, scale)[curved]
-        levels = torch.linspace(0.01, 0.99, n_ramps + 1, dtype=torch.float32) * (len(x) - 1)
-        knots = z.sort(dim=1).values[:, levels.round().long()].T[:, :, None].contiguous()
+        z = _standardize(torch.as_tensor(x), center, scale)[curved]  # (curved, rows)
+        ranks = torch.linspace(*_KNOT_LEVELS, n_ramps + 1, dtype=torch.float32) * (len(x) - 1)
+        knots = z.sort(dim=1).values[:, ranks.round().long()].T[:, :, None].contiguous()
 
-        shapes = _shapes(z, knots)
+        shapes = _shapes(z, knots)  # (shapes, curved, rows)
         centered = z - z.mean(1, keepdim=True)
-        slope = (shapes * centered).mean(2, keepdim=True) / centered.square().mean(1, keepdim=True).clamp(
-            min=1e-12
-        )
-        slope[1 + _WAVES :] = 0
+        variance = centered.square().mean(1, keepdim=True).clamp(min=1e-12)
+        slope = (shapes * centered).mean(2, keepdim=True) / variance
+        slope[1 + _WAVES :] = 0  # a ramp stays flat outside its bin
         shapes = shapes - slope * z
         shift = shapes.mean(2, keepdim=True)
         spread = (shapes - shift).square().mean(2, keepdim=True).sqrt()
-        kept = (spread > 0.02).flatten().nonzero()[:, 0]
-        return Features(center, scale, curved, knots, shift, slope, 1 / spread.clamp(min=0.2), kept)
+        kept = (spread > _CONSTANT_SPREAD).flatten().nonzero()[:, 0]
+        return Features(center, scale, curved, knots, shift, slope, 1 / spread.clamp(min=_LEAST_SPREAD), kept)
 
     def __call__(self, x: Tensor) -> Tensor:
         """(features, rows) in float32. The first p are the scaled covariates."""
@@ -74,22 +72,35 @@ class Features:
     def n_covariates(self) -> int:
         return len(self.center)
 
-    def owners(self) -> Tensor:
-        """The covariate behind each feature."""
+    @property
+    def n_ramps(self) -> int:
+        return len(self.knots) - 1
+
+    def parents(self) -> Tensor:
+        """(features,): the covariate behind each feature."""
         return torch.cat([torch.arange(self.n_covariates), self.curved.repeat(len(self.shift))[self.kept]])
 
     def kinds(self) -> Tensor:
         """0 for a linear term, 1 for a square, 2 for a wave and 3 for a ramp."""
-        shapes = torch.tensor([1, *[2] * _WAVES, *[3] * (len(self.knots) - 1)]).repeat_interleave(
-            len(self.curved)
-        )
+        shapes = torch.tensor([1, *[2] * _WAVES, *[3] * self.n_ramps]).repeat_interleave(len(self.curved))
         return torch.cat([shapes.new_zeros(self.n_covariates), shapes[self.kept]])
 
     def penalties(self) -> Tensor:
         return torch.tensor(_PENALTIES, dtype=torch.float32)[self.kinds()]
 
 
+def _robust_scaling(x: np.ndarray, two_valued: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Each covariate's center and scale."""
+    low, high = x.min(axis=0), x.max(axis=0)
+    trimmed = np.clip(x, *np.quantile(x, _TRIMMED, axis=0))
+    trimmed = np.where(np.ptp(trimmed, axis=0) > 0, trimmed, x)
+    # A rare indicator keeps a bounded range, so that a handful of rows cannot steer the fit.
+    scale = np.maximum(trimmed.std(axis=0), two_valued * (high - low) / _LINEAR_RANGE)
+    return torch.as_tensor(trimmed.mean(axis=0)), torch.as_tensor(np.where(high > low, scale, np.inf))
+
+
 def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    """(covariates, rows) in float32, from (rows, covariates)."""
     z = ((x - center) / scale).clamp(-1e30, 1e30).float().T.contiguous()
     inner = z.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
     return inner + (z - inner).abs_().log1p_().clamp_(max=_LINEAR_RANGE).copysign_(z)
@@ -97,8 +108,8 @@ def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
 
 def _shapes(z: Tensor, knots: Tensor) -> Tensor:
     """(shapes, covariates, rows): a square, waves over the covariate's ranks, and a ramp per quantile bin."""
-    width = knots[1:] - knots[:-1]
-    ramps = (z - knots[:-1]).mul_(torch.where(width > 1e-5, 1 / width, 0)).clamp_(0, 1)
+    width = knots[1:] - knots[:-1]  # (ramps, covariates, 1)
+    ramps = (z - knots[:-1]).mul_(torch.where(width > _NARROWEST_RAMP, 1 / width, 0)).clamp_(0, 1)
     frequencies = torch.pi * torch.arange(1, _WAVES + 1, dtype=z.dtype, device=z.device)[:, None, None]
-    rank = ramps.sum(0) / (width > 1e-5).sum(0).clamp(min=1)
+    rank = ramps.sum(0) / (width > _NARROWEST_RAMP).sum(0).clamp(min=1)  # (covariates, rows), in [0, 1]
     return torch.cat([z.square()[None], (frequencies * rank).cos_(), ramps])

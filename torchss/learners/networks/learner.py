@@ -1,15 +1,16 @@
 """The default learner."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchss.errors import InputError
+from torchss.learners.networks.members import BY_NAME, SECOND_ROUND
 from torchss.learners.networks.portfolio import Portfolio
-from torchss.learners.networks.problem import Problem
+from torchss.learners.networks.training_set import TrainingSet
 from torchss.learners.stacked import (
     FoldModel,
     Learner,
@@ -22,6 +23,7 @@ from torchss.learners.stacked import (
 from torchss.runtime.execution import Runtime
 
 _MOST_EMPHASIS = 5  # times the arm's average; rarer rows would decide validation by their noise alone
+_MEAN_PROGRESS = 0.85  # of an outcome model's progress bar; the distribution takes the rest
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Networks(Learner):
 
     Args:
         effort: Multiplies the number of training steps.
+        without: Members to leave out, to see what they add: any of "linear", "additive" and "index", and one of
+            "pairs" and "perceptron".
 
     Example:
         >>> Networks(effort=2)
@@ -40,18 +44,25 @@ class Networks(Learner):
     """
 
     effort: float = 1
+    without: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if not 0 < self.effort < np.inf:
             raise InputError(f"effort must be a positive number, such as 1 or 2, not {self.effort!r}.")
+        object.__setattr__(self, "without", _members_to_leave_out(self.without))
 
-    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
+    def __repr__(self) -> str:
+        without = f", without={self.without!r}" if self.without else ""
+        return f"{type(self).__name__}(effort={self.effort!r}{without})"
+
+    def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
         from torchss.learners.networks.training import PROPENSITY, train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
-        groups = [np.flatnonzero(np.isin(task.target, (0, other))) for other in range(1, n_classes)]
-        problem = Problem(task, (task.target > 0).astype(float), groups, np.ones(len(task.x)))
-        return NetworkClassifier(train_portfolio(problem, task.x, PROPENSITY, self.effort, runtime)[0])
+        groups = [np.flatnonzero(np.isin(folds.target, (0, other))) for other in range(1, n_classes)]
+        data = TrainingSet(folds, (folds.target > 0).astype(float), groups, np.ones(len(folds.x)))
+        settings = replace(PROPENSITY, effort=self.effort, without=self.without)
+        return NetworkClassifier(train_portfolio(data, folds.x, settings, runtime)[0])
 
     def fit_distributed(
         self, sample: TrainingFolds, sources: Sequence[RowReader], n_classes: int, runtime: Runtime
@@ -61,18 +72,37 @@ class Networks(Learner):
         start = self.fit_classes(sample, n_classes, runtime.portion(0, 0.5)).portfolio
         return NetworkClassifier(train_output_layers(start, sample, sources, runtime))
 
-    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+    def fit_outcome(self, folds: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         from torchss.learners.networks.shape_training import train_shapes
         from torchss.learners.networks.training import OUTCOME, train_portfolio
 
-        groups = [np.flatnonzero(task.arm == arm) for arm in range(task.n_arms)]
-        average = np.array([task.inverse_probability[rows].mean() for rows in groups])
-        emphasis = (task.inverse_probability / average[task.arm]).clip(max=_MOST_EMPHASIS)
-        problem = Problem(task.labeled, task.labeled.target[:, 0], groups, emphasis)
+        groups = [np.flatnonzero(folds.arm == arm) for arm in range(folds.n_arms)]
+        average = np.array([folds.inverse_probability[rows].mean() for rows in groups])
+        emphasis = (folds.inverse_probability / average[folds.arm]).clip(max=_MOST_EMPHASIS)
+        data = TrainingSet(folds.labeled, folds.labeled.target[:, 0], groups, emphasis)
+        settings = replace(OUTCOME, effort=self.effort, without=self.without)
         portfolio, outputs = train_portfolio(
-            problem, task.population, OUTCOME, self.effort, runtime.portion(0, 0.85)
+            data, folds.population, settings, runtime.portion(0, _MEAN_PROGRESS)
         )
-        return train_shapes(problem, portfolio, outputs, self.effort, runtime.portion(0.85, 1))
+        return train_shapes(data, portfolio, outputs, self.effort, runtime.portion(_MEAN_PROGRESS, 1))
+
+
+def _members_to_leave_out(without: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(without, str) or not isinstance(without, Iterable):
+        raise InputError(f"without must be a list of members' names, such as ['index'], not {without!r}.")
+    names, optional = tuple(without), [name for name, member in BY_NAME.items() if not member.required]
+    for name in names:
+        if not isinstance(name, str) or name not in BY_NAME:
+            raise InputError(f"The networks have no member {name!r}. In without, choose from {optional}.")
+        if BY_NAME[name].required:
+            raise InputError(
+                f"The member {name!r} cannot be left out, since it ranks the inputs of the second round. In "
+                f"without, choose from {optional}."
+            )
+    second = [member.name for member in SECOND_ROUND]
+    if set(second) <= set(names):
+        raise InputError(f"The second round needs a member. Keep one of {second} out of without.")
+    return names
 
 
 @dataclass(frozen=True)
@@ -83,6 +113,7 @@ class NetworkClassifier(FoldModel):
         portfolio, features = self.portfolio, self.portfolio.features(x)
         groups = range(len(portfolio.rounds))
         logits = torch.stack([portfolio.units.linked(g, portfolio.output(g, features)) for g in groups], -1)
+        # From (folds, rows, groups) log odds against class 0.
         return blend(torch.nn.functional.pad(logits, (1, 0)).softmax(-1), share)
 
     def training_curves(self) -> Tensor:

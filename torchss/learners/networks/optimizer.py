@@ -5,7 +5,9 @@ from typing import Any
 
 import torch
 
-MOMENTUM, MEMORY = 0.8, 0.95
+# Adam's two decay rates. Both are below the usual ones, which would remember more steps than a round has.
+_MOMENTUM, _MEMORY = 0.8, 0.95
+ADAM_FLOOR = 1e-8  # the usual ε, which only prevents a division by zero
 
 
 class ProximalAdam(torch.optim.Optimizer):
@@ -16,7 +18,7 @@ class ProximalAdam(torch.optim.Optimizer):
     """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
-        super().__init__(groups, {"lr": 0.0, "floor": 1e-8, "penalty": None})
+        super().__init__(groups, {"lr": 0.0, "floor": ADAM_FLOOR, "penalty": None})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
@@ -29,8 +31,8 @@ class ProximalAdam(torch.optim.Optimizer):
             state = self.state[weight]
             if not state:
                 state.update(mean=weight.grad.clone(), square=weight.grad.square())
-            state["mean"].lerp_(weight.grad, 1 - MOMENTUM)
-            state["square"].mul_(MEMORY).addcmul_(weight.grad, weight.grad, value=1 - MEMORY)
+            state["mean"].lerp_(weight.grad, 1 - _MOMENTUM)
+            state["square"].mul_(_MEMORY).addcmul_(weight.grad, weight.grad, value=1 - _MEMORY)
             rate = state["square"].sqrt().add_(group["floor"]).reciprocal_().mul_(group["lr"])
             weight.addcmul_(state["mean"], rate, value=-1)
             if group["penalty"] is not None:

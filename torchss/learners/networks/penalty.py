@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchss.learners.networks.members import Layer
+from torchss.learners.networks.members.base import Layer
 
-_RELAXATION = 2.0  # a weight this many thresholds large keeps 1/e of its penalty
-_HEREDITY = 0.35  # the share of the penalty that an active covariate's other shapes are spared
+# A weight this many thresholds large keeps 1/e of its penalty. Less removes shrinkage sooner, from noise too.
+_RELAXATION = 2.0
+# The share of the penalty that an active covariate's other shapes are spared. More fits its curve in finer detail.
+_HEREDITY = 0.35
 
 
 @dataclass(frozen=True)
@@ -27,15 +29,16 @@ def relative_penalty(layer: Layer, size: Tensor) -> Tensor | float:
     """For weights (copies, networks, ...) whose absolute values are `size` thresholds."""
     if layer.penalty is None:
         return 0.0
-    factor, idle = layer.penalty, (-size / _RELAXATION).exp()
+    factor, idle = layer.penalty, (-size / _RELAXATION).exp()  # idle is 1 at zero, and 0 when large
     if layer.relaxed:
         factor = factor * idle
     if layer.kinds is not None:
         # The code length of one more weight of a kind, relative to that of the first.
-        count, active = layer.kinds.sum(0), (1 - idle) @ layer.kinds
+        count, active = layer.kinds.sum(0), (1 - idle) @ layer.kinds  # (kinds,), (copies, networks, kinds)
         surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
         factor = factor * (surprise.sqrt() @ layer.kinds.T)
-    if layer.owners is not None:
-        activity = torch.zeros_like(size[0]).index_add_(1, layer.owners, size.sum(0))[:, layer.owners]
+    if layer.parents is not None:
+        # (networks, weights): the total size of the weights that share each one's parent.
+        activity = torch.zeros_like(size[0]).index_add_(1, layer.parents, size.sum(0))[:, layer.parents]
         factor = factor * (1 - _HEREDITY * (1 - (-activity / _RELAXATION).exp()))
     return factor

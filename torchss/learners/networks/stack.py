@@ -1,57 +1,64 @@
 """One LightningModule that trains every member, fold and arm of a round at once."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import LightningModule
-from torchss.learners.networks.members import Layer, Selection, Weights, forward, gather_inputs
-from torchss.learners.networks.optimizer import ProximalAdam
-from torchss.learners.networks.packing import Pack
+from torchss.learners.networks.loss import Loss
+from torchss.learners.networks.members.base import Member, Weights, compute_all
+from torchss.learners.networks.members.inputs import InputSpace, Selection, gather_inputs
+from torchss.learners.networks.optimizer import ADAM_FLOOR, ProximalAdam
+from torchss.learners.networks.packing import Pack, pack_layers
 from torchss.learners.networks.penalty import Schedule, relative_penalty
-from torchss.learners.networks.problem import Batch, Loss, Problem
+from torchss.learners.networks.training_set import Batch, Batches, TrainingSet
 from torchss.runtime.execution import to_device
 
-_CHECKS = 25
-_SPARSE_RATE = 1.5  # the learning rate of penalized weights, in units of the penalty
-_DENSE_RATE = 0.01
+_CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
+_SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
+_DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred steps
+_DENSE_REMAINDER = 1.05  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
 
 
 class Stack(LightningModule):
     def __init__(
         self,
-        members: dict[str, dict[str, Layer]],
-        problem: Problem,
-        batches: tuple[list[list[Batch]], list[Batch]],
+        members: Sequence[Member],
+        space: InputSpace,
+        data: TrainingSet,
+        batches: Batches,
         schedule: Schedule,
         selection: Selection | None = None,
     ) -> None:
         super().__init__()
-        self.names, self.schedule, self.selection = list(members), schedule, selection
-        self.training_batches, self.validation_batches = batches
-        self.n_groups, self.n_folds, self.per_fold = len(problem.groups), problem.n_folds, problem.per_fold
-        self.loss = Loss(problem)
-        # An arm's own weights see fewer rows, so their gradient is less noisy and their estimate more so.
-        self.shares = torch.cat([problem.group_share.new_ones(1), problem.group_share])
-        by_copies: dict[int, dict[tuple[str, str], Layer]] = {}
-        for member, layers in members.items():
-            for name, layer in layers.items():
-                copies = 1 + self.n_groups * (layer.per_arm and self.n_groups > 1)
-                by_copies.setdefault(copies, {})[member, name] = layer
-        self.packs = [Pack(layers, copies, problem.n_networks) for copies, layers in by_copies.items()]
+        self.members, self.batches, self.schedule, self.selection = members, batches, schedule, selection
+        self.n_groups, self.n_folds, self.per_fold = len(data.groups), data.n_folds, data.per_fold
+        self.loss = Loss(data)
+        # An arm's separate weights see fewer rows, so their gradient is less noisy and their estimate more so.
+        self.shares = torch.cat([data.group_share.new_ones(1), data.group_share])  # (1 + groups,)
+        generator = torch.Generator().manual_seed(data.folds.seed)
+        layers = {member.name: member.start(space, generator) for member in members}
+        self.packs = pack_layers(layers, self.n_groups, data.n_networks)
         self.registered = torch.nn.ModuleList(self.packs)
-        self.spread = torch.ones(self.n_groups, problem.n_networks, 1, dtype=torch.float32)
-        self.best: dict[str, Weights] = {}  # each (groups, networks, ...)
-        self.least: Tensor | None = None  # (members, groups, folds)
-        self.curves: list[Tensor] = []
-        self.importance: Tensor | float = 0.0
+        # The state and the best weights are by member, and their tensors are (groups, networks, ...).
+        self.state = {
+            member.name: {
+                name: initial.expand(self.n_groups, data.n_networks, *initial.shape).clone()
+                for name, initial in member.start_state(space).items()
+            }
+            for member in members
+        }
+        self.best: dict[str, Weights] = {}
+        self.least: Tensor | None = None  # (members, groups, folds) validation loss
+        self.curves: list[Tensor] = []  # by check, each (groups, folds)
+        self.importance: Tensor | float = 0.0  # (networks, features)
 
     def on_fit_start(self) -> None:
         # The data go to the device once; a step only picks a slice.
-        for name in ("training_batches", "validation_batches", "selection", "shares", "spread"):
+        for name in ("batches", "selection", "shares", "state"):
             setattr(self, name, to_device(getattr(self, name), self.device))
         for pack in self.packs:
             pack.layers = to_device(pack.layers, self.device)
@@ -60,90 +67,116 @@ class Stack(LightningModule):
         self.optimizer = ProximalAdam({"params": [pack.weight]} for pack in self.packs)
         return self.optimizer
 
-    def packed(self, averaged: bool = False) -> list[Tensor]:
-        return [pack.by_group(self.n_groups, averaged) for pack in self.packs]
-
-    def by_member(self, packed: Iterable[Tensor], spread: Tensor) -> dict[str, Weights]:
-        weights: dict[str, Weights] = {member: {} for member in self.names}
-        for pack, own in zip(self.packs, packed, strict=True):
-            for (member, name), value in pack.unpack(own).items():
-                weights[member][name] = value
-        if "index" in weights:
-            weights["index"]["spread"] = spread
-        return weights
-
-    def losses(self, batches: Sequence[Batch], averaged: bool = False) -> Tensor:
-        """(members, groups, networks)."""
-        result = []
-        for group, (batch, spread, *packed) in enumerate(
-            zip(batches, self.spread, *self.packed(averaged), strict=True)
-        ):
-            inputs = gather_inputs(batch.features, self.selection, batch.offset)
-            outputs = forward(self.by_member(packed, spread), inputs).float()
-            result.append((self.loss(group, outputs + batch.offset, batch.target) * batch.weight).sum(-1))
-        return torch.stack(result, dim=1)
-
     def training_step(self, step: int) -> Tensor:
-        self.update_averages()
+        self._update_averages()
         if step % max(self.schedule.steps // _CHECKS, 1) == 0:
-            self.check()
-            self.reweight(step)
-        return self.losses(self.training_batches[step % len(self.training_batches)]).sum()
+            self._check()
+            self._set_rates(step)
+            self._refresh_state()
+        return self._losses(self.batches.training[step % len(self.batches.training)]).sum()
 
     def on_train_end(self) -> None:
-        self.update_averages()
-        self.check()
+        self._update_averages()
+        self._check()
 
-    def update_averages(self) -> None:
+    def _packed(self, averaged: bool) -> list[Tensor]:
+        return [pack.by_group(self.n_groups, averaged) for pack in self.packs]
+
+    def _by_member(self, packed: Sequence[Tensor], groups: int | slice) -> dict[str, Weights]:
+        """The layers in these packed tensors, together with the state of the groups that they belong to."""
+        weights: dict[str, Weights] = {member.name: {} for member in self.members}
+        for pack, values in zip(self.packs, packed, strict=True):
+            for (member, name), value in pack.unpack(values).items():
+                weights[member][name] = value
+        for member, state in self.state.items():
+            for name, value in state.items():
+                weights[member][name] = value[groups]
+        return weights
+
+    def _by_group(self, averaged: bool = False) -> list[dict[str, Weights]]:
+        groups = zip(*self._packed(averaged), strict=True)
+        return [self._by_member(packed, group) for group, packed in enumerate(groups)]
+
+    def _losses(self, batches: Sequence[Batch], averaged: bool = False) -> Tensor:
+        """(members, groups, networks), from one batch for each group."""
+        losses = []
+        for group, (batch, weights) in enumerate(zip(batches, self._by_group(averaged), strict=True)):
+            inputs = gather_inputs(batch.features, self.selection, batch.offset)
+            outputs = compute_all(self.members, weights, inputs).float()  # (members, networks, rows)
+            losses.append((self.loss(group, outputs + batch.offset, batch.target) * batch.weight).sum(-1))
+        return torch.stack(losses, dim=1)
+
+    def _update_averages(self) -> None:
         """Averaging over about one pass through the rows removes the noise of single batches."""
         for pack in self.packs:
-            pack.average.lerp_(pack.weight.detach(), 1 / len(self.training_batches))
+            pack.average.lerp_(pack.weight.detach(), 1 / len(self.batches.training))
 
     @torch.no_grad()
-    def check(self) -> None:
-        """Keep, for each member, group and fold, the weights at the least validation loss so far."""
-        weights = self.by_member(self.packed(averaged=True), self.spread)
-        losses = self.losses(self.validation_batches, averaged=True).unflatten(2, (self.n_folds, -1)).sum(3)
+    def _check(self) -> None:
+        """Validate the averaged weights, keep the best so far, and let the members rank the features."""
+        by_network = self._losses(self.batches.validation, averaged=True)
+        losses = by_network.unflatten(2, (self.n_folds, -1)).sum(3)  # (members, groups, folds)
         if not losses.isfinite().all():
             raise EstimationError(
                 "A network diverged: its loss is NaN or infinite. Train in full precision, and look for "
                 "extreme values in the outcome."
             )
-        better = torch.ones_like(losses, dtype=torch.bool) if self.least is None else losses < self.least
-        self.least = losses if self.least is None else torch.minimum(losses, self.least)
-        for improved, (member, own) in zip(
-            better.repeat_interleave(self.per_fold, 2), weights.items(), strict=True
-        ):
-            kept = self.best.setdefault(member, {})
-            for name, value in own.items():
-                mask = improved.reshape(*improved.shape, *[1] * (value.ndim - 2))
-                kept[name] = torch.where(mask, value, kept.get(name, value)).float()
-        if "lasso" in weights:  # the area under its path ranks the inputs for the second round
-            self.importance = self.importance + weights["lasso"]["slopes"].abs().sum(0).float()
+        weights = self._by_member(self._packed(averaged=True), slice(None))
+        self._keep_best(weights, losses)
+        for member in self.members:
+            if (importance := member.importance(weights[member.name])) is not None:
+                self.importance = self.importance + importance.float()
         self.curves.append(losses.amin(0))
         for logger in self.loggers:
             logger.log_metrics({"validation_loss": float(self.curves[-1].mean())}, step=self.global_step)
 
+    def _keep_best(self, weights: dict[str, Weights], losses: Tensor) -> None:
+        """Each member stops separately in each group and fold, with all of the fold's networks."""
+        better = torch.ones_like(losses, dtype=torch.bool) if self.least is None else losses < self.least
+        self.least = losses if self.least is None else torch.minimum(losses, self.least)
+        better = better.repeat_interleave(self.per_fold, 2)  # (members, groups, networks)
+        for improved, (member, layers) in zip(better, weights.items(), strict=True):
+            kept = self.best.setdefault(member, {})
+            for name, value in layers.items():
+                mask = improved.reshape(*improved.shape, *[1] * (value.ndim - 2))
+                kept[name] = torch.where(mask, value, kept.get(name, value)).float()
+
     @torch.no_grad()
-    def reweight(self, step: int) -> None:
+    def _set_rates(self, step: int) -> None:
         """Set each weight's learning rate and penalty until the next check."""
         penalty = self.schedule.penalty(step)
-        dense_rate = _DENSE_RATE * (1.05 + math.cos(math.pi * step / self.schedule.steps)) / 2
-        for group, pack in zip(self.optimizer.param_groups, self.packs, strict=True):
-            share = self.shares[: len(pack.weight), None, None]
-            size, factor = pack.weight.abs() * share.sqrt() / penalty, torch.empty_like(pack.weight)
-            sparse = torch.empty_like(size[0, 0], dtype=torch.bool)
-            views = (pack.unpack(own).values() for own in (size, factor, sparse))
-            for layer, own_size, own_factor, is_sparse in zip(pack.layers.values(), *views, strict=True):
-                own_factor[:] = relative_penalty(layer, own_size)
-                is_sparse.fill_(layer.penalty is not None)
-            group.update(
-                lr=torch.where(sparse, _SPARSE_RATE * penalty / min(len(share), 2), dense_rate).to(size),
-                floor=torch.where(sparse, penalty * share, 1e-8),
+        dense_rate = _DENSE_RATE * (_DENSE_REMAINDER + math.cos(math.pi * step / self.schedule.steps)) / 2
+        for settings, pack in zip(self.optimizer.param_groups, self.packs, strict=True):
+            share = self.shares[: len(pack.weight), None, None]  # (copies, 1, 1)
+            size = pack.weight.abs() * share.sqrt() / penalty  # (copies, networks, size), in thresholds
+            factor, sparse = _penalty_factors(pack, size)
+            # A shared weight and an arm's separate one move the same output, so each takes half of the step.
+            sparse_rate = _SPARSE_RATE * penalty / min(len(share), 2)
+            settings.update(
+                lr=torch.where(sparse, sparse_rate, dense_rate).to(size),
+                floor=torch.where(sparse, penalty * share, ADAM_FLOOR),
                 penalty=factor * (penalty * share.sqrt()),
             )
-        if "index" in self.names:
-            slopes = self.by_member(self.packed(), self.spread)["index"]["slopes"]
-            for own, batch, spread in zip(slopes, self.training_batches[0], self.spread, strict=True):
-                squares = (own @ batch.features[: own.shape[1]].to(own)).square() * batch.weight
-                spread[:, 0] = (squares.sum(1) / batch.weight.sum(1).clamp(min=1e-30)).sqrt().clamp(min=0.2)
+
+    @torch.no_grad()
+    def _refresh_state(self) -> None:
+        stateful = [member for member in self.members if self.state[member.name]]
+        if not stateful:
+            return
+        for group, (batch, weights) in enumerate(
+            zip(self.batches.training[0], self._by_group(), strict=True)
+        ):
+            inputs = gather_inputs(batch.features, self.selection, batch.offset)
+            for member in stateful:
+                for name, value in member.refresh(weights[member.name], inputs, batch).items():
+                    self.state[member.name][name][group] = value
+
+
+def _penalty_factors(pack: Pack, size: Tensor) -> tuple[Tensor, Tensor]:
+    """Each weight's (copies, networks, size) relative penalty, and the (size,) mask of the sparse layers."""
+    factor, sparse = torch.empty_like(pack.weight), torch.empty_like(size[0, 0], dtype=torch.bool)
+    views = (pack.unpack(packed).values() for packed in (size, factor, sparse))
+    for layer, layer_size, layer_factor, is_sparse in zip(pack.layers.values(), *views, strict=True):
+        layer_factor[:] = relative_penalty(layer, layer_size)
+        is_sparse.fill_(layer.penalty is not None)
+    return factor, sparse

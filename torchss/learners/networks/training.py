@@ -1,124 +1,156 @@
 """Train a portfolio: size it to the data, run both rounds, and weight their members."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torchss.learners.lightning.trainer import train
-from torchss.learners.networks import members
 from torchss.learners.networks.features import Features
+from torchss.learners.networks.loss import Loss
+from torchss.learners.networks.members import FIRST_ROUND, SECOND_ROUND
+from torchss.learners.networks.members.base import compute_all, map_weights
+from torchss.learners.networks.members.inputs import InputSpace, gather_inputs
+from torchss.learners.networks.mixture import mix_members
 from torchss.learners.networks.penalty import Schedule
 from torchss.learners.networks.portfolio import Portfolio, Round
-from torchss.learners.networks.problem import Batch, Loss, Problem
 from torchss.learners.networks.selection import select_inputs
 from torchss.learners.networks.stack import Stack
+from torchss.learners.networks.training_set import TrainingSet, growth
 from torchss.runtime.execution import Runtime, to_device
 
-_FEATURE_CELLS = 60_000_000
-_WIDTH = 24  # of the perceptron, at up to a thousand rows
-_BAGGING = 0.5
+# A number that goes with a power holds for a small sample, and is multiplied by growth(rows) to that power.
+_RAMPS, _RAMPS_POWER = 8, 0.5  # per covariate; more ramps follow finer detail, with fewer rows under each
+_ALL_RAMPS, _ALL_RAMPS_POWER = 1_000, 0.25  # over all covariates, since each is a chance to select noise
+_FEATURE_CELLS = 60_000_000  # rows times ramps, which bounds their memory at 240 MB
+_FEWEST_RAMPS, _MOST_RAMPS = 2, 64  # two allow one bend; past the most, time grows for little detail
+_CHUNK_ROWS = 4_096  # bounds the temporary tensors while features are built
+
+_FIRST_STEPS_POWER = 0.2  # the penalty has only a little further to fall with more rows
+_SECOND_STEPS_POWER = 0.5  # dense layers keep gaining from steps when there are rows to support them
+# A gradient's noise is about 1 / √rows, so a penalty in those units says how much noise may enter.
+_FIRST_START = 0.4  # in standardized units: only a dominant effect enters at once
+_FIRST_END = 0.2  # in noise units: well into overfitting, so that validation chooses the stop
+_SECOND_START, _SECOND_HIGHEST_START = 6, 0.2  # in noise and standardized units: the large effects are gone
+_SECOND_END = 0.3  # in noise units, as for the first round
+
+_BAGGING = 0.5  # the inner networks' mean is steadier, and the final network has seen more rows
 _CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
-class Plan:
-    first_steps: int  # at up to a thousand rows
+class PortfolioSettings:
+    first_steps: int  # for a small sample; more steps lower the penalty more gently, and take longer
     second_steps: int
     doubt: float  # standard errors taken off the evidence for each second-round member
+    effort: float = 1
+    without: Sequence[str] = ()  # names of members
+
+    def first_schedule(self, n_rows: int) -> Schedule:
+        steps = self._steps(self.first_steps * growth(n_rows) ** _FIRST_STEPS_POWER)
+        return Schedule(steps, _FIRST_START, _FIRST_END / n_rows**0.5)
+
+    def second_schedule(self, n_rows: int) -> Schedule:
+        steps = self._steps(self.second_steps * growth(n_rows) ** _SECOND_STEPS_POWER)
+        return Schedule(
+            steps, min(_SECOND_HIGHEST_START, _SECOND_START / n_rows**0.5), _SECOND_END / n_rows**0.5
+        )
+
+    def _steps(self, usual: float) -> int:
+        return max(round(usual * self.effort), 1)
 
 
-OUTCOME = Plan(120, 100, 1.0)
-PROPENSITY = Plan(100, 55, 2.0)  # more doubt, since noise in its tails becomes large weights
+OUTCOME = PortfolioSettings(first_steps=120, second_steps=100, doubt=1.0)
+# Fewer steps, since it usually has far more rows to pay for.
+# More doubt, since noise in its tails becomes large weights.
+PROPENSITY = PortfolioSettings(first_steps=100, second_steps=55, doubt=2.0)
 
 
 def train_portfolio(
-    problem: Problem, population: np.ndarray, plan: Plan, effort: float, runtime: Runtime
+    data: TrainingSet, population: np.ndarray, settings: PortfolioSettings, runtime: Runtime
 ) -> tuple[Portfolio, list[Tensor]]:
-    """The portfolio, and by group the (folds, rows) predictions for its own rows, validated where possible."""
-    n, p = problem.n_rows, population.shape[1]
-    growth = max(n / 1_000, 1)
-    n_ramps = int(np.clip(min(8 * growth**0.5, _FEATURE_CELLS / (n * p), 1_000 * growth**0.25 / p), 2, 64))
-    encoder, x = Features.fit(population, n_ramps), torch.as_tensor(problem.task.x)
-    features = [
-        torch.cat([encoder(x[piece]) for piece in torch.as_tensor(rows).split(4_096)], 1)
-        for rows in problem.groups
-    ]
+    """The portfolio, and by group the (folds, rows) predictions for its rows, validated where possible."""
+    input_layer = Features.fit(population, _count_ramps(data.n_rows, population.shape[1]))
+    space, features = _input_space(input_layer, data.n_rows), _features_by_group(input_layer, data)
 
-    offsets = [torch.zeros_like(target) for target in problem.target]
-    layers = members.first_round(p, encoder.penalties(), encoder.owners(), encoder.kinds())
-    schedule = Schedule(max(round(plan.first_steps * growth**0.2 * effort), 1), 0.4, 0.2 / n**0.5)
-    stack = Stack(layers, problem, problem.batches(features, offsets), schedule)
-    first = [_bagged(own, problem) for own in _train_round(stack, problem, 0, runtime.portion(0, 0.5))]
+    offsets = [torch.zeros_like(target) for target in data.target]  # by group, each (networks, rows)
+    members = [member for member in FIRST_ROUND if member.name not in settings.without]
+    stack = Stack(members, space, data, data.batches(features, offsets), settings.first_schedule(data.n_rows))
+    first = [_bagged(trained, data) for trained in _train_round(stack, data, 0, runtime.portion(0, 0.5))]
     curves, importance = stack.curves, torch.as_tensor(stack.importance).to(_CPU)
-    del stack
+    del stack  # frees its batches before the next ones are made
 
-    offsets = [own(*inputs) for own, *inputs in zip(first, features, offsets, strict=True)]
-    batches = problem.batches(features, offsets)
-    selection = select_inputs(importance, encoder, batches[0], Loss(problem), growth)
-    width = 8 * round(min(_WIDTH * growth**0.35, 128) / 8)
-    layers = members.second_round(selection.n_inputs, width, torch.Generator().manual_seed(problem.task.seed))
-    steps = max(round(plan.second_steps * growth**0.5 * effort), 1)
-    stack = Stack(layers, problem, batches, Schedule(steps, min(0.2, 6 / n**0.5), 0.3 / n**0.5), selection)
-    second = _train_round(stack, problem, plan.doubt, runtime.portion(0.5, 1))
+    offsets = _add_round(first, features, offsets)
+    batches = data.batches(features, offsets)
+    selection = select_inputs(importance, input_layer, batches.training, Loss(data), space.growth)
+    members = [member for member in SECOND_ROUND if member.name not in settings.without]
+    space = replace(space, n_selected=selection.n_inputs)
+    stack = Stack(members, space, data, batches, settings.second_schedule(data.n_rows), selection)
+    second = _train_round(stack, data, settings.doubt, runtime.portion(0.5, 1))
 
-    final = slice(problem.n_inner, None, problem.per_fold)
-    rounds = [[own.networks(final) for own in both] for both in zip(first, second, strict=True)]
-    return Portfolio(encoder, problem.units, rounds, torch.stack(curves + stack.curves).to(_CPU)), [
-        _validated(own(*inputs), weight, problem)
-        for own, weight, *inputs in zip(second, problem.validation_weight, features, offsets, strict=True)
+    final = slice(data.n_inner, None, data.per_fold)
+    rounds = [[trained.networks(final) for trained in both] for both in zip(first, second, strict=True)]
+    portfolio = Portfolio(input_layer, data.units, rounds, torch.stack(curves + stack.curves).to(_CPU))
+    outputs = _add_round(second, features, offsets)
+    return portfolio, [_validated(output, group, data) for group, output in enumerate(outputs)]
+
+
+def _count_ramps(n_rows: int, n_covariates: int) -> int:
+    wanted = _RAMPS * growth(n_rows) ** _RAMPS_POWER
+    fit_in_memory = _FEATURE_CELLS / (n_rows * n_covariates)
+    selectable = _ALL_RAMPS * growth(n_rows) ** _ALL_RAMPS_POWER / n_covariates
+    return int(np.clip(min(wanted, fit_in_memory, selectable), _FEWEST_RAMPS, _MOST_RAMPS))
+
+
+def _input_space(input_layer: Features, n_rows: int) -> InputSpace:
+    kinds = torch.nn.functional.one_hot(input_layer.kinds()).float()
+    return InputSpace(
+        input_layer.n_covariates, input_layer.parents(), kinds, input_layer.penalties(), growth(n_rows)
+    )
+
+
+def _features_by_group(input_layer: Features, data: TrainingSet) -> list[Tensor]:
+    """Each (features, rows of the group)."""
+    x = torch.as_tensor(data.folds.x)
+    return [
+        torch.cat([input_layer(x[chunk]) for chunk in torch.as_tensor(rows).split(_CHUNK_ROWS)], 1)
+        for rows in data.groups
     ]
 
 
-def _train_round(stack: Stack, problem: Problem, doubt: float, runtime: Runtime) -> list[Round]:
+def _train_round(stack: Stack, data: TrainingSet, doubt: float, runtime: Runtime) -> list[Round]:
     """For each group, the members at their best checks, with their mixture."""
-    validation, selection = stack.validation_batches, stack.selection  # training moves both to the device
+    validation, selection = stack.batches.validation, stack.selection  # training moves both to the device
     train(stack, range(stack.schedule.steps), runtime)
     best, rounds = to_device(stack.best, _CPU), []
     for group, batch in enumerate(validation):
-        weights = {m: {name: value[group] for name, value in own.items()} for m, own in best.items()}
-        outputs = members.forward(weights, members.gather_inputs(batch.features, selection, batch.offset))
-        mixture = _mixture(outputs, batch, group, problem, doubt)
-        rounds.append(Round(weights, mixture.repeat_interleave(problem.per_fold, 0), selection))
+        weights = map_weights(itemgetter(group), best)
+        outputs = compute_all(stack.members, weights, gather_inputs(batch.features, selection, batch.offset))
+        mixture = mix_members(outputs, batch, group, data, doubt)  # (folds, members)
+        rounds.append(Round(weights, mixture.repeat_interleave(data.per_fold, 0), selection))
     return rounds
 
 
-def _mixture(outputs: Tensor, batch: Batch, group: int, problem: Problem, doubt: float) -> Tensor:
-    """(folds, members): non-negative weights that sum to at most 1, by least squares on validation rows."""
-    response, curvature = Loss(problem).linearized(group, batch.offset + outputs.mean(0), batch.target)
-    root = (batch.weight * curvature).sqrt()
-    design = (outputs * root).reshape(len(outputs), problem.n_folds, -1).double().numpy()
-    target = ((response - batch.offset) * root).reshape(problem.n_folds, -1).double().numpy()
-    mixtures = []
-    for fold in range(problem.n_folds):
-        # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
-        columns = np.column_stack([design[:, fold].T, np.zeros(target.shape[1])])
-        if doubt:
-            noise = np.sqrt((columns**2).T @ target[fold] ** 2)
-            z = columns.T @ target[fold] / noise.clip(min=1e-300)
-            # Clear evidence is hardly discounted, so that a real effect is not shrunk.
-            target[fold] -= np.linalg.pinv(columns.T, rcond=1e-6) @ (noise * doubt**2 / z.clip(min=doubt))
-        heavy = 100 * (np.linalg.norm(columns) + 1e-12)
-        solution = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target[fold], heavy])[0]
-        mixtures.append(solution[:-1])
-    return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
+def _add_round(by_group: list[Round], features: list[Tensor], offsets: list[Tensor]) -> list[Tensor]:
+    return [trained(*inputs) for trained, *inputs in zip(by_group, features, offsets, strict=True)]
 
 
-def _bagged(trained: Round, problem: Problem) -> Round:
+def _bagged(trained: Round, data: TrainingSet) -> Round:
     """Move each final network toward the mean of its inner ones, which steadies its choice of terms."""
 
     def moved(weight: Tensor) -> Tensor:
-        folded = weight.unflatten(0, (problem.n_folds, -1)).clone()
+        folded = weight.unflatten(0, (data.n_folds, -1)).clone()  # (folds, networks of a fold, ...)
         folded[:, -1].lerp_(folded[:, :-1].mean(1), _BAGGING)
         return folded.flatten(0, 1)
 
-    weights = {m: {name: moved(value) for name, value in own.items()} for m, own in trained.weights.items()}
-    return Round(weights, trained.mixture, trained.selection)
+    return replace(trained, weights=map_weights(moved, trained.weights))
 
 
-def _validated(outputs: Tensor, validation_weight: Tensor, problem: Problem) -> Tensor:
-    """For each row, the output of the inner network that left it out, or else of the final one."""
-    outputs, held = (own.unflatten(0, (problem.n_folds, -1)) for own in (outputs, validation_weight > 0))
+def _validated(outputs: Tensor, group: int, data: TrainingSet) -> Tensor:
+    """(folds, rows): for each row, the output of the inner network that left it out, or else of the final one."""
+    outputs = outputs.unflatten(0, (data.n_folds, -1))  # (folds, networks of a fold, rows)
+    held = (data.validation_weight[group] > 0).unflatten(0, (data.n_folds, -1))
     return torch.where(held.any(1), (outputs * held).sum(1), outputs[:, -1])

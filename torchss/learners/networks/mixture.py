@@ -1,0 +1,40 @@
+"""How much of each member to use, by least squares on the validation rows."""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from torchss.learners.networks.loss import Loss
+from torchss.learners.networks.training_set import Batch, TrainingSet
+
+_CONSTRAINT_WEIGHT = 100  # times the design's norm: heavier holds the sum more exactly, but conditions worse
+_RANK_TOLERANCE = 1e-6  # outputs are float32, so members that differ by less are the same
+
+
+def mix_members(outputs: Tensor, batch: Batch, group: int, data: TrainingSet, doubt: float) -> Tensor:
+    """(folds, members) weights, non-negative and summing to at most 1, for (members, networks, rows) outputs."""
+    response, curvature = Loss(data).linearized(group, batch.offset + outputs.mean(0), batch.target)
+    root = (batch.weight * curvature).sqrt()  # (networks, rows)
+    # A fold's networks are laid end to end: (members, folds, cases) and (folds, cases).
+    design = (outputs * root).reshape(len(outputs), data.n_folds, -1).double().numpy()
+    target = ((response - batch.offset) * root).reshape(data.n_folds, -1).double().numpy()
+    mixtures = [_solve(design[:, fold].T, target[fold], doubt) for fold in range(data.n_folds)]
+    return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
+
+
+def _solve(design: np.ndarray, target: np.ndarray, doubt: float) -> np.ndarray:
+    # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
+    columns = np.column_stack([design, np.zeros(len(target))])  # (cases, members + 1)
+    if doubt:
+        target = _discounted(columns, target, doubt)
+    heavy = _CONSTRAINT_WEIGHT * (np.linalg.norm(columns) + 1e-12)
+    return nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target, heavy])[0][:-1]
+
+
+def _discounted(columns: np.ndarray, target: np.ndarray, doubt: float) -> np.ndarray:
+    """The target, with up to `doubt` standard errors taken off its product with each column."""
+    noise = np.sqrt((columns**2).T @ target**2)
+    z = columns.T @ target / noise.clip(min=1e-300)
+    # Clear evidence is hardly discounted, so that a real effect is not shrunk.
+    return target - np.linalg.pinv(columns.T, rcond=_RANK_TOLERANCE) @ (noise * doubt**2 / z.clip(min=doubt))

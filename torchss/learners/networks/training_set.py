@@ -1,0 +1,126 @@
+"""The rows laid out for stacked networks: who trains on which, who validates on which, and in what units.
+
+Each fold has a few inner networks, which leave out a validation part, and one final network, which trains on
+all of the fold's rows. They train in step, so the inner ones tell the final one when to stop. An axis of networks
+runs fold by fold, with the final network last in each.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.learners.networks.units import standardize
+from torchss.learners.stacked import TrainingFolds
+
+_SMALL_SAMPLE = (
+    1_000  # rows; steps and capacity are set for this size, and grow as powers of the rows beyond it
+)
+_INNER_PARTS = 4  # more parts make an inner network more like the final one, and cost a network each
+_ALL_PARTS_ROWS, _HALF_PARTS_ROWS = (
+    1_200,
+    3_000,
+)  # past each, fewer parts validate well enough to save networks
+_VALIDATION_ROWS = (
+    8_000  # in one part of a large sample; more would slow each check and take rows from training
+)
+_SMALLEST_BATCH = 1_024  # below it a step's overhead outweighs its arithmetic
+_MOST_BATCHES = 32  # so that a round's few hundred steps pass over the rows several times
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows of one group: an arm, or for a propensity one arm together with the control."""
+
+    features: Tensor  # (features, rows)
+    target: Tensor  # (networks, rows), standardized, or 0 and 1
+    weight: Tensor  # (networks, rows); zero where a network may not look
+    offset: Tensor  # (networks, rows): what earlier rounds predict
+
+
+@dataclass(frozen=True)
+class Batches:
+    training: list[list[Batch]]  # by step, then by group
+    validation: list[Batch]  # by group
+
+
+def growth(n_rows: int) -> float:
+    """How many times larger than a small sample these rows are, and at least 1."""
+    return max(n_rows / _SMALL_SAMPLE, 1)
+
+
+class TrainingSet:
+    """Its lists are by group, and their tensors are (networks, rows of the group)."""
+
+    def __init__(
+        self, folds: TrainingFolds, values: np.ndarray, groups: list[np.ndarray], emphasis: np.ndarray
+    ) -> None:
+        """`groups` lists row numbers, and `emphasis` is how much each row's error matters in validation."""
+        random = np.random.default_rng(folds.seed)
+        self.folds, self.groups = folds, [random.permutation(rows) for rows in groups]
+        self.n_folds, self.n_rows = len(folds.train), sum(map(len, groups))
+        self.n_inner = _inner_networks(self.n_rows)
+        self.n_batches = min(max(round(self.n_rows / _SMALLEST_BATCH), 1), _MOST_BATCHES, *map(len, groups))
+        self.group_share = torch.tensor([len(rows) / self.n_rows for rows in groups], dtype=torch.float32)
+        self.units, targets = standardize(values, folds.train, self.groups)
+        self.target = [
+            torch.as_tensor(target, dtype=torch.float32).repeat_interleave(self.per_fold, 0)
+            for target in targets
+        ]
+
+        part = _inner_parts(folds, self.groups, random)  # (rows,)
+        held = part == np.arange(self.per_fold)[:, None]  # (networks of a fold, rows)
+        held[-1] = False
+        weight = folds.train[:, None] * folds.weight  # (folds, 1, rows)
+        self.validated = [rows[part[rows] < self.n_inner] for rows in self.groups]
+        self.train_weight = self._normalized(weight * ~held, together=True)
+        self.validation_weight = self._normalized(weight * held * emphasis, together=False)
+
+    @property
+    def per_fold(self) -> int:
+        return self.n_inner + 1
+
+    @property
+    def n_networks(self) -> int:
+        return self.n_folds * self.per_fold
+
+    def _normalized(self, weight: np.ndarray, together: bool) -> list[Tensor]:
+        """Training weights sum to 1 for each network, and validation weights for each group and fold."""
+        by_group = [weight[:, :, rows] for rows in self.groups]  # each (folds, networks of a fold, rows)
+        totals = [w.sum(axis=2 if together else (1, 2), keepdims=True) for w in by_group]
+        totals = [sum(totals)] * len(by_group) if together else totals
+        scaled = (w / np.maximum(total, 1e-30) for w, total in zip(by_group, totals, strict=True))
+        return [torch.as_tensor(w.reshape(self.n_networks, -1), dtype=torch.float32) for w in scaled]
+
+    def batches(self, features: list[Tensor], offsets: list[Tensor]) -> Batches:
+        training: list[list[Batch]] = [[] for _ in range(self.n_batches)]
+        validation = []
+        for group, rows in enumerate(self.groups):
+            weight = self.train_weight[group] * self.n_batches
+            arrays = (features[group], self.target[group], weight, offsets[group])
+            pieces = zip(*(array.tensor_split(self.n_batches, dim=1) for array in arrays), strict=True)
+            for step, piece in zip(training, pieces, strict=True):
+                step.append(Batch(*piece))
+            chosen = torch.as_tensor(np.isin(rows, self.validated[group]))
+            arrays = (features[group], self.target[group], self.validation_weight[group], offsets[group])
+            validation.append(Batch(*(array[:, chosen] for array in arrays)))
+        return Batches(training, validation)
+
+
+def _inner_networks(n_rows: int) -> int:
+    if n_rows <= _ALL_PARTS_ROWS:
+        return _INNER_PARTS
+    return _INNER_PARTS // 2 if n_rows <= _HALF_PARTS_ROWS else 1
+
+
+def _inner_parts(folds: TrainingFolds, groups: list[np.ndarray], random: np.random.Generator) -> np.ndarray:
+    """A validation part for each row, balanced over groups and folds, and keeping clusters whole."""
+    n_rows = len(folds.x)
+    n_parts = max(_INNER_PARTS, n_rows // _VALIDATION_ROWS)
+    _, first, cluster = np.unique(folds.group, return_index=True, return_inverse=True)
+    stratum = np.zeros(n_rows)
+    for group, rows in enumerate(groups):
+        stratum[rows] = group
+    order = np.lexsort((random.random(len(first)), folds.train.argmin(axis=0)[first], stratum[first]))
+    return (np.argsort(order) % n_parts)[cluster]
