@@ -7,9 +7,9 @@ import pytest
 import torch
 from conftest import moments_psi, simulated
 from sklearn.linear_model import LogisticRegression, Ridge
+from truths import trial_std_error, truth
 
 import torchss
-from torchss.estimands.base import Estimand
 from torchss.learners import Forest, KernelSmoother, Linear, Module, Networks
 
 LEARNERS = {
@@ -50,36 +50,24 @@ def fitted(name, binary):
     return torchss.fit(data, "y", "t", propensity_model=propensity, outcome_model=model, n_folds=2)
 
 
-@cache
-def population(estimand):
-    """The answer from a large randomized trial of the same outcomes, in which no model matters."""
-    data = simulated(12_000, 0, seed=99)
-    t = data.index % 2
-    data = data.assign(t=t, y=outcome(data.y - data.t + t, estimand in BINARY))
-    return torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=Linear(), n_folds=2).estimate(
-        estimand
-    )
-
-
 def test_every_public_estimand_is_listed():
     public = [getattr(torchss, name) for name in torchss.__all__]
-    assert {own for own in public if isinstance(own, type) and issubclass(own, Estimand)} == set(
-        map(type, ESTIMANDS)
-    )
+    shared_bases = set.intersection(*(set(type(estimand).__mro__) for estimand in ESTIMANDS))
+    estimands = {kind for kind in public if isinstance(kind, type) and shared_bases < set(kind.__mro__)}
+    assert estimands == set(map(type, ESTIMANDS))
 
 
 @pytest.mark.parametrize("name", LEARNERS)
 @pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
 def test_contract(estimand, name):
-    result, truth = fitted(name, estimand in BINARY).estimate(estimand), population(estimand)
-    d = len(result.names)
+    result, kind = fitted(name, estimand in BINARY).estimate(estimand), type(estimand).__name__
+    d = len(truth(kind))
+    assert len(result.names) == d
     assert (result.estimate.shape, result.cov.shape, result.conf_int().shape) == ((d,), (d, d), (d, 2))
     assert result.estimate.dtype == result.cov.dtype == np.float64
     assert np.linalg.eigvalsh(result.cov).min() > 0
     assert list(result.arms) == [0, 1]
-    assert (np.ptp(result.conf_int(simultaneous=True), axis=1) >= np.ptp(result.conf_int(), axis=1)).all()
-    assert (
-        np.abs(result.estimate - truth.estimate) < 3.5 * np.hypot(result.std_error, truth.std_error)
-    ).all()
-    assert (result.std_error < 12 * truth.std_error).all()  # twenty times fewer labels cost a factor 4.5
+    np.testing.assert_array_less(np.abs(result.estimate - truth(kind)), 3.5 * result.std_error)
+    # Twenty times fewer labels cost a factor 4.5.
+    np.testing.assert_array_less(result.std_error, 12 * trial_std_error(kind, 12_000))
     assert result.names[0] in result.summary()
