@@ -16,6 +16,7 @@ from experiments.runner import Record, coverage_table, run, score, show
 from torchss.learners import Linear
 
 N_LABELED, N_ROWS, COVARIATES = 1_000, 5_000, ["x1", "x2", "group"]
+TRUTH_ROWS = 2_000_000  # so that the truths' error is about a fiftieth of an estimate's
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 OUTCOMES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "continuous": lambda y: y,
@@ -96,7 +97,7 @@ ESTIMANDS: dict[str, tuple[str, Any, Callable[[np.ndarray, pd.DataFrame], Any]]]
 @cache
 def true_effect(name: str) -> np.ndarray:
     outcome, _, parameter = ESTIMANDS[name]
-    data, outcomes = population(2_000_000, np.random.default_rng(2**30))
+    data, outcomes = population(TRUTH_ROWS, np.random.default_rng(2**30))
     control, treated = (parameter(y, data) for y in OUTCOMES[outcome](outcomes).T)
     return np.atleast_1d(treated - control)
 
@@ -114,7 +115,9 @@ def linear_fit(data: pd.DataFrame, **options: Any) -> torchss.Fit:
 def _estimands(random: np.random.Generator) -> list[Record]:
     data, outcomes = population(N_ROWS, random)
     labeled, records = np.arange(N_ROWS) < N_LABELED, []
-    fits = {name: linear_fit(observe(data, own(outcomes), labeled)) for name, own in OUTCOMES.items()}
+    fits = {
+        name: linear_fit(observe(data, transform(outcomes), labeled)) for name, transform in OUTCOMES.items()
+    }
     for case, (outcome, estimand, _) in ESTIMANDS.items():
         result, truth = fits[outcome].estimate(estimand), true_effect(case)
         records += score(result, truth, case=case)

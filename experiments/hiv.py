@@ -44,7 +44,7 @@ def replicate(
     )
     extra = {"labeling_p": fit.diagnostics().labeling_p_value}
     results = fit.estimate([torchss.ATE(), torchss.QTE(0.5)])
-    return [own.to_frame().reset_index().to_dict("records")[0] | extra for own in results]
+    return [result.to_frame().reset_index().to_dict("records")[0] | extra for result in results]
 
 
 def plot(records: pd.DataFrame) -> Figure:
@@ -55,10 +55,10 @@ def plot(records: pd.DataFrame) -> Figure:
         row[0].set_ylabel(f"{name}, log₁₀ fold resistance")
         for axes, position in zip(row, positions, strict=True):
             for shift, estimator in zip((-0.17, 0.17), ESTIMATORS, strict=True):
-                own = results[(results["position"] == position) & (results["estimator"] == estimator)]
-                x, color = own["pair"].map(pairs.index) + shift, "C0" if shift > 0 else "0.6"
-                axes.vlines(x, own["ci_lower"], own["ci_upper"], color, label=estimator)
-                axes.plot(x, own["estimate"], ".", color=color)
+                shown = results[(results["position"] == position) & (results["estimator"] == estimator)]
+                x, color = shown["pair"].map(pairs.index) + shift, "C0" if shift > 0 else "0.6"
+                axes.vlines(x, shown["ci_lower"], shown["ci_upper"], color, label=estimator)
+                axes.plot(x, shown["estimate"], ".", color=color)
             axes.axhline(0, color="black", linewidth=0.5)
             axes.set_xticks(range(len(pairs)), pairs, rotation=90)
             axes.set_title(f"m = {position}")

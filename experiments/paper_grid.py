@@ -27,11 +27,11 @@ def draw_design(
     n: int, p: int, q: int, outcome: str, propensity: str, seed: int
 ) -> "torchss.datasets.Simulation":
     # Each design has its own draws, so that Monte Carlo errors are independent between designs.
-    own_seed = int(
+    design_seed = int(
         np.random.SeedSequence([seed, n, p, q, ord(outcome), len(propensity)]).generate_state(1)[0]
     )
     return torchss.datasets.simulate(
-        n, 10_000, p=p, q=q, outcome=outcome, propensity=propensity, seed=own_seed
+        n, 10_000, p=p, q=q, outcome=outcome, propensity=propensity, seed=design_seed
     )
 
 
@@ -128,7 +128,7 @@ def report(records: pd.DataFrame) -> None:
     )
     show(
         "Limit of PR for the mean, at 500/10/10/·/i",
-        pd.Series({own: linear_limit(own) for own in "abcde"}),
+        pd.Series({outcome: linear_limit(outcome) for outcome in "abcde"}),
         2,
     )
 

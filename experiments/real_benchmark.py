@@ -70,11 +70,11 @@ def published(folder: str, seed: int = 0) -> None:
     """401(k) against DoubleML's published results, the same with 1,000 labels, and NHEFS."""
     data, estimands = real_data.pension(folder), [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])]
     theirs = pd.DataFrame(PUBLISHED, index=["published", "published_se"]).T
-    for title, own in [
+    for title, study in [
         ("every row labeled", data),
         ("1,000 labels", real_data.keep_labels(data, 1_000, seed)),
     ]:
-        results = torchss.fit(own, "y", "t", seed=seed).estimate(estimands)
+        results = torchss.fit(study, "y", "t", seed=seed).estimate(estimands)
         table = pd.concat(result.to_frame() for result in results).drop(columns="p_value").join(theirs)
         gap = (table["estimate"] - table["published"]) / table["published_se"]
         show(

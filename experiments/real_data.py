@@ -23,8 +23,10 @@ def nhefs(folder: str) -> pd.DataFrame:
 
 def acic(folder: str, setting: int) -> tuple[pd.DataFrame, float]:
     """The data of one setting, and its true ATE."""
-    x, own = (pd.read_csv(Path(folder, "acic2016", name)) for name in ("x.csv", f"zymu_{setting}.csv"))
-    return x.assign(y=own["y1"].where(own["z"] == 1, own["y0"]), t=own["z"]), (own["mu1"] - own["mu0"]).mean()
+    x, drawn = (pd.read_csv(Path(folder, "acic2016", name)) for name in ("x.csv", f"zymu_{setting}.csv"))
+    return x.assign(y=drawn["y1"].where(drawn["z"] == 1, drawn["y0"]), t=drawn["z"]), (
+        drawn["mu1"] - drawn["mu0"]
+    ).mean()
 
 
 def keep_labels(data: pd.DataFrame, count: int, *seed: int) -> pd.DataFrame:

@@ -90,12 +90,12 @@ def benchmark(
     show("Scale", table.assign(time_over_first=table["seconds"] / table["seconds"].iloc[0]))
 
 
-def agreement(folder: str = "runs/registry") -> None:
-    """The relative gap between streaming a million rows and holding them in memory."""
-    path, estimands = _registry(folder, 10**6, 20), [torchss.ATE(), torchss.QTE(0.5)]
+def agreement(folder: str = "runs/registry", n_labeled: int = 2_000, n_unlabeled: int = 10**6) -> None:
+    """The relative gap between streaming the unlabeled rows and holding them in memory."""
+    path, estimands = _registry(folder, n_unlabeled, 20), [torchss.ATE(), torchss.QTE(0.5)]
     tables = []
     for source in (path, pd.read_parquet(path)):
-        results = torchss.fit(_draw(2_000, 20, 0), "y", "t", unlabeled=source).estimate(estimands)
+        results = torchss.fit(_draw(n_labeled, 20, 0), "y", "t", unlabeled=source).estimate(estimands)
         tables.append(pd.concat(result.to_frame()[["estimate", "std_error"]] for result in results))
     print((tables[0] / tables[1] - 1).abs())
 

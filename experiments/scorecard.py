@@ -66,7 +66,10 @@ def main(
     """The treated arm's mean and median on the paper's designs, each given as n/p/q/outcome/propensity."""
     seeds = range(first_seed, first_seed + replications)
     records = run(
-        replicate, [parse_design(own) | {"seed": seed} for seed in seeds for own in designs], out, n_jobs
+        replicate,
+        [parse_design(design) | {"seed": seed} for seed in seeds for design in designs],
+        out,
+        n_jobs,
     )
     keys = ["target", *DESIGN]
     limits = records.groupby(keys)[["supervised_limit", "limit"]].mean()
@@ -74,7 +77,7 @@ def main(
     table = share_table(records, keys)
     table["paper_best"] = printed * limits["limit"] / limits["supervised_limit"]
     show("Share of the limit", table.assign(ratio=table["share"] / table["paper_best"]))
-    overall = {target: geometric_mean(own) for target, own in table.groupby("target")}
+    overall = {target: geometric_mean(cells) for target, cells in table.groupby("target")}
     paper = np.exp(np.log(table["paper_best"]).groupby("target").mean())
     show("Geometric mean", pd.DataFrame(overall).T.assign(paper_best=paper))
     show("Pooled coverage", coverage_table(records, ["target"]))

@@ -1,0 +1,271 @@
+"""A tiny run of each experiment, so that none rots between its long runs. test_NAME runs experiments/NAME.py."""
+
+import json
+import re
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import simulated
+
+import torchss
+from torchss.learners import Linear
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")  # the samples are tiny
+
+
+@pytest.fixture
+def experiment(request):
+    return import_module("experiments." + request.function.__name__.removeprefix("test_"))
+
+
+@pytest.fixture
+def log(tmp_path):
+    """The arguments that keep a run in this process, and its log in a temporary folder."""
+    return {"n_jobs": 1, "out": str(tmp_path / "log.jsonl")}
+
+
+@pytest.fixture(autouse=True)
+def small_draws(monkeypatch):
+    """The paper's sizes, and the millions of rows behind its truths, are cut down wherever they are asked for."""
+    simulate = torchss.datasets.simulate
+
+    def capped(n_labeled=500, n_unlabeled=10_000, **design):
+        return simulate(min(n_labeled, 20_000), min(n_unlabeled, 300), **design)
+
+    monkeypatch.setattr(torchss.datasets, "simulate", capped)
+
+
+@pytest.fixture
+def linear_default(monkeypatch):
+    """For experiments of many fits, each of which would spend a second or two on the default networks."""
+    monkeypatch.setattr(
+        torchss, "fit", partial(torchss.fit, propensity_model=Linear(), outcome_model=Linear())
+    )
+
+
+@pytest.fixture
+def small_peers(monkeypatch):
+    peers = import_module("experiments.peers")
+    learners, small = peers.learners, {"n_estimators": 10, "hidden_layer_sizes": (4,), "max_iter": 5}
+
+    def shrunk(name):
+        return [
+            model.set_params(**{key: small[key] for key in small if key in model.get_params()})
+            for model in learners(name)
+        ]
+
+    monkeypatch.setattr(peers, "learners", shrunk)
+    qte, fewer = peers.doubleml.DoubleMLQTE, {"quantiles": [0.5], "n_folds": 2}
+    monkeypatch.setattr(peers.doubleml, "DoubleMLQTE", lambda *args, **options: qte(*args, **options | fewer))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Made-up files in the layout of the real data sets. The effect is 1 in each."""
+    readers, random = import_module("experiments.real_data"), np.random.default_rng(0)
+
+    def write(name, table):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        table.to_csv(tmp_path / name, index=False)
+
+    for name, size, outcome, treatment, covariates in [
+        ("pension_401k/sipp1991.csv", 1_050, "net_tfa", "e401", readers.PENSION_COVARIATES),
+        ("nhefs/NHEFS.csv", 150, "wt82_71", "qsmk", readers.NHEFS_COVARIATES),
+    ]:
+        table = simulated(size, 0, p=len(covariates), q=1)
+        write(name, table.set_axis([outcome, treatment, *covariates], axis=1).assign(unused=0))
+    x, noise = random.standard_normal((2, 600))
+    write("acic2016/x.csv", pd.DataFrame({"x_1": x, "x_2": random.choice(list("ABC"), 600)}))
+    drawn = {"z": random.integers(2, size=600), "y0": x + noise, "y1": x + noise + 1, "mu0": x, "mu1": x + 1}
+    write("acic2016/zymu_1.csv", pd.DataFrame(drawn))
+    return str(tmp_path)
+
+
+def logged(log):
+    lines = [json.loads(line) for line in Path(log["out"]).read_text().splitlines() if line]
+    return pd.DataFrame([json.loads(task) | record for task, records in lines for record in records])
+
+
+def printed_rows(text, label):
+    """The numbers that follow the label, on each line that starts with it."""
+    return np.array([line.split() for line in re.findall(rf"^{re.escape(label)} +(.*)", text, re.M)], float)
+
+
+def assert_near_truth(records):
+    np.testing.assert_array_less(records["error"].abs(), 4 * records["std_error"])
+
+
+def test_every_experiment_has_a_tiny_run():
+    names = [path.stem for path in (Path(__file__).parent.parent / "experiments").glob("[!_]*.py")]
+    assert "runner" in names
+    assert [name for name in names if f"test_{name}" not in globals()] == []
+
+
+def test_runner(experiment, log):
+    calls = []
+
+    def replicate(seed):
+        calls.append(seed)
+        return [{"square": seed**2}]
+
+    experiment.run(replicate, [{"seed": 2}, {"seed": 3}], **log)
+    path = Path(log["out"])
+    path.write_text(path.read_text()[:-4])  # as a kill would leave it
+    records = experiment.run(replicate, [{"seed": seed} for seed in (2, 3, 4)], **log)
+    assert (calls, records["square"].tolist()) == ([2, 3, 3, 4], [4, 9, 16])
+
+
+def test_shares(experiment):
+    records = pd.DataFrame({"cell": list("aabb"), "gap": [1, -1, 0, 0], "limit": 3, "covered": [0, 1, 1, 1]})
+    table = experiment.share_table(records, ["cell"])
+    assert table[["share", "coverage"]].to_numpy().tolist() == [[0.75, 0.5], [1, 1]]
+    assert experiment.geometric_mean(table)["share"] == pytest.approx(np.sqrt(0.75))
+
+
+def test_designs(experiment):
+    for name in experiment.DESIGNS:
+        draw = experiment.draw(name, 1_500, 500, 0)
+        y, t = draw.data.y.to_numpy(), draw.data.t.to_numpy()
+        np.testing.assert_array_equal(y, np.r_[draw.outcomes[np.arange(1_500), t[:1_500]], [np.nan] * 500])
+        noise = np.column_stack([draw.outcomes - draw.means, t - draw.propensity])
+        np.testing.assert_array_less(np.abs(noise.mean(axis=0)), 4 * noise.std(axis=0) / np.sqrt(2_000))
+    assert experiment.true_effect("kinks") == pytest.approx(1)
+
+
+def test_truth(experiment):
+    draw = torchss.datasets.simulate(2_000, 0, p=2, outcome="c")
+    mean, median = experiment.true_mean(2, "c"), experiment.true_median(2, "c")
+    fit = experiment.oracle_fit(draw, median, labeled_only=True)
+    results = fit.estimate([torchss.Mean(), torchss.Quantile(0.5)], arm=1)
+    for result, truth in zip(results, (mean, median), strict=True):
+        assert abs(result.estimate[0] - truth) < 4 * result.std_error[0]
+    np.testing.assert_allclose(fit.predictions()["outcome[1]"], draw.mean, atol=1e-5)
+    assert experiment.linear_limit("d") == pytest.approx(1)  # the covariates say nothing of the outcome
+
+
+def test_peers(experiment, small_peers):
+    data = simulated(400, 200, p=1)
+    for peer in ("IRM/lasso", "IRM/forest", "SSM/lightgbm"):
+        estimate, error = experiment.peer_ate(peer, data.sample(frac=1, random_state=0), 0, n_folds=2)
+        assert abs(estimate - 1) < 4 * error
+
+
+def test_real_data(experiment, folder):
+    assert list(experiment.pension(folder)) == ["y", "t", *experiment.PENSION_COVARIATES]
+    assert list(experiment.nhefs(folder)) == ["y", "t", *experiment.NHEFS_COVARIATES]
+    data, effect = experiment.acic(folder, 1)
+    drawn = pd.read_csv(Path(folder, "acic2016/zymu_1.csv"))
+    assert effect == pytest.approx(1)
+    np.testing.assert_allclose(data.y, drawn.y0 + drawn.z)
+    assert experiment.keep_labels(data, 50, 0).y.count() == 50
+
+
+def test_coverage(experiment, log, capsys):
+    experiment.main(replications=1, **log)
+    assert len(logged(log)) == 4 * len(experiment.CASES)
+    assert_near_truth(logged(log))
+    assert capsys.readouterr().out.count("treated mean") == len(experiment.CASES)
+
+
+def test_catalogue_coverage(experiment, log, monkeypatch):
+    monkeypatch.setattr(experiment, "TRUTH_ROWS", 20_000)
+    monkeypatch.setattr(experiment, "N_ROWS", 2_000)
+    experiment.main(replications=1, **log)
+    records = logged(log).query("name != 'simultaneous' and not case.str.endswith('ignored')")
+    assert {*experiment.ESTIMANDS, "three arms", "clusters", "weights"} <= set(records["case"])
+    assert_near_truth(records.query("std_error > 0"))
+
+
+def test_planner(experiment, log, monkeypatch):
+    monkeypatch.setattr(experiment, "PLANS", [(2_700, 1_000)])
+    experiment.main(replications=1, **log)
+    records = logged(log)
+    assert len(records) == 3
+    # The pilot's own width is about three times the plan's.
+    assert (records["planned"] / records["simulated"]).between(0.5, 2).all()
+
+
+def test_paper_grid(experiment, log, capsys):
+    experiment.main(["500/10/10/a/i"], ["semi_supervised/lin/ks1", "supervised/lin/pr"], 2, **log)
+    records = logged(log)
+    assert set(records["estimator"]) == {"oracle", "supervised", "semi_supervised", "pseudo_supervised"}
+    assert_near_truth(records)
+    assert experiment.efficiencies(records)["paper"].count() >= 4  # two methods, for the mean and the median
+    assert "Agreement with the paper" in capsys.readouterr().out
+
+
+def test_scorecard(experiment, log, capsys):
+    experiment.main(("200/10/10/c/i",), replications=1, **log)
+    records = logged(log)
+    assert list(records["target"]) == ["mean", "median"]
+    assert_near_truth(records)
+    assert (records["limit"] < records["supervised_limit"]).all()
+    assert "paper_best" in capsys.readouterr().out
+
+
+def test_other_designs(experiment, log, small_peers):
+    experiment.main(("torchss", "IRM/forest"), ("kinks",), n=200, n_unlabeled=100, replications=1, **log)
+    assert list(logged(log)["method"]) == ["torchss", "IRM/forest"]
+    assert_near_truth(logged(log))
+
+
+def test_real_benchmark(experiment, log, folder, small_peers, linear_default, capsys):
+    experiment.few_labels(folder, ("1",), ("torchss", "IRM/lightgbm"), replications=1, **log)
+    assert list(logged(log)["method"]) == ["torchss", "IRM/lightgbm"]
+    assert_near_truth(logged(log))
+    experiment.published(folder)
+    effects = [line.split()[1:3] for line in capsys.readouterr().out.splitlines() if line.startswith("ATE")]
+    estimate, error = np.array(effects, float).T
+    assert len(estimate) == 3
+    np.testing.assert_array_less(np.abs(estimate - 1), 4 * error)
+
+
+def test_hiv(experiment, log, tmp_path):
+    random, mutated = np.random.default_rng(0), np.zeros((200, 240), dtype=bool)
+    mutated[:, [38, 68, 183]] = random.random((200, 3)) < 0.4
+    table = pd.DataFrame(np.where(mutated, "V", "-"), columns=[f"P{j}" for j in range(1, 241)]).assign(P1=".")
+    fold_resistance = pd.Series(10 ** (mutated[:, 183] + 0.2 * random.standard_normal(200)))
+    table.insert(0, "3TC", fold_resistance.mask(table.index < 20))
+    table.to_csv(tmp_path / "stanford.txt", sep="\t", index=False, na_rep="NA")
+    experiment.main(str(tmp_path / "stanford.txt"), (184,), ("Lin-PR",), n_labeled=120, n_repeats=1, **log)
+    records = logged(log)
+    assert len(records) == 4  # two estimators of two effects
+    assert_near_truth(records.assign(error=records["estimate"] - 1))
+    assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ablation(experiment, log, monkeypatch, capsys):
+    monkeypatch.setattr("experiments.designs.DESIGNS", {})
+    monkeypatch.setattr(experiment, "PAPER", {"single index": (200, 3, 3, "b")})
+    monkeypatch.setattr(experiment, "MEMBERS", ("nothing", "index"))
+    experiment.main(replications=1, **log)
+    whole, without = printed_rows(capsys.readouterr().out, "single index")[0]
+    assert 0 < min(whole, without) < max(whole, without) < 1  # leaving a member out changes the fit
+
+
+def test_speed(experiment, folder, small_peers, linear_default, capsys):
+    experiment.simulated(folds=(2,), repeats=1)
+    experiment.quantiles(folder)
+    text = capsys.readouterr().out
+    for job in ("networks, ATE", "DoubleMLSSM, LightGBM", "DoubleMLQTE, LightGBM"):
+        ((seconds, over_first),) = printed_rows(text, job)
+        assert min(seconds, over_first) > 0
+
+
+def test_scale(experiment, log, tmp_path, linear_default, monkeypatch, capsys):
+    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 300)
+    monkeypatch.setattr(experiment, "PART_ROWS", 200)
+    monkeypatch.setattr(experiment, "CASES", {"tiny": (200, 400, 20, "torchss")})
+    # A fresh process would spend its time on imports.
+    monkeypatch.setattr(experiment, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    experiment.benchmark(("tiny",), folder=str(tmp_path), out=log["out"])
+    records = logged(log)
+    assert_near_truth(records.assign(error=records["ate"] - 1))
+    assert records["peak_gb"].item() > 0.05  # torch alone takes more
+    experiment.agreement(str(tmp_path), n_labeled=200, n_unlabeled=400)
+    assert printed_rows(capsys.readouterr().out, "ATE").max() < 1e-6
