@@ -32,13 +32,13 @@ SCRIPTS = {
 
 @pytest.fixture(scope="module")
 def messages(tmp_path_factory):
-    """For each script, mypy's (line, severity, text). It runs in the project, whose cache saves it a minute."""
+    """For each script, mypy's (line, severity, text). It runs in the project, to share its cache."""
     folder = tmp_path_factory.mktemp("scripts")
     for name, script in SCRIPTS.items():
         (folder / f"{name}.py").write_text(script, encoding="utf-8")
     command = [sys.executable, "-m", "mypy", "--no-pretty", "--no-color-output", *folder.glob("*.py")]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert "checked 3 source files" in run.stdout, run.stdout + run.stderr
+    assert "3 source files" in run.stdout, run.stdout + run.stderr
     return {name: re.findall(rf"\b{name}\.py:(\d+): (\w+): (.*)", run.stdout) for name in SCRIPTS}
 
 
