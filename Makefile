@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torchss demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,8 +3,8 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,7 @@ import torchss
 from experiments import real_data
 from experiments.peers import peer_ate, peer_qte
 from experiments.runner import show
-from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.stacked import OutcomeFolds, OutcomeModel
-from torchss.runtime.execution import Runtime
+from torchss.learners import KernelSmoother, Learner, Linear, Networks, TrainingSet
 
 
 def seconds(job: Callable[[], object], repeats: int = 1) -> float:
@@ -34,22 +32,12 @@ def _compare(title: str, times: dict[str, float]) -> None:
     show(title, table.assign(over_first=table["seconds"] / table["seconds"].iloc[0]))
 
 
-class _Recorder(Networks):
-    """Keeps the task that a fit hands its outcome learner."""
-
-    tasks: list[OutcomeFolds] = []
-
-    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
-        self.tasks.append(task)
-        return super().fit_outcome(task, runtime)
-
-
 def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
     """At n = 500, N = 10,000 and p = 10."""
     data = torchss.datasets.simulate(outcome="b", seed=5_000).data
     for n_folds in folds:
         fit = partial(torchss.fit, data, "y", "t", n_folds=n_folds)
-        fit(outcome_model=_Recorder())  # also loads Lightning, which the timings leave out
+        fit()  # loads Lightning, which the timings leave out
         kernel = partial(fit, propensity_model=Linear(), outcome_model=KernelSmoother())
         jobs: dict[str, Callable[[], object]] = {
             "networks, ATE": lambda fit=fit: fit().estimate(torchss.ATE()),  # type: ignore[misc]
@@ -58,15 +46,20 @@ def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
             "DoubleMLSSM, LightGBM": partial(peer_ate, "SSM/lightgbm", data, 0, n_folds),
         }
         _compare(f"{n_folds} folds", {name: seconds(job, repeats) for name, job in jobs.items()})
-        _compare(f"{n_folds} folds, outcome networks", _stacking(_Recorder.tasks[-1], repeats))
+        _compare(f"{n_folds} folds, outcome networks", _stacking(fit, repeats))
         _compare(f"{n_folds} folds, further estimands", _further_estimands(fit))
 
 
-def _stacking(task: OutcomeFolds, repeats: int) -> dict[str, float]:
-    apart = [replace(task, labeled=replace(task.labeled, train=rows[None])) for rows in task.labeled.train]
+class _FoldByFold(Learner):
+    def fit(self, rows: TrainingSet) -> Any:
+        return Networks().fit(rows)
+
+
+def _stacking(fit: Callable[..., torchss.Fit], repeats: int) -> dict[str, float]:
+    learners = {"stacked": Networks(), "one fold and arm at a time": _FoldByFold()}
     return {
-        "stacked": seconds(lambda: Networks().fit_outcome(task, Runtime()), repeats),
-        "fold by fold": seconds(lambda: [Networks().fit_outcome(own, Runtime()) for own in apart], repeats),
+        name: seconds(partial(fit, propensity_model=Linear(), outcome_model=learner), repeats)
+        for name, learner in learners.items()
     }
 
 

@@ -4,14 +4,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
-from torch import Tensor
 
 import torchss
-from torchss.learners.stacked import DistributionModel, Learner, OutcomeFolds, OutcomeModel, Prediction
-from torchss.runtime.execution import Runtime
+from torchss.learners import Distribution, Inputs, Learner, TrainingSet
 
 
 def true_mean(q: int, outcome: str) -> float:
@@ -40,26 +37,19 @@ def linear_limit(outcome: str) -> float:
 
 
 @dataclass(frozen=True)
-class _NormalOutcome(DistributionModel):
+class _Oracle(Learner):
     """Y is normal with variance 1 around the only covariate."""
 
-    nodes: Tensor
-
-    def predict(self, x: Tensor, share: Tensor) -> Prediction:
-        def weights() -> Tensor:
-            below = torch.special.ndtr((self.nodes[1:] + self.nodes[:-1]) / 2 - x)
-            return below.diff(dim=1, prepend=0 * x, append=0 * x + 1)
-
-        return Prediction(x[:, 0], weights)
-
-
-@dataclass(frozen=True)
-class _Oracle(Learner):
     median: float
 
-    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
-        offsets = torch.linspace(-1, 1, 100, dtype=torch.float64)
-        return [_NormalOutcome(self.median + offsets + 2 * offsets**3)] * task.n_arms  # dense near the median
+    def fit(self, rows: TrainingSet) -> Distribution:
+        offsets = np.linspace(-1, 1, 100)
+        nodes = self.median + offsets + 2 * offsets**3  # dense near the median
+
+        def probabilities(inputs: Inputs) -> np.ndarray:
+            return np.diff(ndtr((nodes[1:] + nodes[:-1]) / 2 - inputs.x), prepend=0, append=1)
+
+        return Distribution(nodes, probabilities, mean=lambda inputs: inputs.x[:, 0])
 
 
 def oracle_fit(draw: "torchss.datasets.Simulation", median: float, labeled_only: bool) -> "torchss.Fit":

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchss
+from torchss.api.fitted import contents_of
 from torchss.learners import Linear
 
 
@@ -40,3 +41,7 @@ def data():
 @pytest.fixture(scope="session")
 def network_fit():
     return torchss.fit(simulated(400, 4000, seed=1), "y", "t")
+
+
+def outcome_model(fit, arm):
+    return contents_of(fit).fits[0].outcome_models[arm]

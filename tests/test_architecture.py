@@ -1,34 +1,127 @@
-"""Imports point one way."""
+"""Imports point one way, private members stay private, and findings have sentences."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
+from torchss.display.sentences import TEMPLATES
+
 PACKAGE = Path(__file__).parents[1] / "torchss"
-EVERYWHERE = {"errors", "runtime"}
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 MAY_IMPORT = {
-    "io": set(),
-    "data": {"io"},
-    "learners": set(),
-    "nuisance": {"data", "learners"},
+    "errors": "",
+    "datasets": "errors",
+    "runtime": "errors",
+    "io": "errors",
+    "data": "errors runtime io",
+    "learners": "errors runtime data",
+    "nuisance": "errors runtime data learners",
+    "estimands": "errors io data",
+    "inference": "errors runtime data learners nuisance estimands",
+    "results": "errors data estimands inference",
+    "diagnostics": "errors data nuisance",
+    "display": "errors data nuisance results diagnostics",
+    "storage": "errors runtime io data learners nuisance",
+    "api": "errors runtime io data learners nuisance estimands inference results diagnostics display storage",
+    "cli": "errors runtime io learners estimands display api",
+    "__main__": "cli",
 }
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((prefix + alias.name).split(".") for alias in node.names)
+def imports(tree):
+    """Every imported module, those inside functions or behind TYPE_CHECKING included."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in names)
+
+
+def folder(module):
+    return module.split(".")[1]
+
+
+# The package's own __init__ imports nothing until a public name is used.
+GRAPH = {
+    module: {name for name in imports(tree) if name.startswith("torchss.")}
+    for module, tree in TREES.items()
+    if module != "torchss"
+}
+
+
+def test_every_folder_has_its_place():
+    assert set(map(folder, GRAPH)) == set(MAY_IMPORT)
+    graphlib.TopologicalSorter({name: allowed.split() for name, allowed in MAY_IMPORT.items()}).prepare()
 
 
 @pytest.mark.parametrize("part", MAY_IMPORT)
-def test_a_part_imports_only_what_comes_before_it(part):
-    files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
-    used = {name[1] for path in files for name in imports(path) if name[0] == "torchss"}
-    assert files and used <= MAY_IMPORT[part] | EVERYWHERE | {part}
+def test_a_folder_imports_only_what_comes_before_it(part):
+    used = {folder(name) for module, names in GRAPH.items() if folder(module) == part for name in names}
+    assert used <= {part, *MAY_IMPORT[part].split()}
 
 
-def test_lightning_stays_with_the_networks():
-    users = [path for path in PACKAGE.rglob("*.py") if any(name[0] == "lightning" for name in imports(path))]
-    assert {path.parent for path in users} == {PACKAGE / "learners" / "lightning"}
+def test_no_files_import_each_other():
+    graphlib.TopologicalSorter(GRAPH).prepare()  # raises CycleError, naming the files
+
+
+def test_the_engine_knows_no_particular_estimand_or_learner():
+    used = {name for module, names in GRAPH.items() if folder(module) == "inference" for name in names}
+    assert {name for name in used if folder(name) in ("estimands", "learners")} <= {
+        "torchss.estimands.base",
+        "torchss.estimands.columns",
+        "torchss.estimands.density",  # the window of any ψ with jumps
+        "torchss.learners.models",
+    }
+
+
+@pytest.mark.parametrize(("package", "home"), [("lightning", "torchss.learners.lightning.")])
+def test_a_heavy_package_stays_in_one_folder(package, home):
+    users = [
+        module for module, tree in TREES.items() if any(n.split(".")[0] == package for n in imports(tree))
+    ]
+    assert users and all(module.startswith(home) for module in users)
+
+
+def test_files_and_tables_are_read_without_torch():
+    for module, tree in TREES.items():
+        if module.startswith(("torchss.io", "torchss.data.")):
+            assert "torch" not in {name.split(".")[0] for name in imports(tree)}, module
+
+
+def test_no_module_reaches_into_the_private_members_of_another():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    for module, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        defined |= {getattr(node, "id", None) or getattr(node, "attr", None) for node in stored}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+        assert set(filter(is_private, used - defined)) <= {"_getframe"}, module
+
+
+def test_every_finding_has_a_sentence_and_every_sentence_a_finding():
+    nodes = [node for module, tree in TREES.items() if "sentences" not in module for node in ast.walk(tree)]
+    calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") in ("doubt", "fact")]
+    assert {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)} <= set(TEMPLATES)
+    assert set(TEMPLATES) <= {node.value for node in nodes if isinstance(node, ast.Constant)}
+
+
+def test_the_experiments_use_public_names_only():
+    for path in (PACKAGE.parent / "experiments").glob("*.py"):
+        used = {
+            name
+            for name in imports(ast.parse(path.read_text(encoding="utf-8")))
+            if name.startswith("torchss")
+        }
+        assert used <= {"torchss", "torchss.learners", "torchss.datasets"}, path.name

@@ -1,3 +1,4 @@
+import inspect
 import json
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from scipy.special import expit
 
 import torchss
 from torchss.cli import main
+from torchss.cli.options import Options
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 LINEAR = ["--outcome", "y", "--treatment", "t", "--propensity-model", "linear", "--outcome-model", "linear"]
@@ -70,6 +72,13 @@ def test_the_demo_says_that_outcomes_were_hidden(capsys):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
     assert "7,775 of the 9,275 households were hidden" in out and "QTE(0.75)" in out
+
+
+def test_every_argument_of_fit_is_an_option_with_the_same_default():
+    parameters, options = inspect.signature(torchss.fit).parameters, vars(Options())
+    assert set(parameters) - set(options) == {"data"}
+    for name in set(parameters) - {"data", "outcome", "propensity_model", "outcome_model"}:
+        assert (options[name] or None) == (parameters[name].default or None), name
 
 
 def test_help_does_not_import_torch():

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from conftest import assert_same, linear_fit, simulated
+from conftest import assert_same, linear_fit, outcome_model, simulated
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.tree import DecisionTreeRegressor
 
 import torchss
+from torchss.api.fitted import contents_of
 from torchss.learners import KernelSmoother, Linear, Module, Networks
 
 
@@ -32,7 +33,8 @@ def test_a_rows_outcome_never_reaches_its_own_prediction(data, learner):
     if isinstance(learner, Networks):  # the whole distribution, not only its mean
         arm = data.t[7]
         second_moments = [
-            fit._splits[0].labeled[0].node_weights(arm)[7] @ fit._fits[0].outcome_models[arm].nodes ** 2
+            contents_of(fit).splits[0].labeled[0].prediction(arm).node_weights()[7]
+            @ outcome_model(fit, arm).nodes ** 2
             for fit in fits
         ]
         assert second_moments[0] == second_moments[1]

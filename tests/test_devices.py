@@ -1,6 +1,6 @@
 """Device placement, checked with meta tensors where there is no GPU."""
 
-import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,12 +10,14 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchss
-from torchss.inference.blocks import split_blocks
-from torchss.inference.estimation import Question
-from torchss.inference.sums import sum_block
+from torchss.api.fitted import contents_of
+from torchss.estimands.columns import Columns
+from torchss.inference.start import Start
+from torchss.inference.system import ScoreSystem
+from torchss.inference.target import Target
 from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.networks import shape_training, training
-from torchss.runtime.execution import Runtime, to_device
+from torchss.runtime.devices import to_device
+from torchss.runtime.execution import Runtime
 
 META = torch.device("meta")
 ESTIMANDS = [
@@ -36,13 +38,11 @@ class OneDevice(TorchFunctionMode):
     """Fails where a GPU would: on an operation that mixes devices. Copying a meta tensor back fails by itself."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        tensors = [own for own in tree_leaves((args, kwargs)) if isinstance(own, torch.Tensor) and own.ndim]
-        assert len({own.device for own in tensors}) <= 1 or function is torch.Tensor.to, function
+        tensors = [
+            each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor) and each.ndim
+        ]
+        assert len({each.device for each in tensors}) <= 1 or function is torch.Tensor.to, function
         return function(*args, **kwargs or {})
-
-
-def move_attributes(owner):
-    vars(owner).update({name: to_device(value, META) for name, value in vars(owner).items()})
 
 
 def test_the_guard_notices_a_stray_tensor():
@@ -53,39 +53,19 @@ def test_the_guard_notices_a_stray_tensor():
 @pytest.mark.parametrize("learner", [Networks(0.2), Linear(2), KernelSmoother()], ids=repr)
 def test_scores_of_unlabeled_rows_stay_on_the_device(data, learner):
     fit = linear_fit(data, outcome_model=learner, propensity_model=Networks(0.2))
-    block = next(split_blocks(fit._study.unlabeled.sample, to_device(fit._fits[0], META), META))
+    (split,) = contents_of(fit).splits
+    study, moved = split.study, replace(to_device(split.nuisances, META), device=META)
+    block = next(moved.blocks(study.unlabeled.sample))
     for estimand in ESTIMANDS:
-        job = Question(estimand, fit._splits, None, Runtime()).jobs["all"][0].main
-        for score in job.scores:
-            move_attributes(score)
+        equation = estimand.equation(Columns(study.covariates, study.labeled.x, study.unlabeled.sample.x))
+        start = Start.of(split, equation, Target(0, 1 if estimand.among_treated else None))
+        summands = to_device(
+            ScoreSystem(split, [start], [start.score(split, start.theta, Runtime())]).summands, META
+        )
         with OneDevice():
-            sums = sum_block(job.scores, to_device(job.thetas, META), block, differentiate=job.differentiate)
+            (sums,) = summands.over([block])
             block.propensity.sum()
-        assert {(own.device, own.dtype) for own in vars(sums).values()} == {(META, torch.float64)}
-
-
-@pytest.mark.parametrize("binary", [False, True])
-def test_training_steps_stay_on_the_device(data, monkeypatch, binary):
-    checked, train = [], training.train
-
-    def train_and_check(module, batches, runtime):
-        twin = copy.deepcopy(module).to(META)
-        twin.on_fit_start()
-        with OneDevice(), monkeypatch.context() as patch:
-            patch.setattr(
-                torch.Tensor, "__bool__", lambda self: True
-            )  # the one value read: is the loss finite?
-            optimizer = twin.configure_optimizers()
-            for step in range(2):
-                twin.training_step(step).backward()
-                optimizer.step()
-        checked.append(type(module).__name__)
-        train(module, batches, runtime)
-
-    for home in (training, shape_training):
-        monkeypatch.setattr(home, "train", train_and_check)
-    linear_fit(data.assign(y=np.sign(data.y) if binary else data.y), outcome_model=Networks(0.2))
-    assert checked == ["Stack", "Stack", "_Shapes"]
+        assert {(part.device, part.dtype) for part in vars(sums).values()} == {(META, torch.float64)}
 
 
 @needs_cuda
@@ -95,6 +75,6 @@ def test_cuda_agrees_with_the_cpu(tmp_path, precision):
     fit = torchss.fit(data, "y", "t", accelerator="cuda", trainer={"precision": precision})
     fit.save(tmp_path / "fit")
     others = torchss.load(tmp_path / "fit", accelerator="cpu"), torchss.fit(data, "y", "t", accelerator="cpu")
-    for result, loaded, retrained in zip(*(own.estimate(ESTIMANDS) for own in (fit, *others)), strict=True):
+    for result, loaded, retrained in zip(*(each.estimate(ESTIMANDS) for each in (fit, *others)), strict=True):
         assert_same(result, loaded, rtol=1e-3)
         assert (np.abs(result.estimate - retrained.estimate) < retrained.std_error).all()

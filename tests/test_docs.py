@@ -4,7 +4,6 @@ import doctest
 import inspect
 import re
 import shlex
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -16,7 +15,7 @@ from torchss.cli import main
 from torchss.cli.parser import parse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     name: getattr(module, name)
     for module in (torchss, torchss.learners, torchss.datasets)
@@ -71,7 +70,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
-    assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+    assert page == PAGES[0] or page.relative_to(ROOT).as_posix() in PAGES[0].read_text(encoding="utf-8")
 
 
 def test_docstring_examples(network_fit):
@@ -92,7 +91,7 @@ def test_the_reference_covers(name):
     reference, value = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), PUBLIC[name]
     expected = [name]
     if value in (torchss.Fit, torchss.Result, torchss.Diagnostics):
-        expected += dir(value) + [entry.name for entry in fields(value)]
+        expected += dir(value) + list(getattr(value, "__annotations__", ()))
     elif callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
         expected += inspect.signature(value).parameters
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", reference))))

@@ -17,8 +17,7 @@ from sklearn.svm import SVC
 
 import torchss
 from torchss import InputError, TorchssWarning
-from torchss.learners import KernelSmoother, Linear, Networks
-from torchss.learners.stacked import Learner
+from torchss.learners import KernelSmoother, Learner, Linear, Networks
 
 ATE = torchss.ATE()
 
@@ -194,7 +193,7 @@ def put(data, column, value, row=4):
 
 
 class NeverTrained(Learner):
-    def fit_classes(self, *_):
+    def fit(self, rows):
         raise AssertionError("training began before the input was refused")
 
 

@@ -3,21 +3,22 @@
 import numpy as np
 import pytest
 import torch
-from conftest import linear_fit, simulated
+from conftest import linear_fit, outcome_model, simulated
 from scipy.stats import norm
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import PredefinedSplit
 
 import torchss
-from torchss.learners import Forest, KernelSmoother, Linear, Networks, directions, solvers
+from torchss.learners import Forest, Inputs, KernelSmoother, Linear, Networks, directions, solvers
+from torchss.learners.models import DeviceInputs
 from torchss.learners.stacked import TrainingFolds
 
 
-def outcome_model(fit, x, arm=1):
+def predict(fit, x, arm=1):
     """The folds' average prediction at x, and the outcomes that its node weights belong to."""
-    model, n_folds = fit._fits[0].outcome_models[arm], fit._fits[0].n_folds
-    x = torch.tensor(np.asarray(x, dtype=float))
-    return model.predict(x, torch.full((n_folds, len(x)), 1 / n_folds, dtype=torch.float64)), model.nodes
+    model, n_folds = outcome_model(fit, arm), fit.predictions().fold.nunique()
+    inputs = DeviceInputs(Inputs(np.asarray(x, dtype=float), []), torch.device("cpu"))
+    return model.predict(inputs, torch.full((n_folds, len(x)), 1 / n_folds, dtype=torch.float64)), model.nodes
 
 
 def cosine(a, b):
@@ -68,7 +69,7 @@ def test_kernel_smoother_matches_numpy_and_picks_a_good_bandwidth():
         own = kernel(s[train], width) * (1 - np.eye(len(y)))
         return weight @ (own @ y / own.sum(1) - y) ** 2
 
-    width = 1 / float(fit._fits[0].outcome_models[1].projection[0, 0, 0])
+    width = 1 / float(outcome_model(fit, 1).projection[0, 0, 0])
     own = kernel(s[held], width)
     np.testing.assert_allclose(found["outcome[1]"][held], own @ y / own.sum(1), atol=1e-3)
     assert left_out_error(width) < 1.05 * min(map(left_out_error, np.geomspace(0.1, 3, 30)))
@@ -76,8 +77,8 @@ def test_kernel_smoother_matches_numpy_and_picks_a_good_bandwidth():
 
 def test_kernel_smoother_far_from_the_data_takes_the_nearest_rows(data):
     fit = linear_fit(data, outcome_model=KernelSmoother())
-    prediction, nodes = outcome_model(fit, [[1e4] * 3, [-1e4] * 3])
-    model = fit._fits[0].outcome_models[1]
+    prediction, nodes = predict(fit, [[1e4] * 3, [-1e4] * 3])
+    model = outcome_model(fit, 1)
     scores = np.where(model.log_weight.isfinite(), model.scores[:, :, 0], np.nan)
     nearest = [nodes[pick(scores, axis=1)].mean() for pick in (np.nanargmax, np.nanargmin)]
     np.testing.assert_allclose(prediction.mean, nearest, atol=1e-6)
@@ -89,16 +90,41 @@ def test_directions_find_the_index():
     z, index = random.standard_normal((600, 30)), np.r_[1, -1, 1, np.zeros(27)]
     y = np.tanh(z @ index / 2) + 0.1 * random.standard_normal(600)
     rows = np.ones(600, dtype=bool)
-    task = TrainingFolds(z, y[:, None], rows[None], np.ones(600), np.arange(600), [], 0)
+    task = TrainingFolds(Inputs(z, []), y[:, None], rows[None], np.ones(600), np.arange(600), 0, "outcome")
     assert cosine(directions.sliced_inverse_regression(z, y, 2, 600)[:, 0], index) > 0.98
     assert cosine(directions.sparse_sliced_inverse_regression(z, task, rows, 2)[:, 0], index) > 0.99
     stretched = z + np.outer(random.standard_normal(600), 2 * index)
     assert cosine(directions.principal_components(stretched, 1)[:, 0], index) > 0.98
 
 
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+@pytest.mark.parametrize(
+    ("learner", "change"),
+    [
+        (KernelSmoother("sir"), lambda data: simulated(60, 100, p=80, q=2)),
+        (KernelSmoother("sir"), lambda data: data.assign(y=np.sign(data.y))),
+        (KernelSmoother("sir", "l1", 3), lambda data: data.assign(y=np.sign(data.y))),
+        (KernelSmoother("pca"), lambda data: data.assign(x2=2 * data.x1, x3=-data.x1)),
+        (
+            KernelSmoother("pca"),
+            lambda data: data.assign(x1=data.index % 2, x2=data.index % 3, x3=data.index % 5),
+        ),
+    ],
+    ids=["wide", "two slices", "two sparse slices", "one component", "equal components"],
+)
+def test_no_direction_hangs_on_a_tie(data, learner, change):
+    """A change of units disturbs only the rounding, which is what differs between processors."""
+    data = change(data)
+    moved = data.assign(**{name: data[name] * 3.7 + 0.1 for name in data.columns[2:]})
+    first, second = (
+        linear_fit(rows, propensity_model=0.5, outcome_model=learner, n_folds=2) for rows in (data, moved)
+    )
+    np.testing.assert_allclose(first.predictions(), second.predictions(), atol=1e-3)
+
+
 def test_forests_have_the_papers_settings():
     fit = linear_fit(simulated(p=10), outcome_model=Forest(7))
-    forest = fit._fits[0].outcome_models[0].mean.fits[0][0].estimator
+    forest = outcome_model(fit, 0).mean.predictors[0].fits[0].estimator
     assert (forest.n_estimators, forest.max_features, Forest().n_trees) == (7, 4, 500)
 
 
@@ -118,7 +144,7 @@ def test_networks_follow_unequal_spread_and_a_point_mass():
     )
     fit = torchss.fit(data.assign(y=y).drop(columns="t"), "y", outcome_model=Networks())
     x = np.array([[-1, -1, 0], [1, -1, 0], [0, 1, 0]])
-    prediction, nodes = outcome_model(fit, x, arm=0)
+    prediction, nodes = predict(fit, x, arm=0)
     weights, at_zero = prediction.node_weights(), norm.cdf(x[:, 1] - 0.5)
     assert np.isin(nodes, y).all()
     np.testing.assert_allclose(weights[:, nodes == 0].sum(1), at_zero, atol=0.08)
@@ -131,5 +157,5 @@ def test_networks_put_a_jump_where_it_is():
     random = np.random.default_rng(0)
     data = simulated(800, 0).drop(columns="t")
     data["y"] = 4 * (data.x1 > 0.15) + data.x2 + random.standard_normal(800)
-    prediction, _ = outcome_model(torchss.fit(data, "y"), [[0.1, 0, 0], [0.2, 0, 0]], arm=0)
+    prediction, _ = predict(torchss.fit(data, "y"), [[0.1, 0, 0], [0.2, 0, 0]], arm=0)
     np.testing.assert_allclose(prediction.mean, [0, 4], atol=0.6)

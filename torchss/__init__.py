@@ -4,57 +4,68 @@ The public interface is ``__all__`` here, in ``torchss.learners`` and in ``torch
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `torchss --help` does not wait for torch.
 _HOMES = {
-    "fit": "api.fitting",
-    "load": "api.loading",
-    "Fit": "api.fitted",
-    "Diagnostics": "diagnostics.tables",
-    "Result": "results.result",
-    "File": "io.file",
-    "ATE": "estimands.mean",
-    "ATT": "estimands.mean",
-    "Mean": "estimands.mean",
-    "QTE": "estimands.quantile",
-    "Quantile": "estimands.quantile",
-    "CDF": "estimands.distribution",
-    "CVaR": "estimands.tail",
-    "Subgroups": "estimands.subgroups",
-    "LinearRegression": "estimands.regression",
-    "LogisticRegression": "estimands.regression",
-    "QuantileRegression": "estimands.regression",
-    "Contrast": "estimands.contrast",
-    "RiskRatio": "estimands.contrast",
-    "OddsRatio": "estimands.contrast",
-    "ZEstimand": "estimands.custom",
-    "TorchssError": "errors",
-    "InputError": "errors",
-    "EstimationError": "errors",
-    "TorchssWarning": "errors",
+    "api.diagnostics": ["Diagnostics"],
+    "api.fitted": ["Fit"],
+    "api.fitting": ["fit"],
+    "api.loading": ["load"],
+    "api.result": ["Result"],
+    "errors": ["EstimationError", "InputError", "TorchssError", "TorchssWarning"],
+    "estimands.contrast": ["Contrast", "OddsRatio", "RiskRatio"],
+    "estimands.custom": ["ZEstimand"],
+    "estimands.distribution": ["CDF"],
+    "estimands.mean": ["ATE", "ATT", "Mean"],
+    "estimands.quantile": ["QTE", "Quantile"],
+    "estimands.regression": ["LinearRegression", "LogisticRegression", "QuantileRegression"],
+    "estimands.subgroups": ["Subgroups"],
+    "estimands.tail": ["CVaR"],
+    "io.file": ["File"],
 }
 _MODULES = ("datasets", "learners")
-__all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from torchss import datasets as datasets
     from torchss import learners as learners
+    from torchss.api.diagnostics import Diagnostics as Diagnostics
     from torchss.api.fitted import Fit as Fit
     from torchss.api.fitting import fit as fit
     from torchss.api.loading import load as load
-    from torchss.results.result import Result as Result
+    from torchss.api.result import Result as Result
+    from torchss.errors import EstimationError as EstimationError
+    from torchss.errors import InputError as InputError
+    from torchss.errors import TorchssError as TorchssError
+    from torchss.errors import TorchssWarning as TorchssWarning
+    from torchss.estimands.contrast import Contrast as Contrast
+    from torchss.estimands.contrast import OddsRatio as OddsRatio
+    from torchss.estimands.contrast import RiskRatio as RiskRatio
+    from torchss.estimands.custom import ZEstimand as ZEstimand
+    from torchss.estimands.distribution import CDF as CDF
+    from torchss.estimands.mean import ATE as ATE
+    from torchss.estimands.mean import ATT as ATT
+    from torchss.estimands.mean import Mean as Mean
+    from torchss.estimands.quantile import QTE as QTE
+    from torchss.estimands.quantile import Quantile as Quantile
+    from torchss.estimands.regression import LinearRegression as LinearRegression
+    from torchss.estimands.regression import LogisticRegression as LogisticRegression
+    from torchss.estimands.regression import QuantileRegression as QuantileRegression
+    from torchss.estimands.subgroups import Subgroups as Subgroups
+    from torchss.estimands.tail import CVaR as CVaR
+    from torchss.io.file import File as File
+else:  # hidden from type checkers, which would otherwise accept any misspelled name
+    __all__ = [*(name for names in _HOMES.values() for name in names), *_MODULES]
 
+    def __getattr__(name):
+        if name in _MODULES:
+            return import_module(f"torchss.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"torchss.{home}"), name)
+        raise AttributeError(f"module 'torchss' has no attribute {name!r}")
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"torchss.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"torchss.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'torchss' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__():
+        return [*__all__, "__version__"]

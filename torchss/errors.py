@@ -1,8 +1,10 @@
-"""What torchss raises and how it warns."""
+"""What torchss raises, what it finds and how it warns."""
 
 import sys
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 
 class TorchssError(ValueError):
@@ -21,10 +23,30 @@ class TorchssWarning(UserWarning):
     """The result was computed, but there is a reason to doubt it."""
 
 
+@dataclass(frozen=True)
+class Finding:
+    """Something that a reader should know, as a code and its values. Only `display` turns it into a sentence."""
+
+    code: str
+    values: dict[str, Any]
+    warns: bool  # whether it is a reason to doubt the result
+
+    def with_values(self, **values: Any) -> "Finding":
+        return Finding(self.code, self.values | values, self.warns)
+
+
+def doubt(code: str, /, **values: Any) -> Finding:
+    return Finding(code, values, warns=True)
+
+
+def fact(code: str, /, **values: Any) -> Finding:
+    return Finding(code, values, warns=False)
+
+
 def emit(messages: Iterable[str]) -> None:
-    """Warn once per message, pointing at the first caller outside this package and torch's decorators."""
+    """Warn once per message, pointing at the first caller outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("torchss.", "torch.")):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("torchss."):
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, TorchssWarning, stacklevel=level)

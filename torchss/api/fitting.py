@@ -1,30 +1,30 @@
 """torchss.fit: check the arguments, load the data and cross-fit the nuisance models."""
 
+import platform
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
 from numbers import Real
 from typing import Any
 
-import numpy as np
-import torch
-
+from torchss import __version__
+from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
-from torchss.data.arms import find_arm
 from torchss.data.roles import Roles
-from torchss.data.study import Study, load_study
-from torchss.diagnostics.checks import run_checks
-from torchss.display.description import Settings, installed_versions
+from torchss.data.study import load_study
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source
-from torchss.learners import Networks
-from torchss.learners.scikit import Scikit
-from torchss.learners.stacked import Learner
-from torchss.nuisance.crossfit import KnownPropensity, Recipe, cross_fit
-from torchss.runtime.execution import Runtime, progress_bar, resolve_accelerator
+from torchss.learners.choice import as_learner
+from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
+from torchss.nuisance.known import KnownPropensity, bind_known, known_propensities
+from torchss.nuisance.settings import Settings
+from torchss.runtime.devices import resolve_accelerator
+from torchss.runtime.execution import Runtime, with_autograd
+from torchss.runtime.progress import progress_bar
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@with_autograd
 def fit(
     data: Source,
     outcome: str,
@@ -99,9 +99,9 @@ def fit(
     if not isinstance(labeling, str):
         raise InputError("labeling must be 'random', 'estimate' or the name of a column of probabilities.")
     runtime = Runtime(resolve_accelerator(accelerator), dict(trainer or {}), n_jobs)
-    known = _known_propensities(propensity_model)
-    outcome_learner = _as_learner(outcome_model, "outcome_model")
-    classifier = _as_learner(propensity_model if known is None else None, "propensity_model")
+    known = known_propensities(propensity_model)
+    outcome_learner = as_learner(outcome_model, "outcome_model")
+    classifier = as_learner(propensity_model if known is None else None, "propensity_model")
     if treatment is None and (known or (propensity_model is not None and labeling != "estimate")):
         raise InputError("propensity_model was given without a treatment. Name the treatment, or drop it.")
 
@@ -122,22 +122,18 @@ def fit(
         propensities=[source for source in (known or {}).values() if isinstance(source, str)],
     )
     study = load_study(data, unlabeled, roles, control, int(seed))
-    if known is not None:
-        propensity: Learner | KnownPropensity = _bind_known(known, study)
-    else:
-        propensity = KnownPropensity([None]) if treatment is None else classifier
-    recipe = Recipe(
-        propensity, outcome_learner, classifier if labeling == "estimate" else None, n_folds, clip
+    given = (
+        bind_known(known, study)
+        if known is not None
+        else KnownPropensity([None])
+        if treatment is None
+        else None
     )
-
+    learners = NuisanceLearners(
+        given or classifier, outcome_learner, classifier if labeling == "estimate" else None
+    )
     with progress_bar(progress) as report:
-        shown = replace(runtime, report=report)
-        if runtime.parallel and n_repeats > 1 and not runtime.distributed:
-            inner = runtime.in_worker()
-            fits = shown.map(lambda repeat: cross_fit(study, recipe, seed, repeat, inner), range(n_repeats))
-        else:
-            portions = [shown.portion(r / n_repeats, (r + 1) / n_repeats) for r in range(n_repeats)]
-            fits = [cross_fit(study, recipe, seed, repeat, own) for repeat, own in enumerate(portions)]
+        fits = cross_fits(study, learners, n_folds, n_repeats, clip, seed, replace(runtime, report=report))
     settings = Settings(
         data=describe_source(data),
         unlabeled=None if unlabeled is None else describe_source(unlabeled),
@@ -148,58 +144,16 @@ def fit(
         clip=float(clip),
         accelerator=runtime.accelerator,
         trainer=repr(trainer) if trainer else None,
-        versions=installed_versions(),
+        versions=_installed_versions(),
     )
-    result = Fit(study, fits, settings, [], runtime)
-    result._checks += run_checks(result._evidence(0))
+    result = Fit(Contents(study, fits, settings, runtime))
     emit(result.warnings)
     return result
 
 
-def _as_learner(model: Any, argument: str) -> Learner:
-    if model is None:
-        return Networks()
-    if isinstance(model, Learner):
-        return model
-    if isinstance(model, type):
-        raise InputError(f"{argument} is a class. Pass an instance, such as {model.__name__}().")
-    if isinstance(model, torch.nn.Module):
-        raise InputError(
-            f"Each fold needs its own weights, so {argument} takes a function that builds the network: "
-            "torchss.learners.Module(lambda n_inputs, n_outputs: ...)."
-        )
-    if hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(model, "predict_proba")):
-        return Scikit(model)
-    raise InputError(
-        f"{argument} must be one of torchss.learners or a scikit-learn estimator, not a {type(model).__name__}."
-    )
-
-
-def _known_propensities(model: Any) -> dict[Hashable, float | str] | None:
-    """Known values by arm, where the key None stands for the one treated arm."""
-    if not isinstance(model, Real | str | Mapping):
-        return None
-    known = dict(model) if isinstance(model, Mapping) else {None: model}
-    for source in known.values():
-        if not isinstance(source, str) and not (isinstance(source, Real) and 0 < float(source) < 1):
-            raise InputError(
-                f"A known propensity must lie strictly between 0 and 1, or name a column: {source!r}."
-            )
-    return {level: source if isinstance(source, str) else float(source) for level, source in known.items()}
-
-
-def _bind_known(known: dict[Hashable, float | str], study: Study) -> KnownPropensity:
-    sources: list[float | int | None] = [None] * len(study.arms)
-    columns = iter(range(len(known)))
-    for level, source in known.items():
-        arm = 1 if level is None else find_arm(study.arms, level, "propensity_model's key")
-        sources[arm] = next(columns) if isinstance(source, str) else source
-    if None in sources[1:]:
-        raise InputError(
-            f"Give a known propensity for each treated arm, as in {dict.fromkeys(study.arms[1:], 0.25)}."
-        )
-    bound = KnownPropensity(sources)
-    values = bound.evaluate(torch.as_tensor(study.labeled.known_propensity)).numpy()
-    if values.min() < -1e-6 or not np.allclose(values.sum(axis=1), 1, atol=1e-2):
-        raise InputError("The known propensities of the arms do not add up to 1 on every row. Correct them.")
-    return bound
+@cache
+def _installed_versions() -> str:
+    packages = [
+        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
+    ]
+    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])

@@ -3,14 +3,17 @@
 from dataclasses import replace
 from os import PathLike
 
+from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
 from torchss.data.unlabeled import relocate
 from torchss.errors import emit
 from torchss.io.readers import Source, open_table
-from torchss.runtime.execution import Runtime, resolve_accelerator
-from torchss.storage.archive import read_archive
+from torchss.runtime.devices import resolve_accelerator
+from torchss.runtime.execution import Runtime, with_autograd
+from torchss.storage.saving import read_fit
 
 
+@with_autograd
 def load(
     path: str | PathLike[str],
     *,
@@ -34,12 +37,11 @@ def load(
         True
     """
     runtime = Runtime(resolve_accelerator(accelerator), n_jobs=n_jobs)
-    saved = read_archive(path, allow_pickle)
-    study = saved["study"]
+    study, fits, settings = read_fit(path, allow_pickle)
     if unlabeled is not None:
         study = replace(
             study, unlabeled=relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))
         )
-    fit = Fit(study, saved["fits"], saved["settings"], saved["checks"], runtime)
+    fit = Fit(Contents(study, fits, settings, runtime))
     emit(fit.warnings)
     return fit

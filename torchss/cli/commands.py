@@ -2,37 +2,19 @@
 
 import json
 import sys
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torchss
+from torchss.api.fitted import contents_of
 from torchss.cli.catalogue import build_estimands, build_model, instantiate
-from torchss.cli.options import Options
+from torchss.cli.options import Options, Use
 from torchss.display.description import reading_choices
 from torchss.errors import InputError
 from torchss.io.file import File
 from torchss.runtime.files import check_writable
-
-_FIXED_BY_THE_FIT = (
-    "file",
-    "outcome",
-    "treatment",
-    "covariates",
-    "control",
-    "categorical",
-    "cluster",
-    "weights",
-    "labeling",
-    "propensity_model",
-    "outcome_model",
-    "n_folds",
-    "n_repeats",
-    "seed",
-    "folds",
-    "clip",
-    "trainer",
-)
 
 
 def estimate(options: Options) -> str:
@@ -48,7 +30,7 @@ def estimate(options: Options) -> str:
         fit.report(options.report, results, level=options.level, simultaneous=options.simultaneous)
     if not options.json:
         return _summaries(results, options)
-    for line in reading_choices(fit._study):
+    for line in reading_choices(contents_of(fit).study):
         print(f"torchss: note: {line}", file=sys.stderr)
     for message in dict.fromkeys(message for result in results for message in result.warnings):
         print(f"torchss: warning: {message}", file=sys.stderr)
@@ -94,51 +76,31 @@ def _check_outputs(options: Options) -> None:
 
 
 def _load(path: str, options: Options) -> torchss.Fit:
-    for name in _FIXED_BY_THE_FIT:
-        if getattr(options, name) != getattr(Options(), name):
-            raise InputError(
-                f"A loaded fit cannot take another {name}. Drop that option, or fit again without --load."
-            )
-    return torchss.load(
-        path,
-        unlabeled=_file(options.unlabeled, options),
-        accelerator=options.accelerator,
-        n_jobs=options.n_jobs,
-        allow_pickle=options.allow_pickle,
-    )
-
-
-def _file(path: str | None, options: Options) -> File | None:
-    reading = {entry.name: getattr(options, entry.name) for entry in fields(File)[1:]}
-    return None if path is None else File(path, **reading)
+    for name in ["file"] * (options.file is not None) + list(options.given(Use.FIT)):
+        raise InputError(
+            f"A loaded fit cannot take another {name}. Drop that option, or fit again without --load."
+        )
+    return torchss.load(path, allow_pickle=options.allow_pickle, **_arguments(options, Use.FIT_AND_LOAD))
 
 
 def _fit(options: Options) -> torchss.Fit:
-    data = _file(options.file, options)
-    if data is None or options.outcome is None:
+    if options.file is None or options.outcome is None:
         raise InputError(
             "Give a data file and --outcome, or a --config that does. See torchss estimate --help."
         )
-    return torchss.fit(
-        data,
-        options.outcome,
-        options.treatment,
-        options.covariates,
-        unlabeled=_file(options.unlabeled, options),
-        propensity_model=build_model(options.propensity_model, "propensity_model"),
-        outcome_model=build_model(options.outcome_model, "outcome_model"),
-        n_folds=options.n_folds,
-        n_repeats=options.n_repeats,
-        seed=options.seed,
-        accelerator=options.accelerator,
-        control=options.control,
-        categorical=options.categorical or (),
-        cluster=options.cluster,
-        weights=options.weights,
-        labeling=options.labeling,
-        folds=options.folds,
-        clip=options.clip,
-        trainer=instantiate(options.trainer),
-        n_jobs=options.n_jobs,
-        progress=options.progress,
-    )
+    data = File(options.file, **options.given(Use.READER))
+    return torchss.fit(data, **_arguments(options, Use.FIT, Use.FIT_AND_LOAD, Use.DISPLAY))
+
+
+def _arguments(options: Options, *uses: Use) -> dict[str, Any]:
+    """The options as Python objects. Most are that already."""
+    builders: dict[str, Callable[[Any], Any]] = {
+        "unlabeled": partial(File, **options.given(Use.READER)),
+        "propensity_model": partial(build_model, argument="propensity_model"),
+        "outcome_model": partial(build_model, argument="outcome_model"),
+        "trainer": instantiate,
+    }
+    return {
+        name: builders[name](value) if name in builders else value
+        for name, value in options.given(*uses).items()
+    }

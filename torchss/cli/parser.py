@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, get_args, get_origin
 
-from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser
 
 from torchss import __version__
@@ -36,9 +35,8 @@ def parse(arguments: Sequence[str] | None) -> tuple[str, Options]:
 
 
 def _estimate_parser() -> ArgumentParser:
-    described, defaults = parse_docstring(Options.__doc__ or ""), Options()
-    helps = {parameter.arg_name: parameter.description for parameter in described.params}
-    parser = ArgumentParser(description=described.short_description, exit_on_error=False)
+    helps, defaults = {entry.name: entry.metadata["help"] for entry in fields(Options)}, Options()
+    parser = ArgumentParser(description=Options.__doc__, exit_on_error=False)
     parser.add_argument("FILE", nargs="?", help=helps["file"])
     parser.add_argument("--config", action="config", help="A YAML file with these options as keys, and file.")
     for entry in fields(Options):

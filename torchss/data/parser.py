@@ -14,7 +14,7 @@ from torchss.io.table import Part, Table
 MAX_LEVELS = 1_000
 _BATCH_CELLS = 2_000_000
 
-FieldKind = Literal["number", "date", "category", "arm", "group", "weight", "probability"]
+FieldKind = Literal["number", "date", "number or date", "category", "arm", "group", "weight", "probability"]
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Field:
     closed: bool = False  # whether a label not seen so far is an error
 
     def read(self, cells: Cells) -> np.ndarray:
-        if self.kind == "date":
+        if self.kind == "date" or (self.kind == "number or date" and cells.kind() == "date"):
             return cells.days()
         if self.kind in ("category", "arm", "group"):
             values = self._code(cells, arm_key if self.kind == "arm" else label)

@@ -1,4 +1,4 @@
-"""Encoded rows."""
+"""Encoded rows, as named blocks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Rows:
-    x: np.ndarray  # (rows, p) float64, in the user's own units
+    x: np.ndarray  # (rows, p) tabular covariates: float64, in the user's own units
     y: np.ndarray  # NaN on unlabeled rows
     arm: np.ndarray  # index into the list of arms; -1 where the treatment is unknown
     weight: np.ndarray

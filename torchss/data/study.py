@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import order_arms
+from torchss.data.covariates import Covariate, describe_covariates
 from torchss.data.parser import Field, Parser
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
-from torchss.data.schema import Covariate, Encoder, describe_covariates
+from torchss.data.schema import Schema
 from torchss.data.unlabeled import FileShard, MemoryShard, Scan, Shard, Unlabeled, add_checksum
-from torchss.errors import InputError
+from torchss.errors import Finding, InputError, doubt
 from torchss.io.cells import Cells
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
 
 FEWEST_LABELS_PER_ARM = 10
+_FEWEST_ID_ROWS = 30  # in a shorter table any column may have no repeats
+_ID_SHARE = 0.9  # of rows with a label of their own; an ID may have a few repeats
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNORECASE)
 
 
@@ -26,14 +29,18 @@ _ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNO
 class Study:
     roles: Roles
     arms: list[Hashable]  # the control first; [None] without a treatment
-    covariates: list[Covariate]
+    schema: Schema
     labeled: Rows
     positions: np.ndarray  # of the labeled rows in the user's table, from 0
     given_folds: np.ndarray | None
     unlabeled: Unlabeled
     n_clusters: int
     notes: list[str]
-    warnings: list[str]
+    findings: list[Finding]
+
+    @property
+    def covariates(self) -> list[Covariate]:
+        return self.schema.covariates
 
 
 def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Hashable, seed: int) -> Study:
@@ -41,7 +48,7 @@ def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Ha
     roles = roles.resolve(table)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
     frame = _read_whole(table, roles)
-    covariate_fields, warnings = _covariate_fields(frame, table, roles)
+    covariate_fields, findings = _covariate_fields(frame, table, roles)
     parser = Parser(_design_fields(roles) + covariate_fields)
     matrix = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
     is_labeled = ~np.isnan(matrix[:, 0])
@@ -72,24 +79,24 @@ def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Ha
     covariates = describe_covariates(
         covariate_fields, np.vstack([labeled, sample])[:, columns], missing[columns]
     )
-    encoder = Encoder(parser, covariates, arm_of_code)
+    schema = Schema(parser, covariates, arm_of_code)
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
-        shards += [MemoryShard(encoder.rows(batch)) for batch in in_memory]
-        shards += [FileShard(encoder, *entry) for entry in on_disk]
+        shards += [MemoryShard(schema.rows(batch)) for batch in in_memory]
+        shards += [FileShard(schema, *entry) for entry in on_disk]
     n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
     folds = parser.index("folds")
     return Study(
         roles=roles,
         arms=arms,
-        covariates=covariates,
-        labeled=encoder.rows(labeled),
+        schema=schema,
+        labeled=schema.rows(labeled),
         positions=np.flatnonzero(is_labeled),
         given_folds=np.unique(labeled[:, folds[0]], return_inverse=True)[1] if folds else None,
-        unlabeled=Unlabeled(scan.n_rows, scan.total_weight, n_with_treatment, encoder.rows(sample), shards),
+        unlabeled=Unlabeled(scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample), shards),
         n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
         notes=_reading_notes(table, second, roles),
-        warnings=warnings,
+        findings=findings,
     )
 
 
@@ -116,25 +123,26 @@ def _read_whole(table: Table, roles: Roles) -> pd.DataFrame:
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
-def _covariate_fields(frame: pd.DataFrame, table: Table, roles: Roles) -> tuple[list[Field], list[str]]:
-    fields, warnings = [], []
+def _covariate_fields(frame: pd.DataFrame, table: Table, roles: Roles) -> tuple[list[Field], list[Finding]]:
+    fields, findings = [], []
     for name in roles.covariates or []:
         cells = Cells(frame[name], table, table.name)
         kind = "category" if name in roles.categorical else cells.kind()
-        if kind == "category" and len(frame) >= 30 and len(cells.distinct()[1]) > 0.9 * len(frame):
-            warnings.append(
-                f"Covariate {name!r} has another label in nearly every row, like an ID column, and was left "
-                "out. List the covariates without it."
-            )
+        if (
+            kind == "category"
+            and len(frame) >= _FEWEST_ID_ROWS
+            and len(cells.distinct()[1]) > _ID_SHARE * len(frame)
+        ):
+            findings.append(doubt("id_left_out", column=name))
             continue
         if kind == "number" and _looks_like_row_number(name, cells.numbers()):
-            warnings.append(f"Covariate {name!r} looks like an ID column. List the covariates without it.")
+            findings.append(doubt("id_column", column=name))
         fields.append(Field(name, "covariate", kind))
-    return fields, warnings
+    return fields, findings
 
 
 def _looks_like_row_number(name: str, values: np.ndarray) -> bool:
-    if len(values) < 30 or not np.array_equal(values, np.round(values)):
+    if len(values) < _FEWEST_ID_ROWS or not np.array_equal(values, np.round(values)):
         return False
     steps = np.diff(np.sort(values))
     ordered = np.median(steps) <= 2 or (np.diff(values) > 0).all()

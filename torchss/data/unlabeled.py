@@ -8,14 +8,15 @@ import numpy as np
 
 from torchss.data.parser import Parser
 from torchss.data.rows import Rows
-from torchss.data.schema import Encoder
+from torchss.data.schema import Schema
 from torchss.errors import InputError
 from torchss.io.table import Part, Table
 
-SAMPLE_ROWS = 100_000
-_SAMPLE_CELLS = 20_000_000
+SAMPLE_ROWS = 100_000  # enough for a propensity whose error is small beside that of the labeled rows
+_SAMPLE_CELLS = 20_000_000  # 160 MB, which a wide table's sample keeps within
 _FEWEST_SAMPLE_ROWS = 20_000
-_CHUNK_CELLS = 4_000_000
+_CHUNK_CELLS = 4_000_000  # 32 MB of encoded covariates at a time
+_SLACK = 1.5  # times the sample's size that may pile up, so that sorting is rare
 
 
 class Shard(Protocol):
@@ -34,7 +35,7 @@ class MemoryShard:
 
 @dataclass(frozen=True)
 class FileShard:
-    encoder: Encoder
+    schema: Schema
     table: Table
     part: Part
     n_rows: int
@@ -47,12 +48,11 @@ class FileShard:
                 "it, or give its new place to torchss.load(path, unlabeled=...) (--unlabeled)."
             )
         n_rows = total = 0
-        width = self.encoder.rows(np.empty((0, len(self.encoder.parser.fields)))).x.shape[1]
-        size = _CHUNK_CELLS // width
-        for matrix in self.encoder.parser.unlabeled_batches(self.table, self.part):
+        size = _CHUNK_CELLS // self.schema.width
+        for matrix in self.schema.parser.unlabeled_batches(self.table, self.part):
             n_rows, total = n_rows + len(matrix), add_checksum(total, matrix)
             for start in range(0, len(matrix), size):
-                yield self.encoder.rows(matrix[start : start + size])
+                yield self.schema.rows(matrix[start : start + size])
         if (n_rows, total) != (self.n_rows, self.checksum):
             raise InputError(
                 f"{self.part.name} has changed since the fit ({self.n_rows:,} rows then, {n_rows:,} now). "
@@ -117,7 +117,7 @@ class Scan:
         keys = self._random.random(len(matrix))
         self._keys.append(keys[keys < self._threshold])
         self._kept.append(matrix[keys < self._threshold])
-        if sum(map(len, self._keys)) > 1.5 * self.capacity:
+        if sum(map(len, self._keys)) > _SLACK * self.capacity:
             self.sample()
 
     def sample(self) -> np.ndarray:

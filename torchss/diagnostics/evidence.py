@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchss.data.schema import feature_names
+from torchss.data.covariates import feature_names
 from torchss.data.study import Study
 from torchss.diagnostics.permutation import Comparison, compare_labeled_with_unlabeled
 from torchss.nuisance.crossfit import CrossFit
@@ -39,7 +39,7 @@ class Evidence:
     @cached_property
     def arm_weights(self) -> np.ndarray:
         """(n, arms) inverse-probability weights, summing to 1 in each arm."""
-        weight = self.members * (self.base_weight / self.fit.own_propensity(self.study.labeled.arm))[:, None]
+        weight = self.members * (self.base_weight / self.fit.propensity_of(self.study.labeled.arm))[:, None]
         return weight / weight.sum(axis=0)
 
     @property

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchss.data.covariates import feature_names
 from torchss.data.rows import Rows
-from torchss.data.schema import feature_names
 from torchss.data.study import Study
 
 _MOST_DRAWS, _BATCH = 1_000, 25

@@ -1,43 +1,16 @@
 """The lines that tell a reader what was fitted to what."""
 
-import platform
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import cache
-from importlib.metadata import version
+from dataclasses import asdict
 
 import numpy as np
 
-from torchss import __version__
 from torchss.data.arms import CONTROL_WORDS, arm_key
 from torchss.data.study import Study
 from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.settings import Settings
 
 _MOST_NAMES = 100
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of a fit that neither the study nor the models record."""
-
-    data: str
-    unlabeled: str | None
-    propensity_model: str
-    outcome_model: str
-    labeling: str
-    seed: int
-    clip: float
-    accelerator: str
-    trainer: str | None
-    versions: str
-
-
-@cache
-def installed_versions() -> str:
-    packages = [
-        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
-    ]
-    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])
 
 
 def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
@@ -102,10 +75,10 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _propensity_rows(study: Study, fit: CrossFit) -> str:
-    if not fit.propensity_rows:
+    if not fit.propensity_model.n_rows:
         return ""
-    unlabeled, cross_fitted = study.unlabeled, fit.propensity_folds > 1
-    used = fit.propensity_rows - len(study.labeled) * cross_fitted
+    unlabeled, cross_fitted = study.unlabeled, fit.propensity_model.n_folds > 1
+    used = fit.propensity_model.n_rows - len(study.labeled) * cross_fitted
     if not used:
         text = ", cross-fitted on the labeled rows"
     else:

@@ -1,27 +1,23 @@
 """The diagnostics as figures."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchss.display.result_plots import BLUE, GREY, literal, new_axes
-
-if TYPE_CHECKING:
-    from torchss.diagnostics.tables import Diagnostics
+from torchss.diagnostics.tables import Tables
+from torchss.display.figures import BLUE, GREY, literal, new_axes
 
 _MOST_COVARIATES = 15
 _MOST_POINTS = 2_000
 
 
-def _arm_label(diagnostics: "Diagnostics", level: object) -> str:
-    name = diagnostics._evidence.study.roles.treatment
+def _arm_label(tables: Tables, level: object) -> str:
+    name = tables.evidence.study.roles.treatment
     # Matplotlib hides a legend entry that starts with an underscore.
     return " " + literal("all rows" if name is None else f"{name} = {level}", 30)
 
 
-def _overlap(diagnostics: "Diagnostics") -> Figure:
-    evidence, (figure, (axes,)) = diagnostics._evidence, new_axes(3.2)
+def _overlap(tables: Tables) -> Figure:
+    evidence, (figure, (axes,)) = tables.evidence, new_axes(3.2)
     arms = evidence.study.arms
     shown = 1 if len(arms) == 2 else 0
     for level, rows in zip(arms, evidence.members.T, strict=True):
@@ -31,17 +27,15 @@ def _overlap(diagnostics: "Diagnostics") -> Figure:
             np.linspace(0, 1, 26).tolist(),
             histtype="stepfilled",
             alpha=0.5,
-            label=_arm_label(diagnostics, level),
+            label=_arm_label(tables, level),
         )
-    axes.set(
-        xlabel=f"propensity of{_arm_label(diagnostics, arms[shown])}", ylabel="labeled rows", xlim=(0, 1)
-    )
+    axes.set(xlabel=f"propensity of{_arm_label(tables, arms[shown])}", ylabel="labeled rows", xlim=(0, 1))
     axes.legend(frameon=False)
     return figure
 
 
-def _balance(diagnostics: "Diagnostics") -> Figure:
-    table = diagnostics.balance
+def _balance(tables: Tables) -> Figure:
+    table = tables.balance
     table = table.loc[table.max(axis=1).nlargest(_MOST_COVARIATES).index]
     figure, (axes,) = new_axes(1.3 + 0.32 * len(table))
     rows = np.arange(len(table))
@@ -58,37 +52,37 @@ def _balance(diagnostics: "Diagnostics") -> Figure:
     return figure
 
 
-def _calibration(diagnostics: "Diagnostics") -> Figure:
+def _calibration(tables: Tables) -> Figure:
     figure, (axes,) = new_axes(3.2)
     axes.axline((0.5, 0.5), slope=1, color=GREY, lw=0.8)
-    for level, own in diagnostics.calibration.groupby("arm", sort=False):
+    for level, bins in tables.calibration.groupby("arm", sort=False):
         axes.errorbar(
-            own["predicted"],
-            own["observed"],
-            2 * own["std_error"],
+            bins["predicted"],
+            bins["observed"],
+            2 * bins["std_error"],
             fmt="o",
-            label=_arm_label(diagnostics, level),
+            label=_arm_label(tables, level),
         )
     axes.set(xlabel="mean propensity in the bin", ylabel="observed share, ± 2 SE")
     axes.legend(frameon=False)
     return figure
 
 
-def _outcome_fit(diagnostics: "Diagnostics") -> Figure:
-    evidence, (figure, (axes,)) = diagnostics._evidence, new_axes(3.6)
+def _outcome_fit(tables: Tables) -> Figure:
+    evidence, (figure, (axes,)) = tables.evidence, new_axes(3.6)
     y, name = evidence.study.labeled.y, literal(evidence.study.roles.outcome, 30)
     for level, rows, means in zip(evidence.study.arms, evidence.members.T, evidence.means.T, strict=True):
         shown = np.flatnonzero(rows)[:: -(-rows.sum() // _MOST_POINTS)]
-        axes.plot(means[shown], y[shown], ".", alpha=0.5, label=_arm_label(diagnostics, level))
+        axes.plot(means[shown], y[shown], ".", alpha=0.5, label=_arm_label(tables, level))
     axes.axline((y.mean(), y.mean()), slope=1, color=GREY, lw=0.8)
     axes.set(xlabel=f"{name}, predicted out of fold", ylabel=name)
     axes.legend(frameon=False)
     return figure
 
 
-def _training_curves(diagnostics: "Diagnostics") -> Figure:
+def _training_curves(tables: Tables) -> Figure:
     figure, (axes,) = new_axes(3.2)
-    for name, curve in diagnostics.training_curves.items():
+    for name, curve in tables.training_curves.items():
         axes.plot(curve / (curve.iloc[0] or 1), label=literal(name, 30))
     axes.set(
         xlabel="check: the first round, then the second", ylabel="validation loss, relative to the start"
@@ -97,16 +91,16 @@ def _training_curves(diagnostics: "Diagnostics") -> Figure:
     return figure
 
 
-def _influence(diagnostics: "Diagnostics") -> Figure:
+def _influence(tables: Tables) -> Figure:
     figure, (axes,) = new_axes(2.8)
-    shares = diagnostics.influence["variance_share"][:20]
+    shares = tables.influence["variance_share"][:20]
     axes.bar([str(position) for position in shares.index], 100 * shares, color=BLUE)
     axes.tick_params("x", labelrotation=90)
     axes.set(xlabel="row position, from 0", ylabel="share of the variance (%)")
     return figure
 
 
-PLOTS = {
+_PLOTS = {
     "overlap": _overlap,
     "balance": _balance,
     "calibration": _calibration,
@@ -114,3 +108,7 @@ PLOTS = {
     "training_curves": _training_curves,
     "influence": _influence,
 }
+
+
+def plot_tables(tables: Tables) -> dict[str, Figure]:
+    return {topic: draw(tables) for topic, draw in _PLOTS.items() if len(getattr(tables, topic))}

@@ -3,23 +3,25 @@
 import base64
 import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
-from torchss.diagnostics.tables import Diagnostics, short
-from torchss.display.result_plots import render
-from torchss.display.text import arm_table, gain_table, ratio_lines, rounded
-from torchss.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchss.diagnostics.tables import Tables
+from torchss.display.diagnostic_plots import plot_tables
+from torchss.display.diagnostic_text import heads, short
+from torchss.display.figures import render
+from torchss.display.result_plots import plot_result
+from torchss.display.sentences import warning_sentences
+from torchss.display.text import arm_table, gain_table, ratio_lines, rounded, title
+from torchss.results.estimates import Estimates
 
 
 def render_report(
-    results: Sequence[Result], diagnostics: Diagnostics, level: float, simultaneous: bool, **facts: Any
+    results: Sequence[tuple[Estimates, str]], tables: Tables, level: float, simultaneous: bool, **facts: Any
 ) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
@@ -27,23 +29,22 @@ def render_report(
     environment.filters.update(table=_table, image=_image)
     sections = [
         {
-            "title": result._context.title,
-            "estimand": result._context.request,
-            "estimates": rounded(result.to_frame(level, simultaneous)),
-            "ratios": ratio_lines(result, level, simultaneous) if result._context.log_scale else [],
-            "figure": result.plot(level),
+            "title": title(result.subject),
+            "estimand": request,
+            "estimates": rounded(result.frame(level, simultaneous)),
+            "ratios": ratio_lines(result, level, simultaneous) if result.subject.log_scale else [],
+            "figure": plot_result(result, level),
             "arms": arm_table(result, level) if result.arms else None,
             "gain": None if result.labeled_only is None else gain_table(result),
         }
-        for result in results
+        for result, request in results
     ]
-    doubts = [*diagnostics.warnings, *(message for result in results for message in result.warnings)]
     return environment.get_template("report.html.jinja").render(
         sections=sections,
         intervals=f"{'simultaneous ' * simultaneous}{level * 100:g}%",
-        warnings=list(dict.fromkeys(doubts)),
-        tables=diagnostics._heads(),
-        figures=diagnostics.plots(),
+        warnings=warning_sentences(finding for result, _ in results for finding in result.findings),
+        tables=heads(tables),
+        figures=plot_tables(tables),
         **facts,
     )
 
@@ -55,7 +56,7 @@ def _table(frame: pd.DataFrame) -> Markup:
     return Markup(frame.to_html(index=not named, border=0, float_format=short, escape=True))
 
 
-def _image(figure: "Figure") -> str:
+def _image(figure: Figure) -> str:
     buffer = io.BytesIO()
     render(figure, buffer)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

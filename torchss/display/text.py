@@ -2,13 +2,13 @@
 
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from html import escape
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from torchss.results.result import Result
+from torchss.display.sentences import warning_sentences
+from torchss.results.estimates import Estimates, Subject
 
 _WIDTH = 100
 
@@ -30,22 +30,22 @@ def rounded(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, index=list(frame.index), columns=frame.columns)
 
 
-def by_arm(result: "Result") -> list[tuple[str, "Result"]]:
+def by_arm(result: Estimates) -> list[tuple[str, Estimates]]:
     return [(f" of arm {level}", arm) for level, arm in result.arms.items()]
 
 
-def arm_table(result: "Result", level: float) -> pd.DataFrame:
-    tables = [rounded(arm.to_frame(level)).add_suffix(suffix, axis=0) for suffix, arm in by_arm(result)]
+def arm_table(result: Estimates, level: float) -> pd.DataFrame:
+    tables = [rounded(arm.frame(level)).add_suffix(suffix, axis=0) for suffix, arm in by_arm(result)]
     return pd.concat(tables).drop(columns="p_value")
 
 
-def gain_table(result: "Result") -> pd.DataFrame:
+def gain_table(result: Estimates) -> pd.DataFrame:
     """The pseudo-supervised estimates, and how much narrower the unlabeled rows made each interval."""
     tables = []
-    for suffix, own in [("", result), *(by_arm(result) if len(result.names) <= 3 else [])]:
-        assert own.labeled_only is not None
-        table = rounded(own.labeled_only.to_frame())[["estimate", "std_error"]]
-        widths = zip(np.ptp(own.conf_int(), axis=1), np.ptp(own.labeled_only.conf_int(), axis=1), strict=True)
+    for suffix, part in [("", result), *(by_arm(result) if len(result.names) <= 3 else [])]:
+        assert part.labeled_only is not None
+        table = rounded(part.labeled_only.frame())[["estimate", "std_error"]]
+        widths = zip(np.ptp(part.limits(), axis=1), np.ptp(part.labeled_only.limits(), axis=1), strict=True)
         table["interval with unlabeled rows"] = [_change(*pair) for pair in widths]
         tables.append(table.add_suffix(suffix, axis=0))
     return pd.concat(tables)
@@ -59,20 +59,45 @@ def _change(width: float, before: float) -> str:
     return f"{abs(1 - width / before):.0%} {'narrower' if width <= before else 'wider'}"
 
 
-def ratio_lines(result: "Result", level: float, simultaneous: bool) -> list[str]:
-    values = np.exp(np.column_stack([result.estimate, result.conf_int(level, simultaneous)]))
+def ratio_lines(result: Estimates, level: float, simultaneous: bool) -> list[str]:
+    values = np.exp(np.column_stack([result.joint.theta, result.limits(level, simultaneous)]))
     return [
         f"{name.removeprefix('log ').capitalize()}: {value:.3g} ({lower:.3g} to {upper:.3g})"
         for name, (value, lower, upper) in zip(result.names, values, strict=True)
     ]
 
 
-def summarize(result: "Result", level: float, simultaneous: bool) -> str:
-    context = result._context
-    lines = [context.title, "", *wrap(context.description), ""]
+def title(subject: Subject) -> str:
+    control, *treated = subject.arms
+    if subject.treatment is None:
+        text = f"{subject.estimand} of {subject.outcome}"
+    elif treated:
+        versus = f"{', '.join(map(str, treated))} against {control}"
+        text = f"{subject.estimand} of {subject.outcome}, for {subject.treatment} = {versus}"
+    else:
+        text = f"{subject.outcome} had {subject.treatment} been {control}"
+    return text + " (labeled rows only)" * subject.labeled_only
+
+
+def brief(result: Estimates) -> str:
+    return f"{title(result.subject)}\n{result.frame().rename_axis(None)}"
+
+
+def brief_html(result: Estimates) -> str:
+    table = result.frame().rename_axis(None).to_html()
+    return f"<p>{escape(title(result.subject))}</p>{table}{warnings_html(warning_sentences(result.findings))}"
+
+
+def warnings_html(warnings: Iterable[str]) -> str:
+    return "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
+
+
+def summarize(result: Estimates, description: Iterable[str], level: float, simultaneous: bool) -> str:
+    warnings = warning_sentences(result.findings)
+    lines = [title(result.subject), "", *wrap(description), ""]
     lines += [f"Estimates, with {'simultaneous ' * simultaneous}{level * 100:g}% intervals"]
-    lines += [rounded(result.to_frame(level, simultaneous)).to_string()]
-    if context.log_scale:
+    lines += [rounded(result.frame(level, simultaneous)).to_string()]
+    if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
     if result.arms:
         lines += ["", "Each arm", arm_table(result, level).to_string()]
@@ -82,6 +107,6 @@ def summarize(result: "Result", level: float, simultaneous: bool) -> str:
             "Gain from the unlabeled rows, against the same models on labeled rows only (pseudo-supervised)",
         ]
         lines += [gain_table(result).to_string()]
-    if context.warnings:
-        lines += ["", *wrap(context.warnings, "Warning: ")]
+    if warnings:
+        lines += ["", *wrap(warnings, "Warning: ")]
     return "\n".join(lines)

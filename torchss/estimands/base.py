@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.errors import InputError
+from torchss.errors import Finding, InputError
 from torchss.estimands.columns import Columns
 
 Psi = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -69,7 +69,7 @@ class Equation:
     jacobian: Callable[[Sample, Tensor], Tensor] | None = None
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
-    doubts: Callable[[Sample], list[str]] | None = None
+    doubts: Callable[[Sample], list[Finding]] | None = None
     jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done when there are no doubts
     inversion: Callable[[Sample], Inversion | None] | None = None
 

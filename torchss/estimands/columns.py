@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.data.schema import Covariate, feature_names
+from torchss.data.covariates import Covariate, feature_names
 from torchss.errors import InputError
 from torchss.io.table import Table
 
@@ -62,8 +62,8 @@ class Columns:
             if covariate is None or covariate.levels is None:
                 index += self.numeric([name])
             else:
-                own = range(covariate.start, covariate.start + len(covariate.features))
-                index += own[len(covariate.levels) > 2 :]
+                indicators = range(covariate.start, covariate.start + len(covariate.features))
+                index += indicators[len(covariate.levels) > 2 :]
         return index, [features[column] for column in index]
 
     def groups(self, name: str, cuts: list[float] | None) -> tuple[list[str], Callable[[Tensor], Tensor]]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from torchss.errors import Finding, doubt
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers, minus_identity
 from torchss.estimands.columns import Columns
 from torchss.estimands.density import FEWEST_TAIL_ROWS
@@ -14,11 +15,10 @@ def distribution_equation(points: Sequence[float]) -> Equation:
     def below(y: Tensor) -> Tensor:
         return (y[:, None] <= y.new_tensor(points)).to(y.dtype)
 
-    def doubts(sample: Sample) -> list[str]:
+    def doubts(sample: Sample) -> list[Finding]:
         counts = below(sample.y).sum(0).tolist()
         return [
-            f"Only {min(count, len(sample.y) - count):.0f} labeled outcomes lie on one side of {point:g}, too "
-            "few for a reliable interval. Choose a point nearer the centre, or label more rows."
+            doubt("thin_side", at=point, count=int(min(count, len(sample.y) - count)))
             for point, count in zip(points, counts, strict=True)
             if min(count, len(sample.y) - count) < FEWEST_TAIL_ROWS
         ]

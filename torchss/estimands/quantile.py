@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.errors import Finding, doubt
 from torchss.estimands.base import Equation, Estimand, Sample, as_probabilities
 from torchss.estimands.columns import Columns
 from torchss.estimands.density import FEWEST_TAIL_ROWS, bandwidth, window_mass
@@ -24,10 +25,9 @@ def weighted_density(sample: Sample, taus: Sequence[float], at: Tensor) -> Tenso
     return mass / bandwidth(sample.y[:, None] - at, sample.weight, mass)
 
 
-def tail_doubts(sample: Sample, taus: Sequence[float]) -> list[str]:
+def tail_doubts(sample: Sample, taus: Sequence[float]) -> list[Finding]:
     return [
-        f"Quantile {tau:g} is too far in the tail: about {min(tau, 1 - tau) * sample.effective_size:.1f} "
-        "effective labeled rows lie beyond it, so its interval is unreliable. Move it inward or label more rows."
+        doubt("thin_tail", at=tau, rows=min(tau, 1 - tau) * sample.effective_size)
         for tau in taus
         if min(tau, 1 - tau) * sample.effective_size < FEWEST_TAIL_ROWS
     ]
@@ -54,11 +54,9 @@ class Quantile(Estimand):
     def equation(self, columns: Columns) -> Equation:
         taus = self.quantiles
 
-        def doubts(sample: Sample) -> list[str]:
+        def doubts(sample: Sample) -> list[Finding]:
             return tail_doubts(sample, taus) + [
-                f"Quantile {mass.tau:g} is on or beside a point mass: {mass.share:.0%} of the outcomes are tied "
-                f"at {mass.value:g}. Its interval inverts the distribution function's band and may be "
-                "asymmetric, so report the interval and not the standard error."
+                doubt("point_mass", at=mass.tau, share=mass.share, value=mass.value)
                 for mass in point_masses(sample, taus)
             ]
 

@@ -9,12 +9,12 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from torchss.data.roles import as_names
-from torchss.errors import EstimationError, InputError
+from torchss.errors import EstimationError, Finding, InputError, doubt
 from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_probabilities
 from torchss.estimands.columns import Columns
 from torchss.estimands.density import bandwidth, window_mass
 
-_ROWS_PER_COEFFICIENT = 10
+_ROWS_PER_COEFFICIENT = 10  # the usual rule of thumb
 
 
 def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
@@ -37,13 +37,10 @@ def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
                 )
         return sample.y.new_zeros(1 + len(index))
 
-    def doubts(sample: Sample) -> list[str]:
+    def doubts(sample: Sample) -> list[Finding]:
         if sample.effective_size >= _ROWS_PER_COEFFICIENT * (1 + len(index)):
             return []
-        return [
-            f"Too few rows for this regression: {sample.effective_size:.0f} effective labeled rows for "
-            f"{1 + len(index)} coefficients, so intervals may be too short. Use fewer columns, or label more rows."
-        ]
+        return [doubt("small_regression", rows=sample.effective_size, coefficients=1 + len(index))]
 
     return Equation(
         psi, ["intercept", *names], start, features, report=torch.as_tensor(report), doubts=doubts
@@ -100,7 +97,7 @@ class QuantileRegression(Estimand):
         ('intercept', 'x1')
     """
 
-    def __init__(self, columns: Sequence[str], quantile: float = 0.5) -> None:
+    def __init__(self, columns: Sequence[str], quantile: float | Sequence[float] = 0.5) -> None:
         self.columns = as_names(columns)
         self.quantile, *others = as_probabilities(quantile, "quantile")
         if others:

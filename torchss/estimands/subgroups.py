@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from torchss.errors import InputError
+from torchss.errors import Finding, InputError, doubt
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers
 from torchss.estimands.columns import Columns
 
@@ -43,11 +43,10 @@ class Subgroups(Estimand):
                     )
             return (sample.weight * sample.y) @ sample.x / (sample.weight @ sample.x)
 
-        def doubts(sample: Sample) -> list[str]:
+        def doubts(sample: Sample) -> list[Finding]:
             sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
             return [
-                f"The group {name!r} is small: with {size:.0f} effective labeled rows its interval may be too "
-                "short. Merge it with another group, or label more of its rows."
+                doubt("small_group", at=name, rows=size)
                 for name, size in zip(names, sizes.tolist(), strict=True)
                 if size < _FEWEST_ROWS
             ]

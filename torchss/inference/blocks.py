@@ -1,84 +1,93 @@
 """Chunks of rows on the device, with their nuisance predictions computed once and kept."""
 
+import copy
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchss.data.rows import Rows
+from torchss.data.schema import Schema
 from torchss.data.study import Study
+from torchss.data.unlabeled import MemoryShard, Shard
 from torchss.errors import EstimationError, InputError
-from torchss.learners.stacked import DistributionModel, Prediction
-from torchss.nuisance.crossfit import CrossFit, KnownPropensity, fold_shares
+from torchss.learners.models import DeviceInputs, Prediction
+from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.folds import NO_FOLD, fold_shares
+from torchss.runtime.devices import as_tensor, to_device
 
-PILOT_ROWS = 20_000
-_BLOCK_ROWS = 8_192
-_BLOCK_CELLS = 4_000_000
+PILOT_ROWS = 20_000  # unlabeled rows kept on the device, which place the root to well within a standard error
+_FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 64, 8_192
+_BLOCK_CELLS = 4_000_000  # 32 MB of node weights or covariates
 _MOST_KEPT_NODES = 2_000  # past this, rows × nodes weights are recomputed rather than kept
 
 
+@dataclass(frozen=True)
+class Nuisances:
+    """What it takes to score any rows. It holds none, so it is cheap to send to a worker."""
+
+    schema: Schema
+    fit: CrossFit
+    device: torch.device
+
+    @property
+    def n_nodes(self) -> int:
+        return max(model.n_nodes for model in self.fit.outcome_models)
+
+    def blocks(self, rows: Rows, labeled: bool = False) -> Iterator["Block"]:
+        fitting = _BLOCK_CELLS // max(self.n_nodes, rows.x.shape[1])
+        size = int(np.clip(fitting, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+        for start in range(0, len(rows), size):
+            index = slice(start, start + size)
+            yield Block(rows[index], self, index if labeled else None)
+
+
 class Block:
-    def __init__(self, rows: Rows, fit: CrossFit, device: torch.device, labeled: slice | None = None) -> None:
+    def __init__(self, rows: Rows, nuisances: Nuisances, labeled: slice | None = None) -> None:
         """`labeled` locates the rows among the study's labeled rows, and is None for unlabeled ones."""
-
-        def tensor(values: np.ndarray) -> Tensor:
-            # Workers get large arrays as read-only maps, which torch will not wrap.
-            return torch.as_tensor(values if values.flags.writeable else values.copy(), device=device)
-
-        self.fit = fit
-        self.is_labeled = labeled is not None
-        self.x, self.y, self.arm = tensor(rows.x), tensor(rows.y), tensor(rows.arm)
-        self.weight, self.cluster = tensor(rows.weight), tensor(rows.cluster)
-        self._known_propensity = tensor(rows.known_propensity)
-        self._floor = tensor(fit.floor)
-        self._fold = None if labeled is None else tensor(fit.fold[labeled])
+        fit, device = nuisances.fit, nuisances.device
+        self.rows, self.nuisances, self.is_labeled = rows, nuisances, labeled is not None
+        self.inputs = DeviceInputs(nuisances.schema.inputs(rows), device)
+        self.y, self.arm = as_tensor(rows.y, device), as_tensor(rows.arm, device)
+        self.weight, self.cluster = as_tensor(rows.weight, device), as_tensor(rows.cluster, device)
+        self.fold = as_tensor(np.full(len(rows), NO_FOLD) if labeled is None else fit.fold[labeled], device)
         self._predictions: dict[int, Prediction] = {}
-        self._node_weights: dict[int, Tensor] = {}
         if labeled is not None:
-            self.raw_propensity = tensor(fit.propensity[labeled])
-            self.labeling = tensor(fit.labeling[labeled])
-
-    @cached_property
-    def share(self) -> Tensor:
-        return fold_shares(self._fold, self.fit.n_folds, self.x)
+            self.raw_propensity = as_tensor(fit.propensity[labeled], device)
+            self.labeling = as_tensor(fit.labeling[labeled], device)
 
     @cached_property
     def raw_propensity(self) -> Tensor:
-        model = self.fit.propensity_model
-        if not isinstance(model, KnownPropensity):
-            return model.predict(self.x, fold_shares(None, self.fit.propensity_folds, self.x))
-        return model.evaluate(self._known_propensity)
+        return self.nuisances.fit.propensity_model.predict(self.rows, self.inputs, self.fold)
 
     @cached_property
     def propensity(self) -> Tensor:
-        return self.raw_propensity.maximum(self._floor).clamp(max=1)
+        """(rows, arms) π, clipped."""
+        floor = as_tensor(self.nuisances.fit.floor, self.inputs.device)
+        return self.raw_propensity.maximum(floor).clamp(max=1)
 
-    def mean(self, arm: int) -> Tensor:
-        return self._prediction(arm).mean
-
-    def node_weights(self, arm: int) -> Tensor:
-        if arm in self._node_weights:
-            return self._node_weights[arm]
-        compute = self._prediction(arm).node_weights
-        assert compute is not None
-        weights = compute()
-        if _n_nodes(self.fit) <= _MOST_KEPT_NODES:
-            self._node_weights[arm] = weights
-        return weights
-
-    def _prediction(self, arm: int) -> Prediction:
+    def prediction(self, arm: int) -> Prediction:
         if arm in self._predictions:
             return self._predictions[arm]
-        prediction = self.fit.outcome_models[arm].predict(self.x, self.share)
-        if _n_nodes(self.fit) <= _MOST_KEPT_NODES:
-            self._predictions[arm] = prediction
+        fit = self.nuisances.fit
+        prediction = fit.outcome_models[arm].predict(self.inputs, fold_shares(self.fold, fit.n_folds))
+        if self.nuisances.n_nodes <= _MOST_KEPT_NODES:
+            weights = prediction.node_weights and cache(prediction.node_weights)
+            prediction = self._predictions[arm] = replace(prediction, node_weights=weights)
         return prediction
+
+    def standing_for_everyone(self) -> "Block":
+        """The same labeled rows and predictions, as a study in which every row is labeled."""
+        block = copy.copy(self)
+        block.weight, block.labeling = self.weight / self.labeling, torch.ones_like(self.labeling)
+        return block
 
     def check_finite(self, arm: int) -> None:
         """Name the nuisance that made a score NaN, if one did."""
-        if not self.mean(arm).isfinite().all():
+        if not self.prediction(arm).mean.isfinite().all():
             raise EstimationError("The outcome model predicted NaN. Check that learner, or use another.")
         if "raw_propensity" in vars(self) and not self.raw_propensity.isfinite().all():
             raise InputError(
@@ -87,27 +96,38 @@ class Block:
             )
 
 
-def _n_nodes(fit: CrossFit) -> int:
-    return max(
-        len(model.nodes) if isinstance(model, DistributionModel) else 1 for model in fit.outcome_models
-    )
-
-
-def split_blocks(rows: Rows, fit: CrossFit, device: torch.device, labeled: bool = False) -> Iterator[Block]:
-    size = int(np.clip(_BLOCK_CELLS // max(_n_nodes(fit), rows.x.shape[1]), 64, _BLOCK_ROWS))
-    for start in range(0, len(rows), size):
-        index = slice(start, start + size)
-        yield Block(rows[index], fit, device, index if labeled else None)
-
-
+@dataclass(frozen=True, eq=False)
 class Split:
-    """One cross-fit on a device, with the blocks that every estimand visits."""
+    """One cross-fit on a device, with the rows that scores are averaged over."""
 
-    def __init__(self, study: Study, fit: CrossFit, device: torch.device) -> None:
-        self.study, self.fit, self.device = study, fit, device
-        self.labeled = list(split_blocks(study.labeled, fit, device, labeled=True))
-        pilot = study.unlabeled.sample[:PILOT_ROWS]
-        self.pilot = list(split_blocks(pilot, fit, device))
-        self.pilot_is_whole = len(pilot) == study.unlabeled.n_rows
-        # What each pilot row stands for.
-        self.pilot_scale = 1.0 if self.pilot_is_whole else study.unlabeled.total_weight / pilot.weight.sum()
+    study: Study
+    nuisances: Nuisances
+    labeled: list[Block]
+    pilot: list[Block]  # a random sample of the unlabeled rows, or all of them
+    pilot_scale: float  # what each pilot row stands for
+    shards: list[Shard]  # every unlabeled row, unless the pilot holds them all
+
+    @staticmethod
+    def of(study: Study, fit: CrossFit, device: torch.device) -> "Split":
+        nuisances, unlabeled = Nuisances(study.schema, to_device(fit, device), device), study.unlabeled
+        pilot, scale, shards = unlabeled.sample[:PILOT_ROWS], 1.0, []
+        if len(pilot) < unlabeled.n_rows:
+            scale = unlabeled.total_weight / pilot.weight.sum()
+            shards = unlabeled.shards or [MemoryShard(unlabeled.sample)]
+        labeled = list(nuisances.blocks(study.labeled, labeled=True))
+        return Split(study, nuisances, labeled, list(nuisances.blocks(pilot)), scale, shards)
+
+    def labeled_only(self) -> "Split":
+        """The rows of the pseudo-supervised estimator."""
+        return replace(
+            self, labeled=[block.standing_for_everyone() for block in self.labeled], pilot=[], shards=[]
+        )
+
+    def means(self) -> np.ndarray:
+        """(labeled rows, arms) out-of-fold predictions of the outcome."""
+        arms = range(len(self.study.arms))
+        for block in self.labeled:
+            for arm in arms:
+                block.check_finite(arm)
+        by_block = [torch.stack([block.prediction(arm).mean for arm in arms], 1) for block in self.labeled]
+        return torch.cat(by_block).cpu().numpy()

@@ -1,157 +1,133 @@
-"""From estimands to results: set up the engine's jobs, then pool and contrast their solutions."""
+"""Solve estimands on every split of a fit, and pool the splits."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchss.data.arms import find_arm
 from torchss.data.study import Study
-from torchss.errors import InputError
-from torchss.estimands.base import Estimand, Inversion
+from torchss.errors import Finding, InputError
+from torchss.estimands.base import Equation, Estimand, Inversion
 from torchss.estimands.columns import Columns
 from torchss.inference.blocks import Split
-from torchss.inference.engine import Job, Solution, one_step
+from torchss.inference.engine import one_step
 from torchss.inference.joint import Joint, pool
-from torchss.inference.score import Score, Target
-from torchss.inference.sums import Rows
-from torchss.results.result import Arms, Context, Result
+from torchss.inference.start import Start
+from torchss.inference.system import ScoreSystem
+from torchss.inference.target import Target
 from torchss.runtime.execution import Runtime
 
 
 @dataclass(frozen=True)
-class _SplitJobs:
-    main: Job
-    bands: dict[int, tuple[Inversion, Job]]  # by position among the targets
+class Solution:
+    """The parameters of an estimand's targets, side by side."""
 
-    def all(self) -> list[Job]:
-        return [self.main, *(job for _, job in self.bands.values())]
+    estimand: Estimand
+    equation: Equation
+    targets: list[Target]
+    joint: Joint
+    labeled_only: Joint | None  # the pseudo-supervised estimator, if there are unlabeled rows
+    findings: list[Finding]
 
 
-class Question:
-    """One estimand, asked of every split of a fit."""
+def solve_estimands(
+    estimands: Sequence[Estimand],
+    splits: Sequence[Split],
+    only_arm: int | None,
+    steps: int | None,
+    paper_variance: bool,
+    runtime: Runtime,
+) -> list[Solution]:
+    estimations = [_Estimation(estimand, splits, only_arm, runtime) for estimand in estimands]
+    everyone = [system for each in estimations for split in each.everyone for system in split.systems]
+    labeled_only = [system for each in estimations for split in each.labeled_only for system in split.systems]
+    joints = one_step(everyone + labeled_only, steps, runtime)
+    if paper_variance and splits[0].study.unlabeled.n_rows:
+        joints |= {system: replace(joints[system], cov=joints[system].labeled_cov) for system in everyone}
+    return [estimation.solution(joints) for estimation in estimations]
 
-    def __init__(self, estimand: Estimand, splits: Sequence[Split], arm: Hashable, runtime: Runtime) -> None:
-        study = self.study = splits[0].study
-        self.estimand = estimand
+
+@dataclass(frozen=True)
+class _SplitSystems:
+    main: ScoreSystem
+    bands: dict[int, tuple[Inversion, ScoreSystem]]  # by position among the targets
+
+    @property
+    def systems(self) -> list[ScoreSystem]:
+        return [self.main, *(system for _, system in self.bands.values())]
+
+    def on(self, split: Split) -> "_SplitSystems":
+        """The same scores, averaged over other rows."""
+        bands = {
+            position: (inversion, ScoreSystem(split, system.starts, system.scores))
+            for position, (inversion, system) in self.bands.items()
+        }
+        return _SplitSystems(ScoreSystem(split, self.main.starts, self.main.scores), bands)
+
+    def joint(self, joints: dict[ScoreSystem, Joint]) -> Joint:
+        joint = joints[self.main]
+        if not self.bands:
+            return joint
+        table, size = joint.tabulated(), len(self.main.thetas[0])
+        for position, (inversion, system) in self.bands.items():
+            bounds = inversion.invert(joints[system].theta, joints[system].error)
+            components = slice(position * size, (position + 1) * size)
+            table.replaced[components] = bounds.replaced
+            table.lower[:, components], table.upper[:, components] = bounds.lower, bounds.upper
+        return joint.with_bounds(table, table.upper[0])
+
+
+class _Estimation:
+    """One estimand, asked of every split."""
+
+    def __init__(
+        self, estimand: Estimand, splits: Sequence[Split], only_arm: int | None, runtime: Runtime
+    ) -> None:
+        study = splits[0].study
+        self.estimand, self.runtime = estimand, runtime
         self.equation = estimand.equation(
             Columns(study.covariates, study.labeled.x, study.unlabeled.sample.x)
         )
-        self.only_arm = None if arm is None else find_arm(study.arms, arm, "arm")
-        self.targets = _targets(estimand, study, self.only_arm)
-        self.doubts: dict[tuple[int, str], str] = {}
-        self.jobs: dict[Rows, list[_SplitJobs]] = {"all": [], "labeled": []}
-        for split in splits:
-            self._add_split(split, runtime)
-
-    def _add_split(self, split: Split, runtime: Runtime) -> None:
-        scores = [Score(split, self.equation, target, runtime) for target in self.targets]
-        bands = {}
-        for position, score in enumerate(scores):
-            level = self.study.arms[score.target.arm]
-            for message in score.doubts():
-                # Splits word the same doubt with slightly different figures; its opening identifies it.
-                key = (score.target.arm, message.split(":")[0])
-                self.doubts.setdefault(key, message if level is None else f"Arm {level!r}: {message}")
-            inversion = self.equation.inversion and self.equation.inversion(score.weighted.sample)
-            if inversion:
-                bands[position] = inversion, Score(split, inversion.equation, score.target, runtime)
-        for rows in list(self.jobs)[: 2 if self.study.unlabeled.n_rows else 1]:
-            own = {key: (inversion, Job(split, [score], rows)) for key, (inversion, score) in bands.items()}
-            self.jobs[rows].append(_SplitJobs(Job(split, scores, rows), own))
-
-    def result(self, solutions: dict[Job, Solution], context: Context) -> Result:
-        """Pool the splits, and form the effect and the result of each arm."""
-        pooled = {
-            rows: self._sorted(pool([self._joint(jobs, solutions) for jobs in splits]))
-            for rows, splits in self.jobs.items()
-            if splits
-        }
-        study, names = self.study, tuple(self.equation.names)
-        context = replace(
-            context,
-            warnings=(*context.warnings, *self.doubts.values()),
-            curve=self.estimand.curve(),
-            request=f"{self.estimand!r}{context.request}",
-        )
-
-        def build(
-            names: Sequence[str],
-            function: Callable[[Tensor], Tensor],
-            title: str,
-            arms: Arms,
-            log_scale: bool = False,
-        ) -> Result:
-            own = replace(context, title=title, log_scale=log_scale)
-            comparison = None
-            if "labeled" in pooled:
-                arms_alone = Arms({level: arm.labeled_only or arm for level, arm in arms.items()})
-                alone = replace(own, title=f"{title} (labeled rows only)", n_unlabeled=0)
-                comparison = Result(tuple(names), arms_alone, None, pooled["labeled"].apply(function), alone)
-            return Result(tuple(names), arms, comparison, pooled["all"].apply(function), own)
-
-        subject = f"{type(self.estimand).__name__} of {study.roles.outcome}"
-        if study.roles.treatment is None:
-            transform = partial(self._transformed, [(0,)])
-            own_names = self.estimand.transformed_names(
-                names, len(transform(torch.tensor(pooled["all"].theta))), False
-            )
-            return build(own_names, transform, subject, Arms())
-
-        arms = {}
-        for arm in sorted({target.arm for target in self.targets}):
-            positions = [position for position, target in enumerate(self.targets) if target.arm == arm]
-            suffixes = [f" among {study.arms[self.targets[position].among or 0]}" for position in positions]
-            title = f"{study.roles.outcome} had {study.roles.treatment} been {study.arms[arm]}"
-            arms[study.arms[arm]] = build(
-                _expand(names, suffixes), partial(self._parameters, positions), title, Arms()
-            )
-        if self.only_arm is not None:
-            return arms[study.arms[self.only_arm]]
-
-        treated = range(1, len(study.arms))
-        among = [arm if self.estimand.among_treated else None for arm in treated]
-        pairs = [
-            (self.targets.index(Target(arm, population)), self.targets.index(Target(0, population)))
-            for arm, population in zip(treated, among, strict=True)
+        self.targets = _targets(estimand, study, only_arm)
+        self.everyone = [self._systems(split) for split in splits]
+        self.labeled_only = [
+            systems.on(systems.main.split.labeled_only())
+            for systems in self.everyone
+            if study.unlabeled.n_rows
         ]
-        size = len(self._transformed(pairs[:1], torch.tensor(pooled["all"].theta)))
-        suffixes = [f" [{study.arms[arm]} vs {study.arms[0]}]" for arm in treated]
-        versus = f"{', '.join(str(study.arms[arm]) for arm in treated)} against {study.arms[0]}"
-        return build(
-            _expand(self.estimand.transformed_names(names, size, True), suffixes),
-            partial(self._transformed, pairs),
-            f"{subject}, for {study.roles.treatment} = {versus}",
-            arms=Arms(arms),
-            log_scale=self.estimand.log_scale,
+
+    def _systems(self, split: Split) -> _SplitSystems:
+        main, bands = self._system(split, self.equation, self.targets), {}
+        for position, start in enumerate(main.starts):
+            inversion = self.equation.inversion and self.equation.inversion(start.weighted.sample)
+            if inversion:
+                bands[position] = inversion, self._system(split, inversion.equation, [start.target])
+        return _SplitSystems(main, bands)
+
+    def _system(self, split: Split, equation: Equation, targets: Sequence[Target]) -> ScoreSystem:
+        starts = [Start.of(split, equation, target) for target in targets]
+        return ScoreSystem(split, starts, [start.score(split, start.theta, self.runtime) for start in starts])
+
+    def solution(self, joints: dict[ScoreSystem, Joint]) -> Solution:
+        def pooled(splits: Sequence[_SplitSystems]) -> Joint:
+            return self._sorted(pool([split.joint(joints) for split in splits]))
+
+        labeled_only = pooled(self.labeled_only) if self.labeled_only else None
+        return Solution(
+            self.estimand, self.equation, self.targets, pooled(self.everyone), labeled_only, self._doubts()
         )
 
-    def _parameters(self, positions: Sequence[int], theta: Tensor) -> Tensor:
-        chosen = theta.reshape(len(self.targets), -1)[list(positions)]
-        return (chosen if self.equation.report is None else chosen @ self.equation.report.T).flatten()
-
-    def _transformed(self, groups: Sequence[Sequence[int]], theta: Tensor) -> Tensor:
-        parts = ([self._parameters([position], theta) for position in group] for group in groups)
-        return torch.cat([self.estimand.transform(*arms) for arms in parts])
-
-    def _joint(self, jobs: _SplitJobs, solutions: dict[Job, Solution]) -> Joint:
-        solution = solutions[jobs.main]
-        joint = Joint(solution.theta, solution.cov, solution.correction_cov)
-        if not jobs.bands:
-            return joint
-        table, size = joint.tabulated(), len(solution.theta) // len(self.targets)
-        for position, (inversion, job) in jobs.bands.items():
-            band, own = solutions[job], slice(position * size, (position + 1) * size)
-            bounds = inversion.invert(band.theta, np.sqrt(band.cov.diagonal().clip(min=0)))
-            table.replaced[own], table.lower[:, own], table.upper[:, own] = (
-                bounds.replaced,
-                bounds.lower,
-                bounds.upper,
-            )
-        return joint.with_bounds(table, table.upper[0])
+    def _doubts(self) -> list[Finding]:
+        """Splits raise the same doubt with slightly different figures, and the first one's are kept."""
+        found: dict[tuple[object, ...], Finding] = {}
+        for systems in self.everyone:
+            for start in systems.main.starts:
+                arm = systems.main.split.study.arms[start.target.arm]
+                for finding in start.doubts():
+                    found.setdefault(
+                        (arm, finding.code, finding.values.get("at")), finding.with_values(in_arm=arm)
+                    )
+        return list(found.values())
 
     def _sorted(self, joint: Joint) -> Joint:
         """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""
@@ -159,7 +135,7 @@ class Question:
         if curve is None:
             return joint
         theta = joint.theta.reshape(len(self.targets), -1).copy()
-        theta[:, np.argsort(curve[1])] = np.sort(theta, axis=1)
+        theta[:, np.argsort(curve[1], kind="stable")] = np.sort(theta, axis=1)
         return replace(joint, theta=theta.ravel())
 
 
@@ -174,25 +150,3 @@ def _targets(estimand: Estimand, study: Study, only_arm: int | None) -> list[Tar
     if estimand.among_treated:
         targets = [Target(arm, treated) for treated in arms[1:] for arm in (0, treated)]
     return [target for target in targets if only_arm in (None, target.arm)]
-
-
-def _expand(names: Sequence[str], suffixes: Sequence[str]) -> list[str]:
-    return [name + suffix for suffix in (suffixes if len(suffixes) > 1 else [""]) for name in names]
-
-
-def answer(
-    questions: Sequence[Question], context: Context, steps: int | None, paper_variance: bool, runtime: Runtime
-) -> list[Result]:
-    jobs = [
-        job
-        for question in questions
-        for splits in question.jobs.values()
-        for own in splits
-        for job in own.all()
-    ]
-    solutions = dict(zip(jobs, one_step(jobs, steps, runtime), strict=True))
-    if paper_variance:
-        for job in jobs:
-            if job.rows == "all" and job.split.study.unlabeled.n_rows:
-                solutions[job] = replace(solutions[job], cov=solutions[job].correction_cov)
-    return [question.result(solutions, context) for question in questions]

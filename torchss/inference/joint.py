@@ -17,7 +17,7 @@ _Z_95 = 196  # the row of Bounds.Z that gives 95%
 class Joint:
     theta: np.ndarray
     cov: np.ndarray
-    correction_cov: np.ndarray  # the part of cov that only more labeled rows reduce
+    labeled_cov: np.ndarray  # the part of cov that only more labeled rows reduce
     bounds: Bounds | None = None
 
     @property
@@ -58,7 +58,7 @@ class Joint:
                 f"The function of the arms' parameters is not finite at {self.theta.tolist()}. A ratio needs "
                 "positive means, and an odds ratio means strictly between 0 and 1."
             )
-        result = Joint(value, gradient @ self.cov @ gradient.T, gradient @ self.correction_cov @ gradient.T)
+        result = Joint(value, gradient @ self.cov @ gradient.T, gradient @ self.labeled_cov @ gradient.T)
         if self.bounds is None or not gradient[:, self.bounds.replaced].any():
             return result
         table, correlation = self.tabulated(), self.correlation
@@ -84,7 +84,7 @@ def pool(splits: Sequence[Joint]) -> Joint:
     pooled = Joint(
         thetas.mean(axis=0),
         np.mean([split.cov for split in splits], axis=0) + between,
-        np.mean([split.correction_cov for split in splits], axis=0) + between,
+        np.mean([split.labeled_cov for split in splits], axis=0) + between,
     )
     if all(split.bounds is None for split in splits):
         return pooled

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchss.inference.blocks import Block
 from torchss.inference.score import Score
+from torchss.inference.start import Start
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
 
-def extrapolation_cov(score: Score, theta: Tensor, labeled: Sequence[Block]) -> Tensor:
+def extrapolation_cov(start: Start, score: Score, theta: Tensor, labeled: Sequence[Block]) -> Tensor:
     """(d, d) to add to the covariance of the mean score: share² / (k + 1) times that of ψ − φ."""
     arm, among = score.target.arm, score.target.among
     clipped = torch.cat([block.raw_propensity[:, arm] < block.propensity[:, arm] for block in labeled])
@@ -26,6 +27,8 @@ def extrapolation_cov(score: Score, theta: Tensor, labeled: Sequence[Block]) -> 
     if among is not None:
         population = population * (arms == among)
     share = population[clipped].sum() / population.sum()
-    residuals = torch.cat([score.residuals(block, theta) for block in labeled])[arms == arm]
-    spread = residuals.T @ (score.weighted.sample.weight[:, None] * residuals)
+    residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta) for block in labeled])[
+        arms == arm
+    ]
+    spread = residuals.T @ (start.weighted.sample.weight[:, None] * residuals)
     return share**2 / (1 + (clipped & (arms == arm)).sum()) * spread

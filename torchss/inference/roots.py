@@ -127,9 +127,11 @@ def _crossing(function: Callable[[float], float], start: float) -> float | None:
         return np.nan if np.isnan(result) else float(result >= -1e-12 * abs(reference))
 
     reference = min(abs(function(start)), 1.0)
-    own = side(start)
+    start_side = side(start)
     reaches = max(abs(start), 1e-8) * 8.0 ** np.arange(-5, 36)
-    other = next((v for reach in reaches for v in (start + reach, start - reach) if side(v) == 1 - own), None)
+    other = next(
+        (v for reach in reaches for v in (start + reach, start - reach) if side(v) == 1 - start_side), None
+    )
     if other is None:
         return None
     low, high = sorted((start, other))

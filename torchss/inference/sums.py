@@ -1,16 +1,16 @@
 """Running float64 sums of the scores, which are all that the estimate and its variance need."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Literal
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
+from torchss.errors import EstimationError
 from torchss.inference.blocks import Block
 from torchss.inference.score import Score
-
-Rows = Literal["all", "labeled"]
 
 
 @dataclass(frozen=True)
@@ -37,49 +37,57 @@ class Sums:
         return self.outer - cross - cross.T + self.weights[1] * mean.outer(mean)
 
 
-def sum_block(
-    scores: Sequence[Score],
-    thetas: Sequence[Tensor],
-    block: Block,
-    *,
-    rows: Rows = "all",
-    scale: float = 1.0,
-    n_clusters: int = 0,
-    spread: Literal["none", "score", "correction"] = "score",
-    differentiate: Sequence[Sequence[int]] = (),
-) -> Sums:
-    """Sums over one block.
+@dataclass(frozen=True)
+class Summands:
+    """Scores at a point, and which sums of them are wanted. It holds no rows, so it can go to a worker."""
 
-    With rows="labeled" the labeled rows stand for everyone, which is the pseudo-supervised estimator.
-    `spread` picks what the second moments are of, and `differentiate` lists rows of H for each score.
-    """
-    weight, inflation = block.weight * scale, torch.ones_like(block.weight)
-    if block.is_labeled:
-        weight, inflation = (
-            (weight / block.labeling, inflation) if rows == "labeled" else (weight, 1 / block.labeling)
-        )
-    masses, values, jacobians = [], [], []
-    for score, theta, wanted in zip(scores, thetas, differentiate or [()] * len(scores), strict=True):
-        theta = theta.detach().requires_grad_(bool(wanted))
-        terms = score.terms(block, theta)
-        g, mass = terms.base, terms.base_mass
-        if terms.correction is not None and terms.correction_mass is not None:
-            g = inflation[:, None] * terms.correction + (0 if spread == "correction" else g)
-            mass = mass + inflation * terms.correction_mass
-        jacobian, total = theta.new_zeros(len(theta), len(theta)), weight @ g
-        for component in wanted if total.requires_grad else ():
-            jacobian[component] = torch.autograd.grad(total[component], theta, retain_graph=True)[0]
-        masses.append((weight @ mass).expand(len(theta)))
-        values.append(g.detach() * weight[:, None])
-        jacobians.append(jacobian)
+    scores: Sequence[Score]
+    thetas: Sequence[Tensor]
+    differentiate: Sequence[Sequence[int]]  # for each score, rows of H
+    n_clusters: int
+    second_moments: bool = True
+    labeled_terms_only: bool = False
 
-    weighted = torch.cat(values, dim=1)
-    if spread == "none":
-        outer = lever = weight.new_zeros(())
-    elif n_clusters:
-        outer = weighted.new_zeros(n_clusters, weighted.shape[1]).index_add_(0, block.cluster, weighted)
-        lever = weight.new_zeros(n_clusters).index_add_(0, block.cluster, weight)
-    else:
-        outer, lever = weighted.T @ weighted, weight @ weighted
-    weights = torch.stack([weight.sum(), weight @ weight])
-    return Sums(torch.cat(masses), weighted.sum(0), torch.block_diag(*jacobians), outer, lever, weights)
+    def over(self, blocks: Iterable[Block], scale: float = 1.0) -> list[Sums]:
+        """One total, or none if there are no blocks."""
+        sums = (self._sum(block, block.weight * scale) for block in blocks)
+        first = next(sums, None)
+        return [] if first is None else [reduce(add, sums, first)]
+
+    def _sum(self, block: Block, weight: Tensor) -> Sums:
+        masses, values, jacobians = [], [], []
+        for score, theta, wanted in zip(self.scores, self.thetas, self.differentiate, strict=True):
+            theta = theta.detach().requires_grad_(bool(wanted))
+            terms = score.terms(block, theta)
+            g = reduce(add, (term.value for term in terms if term.labeled or not self.labeled_terms_only))
+            mass = reduce(add, (term.weight for term in terms if term.lower is None))
+            jacobian, total = theta.new_zeros(len(theta), len(theta)), weight @ g
+            _check_finite(total, score, block)
+            for component in wanted if total.requires_grad else ():
+                jacobian[component] = torch.autograd.grad(total[component], theta, retain_graph=True)[0]
+            masses.append((weight @ mass).expand(len(theta)))
+            values.append(g.detach() * weight[:, None])
+            jacobians.append(jacobian)
+
+        weighted = torch.cat(values, dim=1)  # (rows, D)
+        if not self.second_moments:
+            outer = lever = weight.new_zeros(())
+        elif self.n_clusters:
+            outer = weighted.new_zeros(self.n_clusters, weighted.shape[1]).index_add_(
+                0, block.cluster, weighted
+            )
+            lever = weight.new_zeros(self.n_clusters).index_add_(0, block.cluster, weight)
+        else:
+            outer, lever = weighted.T @ weighted, weight @ weighted
+        weights = torch.stack([weight.sum(), weight @ weight])
+        return Sums(torch.cat(masses), weighted.sum(0), torch.block_diag(*jacobians), outer, lever, weights)
+
+
+def _check_finite(total: Tensor, score: Score, block: Block) -> None:
+    if total.is_meta or total.isfinite().all():
+        return
+    block.check_finite(score.target.arm)
+    raise EstimationError(
+        "psi returned NaN or infinity on some rows. It is evaluated at every row's covariates, unlabeled rows "
+        "included, and across the range of observed outcomes. Check its domain."
+    )

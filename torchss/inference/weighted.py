@@ -6,13 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.errors import EstimationError, InputError
+from torchss.errors import EstimationError, Finding, InputError, doubt
 from torchss.estimands.base import Equation, Sample
 from torchss.estimands.density import FEWEST_TAIL_ROWS, FEWEST_TIED_ROWS, smoothing_radius
 
-_WORST_CONDITION = 1e12
-_PROBE_CHANGE = 0.5
-_WINDOW_POINTS = 12
+_WORST_CONDITION = 1e12  # leaves four of float64's digits
+_PROBE_CHANGE = 0.5  # of a component's size: enough to cross many jumps, and still local
+_WINDOW_POINTS = 12  # on each side, which sum a kernel to within a per cent
+_WINDOW_ROUNDS = 4  # each brings the window much nearer its fixed point
+_QUADRATURE_POINTS = 5  # exact for a ψ that is a polynomial of degree ten in θ
+_SEEN_WHOLE = 1e-5  # of a component's size: less than the jump of one row in 100,000
+_BALANCING_ROUNDS = 8  # each halves the logarithm of the imbalance between rows and columns
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,12 @@ class WeightedEquation:
             return torch.full_like(theta, self.equation.smooth, dtype=torch.bool)
         # Unequal factors, so that the changes due to two parameters cannot cancel.
         step = self.probe(theta) * theta.new_tensor(np.random.default_rng(0).uniform(0.4, 1, len(theta)))
-        points, weights = np.polynomial.legendre.leggauss(5)
+        points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
         slopes = torch.stack([self.autograd_jacobian(theta + point * step) @ step for point in points])
         change = self.mean(theta + step) - self.mean(theta - step)
-        return (change - theta.new_tensor(weights) @ slopes).abs() <= 1e-5 * self.size(self.values(theta))
+        return (change - theta.new_tensor(weights) @ slopes).abs() <= _SEEN_WHOLE * self.size(
+            self.values(theta)
+        )
 
     def jacobian(self, theta: Tensor, smooth: Tensor) -> Tensor:
         if self.equation.jacobian is not None:
@@ -69,7 +75,7 @@ class WeightedEquation:
             steps.append(np.exp(high))
         return theta.new_tensor(steps)
 
-    def doubts_about_jumps(self, theta: Tensor, smooth: Tensor) -> list[str]:
+    def doubts_about_jumps(self, theta: Tensor, smooth: Tensor) -> list[Finding]:
         """A smoothed H means little where ψ jumps at a tie, or is nearly the same on every row."""
         values, sample = self.values(theta)[:, ~smooth], self.sample
         kurtosis = self._kurtosis(values)
@@ -80,15 +86,10 @@ class WeightedEquation:
         shares = shares * (counts >= FEWEST_TIED_ROWS)
         if len(tied) and shares.max() > 0.5 * sample.effective_size**-0.5:
             return [
-                f"psi jumps on or beside a point mass: {float(shares.max()):.0%} of the outcomes are tied at "
-                f"{float(tied[shares.argmax()]):g}. The equation has no derivative there and the interval is not "
-                "valid. Use Quantile or QTE, which handle ties, or CDF."
+                doubt("jump_at_point_mass", share=float(shares.max()), value=float(tied[shares.argmax()]))
             ]
         if sample.effective_size / kurtosis.max() < FEWEST_TAIL_ROWS:
-            return [
-                "psi jumps too far in the tail: only a few labeled rows lie beyond the jump, so the interval is "
-                "unreliable. Move it inward or label more rows."
-            ]
+            return [doubt("jump_in_tail")]
         return []
 
     def _kurtosis(self, values: Tensor) -> Tensor:
@@ -98,7 +99,7 @@ class WeightedEquation:
     def _smoothed_jacobian(self, theta: Tensor, smooth: Tensor) -> Tensor:
         """Slopes of the mean of ψ across a window a few standard errors wide.
 
-        The window follows the estimate's own covariance, which depends on H in turn, so the two are iterated.
+        The window follows the estimate's covariance, which depends on H in turn, so the two are iterated.
         For a quantile the fixed point is the Epanechnikov density of estimands.density.
         """
         steps = self.probe(theta)
@@ -112,12 +113,14 @@ class WeightedEquation:
         centered = self.values(theta) - self.mean(theta)
         kurtosis = self._kurtosis(centered)
         offsets = ((torch.arange(_WINDOW_POINTS) + 0.5) / _WINDOW_POINTS).to(theta)
-        for _ in range(4):
-            influence = solve(jacobian, centered.T)
+        for _ in range(_WINDOW_ROUNDS):
+            influence = solve(jacobian, centered.T)  # (parameters, rows)
             for parameters in involved[~smooth].unique(dim=0):
                 rows = ~smooth & (involved == parameters).all(1)
-                own = influence[parameters]
-                root, failed = torch.linalg.cholesky_ex((own * self.sample.weight) @ own.T)
+                involved_influence = influence[parameters]
+                root, failed = torch.linalg.cholesky_ex(
+                    (involved_influence * self.sample.weight) @ involved_influence.T
+                )
                 if failed:  # ψ does not vary here, as at the edge of the data: keep the rough slopes
                     continue
                 axes = root * smoothing_radius(self.sample.effective_size, kurtosis[rows].min())
@@ -141,7 +144,7 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     rows, columns = torch.ones_like(jacobian[:, :1]), torch.ones_like(jacobian[:1])
     if jacobian.count_nonzero() == jacobian.diagonal().count_nonzero() == len(jacobian):
         return right / jacobian.diagonal().reshape(-1, *[1] * (right.ndim - 1))
-    for _ in range(8):
+    for _ in range(_BALANCING_ROUNDS):
         rows = rows * (jacobian / rows / columns).abs().amax(1, keepdim=True).sqrt()
         columns = columns * (jacobian / rows / columns).abs().amax(0, keepdim=True).sqrt()
     scaled = jacobian / rows / columns

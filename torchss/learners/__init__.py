@@ -1,9 +1,21 @@
 """Ways to fit the propensity and the outcome model. Any scikit-learn estimator also works as it is."""
 
+from torchss.data.inputs import Inputs
+from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelSmoother
 from torchss.learners.linear import Linear
 from torchss.learners.module.learner import Module
 from torchss.learners.networks.learner import Networks
-from torchss.learners.scikit import Forest
+from torchss.learners.protocol import Distribution, Learner, TrainingSet
 
-__all__ = ["Forest", "KernelSmoother", "Linear", "Module", "Networks"]
+__all__ = [
+    "Distribution",
+    "Forest",
+    "Inputs",
+    "KernelSmoother",
+    "Learner",
+    "Linear",
+    "Module",
+    "Networks",
+    "TrainingSet",
+]

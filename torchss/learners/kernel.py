@@ -9,24 +9,18 @@ from torch import Tensor
 from torchss.errors import InputError, require_choice, require_integer
 from torchss.learners import directions as reduction
 from torchss.learners.linear import linear_coefficients
-from torchss.learners.stacked import (
-    DistributionModel,
-    Learner,
-    OutcomeFolds,
-    OutcomeModel,
-    Prediction,
-    TrainingFolds,
-    center_and_scale,
-)
+from torchss.learners.models import DeviceInputs, DistributionModel, OutcomeModel, Prediction
+from torchss.learners.scaling import center_and_scale
+from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 _BANDWIDTHS = 10 / np.sqrt(2) ** np.arange(13)  # multiples of n^(-1 / (4 + r)), on standardized scores
-_VALIDATION_ROWS = 1_000
+_VALIDATION_ROWS = 1_000  # the bandwidth's error is flat near its minimum, so more rows would only cost time
 _CHUNK_CELLS = 300_000  # small enough to stay in the processor's cache
 
 
 @dataclass(frozen=True)
-class KernelSmoother(Learner):
+class KernelSmoother(StackedLearner):
     """Gaussian kernel smoothing of the outcome on a few linear combinations of the covariates.
 
     E[f(Y) | x] is estimated by Σ wᵢ f(yᵢ) / Σ wᵢ over the arm's training rows, with
@@ -61,55 +55,55 @@ class KernelSmoother(Learner):
             raise InputError("directions must be 'linear', 'sir', 'pca' or a finite (p, r) matrix.")
         object.__setattr__(self, "directions", matrix.reshape(len(matrix), -1))
 
-    def fit_outcome(self, task: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
-        center, scale = center_and_scale(task.labeled.x)
-        fixed = self._fixed_directions(task, center, scale)
-        models: list[OutcomeModel] = []
-        for arm in range(task.n_arms):
-            own = task.labeled.select(task.arm == arm)
-            weight = own.weight * task.inverse_probability[task.arm == arm]
-            z = (own.x - center) / scale
+    def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        center, scale = center_and_scale(outcomes.labeled.x)
+        fixed = self._fixed_directions(outcomes, center, scale)
 
-            def fit_fold(
-                rows: np.ndarray, own: TrainingFolds = own, z: np.ndarray = z, w: np.ndarray = weight
-            ) -> np.ndarray:
-                matrix = self._learned_directions(z, own, rows, len(task.arm)) if fixed is None else fixed
+        def fit_arm(arm: int, folds: TrainingFolds, portion: Runtime) -> OutcomeModel:
+            weight = folds.weight * outcomes.inverse_probability[outcomes.arm == arm]
+            z, y = (folds.x - center) / scale, folds.target[:, 0]
+
+            def fit_fold(rows: np.ndarray) -> np.ndarray:
+                matrix = (
+                    self._learned_directions(z, folds, rows, len(outcomes.arm)) if fixed is None else fixed
+                )
                 matrix = matrix / center_and_scale(z[rows] @ matrix)[1]
-                return matrix / _bandwidth(z[rows] @ matrix, own.target[rows, 0], w[rows]) / scale[:, None]
+                return matrix / _bandwidth(z[rows] @ matrix, y[rows], weight[rows]) / scale[:, None]
 
-            portion = runtime.portion(arm / task.n_arms, (arm + 1) / task.n_arms)
-            projection = torch.as_tensor(np.stack(portion.map(fit_fold, own.train)))
-            scores = (torch.as_tensor(own.x - center) @ projection).float()
-            log_weight = torch.as_tensor(np.where(own.train, np.log(weight), -np.inf)).float()
-            nodes = torch.as_tensor(own.target[:, 0].copy())
-            models.append(KernelModel(nodes, torch.as_tensor(center), projection, scores, log_weight))
-        return models
+            projection = torch.as_tensor(np.stack(portion.map(fit_fold, folds.train)))
+            scores = (torch.as_tensor(folds.x - center) @ projection).float()
+            log_weight = torch.as_tensor(np.where(folds.train, np.log(weight), -np.inf)).float()
+            return KernelModel(
+                torch.as_tensor(y.copy()), torch.as_tensor(center), projection, scores, log_weight
+            )
+
+        return [fit_arm(arm, *training) for arm, training in enumerate(outcomes.by_arm(runtime))]
 
     def _fixed_directions(
-        self, task: OutcomeFolds, center: np.ndarray, scale: np.ndarray
+        self, outcomes: OutcomeFolds, center: np.ndarray, scale: np.ndarray
     ) -> np.ndarray | None:
         if isinstance(self.directions, np.ndarray):
             if len(self.directions) != len(scale):
                 raise InputError(
                     f"directions has {len(self.directions)} rows, and needs one for each of the {len(scale)} "
-                    f"encoded covariates, which begin {task.labeled.names[:10]}."
+                    f"encoded covariates, which begin {outcomes.labeled.inputs.names[:10]}."
                 )
             return self.directions * np.where(np.isinf(scale), 0, scale)[:, None]
         if self.directions == "pca":
-            return reduction.principal_components((task.population - center) / scale, self.n_directions)
+            return reduction.principal_components((outcomes.population - center) / scale, self.n_directions)
         return None
 
     def _learned_directions(
-        self, z: np.ndarray, task: TrainingFolds, rows: np.ndarray, n_labeled: int
+        self, z: np.ndarray, folds: TrainingFolds, rows: np.ndarray, n_labeled: int
     ) -> np.ndarray:
-        y, count = task.target[:, 0], min(self.n_directions, z.shape[1])
+        y, count = folds.target[:, 0], min(self.n_directions, z.shape[1])
         if self.directions == "linear":
-            return linear_coefficients(z, y, task, rows, self.penalty)[1:, None]
+            return linear_coefficients(z, y, folds, rows, self.penalty)[1:, None]
         if np.ptp(y[rows]) == 0:
             return np.zeros((z.shape[1], count))
         if self.penalty is None:
             return reduction.sliced_inverse_regression(z[rows], y[rows], count, n_labeled)
-        return reduction.sparse_sliced_inverse_regression(z, task, rows, count)
+        return reduction.sparse_sliced_inverse_regression(z, folds, rows, count)
 
 
 def _bandwidth(scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
@@ -139,19 +133,20 @@ class KernelModel(DistributionModel):
     scores: Tensor  # (folds, nodes, r)
     log_weight: Tensor  # (folds, nodes); -inf where the fold left the row out
 
-    def predict(self, x: Tensor, share: Tensor) -> Prediction:
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        x = inputs.x
         queries = torch.einsum("rp,kpd->krd", x - self.center, self.projection).float()
         # −|q − s|² / 2 = q·s − |s|² / 2 + a constant of the row, which cancels. Subtracting each row's
         # largest term then rules out underflow.
         offset = (self.log_weight - self.scores.square().sum(-1) / 2).clamp(min=-1e30)[:, None]
         size = max(_CHUNK_CELLS // self.log_weight.numel(), 16)
-        keys = torch.cat([self.scores.mT, offset], dim=1)
-        queries, share = torch.nn.functional.pad(queries, (0, 1), value=1.0), share.float()
+        keys = torch.cat([self.scores.mT, offset], dim=1)  # (folds, r + 1, nodes)
+        queries, portion = torch.nn.functional.pad(queries, (0, 1), value=1.0), share.float()
         weights = x.new_empty(len(x), len(self.nodes))
         for start in range(0, len(x), size):
             rows = slice(start, start + size)
             kernel = torch.bmm(queries[:, rows], keys)  # (folds, rows, nodes), as logarithms so far
             kernel.sub_(kernel.amax(-1, keepdim=True)).clamp_(min=-60).exp_()  # subnormals are slow
-            weights[rows] = kernel.mul_(share[:, rows, None] / kernel.sum(-1, keepdim=True)).sum(0)
+            weights[rows] = kernel.mul_(portion[:, rows, None] / kernel.sum(-1, keepdim=True)).sum(0)
         weights /= weights.sum(1, keepdim=True)
-        return Prediction(weights @ self.nodes, lambda: weights)
+        return Prediction(inputs, share, weights @ self.nodes, lambda: weights)

@@ -8,14 +8,10 @@ from torch import Tensor
 
 from torchss.errors import require_choice, require_integer
 from torchss.learners import solvers
-from torchss.learners.stacked import (
-    FoldModel,
-    Regressor,
-    TrainingFolds,
-    at_most_two_values,
-    blend,
-    center_and_scale,
-)
+from torchss.learners.models import DeviceInputs, FoldModel, blend
+from torchss.learners.regressor import Regressor
+from torchss.learners.scaling import at_most_two_values, center_and_scale
+from torchss.learners.stacked import TrainingFolds
 from torchss.runtime.execution import Runtime
 
 
@@ -42,46 +38,46 @@ class Linear(Regressor):
         require_integer("degree", self.degree, 1)
         require_choice("penalty", self.penalty, (None, "l1"))
 
-    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
-        basis, design = Polynomial.fit(task.x, self.degree)
+    def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        basis, design = Polynomial.fit(folds.x, self.degree)
         fits = runtime.map(
-            lambda rows: self._classify(design, task.target, n_classes, task, rows), task.train
+            lambda rows: self._classify(design, folds.target, n_classes, folds, rows), folds.train
         )
         return LogisticModel(basis, torch.as_tensor(np.stack(fits)))
 
-    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
-        basis, design = Polynomial.fit(task.x, self.degree)
+    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel:
+        basis, design = Polynomial.fit(folds.x, self.degree)
 
         def fit_column(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
             low, high = values[rows].min(), values[rows].max()
             if low < high and at_most_two_values(values[rows]):
-                return np.r_[low, high - low, self._classify(design, values == high, 2, task, rows)[:, 0]]
-            return np.r_[0, 0, linear_coefficients(design, values, task, rows, self.penalty)]
+                return np.r_[low, high - low, self._classify(design, values == high, 2, folds, rows)[:, 0]]
+            return np.r_[0, 0, linear_coefficients(design, values, folds, rows, self.penalty)]
 
         fits = runtime.map(
-            lambda rows: np.column_stack([fit_column(v, rows) for v in task.target.T]), task.train
+            lambda rows: np.column_stack([fit_column(v, rows) for v in folds.target.T]), folds.train
         )
         stacked = torch.as_tensor(np.stack(fits))
         return LinearModel(basis, stacked[:, 2:], low=stacked[:, :1], span=stacked[:, 1:2])
 
     def _classify(
-        self, design: np.ndarray, classes: np.ndarray, n_classes: int, task: TrainingFolds, rows: np.ndarray
+        self, design: np.ndarray, classes: np.ndarray, n_classes: int, folds: TrainingFolds, rows: np.ndarray
     ) -> np.ndarray:
         if self.penalty is None:
-            return solvers.logistic(design[rows], classes[rows], n_classes, task.weight[rows])
-        folds = solvers.validation_folds(task.group[rows], task.seed)
-        return solvers.l1_logistic(design[rows], classes[rows], n_classes, task.weight[rows], folds)
+            return solvers.logistic(design[rows], classes[rows], n_classes, folds.weight[rows])
+        parts = solvers.validation_folds(folds.group[rows], folds.seed)
+        return solvers.l1_logistic(design[rows], classes[rows], n_classes, folds.weight[rows], parts)
 
 
 def linear_coefficients(
-    design: np.ndarray, values: np.ndarray, task: TrainingFolds, rows: np.ndarray, penalty: str | None
+    design: np.ndarray, values: np.ndarray, folds: TrainingFolds, rows: np.ndarray, penalty: str | None
 ) -> np.ndarray:
     if np.ptp(values[rows]) == 0:
         return np.r_[values[rows][0], np.zeros(design.shape[1])]
     if penalty is None:
-        return solvers.least_squares(design[rows], values[rows], task.weight[rows])
-    folds = solvers.validation_folds(task.group[rows], task.seed)
-    return solvers.lasso(design[rows], values[rows], task.weight[rows], folds)
+        return solvers.least_squares(design[rows], values[rows], folds.weight[rows])
+    parts = solvers.validation_folds(folds.group[rows], folds.seed)
+    return solvers.lasso(design[rows], values[rows], folds.weight[rows], parts)
 
 
 @dataclass(frozen=True)
@@ -118,8 +114,8 @@ class LinearModel(FoldModel):
     low: Tensor  # (folds, 1, outputs)
     span: Tensor  # positive where the output is logistic between low and low + span
 
-    def predict(self, x: Tensor, share: Tensor) -> Tensor:
-        index = self.basis.index(x, self.coefficients)
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        index = self.basis.index(inputs.x, self.coefficients)
         return blend(torch.where(self.span > 0, self.low + self.span * index.sigmoid(), index), share)
 
 
@@ -128,6 +124,6 @@ class LogisticModel(FoldModel):
     basis: Polynomial
     coefficients: Tensor
 
-    def predict(self, x: Tensor, share: Tensor) -> Tensor:
-        logits = torch.nn.functional.pad(self.basis.index(x, self.coefficients), (1, 0))
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        logits = torch.nn.functional.pad(self.basis.index(inputs.x, self.coefficients), (1, 0))
         return blend(logits.softmax(-1), share)

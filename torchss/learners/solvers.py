@@ -10,7 +10,10 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
-_CV_FOLDS = 10
+_CV_FOLDS = 10  # as in the paper
+_MOST_NEWTON_STEPS, _MOST_HALVINGS = 60, 30  # separated data use them all; regular data a handful
+_MOST_PROXIMAL_STEPS = 300  # for each penalty, which starts from the solution of the last
+_SETTLED = 0.05  # of the penalty's own step: finer than the grid of penalties resolves
 _PATIENCE = 3  # penalties tried beyond the best one
 _RIDGE = 1e-9  # keeps separated or collinear data solvable, and moves a regular fit by less than 1e-9
 _PENALTIES = np.geomspace(1, 0.005, 24)  # as shares of the smallest penalty that selects nothing
@@ -80,7 +83,7 @@ def logistic(x: np.ndarray, classes: np.ndarray, n_classes: int, weight: np.ndar
 
     coefficients = np.zeros((design.shape[1], n_classes - 1))
     loss, chance = evaluate(coefficients)
-    for _ in range(60):
+    for _ in range(_MOST_NEWTON_STEPS):
         gradient = (design.T @ (weight[:, None] * (chance - observed)) + _RIDGE * coefficients).T.ravel()
         curvature = [[weight * chance[:, a] * ((a == b) - chance[:, b]) for b in others] for a in others]
         hessian = np.block([[(design.T * entry) @ design for entry in row] for row in curvature])
@@ -90,7 +93,7 @@ def logistic(x: np.ndarray, classes: np.ndarray, n_classes: int, weight: np.ndar
         decrement, step = gradient @ step, step.reshape(n_classes - 1, -1).T
         if decrement < 1e-9:
             return coefficients - step
-        for _ in range(30):
+        for _ in range(_MOST_HALVINGS):
             new_loss, chance = evaluate(coefficients - step)
             if new_loss <= loss + 1e-9:
                 break
@@ -132,10 +135,10 @@ def l1_logistic(
     best, least, worse = current[:, -1], np.inf, 0
     for penalty in largest * _PENALTIES:
         ahead = current
-        for iteration in range(300):
+        for iteration in range(_MOST_PROXIMAL_STEPS):
             moved = ahead - rate * gradient(ahead)
             moved[1:] = torch.nn.functional.softshrink(moved[1:], rate * penalty)
-            settled = float((moved - ahead).abs().max()) <= 0.05 * rate * penalty
+            settled = float((moved - ahead).abs().max()) <= _SETTLED * rate * penalty
             current, ahead = moved, moved + iteration / (iteration + 3) * (moved - current)
             if settled:
                 break

@@ -22,7 +22,7 @@ class VarianceLaw:
                 "The interval of a quantile at a point mass does not shrink smoothly, so it cannot be planned. "
                 "Plan for CDF at that value."
             )
-        per_label = joint.correction_cov.diagonal() * n_labeled
+        per_label = joint.labeled_cov.diagonal() * n_labeled
         return VarianceLaw(
             per_label, (joint.cov.diagonal() - per_label / n_labeled) * (n_labeled + n_unlabeled)
         )

@@ -1,23 +1,17 @@
-"""Where a computation runs: the device, the workers and the progress bar."""
+"""Where a computation runs: the device, the workers, and whom to tell of progress."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 import torch
 
-from torchss.errors import InputError, require_choice
+from torchss.runtime.progress import ignore_progress
 
+P = ParamSpec("P")
 T = TypeVar("T")
-
-_SECONDS_BEFORE_BAR = 2.0
-
-
-def _ignore(fraction: float) -> None:
-    pass
 
 
 @dataclass(frozen=True)
@@ -25,7 +19,7 @@ class Runtime:
     accelerator: str = "cpu"
     trainer: Mapping[str, Any] = field(default_factory=dict)
     n_jobs: int | None = None
-    report: Callable[[float], None] = _ignore  # takes the finished share of the current piece of work
+    report: Callable[[float], None] = ignore_progress  # takes the finished share of the current piece of work
 
     @property
     def device(self) -> torch.device:
@@ -50,7 +44,7 @@ class Runtime:
         return replace(self, report=lambda done: self.report(start + done * (stop - start)))
 
     def in_worker(self) -> "Runtime":
-        return replace(self, n_jobs=1, report=_ignore)
+        return replace(self, n_jobs=1, report=ignore_progress)
 
     @property
     def parallel(self) -> bool:
@@ -70,46 +64,12 @@ class Runtime:
         return results
 
 
-def resolve_accelerator(name: str) -> str:
-    require_choice("accelerator", name, ("auto", "cpu", "gpu", "cuda", "mps"))
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
-    candidates = {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}.get(name, [name])
-    for candidate in candidates:
-        if present[candidate]:
-            return candidate
-    raise InputError(
-        f"accelerator={name!r} is not available: this build of torch sees no such GPU. "
-        "Use accelerator='cpu' or 'auto', or install torch with GPU support."
-    )
+def with_autograd(function: Callable[P, T]) -> Callable[P, T]:
+    """Training and Jacobians need gradients, even when the caller has switched them off."""
 
+    @wraps(function)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        with torch.inference_mode(False), torch.enable_grad():
+            return function(*arguments, **options)
 
-def to_device(value: T, device: torch.device) -> T:
-    """A copy of nested dataclasses, lists and dicts with every tensor on the device."""
-    moved: Any = value
-    if isinstance(value, torch.Tensor):
-        moved = value.to(device)
-    elif isinstance(value, list):
-        moved = [to_device(item, device) for item in value]
-    elif isinstance(value, dict):
-        moved = {key: to_device(item, device) for key, item in value.items()}
-    elif is_dataclass(value) and not isinstance(value, type):
-        moved = replace(value, **{f.name: to_device(getattr(value, f.name), device) for f in fields(value)})
-    return moved
-
-
-@contextmanager
-def progress_bar(enabled: bool | None) -> Iterator[Callable[[float], None]]:
-    """One bar for a whole fit. By default it appears only for long fits that a person is watching."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if enabled is None else enabled):
-        yield _ignore
-        return
-    from tqdm import tqdm
-
-    layout = "torchss {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=100, bar_format=layout, delay=0 if enabled else _SECONDS_BEFORE_BAR, leave=False) as bar:
-
-        def report(done: float) -> None:
-            bar.update(max(int(100 * done) - bar.n, 0))
-
-        yield report
+    return wrapped

@@ -1,1 +1,1 @@
-"""Saved fits."""
+"""Saved fits: working objects ↔ records (layouts) ↔ a JSON tree with tensors ↔ one file (archive)."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,20 +14,21 @@ from torch import Tensor
 from torchss import __version__
 from torchss.errors import InputError, TorchssError
 from torchss.runtime.files import write_atomically
-from torchss.storage.codec import Encoder, decode
+from torchss.storage.migrations import VERSION, migrate, unpickle
+from torchss.storage.records import TreeWriter, read_tree
 
-FORMAT, VERSION = "torchss fit", 1
+FORMAT = "torchss fit"
 
 
-def write_archive(path: str | PathLike[str], contents: dict[str, Any], allow_pickle: bool) -> None:
-    encoder = Encoder(allow_pickle)
-    tree = json.dumps({"root": encoder.encode(contents), "objects": encoder.objects})
+def write_archive(path: str | PathLike[str], records: dict[str, Any], allow_pickle: bool) -> None:
+    writer = TreeWriter(allow_pickle)
+    tree = json.dumps({"root": writer.write(records), "objects": writer.objects})
     metadata = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "tree": tree}
-    metadata["sha256"] = _digest(tree, encoder.tensors)
-    write_atomically(path, safetensors.torch.save(encoder.tensors, metadata))
+    metadata["sha256"] = _digest(tree, writer.tensors)
+    write_atomically(path, safetensors.torch.save(writer.tensors, metadata))
 
 
-def read_archive(path: str | PathLike[str], allow_pickle: bool) -> dict[str, Any]:
+def read_archive(path: str | PathLike[str], allow_pickle: bool, build: Callable[[Any], Any]) -> Any:
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
@@ -45,8 +47,10 @@ def read_archive(path: str | PathLike[str], allow_pickle: bool) -> dict[str, Any
             tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
         if _digest(metadata["tree"], tensors) != metadata["sha256"]:
             raise InputError(f"{damaged}: its checksum does not match. Copy or save it again.")
-        tree = json.loads(metadata["tree"])
-        return decode(tree["root"], tree["objects"], tensors, allow_pickle)
+        records = read_tree(
+            json.loads(metadata["tree"]), tensors, unpickle if allow_pickle else _refuse_pickle
+        )
+        return build(migrate(records, int(metadata["version"])))
     except TorchssError:
         raise
     except (ImportError, AttributeError) as error:
@@ -55,6 +59,13 @@ def read_archive(path: str | PathLike[str], allow_pickle: bool) -> dict[str, Any
         ) from None
     except (safetensors.SafetensorError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{damaged} ({error}). Copy or save it again.") from None
+
+
+def _refuse_pickle(content: bytes) -> None:
+    raise InputError(
+        "This file holds a pickled learner, and loading it runs code. If you trust the file, pass "
+        "allow_pickle=True (--allow-pickle)."
+    )
 
 
 def _digest(tree: str, tensors: dict[str, Tensor]) -> str:

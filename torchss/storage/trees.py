@@ -25,7 +25,7 @@ class Trees:
         pairs = [np.column_stack([tree.children_left, tree.children_right]) for tree in trees]
         return Trees(
             roots,
-            np.vstack([np.where(own < 0, -1, own + root) for own, root in zip(pairs, roots, strict=True)]),
+            np.vstack([np.where(pair < 0, -1, pair + root) for pair, root in zip(pairs, roots, strict=True)]),
             np.concatenate([tree.feature for tree in trees]).astype(np.int32),
             np.concatenate([tree.threshold for tree in trees]),
             np.vstack([tree.value[:, 0] for tree in trees]),

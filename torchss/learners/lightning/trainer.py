@@ -92,11 +92,11 @@ def train(
     runtime: Runtime,
     validation: Any = None,
     distributed: bool = False,
-    **own: Any,
+    **fixed: Any,
 ) -> None:
-    """Fit the module. `own` holds the learner's Trainer arguments, on top of the user's."""
+    """Fit the module. `fixed` holds the learner's Trainer arguments, on top of the user's."""
     with contained(runtime):
-        trainer = _build_trainer(runtime, own, distributed)
+        trainer = _build_trainer(runtime, fixed, distributed)
         try:
             trainer.fit(module, batches, validation)
         except SystemExit as exit_request:
@@ -107,7 +107,7 @@ def train(
             raise KeyboardInterrupt
 
 
-def _build_trainer(runtime: Runtime, own: dict[str, Any], distributed: bool) -> Trainer:
+def _build_trainer(runtime: Runtime, fixed: dict[str, Any], distributed: bool) -> Trainer:
     user = dict(runtime.trainer)
     _check_options(user)
     options: dict[str, Any] = {
@@ -120,7 +120,7 @@ def _build_trainer(runtime: Runtime, own: dict[str, Any], distributed: bool) -> 
         "num_sanity_val_steps": 0,
         "max_epochs": 1,
     }
-    options |= user | own
+    options |= user | fixed
     options["callbacks"], options["plugins"] = _as_list(user.get("callbacks")), _as_list(user.get("plugins"))
     if distributed:
         # Spawning leaves the caller's script alone. The layer is trained in float64, on rows that it shards itself.
@@ -131,7 +131,9 @@ def _build_trainer(runtime: Runtime, own: dict[str, Any], distributed: bool) -> 
     if runtime.distributed and not distributed:
         index = runtime.device.index
         options |= {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
-        options["plugins"] = [own for own in options["plugins"] if not isinstance(own, ClusterEnvironment)]
+        options["plugins"] = [
+            plugin for plugin in options["plugins"] if not isinstance(plugin, ClusterEnvironment)
+        ]
     launched = (
         distributed and options["strategy"] != "ddp_spawn"
     )  # by srun or torchrun, which Lightning detects

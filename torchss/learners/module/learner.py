@@ -1,4 +1,4 @@
-"""The user's own network as a learner."""
+"""The user's rows network as a learner."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +8,23 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError, require_integer
-from torchss.learners.stacked import FoldModel, Regressor, TrainingFolds, blend, center_and_scale
+from torchss.learners.models import DeviceInputs, FoldModel, blend
+from torchss.learners.regressor import Regressor
+from torchss.learners.scaling import center_and_scale
+from torchss.learners.stacked import TrainingFolds
 from torchss.runtime.execution import Runtime
 
 
 @dataclass(frozen=True)
 class Module(Regressor):
-    """Your own ``nn.Module`` or ``LightningModule``, built afresh and trained for each fold and arm.
+    """Your rows ``nn.Module`` or ``LightningModule``, built afresh and trained for each fold and arm.
 
     The network maps standardized float32 covariates (rows, n_inputs) to (rows, n_outputs). For a propensity
     the outputs are one logit per arm. For an outcome they are conditional means of standardized targets; an
     estimand that is not linear in y trains new networks on ψ.
 
     An ``nn.Module`` is trained by AdamW, and stopped early on a fifth of its training rows. A
-    ``LightningModule`` brings its own ``training_step`` and optimizer. Its batches are ``(x, target)``, with
+    ``LightningModule`` brings its rows ``training_step`` and optimizer. Its batches are ``(x, target)``, with
     a weight as third item if the fit has survey weights, and it gets validation batches if it has a
     ``validation_step``.
 
@@ -53,33 +56,33 @@ class Module(Regressor):
         name = getattr(self.factory, "__name__", type(self.factory).__name__)
         return f"Module({name}, {self.max_epochs}, {self.batch_size}, {self.learning_rate})"
 
-    def fit_classes(self, task: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
-        return self._fit(task, n_classes, True, runtime)
+    def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        return self._fit(folds, n_classes, True, runtime)
 
-    def regress(self, task: TrainingFolds, runtime: Runtime) -> FoldModel:
-        return self._fit(task, task.target.shape[1], False, runtime)
+    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel:
+        return self._fit(folds, folds.target.shape[1], False, runtime)
 
-    def _fit(self, task: TrainingFolds, n_outputs: int, classify: bool, runtime: Runtime) -> "ModuleModel":
+    def _fit(self, folds: TrainingFolds, n_outputs: int, classify: bool, runtime: Runtime) -> "ModuleModel":
         from torchss.learners.module.training import train_module
 
-        center, scale = center_and_scale(task.x)
-        x, inner = torch.as_tensor((task.x - center) / scale, dtype=torch.float32), runtime.in_worker()
+        center, scale = center_and_scale(folds.x)
+        x, inner = torch.as_tensor((folds.x - center) / scale, dtype=torch.float32), runtime.in_worker()
 
         def fit_fold(fold: int) -> tuple[torch.nn.Module, np.ndarray, np.ndarray]:
-            own, level, spread = task.select(task.train[fold]), np.zeros(n_outputs), np.ones(n_outputs)
-            target = torch.as_tensor(own.target)
+            rows, level, spread = folds.one_fold(fold), np.zeros(n_outputs), np.ones(n_outputs)
+            target = torch.as_tensor(rows.target)
             if not classify:
-                level, spread = own.target.mean(axis=0), own.target.std(axis=0)
+                level, spread = rows.target.mean(axis=0), rows.target.std(axis=0)
                 target = torch.as_tensor(
-                    (own.target - level) / np.where(spread > 0, spread, 1), dtype=torch.float32
+                    (rows.target - level) / np.where(spread > 0, spread, 1), dtype=torch.float32
                 )
             return (
-                train_module(self, x[task.train[fold]], target, own, n_outputs, task.seed + fold, inner),
+                train_module(self, x[folds.train[fold]], target, rows, n_outputs, folds.seed + fold, inner),
                 level,
                 spread,
             )
 
-        networks, levels, spreads = zip(*runtime.map(fit_fold, range(len(task.train))), strict=True)
+        networks, levels, spreads = zip(*runtime.map(fit_fold, range(len(folds.train))), strict=True)
         if len({id(weight) for network in networks for weight in network.parameters()}) < sum(
             len(list(network.parameters())) for network in networks
         ):
@@ -100,7 +103,8 @@ class ModuleModel(FoldModel):
     spread: Tensor
 
     @torch.no_grad()
-    def predict(self, x: Tensor, share: Tensor) -> Tensor:
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        x = inputs.x
         z = ((x - self.center) / self.scale).float()
         outputs = torch.stack(
             [network.to(x.device)(z).reshape(len(z), -1) for network in self.networks]

@@ -1,8 +1,8 @@
 """Train one of the user's networks on one fold."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -11,17 +11,25 @@ from torch.nn.functional import cross_entropy
 
 from torchss.errors import EstimationError, InputError
 from torchss.learners.lightning.trainer import LightningModule, contained, train
+from torchss.learners.protocol import TrainingSet
 from torchss.learners.solvers import validation_folds
-from torchss.learners.stacked import TrainingFolds
 from torchss.runtime.execution import Runtime
 
-if TYPE_CHECKING:
-    from torchss.learners.module.learner import Module
-
-_PATIENCE = 15  # epochs
+_PATIENCE = 15  # epochs without a better validation loss, which is noisy on few rows
 _DIVERGED = (
     "Your network diverged: its output is NaN or infinite. Lower the learning rate, or check the network."
 )
+
+
+class Settings(Protocol):
+    @property
+    def factory(self) -> Callable[[int, int], torch.nn.Module]: ...
+    @property
+    def max_epochs(self) -> int: ...
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def learning_rate(self) -> float: ...
 
 
 class Batches:
@@ -78,16 +86,18 @@ class _Supervised(LightningModule):
 
 
 def train_module(
-    learner: "Module",
+    learner: Settings,
     x: Tensor,
     target: Tensor,
-    task: TrainingFolds,
+    training_set: TrainingSet,
     n_outputs: int,
     seed: int,
     runtime: Runtime,
 ) -> torch.nn.Module:
-    tensors = [x, target] + [torch.as_tensor(task.weight, dtype=torch.float32)] * bool(np.ptp(task.weight))
-    held = torch.as_tensor(validation_folds(task.group, seed) % 5 == 0)
+    tensors = [x, target] + [torch.as_tensor(training_set.weight, dtype=torch.float32)] * bool(
+        np.ptp(training_set.weight)
+    )
+    held = torch.as_tensor(validation_folds(training_set.group, seed) % 5 == 0)
     training, validation = ([tensor[rows] for tensor in tensors] for rows in (~held, held))
     with contained(runtime):
         # Layers draw their weights and dropout from the global generators, which contained() puts back.
@@ -114,7 +124,7 @@ def train_module(
     return network
 
 
-def _build(learner: "Module", x: Tensor, n_outputs: int) -> torch.nn.Module:
+def _build(learner: Settings, x: Tensor, n_outputs: int) -> torch.nn.Module:
     network = learner.factory(x.shape[1], n_outputs)
     if not isinstance(network, torch.nn.Module):
         raise InputError(

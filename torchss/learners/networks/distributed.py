@@ -18,7 +18,8 @@ from torchss.learners.lightning.trainer import LightningModule, quiet, train
 from torchss.learners.networks.members.linear import SparseLinear
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.stacked import RowReader, TrainingFolds
-from torchss.runtime.execution import Runtime, to_device
+from torchss.runtime.devices import to_device
+from torchss.runtime.execution import Runtime
 
 _PASSES = 2  # each reads every file, and Fisher scoring from the sample's fit needs few
 _CHUNK_ROWS = 4_096  # bounds the memory of the features

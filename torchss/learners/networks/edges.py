@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import conv1d
 
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.training_set import Batch
+from torchss.learners.networks.stacked_rows import Batch
 
 _ROWS_PER_BIN = 5  # finer bins place a jump more exactly, and give noise more places to try
 _FEWEST_BINS, _MOST_BINS = 40, 1_024  # enough for a sawtooth within a ramp; few enough to scan quickly

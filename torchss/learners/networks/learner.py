@@ -8,18 +8,11 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError
+from torchss.learners.models import DeviceInputs, FoldModel, OutcomeModel, blend
 from torchss.learners.networks.members import BY_NAME, SECOND_ROUND
 from torchss.learners.networks.portfolio import Portfolio
-from torchss.learners.networks.training_set import TrainingSet
-from torchss.learners.stacked import (
-    FoldModel,
-    Learner,
-    OutcomeFolds,
-    OutcomeModel,
-    RowReader,
-    TrainingFolds,
-    blend,
-)
+from torchss.learners.networks.stacked_rows import StackedRows
+from torchss.learners.stacked import OutcomeFolds, RowReader, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 _MOST_EMPHASIS = 5  # times the arm's average; rarer rows would decide validation by their noise alone
@@ -27,7 +20,7 @@ _MEAN_PROGRESS = 0.85  # of an outcome model's progress bar; the distribution ta
 
 
 @dataclass(frozen=True)
-class Networks(Learner):
+class Networks(StackedLearner):
     """Small sparse networks, trained together by Lightning and combined by inner validation.
 
     As an outcome model it learns the whole conditional distribution, so no estimand retrains it. Capacity and
@@ -60,7 +53,7 @@ class Networks(Learner):
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(folds.target, (0, other))) for other in range(1, n_classes)]
-        data = TrainingSet(folds, (folds.target > 0).astype(float), groups, np.ones(len(folds.x)))
+        data = StackedRows(folds, (folds.target > 0).astype(float), groups, np.ones(len(folds.x)))
         settings = replace(PROPENSITY, effort=self.effort, without=self.without)
         return NetworkClassifier(train_portfolio(data, folds.x, settings, runtime)[0])
 
@@ -79,7 +72,7 @@ class Networks(Learner):
         groups = [np.flatnonzero(folds.arm == arm) for arm in range(folds.n_arms)]
         average = np.array([folds.inverse_probability[rows].mean() for rows in groups])
         emphasis = (folds.inverse_probability / average[folds.arm]).clip(max=_MOST_EMPHASIS)
-        data = TrainingSet(folds.labeled, folds.labeled.target[:, 0], groups, emphasis)
+        data = StackedRows(folds.labeled, folds.labeled.target[:, 0], groups, emphasis)
         settings = replace(OUTCOME, effort=self.effort, without=self.without)
         portfolio, outputs = train_portfolio(
             data, folds.population, settings, runtime.portion(0, _MEAN_PROGRESS)
@@ -109,8 +102,8 @@ def _members_to_leave_out(without: Sequence[str]) -> tuple[str, ...]:
 class NetworkClassifier(FoldModel):
     portfolio: Portfolio
 
-    def predict(self, x: Tensor, share: Tensor) -> Tensor:
-        portfolio, features = self.portfolio, self.portfolio.features(x)
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        portfolio, features = self.portfolio, self.portfolio.features(inputs.x)
         groups = range(len(portfolio.rounds))
         logits = torch.stack([portfolio.units.linked(g, portfolio.output(g, features)) for g in groups], -1)
         # From (folds, rows, groups) log odds against class 0.

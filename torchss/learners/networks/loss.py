@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
-from torchss.learners.networks.training_set import Batch, TrainingSet
+from torchss.learners.networks.stacked_rows import Batch, StackedRows
 
 _HUBER = (
     2.5  # standard deviations; a lower threshold resists outliers better, and strays further from the mean
@@ -26,7 +26,7 @@ class Loss(torch.nn.Module):
     center: Tensor  # (groups, networks, 1)
     scale: Tensor  # (networks, 1)
 
-    def __init__(self, data: TrainingSet) -> None:
+    def __init__(self, data: StackedRows) -> None:
         super().__init__()
         units = data.units
         self.huber = _HUBER * max(data.n_rows / _HUBER_ROWS, 1) ** _HUBER_POWER

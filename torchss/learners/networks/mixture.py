@@ -6,13 +6,13 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.training_set import Batch, TrainingSet
+from torchss.learners.networks.stacked_rows import Batch, StackedRows
 
 _CONSTRAINT_WEIGHT = 100  # times the design's norm: heavier holds the sum more exactly, but conditions worse
 _RANK_TOLERANCE = 1e-6  # outputs are float32, so members that differ by less are the same
 
 
-def mix_members(outputs: Tensor, batch: Batch, group: int, data: TrainingSet, doubt: float) -> Tensor:
+def mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, doubt: float) -> Tensor:
     """(folds, members) weights, non-negative and summing to at most 1, for (members, networks, rows) outputs."""
     response, curvature = Loss(data).linearized(group, batch.offset + outputs.mean(0), batch.target)
     root = (batch.weight * curvature).sqrt()  # (networks, rows)

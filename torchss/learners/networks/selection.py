@@ -9,7 +9,7 @@ from torchss.learners.networks.edges import find_edges
 from torchss.learners.networks.features import Features
 from torchss.learners.networks.loss import Loss
 from torchss.learners.networks.members.inputs import Selection
-from torchss.learners.networks.training_set import Batch
+from torchss.learners.networks.stacked_rows import Batch
 
 # How many inputs of each sort a small sample gets, and the power of the growth that multiplies them. Each input
 # adds weights to estimate. Covariates grow fastest, since only they bring what the first round cannot express.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchss.learners.models import DeviceInputs, DistributionModel, Prediction, blend
 from torchss.learners.networks.portfolio import Portfolio
-from torchss.learners.stacked import DistributionModel, Prediction, blend
 
 FAR = 1e4  # stands for an infinite cut
 N_HEADS = 3  # location, log sharpness and the atom's log odds
@@ -49,9 +49,9 @@ class NetworkOutcome(DistributionModel):
     cuts: Tensor  # (folds, J + 1), from −FAR to FAR
     atom: Tensor  # (folds, J): 1 at the point mass, if there is one
 
-    def predict(self, x: Tensor, share: Tensor) -> Prediction:
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
         outputs, parameters = [], []
-        for rows in x.split(_FEATURE_ROWS):
+        for rows in inputs.x.split(_FEATURE_ROWS):
             features = self.portfolio.features(rows)
             output = self.portfolio.output(self.arm, features)  # (folds, rows)
             basis = mean_basis(output, self.knots)
@@ -59,7 +59,7 @@ class NetworkOutcome(DistributionModel):
             parameters.append(torch.stack(heads(self.on_mean, self.on_features, basis, features)))
         mean = blend(self.portfolio.units.mean(self.arm, torch.cat(outputs, 1))[:, :, None], share)[:, 0]
         joined = torch.cat(parameters, 2)  # (heads, folds, rows)
-        return Prediction(mean, lambda: self._node_weights(joined, share.float()))
+        return Prediction(inputs, share, mean, lambda: self._node_weights(joined, share.float()))
 
     def _node_weights(self, parameters: Tensor, share: Tensor) -> Tensor:
         """(rows, folds × J) probabilities, with each fold's scaled by its (folds, rows) share."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchss.learners.networks.portfolio import Portfolio
 from torchss.learners.networks.shape import N_HEADS, mean_basis
-from torchss.learners.networks.training_set import TrainingSet
+from torchss.learners.networks.stacked_rows import StackedRows
 
 MOST_ROWS = 8_000  # per arm; the shape has few parameters, so more rows add time and little else
 _BINS_PER_ROOT_ROW = 2.5  # finer bins resolve quantiles better, with fewer rows behind each cut
@@ -45,7 +45,7 @@ class ArmStart:
     on_mean: Tensor  # (folds, heads, basis)
 
 
-def start_arm(data: TrainingSet, portfolio: Portfolio, arm: int, output: Tensor) -> ArmStart:
+def start_arm(data: StackedRows, portfolio: Portfolio, arm: int, output: Tensor) -> ArmStart:
     """`output` is the portfolio's (folds, rows) prediction for the arm's rows."""
     rows, folds = data.groups[arm][:MOST_ROWS], data.folds
     output, y, train = output[:, :MOST_ROWS], folds.target[rows, 0], folds.train[:, rows]

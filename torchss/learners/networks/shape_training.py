@@ -8,13 +8,14 @@ from torch.nn.functional import pad
 
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import LightningModule, train
+from torchss.learners.models import OutcomeModel
 from torchss.learners.networks.optimizer import ProximalAdam
 from torchss.learners.networks.portfolio import Portfolio
 from torchss.learners.networks.shape import FAR, MOST_LOGIT, N_HEADS, NetworkOutcome, heads
 from torchss.learners.networks.shape_start import MOST_ROWS, ArmStart, start_arm
-from torchss.learners.networks.training_set import TrainingSet, growth
-from torchss.learners.stacked import OutcomeModel
-from torchss.runtime.execution import Runtime, to_device
+from torchss.learners.networks.stacked_rows import StackedRows, growth
+from torchss.runtime.devices import to_device
+from torchss.runtime.execution import Runtime
 
 _STEPS, _STEPS_POWER = 60, 0.4  # few, since the start is close and nothing validates; more rows allow more
 _RATE = 0.05  # lets a weight travel about one unit in those steps
@@ -104,7 +105,7 @@ class _Shapes(LightningModule):
 
 
 def train_shapes(
-    data: TrainingSet, portfolio: Portfolio, outputs: list[Tensor], effort: float, runtime: Runtime
+    data: StackedRows, portfolio: Portfolio, outputs: list[Tensor], effort: float, runtime: Runtime
 ) -> list[OutcomeModel]:
     """One model for each arm, around the portfolio's (folds, rows) outputs for that arm's rows."""
     arms = [start_arm(data, portfolio, arm, output) for arm, output in enumerate(outputs)]

@@ -14,8 +14,8 @@ from torchss.learners.networks.members.inputs import InputSpace, Selection, gath
 from torchss.learners.networks.optimizer import ADAM_FLOOR, ProximalAdam
 from torchss.learners.networks.packing import Pack, pack_layers
 from torchss.learners.networks.penalty import Schedule, relative_penalty
-from torchss.learners.networks.training_set import Batch, Batches, TrainingSet
-from torchss.runtime.execution import to_device
+from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
+from torchss.runtime.devices import to_device
 
 _CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
 _SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
@@ -28,7 +28,7 @@ class Stack(LightningModule):
         self,
         members: Sequence[Member],
         space: InputSpace,
-        data: TrainingSet,
+        data: StackedRows,
         batches: Batches,
         schedule: Schedule,
         selection: Selection | None = None,

@@ -19,8 +19,9 @@ from torchss.learners.networks.penalty import Schedule
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.networks.selection import select_inputs
 from torchss.learners.networks.stack import Stack
-from torchss.learners.networks.training_set import TrainingSet, growth
-from torchss.runtime.execution import Runtime, to_device
+from torchss.learners.networks.stacked_rows import StackedRows, growth
+from torchss.runtime.devices import to_device
+from torchss.runtime.execution import Runtime
 
 # A number that goes with a power holds for a small sample, and is multiplied by growth(rows) to that power.
 _RAMPS, _RAMPS_POWER = 8, 0.5  # per covariate; more ramps follow finer detail, with fewer rows under each
@@ -70,7 +71,7 @@ PROPENSITY = PortfolioSettings(first_steps=100, second_steps=55, doubt=2.0)
 
 
 def train_portfolio(
-    data: TrainingSet, population: np.ndarray, settings: PortfolioSettings, runtime: Runtime
+    data: StackedRows, population: np.ndarray, settings: PortfolioSettings, runtime: Runtime
 ) -> tuple[Portfolio, list[Tensor]]:
     """The portfolio, and by group the (folds, rows) predictions for its rows, validated where possible."""
     input_layer = Features.fit(population, _count_ramps(data.n_rows, population.shape[1]))
@@ -112,7 +113,7 @@ def _input_space(input_layer: Features, n_rows: int) -> InputSpace:
     )
 
 
-def _features_by_group(input_layer: Features, data: TrainingSet) -> list[Tensor]:
+def _features_by_group(input_layer: Features, data: StackedRows) -> list[Tensor]:
     """Each (features, rows of the group)."""
     x = torch.as_tensor(data.folds.x)
     return [
@@ -121,7 +122,7 @@ def _features_by_group(input_layer: Features, data: TrainingSet) -> list[Tensor]
     ]
 
 
-def _train_round(stack: Stack, data: TrainingSet, doubt: float, runtime: Runtime) -> list[Round]:
+def _train_round(stack: Stack, data: StackedRows, doubt: float, runtime: Runtime) -> list[Round]:
     """For each group, the members at their best checks, with their mixture."""
     validation, selection = stack.batches.validation, stack.selection  # training moves both to the device
     train(stack, range(stack.schedule.steps), runtime)
@@ -138,7 +139,7 @@ def _add_round(by_group: list[Round], features: list[Tensor], offsets: list[Tens
     return [trained(*inputs) for trained, *inputs in zip(by_group, features, offsets, strict=True)]
 
 
-def _bagged(trained: Round, data: TrainingSet) -> Round:
+def _bagged(trained: Round, data: StackedRows) -> Round:
     """Move each final network toward the mean of its inner ones, which steadies its choice of terms."""
 
     def moved(weight: Tensor) -> Tensor:
@@ -149,7 +150,7 @@ def _bagged(trained: Round, data: TrainingSet) -> Round:
     return replace(trained, weights=map_weights(moved, trained.weights))
 
 
-def _validated(outputs: Tensor, group: int, data: TrainingSet) -> Tensor:
+def _validated(outputs: Tensor, group: int, data: StackedRows) -> Tensor:
     """(folds, rows): for each row, the output of the inner network that left it out, or else of the final one."""
     outputs = outputs.unflatten(0, (data.n_folds, -1))  # (folds, networks of a fold, rows)
     held = (data.validation_weight[group] > 0).unflatten(0, (data.n_folds, -1))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.learners.stacked import at_most_two_values
+from torchss.learners.scaling import at_most_two_values
 
 _TRIMMED = (0.005, 0.995)  # quantiles; a few outliers must not set the scale, while a long tail should count
 _PRIOR_COUNT = 0.5  # Jeffreys' prior: keeps the log odds finite in a group with one class only

@@ -3,13 +3,12 @@
 from torchss.learners.networks.members.additive import Additive
 from torchss.learners.networks.members.base import Member
 from torchss.learners.networks.members.index import Index
-from torchss.learners.networks.members.inputs import Selection
 from torchss.learners.networks.members.lasso import Lasso
 from torchss.learners.networks.members.linear import SparseLinear
 from torchss.learners.networks.members.pairs import Pairs
 from torchss.learners.networks.members.perceptron import Perceptron
 
-__all__ = ["BY_NAME", "FIRST_ROUND", "SECOND_ROUND", "Member", "Selection"]
+__all__ = ["BY_NAME", "FIRST_ROUND", "SECOND_ROUND", "Member"]
 
 FIRST_ROUND: tuple[Member, ...] = (SparseLinear(), Additive(), Lasso(), Index())
 SECOND_ROUND: tuple[Member, ...] = (Pairs(), Perceptron())

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchss.learners.networks.members.inputs import InputSpace, MemberInputs
-from torchss.learners.networks.training_set import Batch
+from torchss.learners.networks.stacked_rows import Batch
 
 Weights = dict[str, Tensor]  # by layer, each (networks, *the layer's shape)
 

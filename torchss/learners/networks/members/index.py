@@ -6,7 +6,7 @@ from torch.nn.functional import softsign
 
 from torchss.learners.networks.members.base import FULL_PENALTY, UNPENALIZED, Layer, Member, Weights, zeros
 from torchss.learners.networks.members.inputs import InputSpace, MemberInputs
-from torchss.learners.networks.training_set import Batch
+from torchss.learners.networks.stacked_rows import Batch
 
 # These four define the function that saved weights describe, so changing one needs a migration.
 _BEND_STEEPNESS = 2  # per standard deviation of the index; steeper bends follow kinks, and noise too

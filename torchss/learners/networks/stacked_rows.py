@@ -50,7 +50,7 @@ def growth(n_rows: int) -> float:
     return max(n_rows / _SMALL_SAMPLE, 1)
 
 
-class TrainingSet:
+class StackedRows:
     """Its lists are by group, and their tensors are (networks, rows of the group)."""
 
     def __init__(

@@ -2,39 +2,30 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 from torchss.data.arms import arm_key
-from torchss.display.text import summarize
+from torchss.display import text
+from torchss.display.sentences import warning_sentences
 from torchss.errors import InputError, require_integer
-from torchss.estimands.base import Bounds
-from torchss.inference.joint import Joint
+from torchss.results.estimates import Estimates
+from torchss.results.intervals import critical_value
 from torchss.results.planning import VarianceLaw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BAND_DRAWS = 100_000
-
 
 @dataclass(frozen=True)
-class Context:
-    """What a result says about where it came from."""
+class Origin:
+    """The fit and the request that a result came from."""
 
-    title: str
+    fingerprint: str
     description: tuple[str, ...]
-    n_labeled: int
-    n_unlabeled: int
-    warnings: tuple[str, ...]
-    curve: tuple[str, np.ndarray] | None
-    log_scale: bool = False
-    request: str = ""  # the estimand and options that were asked for
+    request: str
 
 
 @dataclass(frozen=True)
@@ -74,28 +65,28 @@ class Result:
     names: tuple[str, ...]
     arms: Mapping[Hashable, "Result"]
     labeled_only: "Result | None"
-    _joint: Joint
-    _context: Context
+    _estimates: Estimates
+    _origin: Origin
 
     @property
     def estimate(self) -> np.ndarray:
         """(d,) point estimates."""
-        return _read_only(self._joint.theta)
+        return _read_only(self._estimates.joint.theta)
 
     @property
     def std_error(self) -> np.ndarray:
         """(d,) standard errors."""
-        return _read_only(self._joint.error)
+        return _read_only(self._estimates.joint.error)
 
     @property
     def cov(self) -> np.ndarray:
         """(d, d) covariance of the estimates."""
-        return _read_only(self._joint.cov)
+        return _read_only(self._estimates.joint.cov)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every doubt raised about the fit or this estimand."""
-        return self._context.warnings
+        return warning_sentences(self._estimates.findings)
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
         """(d, 2) confidence limits, estimate ± z · std_error except for a quantile at a point mass.
@@ -103,37 +94,21 @@ class Result:
         With ``simultaneous=True``, z is the quantile of the largest of d correlated normal errors, so that all
         d intervals hold together with the stated probability.
         """
-        z = _critical_value(level)
-        if simultaneous and len(self.names) > 1:
-            bonferroni = norm.isf((1 - level) / 2 / len(self.names))
-            z = float(np.clip(np.quantile(self._largest_errors, level), z, bonferroni))
-        limits = self.estimate[:, None] + z * np.outer(self.std_error, [-1, 1])
-        if self._joint.bounds is not None:
-            table = self._joint.tabulated()
-            row = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1)
-            limits[table.replaced] = np.column_stack([table.lower[row], table.upper[row]])[table.replaced]
-        return limits
+        return self._estimates.limits(level, simultaneous)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """One row per component. The p-value is two-sided, against zero, and not adjusted for the others."""
-        lower, upper = self.conf_int(level, simultaneous).T
-        columns = {
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-        return pd.DataFrame(columns | {"p_value": self._p_values()}, index=pd.Index(self.names, name="name"))
+        return self._estimates.frame(level, simultaneous)
 
     def summary(self, level: float = 0.95, simultaneous: bool = False) -> str:
         """The data used, the estimates, the gain from the unlabeled rows, and any warnings, as text."""
-        return summarize(self, level, simultaneous)
+        return text.summarize(self._estimates, self._origin.description, level, simultaneous)
 
     def plot(self, level: float = 0.95) -> "Figure":
         """A curve with its bands for several quantiles or points, and a forest plot otherwise."""
         from torchss.display.result_plots import plot_result
 
-        return plot_result(self, level)
+        return plot_result(self._estimates, level)
 
     def expected_width(
         self, n_labeled: int | None = None, n_unlabeled: int | None = None, level: float = 0.95
@@ -148,55 +123,41 @@ class Result:
             >>> bool(pilot.expected_width(n_labeled=2000) < pilot.expected_width())
             True
         """
-        n_labeled = self._context.n_labeled if n_labeled is None else n_labeled
+        n_labeled = self._estimates.n_labeled if n_labeled is None else n_labeled
         require_integer("n_labeled", n_labeled, 1)
         return (
-            2 * _critical_value(level) * np.sqrt(self._law.variance(n_labeled, self._unlabeled(n_unlabeled)))
+            2 * critical_value(level) * np.sqrt(self._law.variance(n_labeled, self._unlabeled(n_unlabeled)))
         )
 
     def labels_needed(self, width: float, n_unlabeled: int | None = None, level: float = 0.95) -> np.ndarray:
         """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width."""
         if not 0 < width < np.inf:
             raise InputError(f"width must be a positive number, from limit to limit, not {width!r}.")
-        return self._law.labels_for((width / 2 / _critical_value(level)) ** 2, self._unlabeled(n_unlabeled))
+        return self._law.labels_for((width / 2 / critical_value(level)) ** 2, self._unlabeled(n_unlabeled))
 
     @property
     def _law(self) -> VarianceLaw:
-        return VarianceLaw.of(self._joint, self._context.n_labeled, self._context.n_unlabeled)
+        return VarianceLaw.of(self._estimates.joint, self._estimates.n_labeled, self._estimates.n_unlabeled)
 
     def _unlabeled(self, count: int | None) -> int:
         require_integer("n_unlabeled", count or 0, 0)
-        return self._context.n_unlabeled if count is None else count
+        return self._estimates.n_unlabeled if count is None else count
 
     def __repr__(self) -> str:
-        return f"{self._context.title}\n{self.to_frame().rename_axis(None)}"
+        return text.brief(self._estimates)
 
     def _repr_html_(self) -> str:
-        doubts = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in self.warnings)
-        return f"<p>{escape(self._context.title)}</p>{self.to_frame().rename_axis(None).to_html()}{doubts}"
-
-    @cached_property
-    def _largest_errors(self) -> np.ndarray:
-        values, vectors = np.linalg.eigh(self._joint.correlation)
-        root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
-        random = np.random.default_rng(0)  # a quadrature rule, so the same for every result
-        draws = (random.standard_normal((_BAND_DRAWS // 10, len(root))) @ root for _ in range(10))
-        return np.concatenate([np.abs(chunk).max(axis=1) for chunk in draws])
-
-    def _p_values(self) -> np.ndarray:
-        exact = np.where(self.estimate == 0, 0, np.inf)
-        z = np.divide(np.abs(self.estimate), self.std_error, out=exact, where=self.std_error > 0)
-        if self._joint.bounds is not None:
-            table = self._joint.tabulated()
-            excluded = (table.lower > 0) | (table.upper < 0)
-            z = np.where(table.replaced, (excluded * Bounds.Z[:, None]).max(axis=0), z)
-        return 2 * norm.sf(z)
+        return text.brief_html(self._estimates)
 
 
-def _critical_value(level: float) -> float:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
-    return float(norm.isf((1 - level) / 2))
+def wrap_estimates(estimates: Estimates, origin: Origin) -> Result:
+    arms = Arms({level: wrap_estimates(arm, origin) for level, arm in estimates.arms.items()})
+    labeled_only = None if estimates.labeled_only is None else wrap_estimates(estimates.labeled_only, origin)
+    return Result(estimates.names, arms, labeled_only, estimates, origin)
+
+
+def unwrap(result: Result) -> tuple[Estimates, Origin]:
+    return result._estimates, result._origin
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

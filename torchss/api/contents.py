@@ -1,0 +1,68 @@
+"""What a fit holds, and what follows from that."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from torchss.data.study import Study
+from torchss.diagnostics.checks import run_checks
+from torchss.diagnostics.evidence import Evidence
+from torchss.display.description import describe
+from torchss.display.sentences import fact_sentences
+from torchss.errors import Finding, InputError
+from torchss.inference.blocks import Split
+from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.settings import Settings
+from torchss.runtime.execution import Runtime
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    study: Study
+    fits: Sequence[CrossFit]
+    settings: Settings
+    runtime: Runtime
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        return [Split.of(self.study, fit, self.runtime.device) for fit in self.fits]
+
+    def evidence(self, repeat: int) -> Evidence:
+        if repeat not in range(len(self.fits)):
+            raise InputError(f"repeat must be from 0 to {len(self.fits) - 1}, not {repeat!r}.")
+        if repeat not in self._evidence:
+            at_random, means = self.settings.labeling == "random", self.splits[repeat].means()
+            self._evidence[repeat] = Evidence(
+                self.study, self.fits[repeat], means, at_random, self.settings.seed
+            )
+        return self._evidence[repeat]
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        return (*self.study.findings, *self.fits[0].findings, *run_checks(self.evidence(0)))
+
+    @cached_property
+    def description(self) -> tuple[str, ...]:
+        return (*describe(self.study, self.fits, self.settings), *fact_sentences(self.findings))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same for a saved copy or an exact repeat of this fit, and for no other."""
+        settings, labeled = self.settings, self.study.labeled
+        chosen = (settings.propensity_model, settings.outcome_model, settings.seed, settings.clip)
+        digest = hashlib.sha256(repr((chosen, self.study.arms, self.study.unlabeled.n_rows)).encode())
+        arrays = [labeled.x, labeled.y, labeled.arm, labeled.weight, labeled.cluster]
+        for array in arrays + [
+            array for fit in self.fits for array in (fit.fold, fit.propensity, fit.labeling)
+        ]:
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def _evidence(self) -> dict[int, Evidence]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}

@@ -1,0 +1,42 @@
+"""What a learner sees of some rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchss.data.covariates import Covariate, feature_names
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The covariates of some rows, as a learner gets them. They never hold the rows' targets.
+
+    Attributes:
+        x: (rows, p) float64 in the user's own units. A category is a run of indicators, and a missing number is
+            its column's median, with an indicator. Do not change it in place.
+    """
+
+    x: np.ndarray
+    _covariates: Sequence[Covariate]
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each column of x."""
+        return feature_names(self._covariates) or ["constant"]
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Inputs":
+        return replace(self, x=self.x[rows])
+
+
+def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
+    """The inputs followed by more numeric columns."""
+    if not columns:
+        return inputs
+    width = inputs.x.shape[1]
+    added = [Covariate(name, None, 0, 0.0, width + offset) for offset, name in enumerate(columns)]
+    known = inputs._covariates or [Covariate("constant", None, 0, 0.0, 0)]
+    return Inputs(np.column_stack([inputs.x, *columns.values()]), [*known, *added])

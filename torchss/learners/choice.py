@@ -1,0 +1,31 @@
+"""From what a user passes as a model to a learner."""
+
+from typing import Any
+
+import torch
+
+from torchss.errors import InputError
+from torchss.learners.networks.learner import Networks
+from torchss.learners.per_fold import as_stacked
+from torchss.learners.protocol import Learner
+from torchss.learners.scikit import Scikit
+from torchss.learners.stacked import StackedLearner
+
+
+def as_learner(model: Any, argument: str) -> StackedLearner:
+    if model is None:
+        return Networks()
+    if isinstance(model, Learner):
+        return as_stacked(model)
+    if isinstance(model, type):
+        raise InputError(f"{argument} is a class. Pass an instance, such as {model.__name__}().")
+    if isinstance(model, torch.nn.Module):
+        raise InputError(
+            f"Each fold needs its own weights, so {argument} takes a function that builds the network: "
+            "torchss.learners.Module(lambda n_inputs, n_outputs: ...)."
+        )
+    if hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(model, "predict_proba")):
+        return Scikit(model)
+    raise InputError(
+        f"{argument} must be one of torchss.learners or a scikit-learn estimator, not a {type(model).__name__}."
+    )

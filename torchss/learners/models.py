@@ -1,0 +1,147 @@
+"""Fitted models, as the engine uses them: all folds together, on a device."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.data.inputs import Inputs
+from torchss.learners.protocol import Distribution, Predictor
+from torchss.runtime.devices import as_tensor
+from torchss.runtime.execution import Runtime
+
+_VALUE_CELLS = 4_000_000  # 32 MB of a function's values at pairs of a row and a node
+
+
+@dataclass(frozen=True)
+class DeviceInputs:
+    """Inputs that several models will read, so that they go to the device once."""
+
+    host: Inputs
+    device: torch.device
+
+    @cached_property
+    def x(self) -> Tensor:
+        return as_tensor(self.host.x, self.device)
+
+
+class FoldModel(ABC):
+    """One fitted function per fold."""
+
+    @abstractmethod
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        """(rows, outputs) in float64: the sum over folds k of share[k] times model k's prediction."""
+
+    def training_curves(self) -> Tensor | None:
+        """(checks, folds) validation loss, for models that train by steps."""
+        return None
+
+    def one_fold(self) -> Predictor:
+        """A model of one fold, in the public form."""
+        return _OneFold(self.predict)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Y given x for a chunk of rows."""
+
+    inputs: DeviceInputs
+    share: Tensor  # (folds, rows)
+    mean: Tensor  # (rows,)
+    node_weights: Callable[[], Tensor] | None = None  # (rows, nodes), computed on demand
+
+
+# E[f(Y, x) | x] as (rows, d), from a prediction, f, and the (rows, columns) x that f takes.
+Expectation = Callable[[Prediction, Callable[[Tensor, Tensor], Tensor], Tensor], Tensor]
+
+
+class OutcomeModel(ABC):
+    """The outcome of one arm given the covariates, one model per fold."""
+
+    retrains: ClassVar[bool]  # whether an expectation holds only for the f that it was made for
+
+    @abstractmethod
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction: ...
+
+    @abstractmethod
+    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
+        """A way to take the expectation of an f with these (training rows, d) values.
+
+        Where a model must be fitted for each component, component j may use that of stand_ins[j].
+        """
+
+    @abstractmethod
+    def one_fold(self) -> Predictor | Distribution:
+        """A model of one fold, in the public form."""
+
+    @property
+    def n_nodes(self) -> int:
+        return 1
+
+    def training_curves(self) -> Tensor | None:
+        return None
+
+
+class DistributionModel(OutcomeModel):
+    """Answers E[f(Y) | x] for every f, as a weighted sum of f over observed outcomes."""
+
+    retrains = False
+    nodes: Tensor
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.nodes)
+
+    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
+        return _SumOverNodes(self.nodes, n_components=values.shape[1])
+
+    def one_fold(self) -> Distribution:
+        return Distribution(self.nodes.numpy(), _OneFold(self._probabilities), _OneFold(self._mean))
+
+    def _probabilities(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        return node_weights(self.predict(inputs, share))
+
+    def _mean(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        return self.predict(inputs, share).mean
+
+
+@dataclass(frozen=True)
+class _SumOverNodes:
+    nodes: Tensor
+    n_components: int
+
+    def __call__(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        weights, n_nodes = node_weights(prediction), len(self.nodes)
+        if not x.shape[1]:  # f is the same on every row
+            return weights @ f(self.nodes, x.new_empty(n_nodes, 0))
+        size, pieces = max(_VALUE_CELLS // (n_nodes * max(self.n_components, x.shape[1])), 1), []
+        for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
+            values = f(
+                self.nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0)
+            )  # (rows × nodes, d)
+            pieces.append((chunk_weights[:, None] @ values.reshape(len(chunk), n_nodes, -1))[:, 0])
+        return torch.cat(pieces)
+
+
+@dataclass(frozen=True)
+class _OneFold:
+    predict: Callable[[DeviceInputs, Tensor], Tensor]
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        share = torch.ones(1, len(inputs), dtype=torch.float64)
+        return self.predict(DeviceInputs(inputs, share.device), share).numpy()
+
+
+def node_weights(prediction: Prediction) -> Tensor:
+    assert prediction.node_weights is not None, "only a DistributionModel has nodes"
+    return prediction.node_weights()
+
+
+def blend(values: Tensor, share: Tensor) -> Tensor:
+    """Mix (folds, rows, outputs) by (folds, rows) shares, in float64."""
+    return (values * share[:, :, None]).sum(0, dtype=torch.float64)

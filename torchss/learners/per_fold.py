@@ -1,0 +1,126 @@
+"""Run a learner that was written for one fold on all of them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.data.inputs import Inputs
+from torchss.errors import InputError
+from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, OutcomeModel, Prediction
+from torchss.learners.protocol import Distribution, Learner, Predictor, TrainingSet
+from torchss.learners.regressor import RegressionModel, Regressor
+from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
+from torchss.runtime.execution import Runtime
+
+_SUM_TOLERANCE = 1e-3  # leaves room for float32 probabilities over many nodes
+
+
+class PerFold(Regressor):
+    @abstractmethod
+    def fit(self, rows: TrainingSet) -> Predictor | Distribution: ...
+
+    def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        return self.regress(replace(folds, target=np.eye(n_classes)[folds.target]), runtime)
+
+    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel:
+        return self._means(self._fit_each(folds, runtime), folds)
+
+    def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        models: list[OutcomeModel] = []
+        for folds, portion in outcomes.by_arm(runtime):
+            fitted = self._fit_each(folds, portion)
+            if all(isinstance(model, Distribution) for model in fitted):
+                models.append(FoldDistributions.of(fitted))
+            else:
+                models.append(RegressionModel(self, folds, self._means(fitted, folds)))
+        return models
+
+    def _fit_each(self, folds: TrainingFolds, runtime: Runtime) -> list[Any]:
+        return runtime.map(lambda fold: self.fit(folds.one_fold(fold)), range(len(folds.train)))
+
+    def _means(self, fitted: list[Any], folds: TrainingFolds) -> "FoldPredictors":
+        if not all(map(callable, fitted)):
+            raise InputError(
+                f"For the role {folds.role!r}, the fit method of {self!r} returned a {type(fitted[0]).__name__}. "
+                "Return a function of the inputs, or for the role 'outcome' a Distribution."
+            )
+        return FoldPredictors(fitted, n_outputs=folds.target.shape[1])
+
+
+@dataclass(frozen=True)
+class UserLearner(PerFold):
+    learner: Learner
+
+    def fit(self, rows: TrainingSet) -> Predictor | Distribution:
+        return self.learner.fit(rows)
+
+    def __repr__(self) -> str:
+        return repr(self.learner)
+
+
+def as_stacked(learner: Learner) -> StackedLearner:
+    if isinstance(learner, PerFold):
+        return learner
+    # A subclass of a built-in learner may have a fit method of its own, which the fast path would pass by.
+    is_stacked = isinstance(learner, StackedLearner) and type(learner).fit is StackedLearner.fit
+    return learner if is_stacked else UserLearner(learner)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class FoldPredictors(FoldModel):
+    predictors: list[Predictor]
+    n_outputs: int
+
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        total = np.zeros((len(inputs.host), self.n_outputs))
+        for predictor, portion in zip(self.predictors, share.cpu().numpy(), strict=True):
+            total += _weighted(predictor, inputs.host, portion, self.n_outputs)
+        return torch.as_tensor(total, device=share.device)
+
+
+@dataclass(frozen=True)
+class FoldDistributions(DistributionModel):
+    nodes: Tensor  # of all folds, end to end
+    folds: list[Distribution]
+
+    @staticmethod
+    def of(folds: list[Distribution]) -> "FoldDistributions":
+        folds = [replace(fold, nodes=np.array(fold.nodes, dtype=float).ravel()) for fold in folds]
+        return FoldDistributions(torch.as_tensor(np.concatenate([fold.nodes for fold in folds])), folds)
+
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        weights, mean = [], np.zeros(len(inputs.host))
+        for fold, portion in zip(self.folds, share.cpu().numpy(), strict=True):
+            weights.append(_weighted(fold.probabilities, inputs.host, portion, np.size(fold.nodes)))
+            if not np.allclose(weights[-1].sum(axis=1), portion, rtol=_SUM_TOLERANCE):
+                raise InputError(
+                    "A Distribution's probabilities must add up to 1 on each row. Normalize them."
+                )
+            if fold.mean is None:
+                mean += weights[-1] @ np.asarray(fold.nodes)
+            else:
+                mean += _weighted(fold.mean, inputs.host, portion, 1)[:, 0]
+        joined = torch.as_tensor(np.hstack(weights), device=share.device)
+        return Prediction(inputs, share, torch.as_tensor(mean, device=share.device), lambda: joined)
+
+
+def _weighted(predictor: Predictor, inputs: Inputs, portion: np.ndarray, n_outputs: int) -> np.ndarray:
+    """(rows, outputs): each row's portion of a prediction, which is asked for only where that is not zero."""
+    rows, result = portion > 0, np.zeros((len(inputs), n_outputs))
+    if rows.any():
+        returned: Any = predictor(inputs[rows])
+        values = np.asarray(
+            returned.detach().cpu() if isinstance(returned, Tensor) else returned, dtype=float
+        )
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape != (rows.sum(), n_outputs):
+            raise InputError(
+                f"A learner's predictor returned shape {values.shape}, where {(int(rows.sum()), n_outputs)} is "
+                "needed. Return a row for each input, with a column for each column of the target or each node."
+            )
+        result[rows] = portion[rows, None] * values
+    return result

@@ -1,0 +1,75 @@
+"""Which rows train the propensity."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from torchss.data.rows import Rows
+from torchss.data.study import Study
+from torchss.data.unlabeled import Shard
+from torchss.errors import InputError
+from torchss.learners.models import DeviceInputs, FoldModel
+from torchss.learners.stacked import StackedLearner, TrainingFolds
+from torchss.nuisance.folds import NO_FOLD, fold_shares, training_folds, with_unlabeled
+from torchss.runtime.execution import Runtime
+
+# With this many unlabeled rows per labeled one, the error of a propensity fitted on them alone is negligible.
+UNLABELED_ONLY_RATIO = 10
+
+
+@dataclass(frozen=True)
+class LearnedPropensity:
+    model: FoldModel
+    n_folds: int  # 1 when fitted on the unlabeled rows alone
+    n_rows: int  # how many rows took part in the fit
+
+    def predict(self, rows: Rows, inputs: DeviceInputs, fold: Tensor) -> Tensor:
+        return self.model.predict(inputs, fold_shares(fold, self.n_folds))
+
+    def training_curves(self) -> Tensor | None:
+        return self.model.training_curves()
+
+
+def propensity_folds(
+    study: Study, fold: np.ndarray, labeling: np.ndarray, labeled_at_random: bool, seed: int
+) -> TrainingFolds:
+    labeled, sample = study.labeled, study.unlabeled.sample
+    seen = sample if (sample.arm >= 0).all() else sample[sample.arm >= 0]
+    plenty = len(seen) >= UNLABELED_ONLY_RATIO * len(labeled) and len(np.unique(seen.arm)) == len(study.arms)
+    if plenty and labeled_at_random and not study.n_clusters:
+        rows, folds = seen, np.full(len(seen), NO_FOLD)
+    elif labeled_at_random:
+        rows, folds = with_unlabeled(study, fold, seen)
+    elif len(seen) == len(sample) and len(sample):
+        # Together the rows represent the population, once the sample stands for all unlabeled rows.
+        seen = replace(seen, weight=seen.weight * study.unlabeled.n_rows / len(sample))
+        rows, folds = with_unlabeled(study, fold, seen)
+    else:
+        rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
+    return training_folds(study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity")
+
+
+def fit_propensity(
+    study: Study, learner: StackedLearner, folds: TrainingFolds, runtime: Runtime
+) -> LearnedPropensity:
+    n_folds, n_rows = folds.train.shape
+    if not runtime.distributed:
+        return LearnedPropensity(learner.fit_classes(folds, len(study.arms), runtime), n_folds, n_rows)
+    if n_folds > 1 or not study.unlabeled.shards:
+        raise InputError(
+            "Several devices only train a propensity on unlabeled rows that are too many to hold, and only when "
+            "those have a treatment, labeling is random and there are no clusters. This fit needs one device: "
+            "drop devices, num_nodes and strategy from trainer, or give devices=[index]."
+        )
+    readers = [partial(_rows_with_treatment, shard) for shard in study.unlabeled.shards]
+    model = learner.fit_distributed(folds, readers, len(study.arms), runtime)
+    return LearnedPropensity(model, n_folds, study.unlabeled.n_with_treatment)
+
+
+def _rows_with_treatment(shard: Shard) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    for chunk in shard.chunks():
+        rows = chunk[chunk.arm >= 0]
+        yield rows.x, rows.arm, rows.weight

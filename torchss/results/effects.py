@@ -1,0 +1,94 @@
+"""From the parameters of an estimand's targets to the result of each arm, and their contrast."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchss.data.study import Study
+from torchss.errors import Finding
+from torchss.inference.estimation import Solution
+from torchss.results.estimates import Estimates, Subject
+
+
+@dataclass(frozen=True)
+class Effects:
+    solution: Solution
+    study: Study
+    findings: tuple[Finding, ...]
+
+    def estimates(self) -> Estimates:
+        """The contrast of each treated arm with the control, or the parameter itself where there is one arm."""
+        arms, targets, estimand = self.study.arms, self.solution.targets, self.solution.estimand
+        if len(arms) == 1:
+            return self._build(self._names([(0,)], False), partial(self._transformed, [(0,)]), arms, {})
+        by_arm = {arms[arm]: self._arm(arm) for arm in sorted({target.arm for target in targets})}
+        if len(by_arm) == 1:
+            return next(iter(by_arm.values()))
+        pairs = [
+            (position, targets.index(replace(target, arm=0)))
+            for position, target in enumerate(targets)
+            if target.arm
+        ]
+        names = _expand(self._names(pairs, True), [f" [{level} vs {arms[0]}]" for level in arms[1:]])
+        return self._build(names, partial(self._transformed, pairs), arms, by_arm, estimand.log_scale)
+
+    def _arm(self, arm: int) -> Estimates:
+        arms, targets = self.study.arms, self.solution.targets
+        positions = [position for position, target in enumerate(targets) if target.arm == arm]
+        suffixes = [f" among {arms[targets[position].among or 0]}" for position in positions]
+        names = _expand(self.solution.equation.names, suffixes)
+        return self._build(names, partial(self._parameters, positions), [arms[arm]], {})
+
+    def _build(
+        self,
+        names: Sequence[str],
+        function: Callable[[Tensor], Tensor],
+        levels: Sequence[Hashable],
+        arms: dict[Hashable, Estimates],
+        log_scale: bool = False,
+    ) -> Estimates:
+        solution, study, estimand = self.solution, self.study, self.solution.estimand
+        subject = Subject(
+            type(estimand).__name__,
+            study.roles.outcome,
+            study.roles.treatment,
+            tuple(levels),
+            estimand.curve(),
+            log_scale,
+        )
+        sizes = len(study.labeled), study.unlabeled.n_rows
+        estimates = Estimates(
+            tuple(names), solution.joint.apply(function), subject, arms, None, *sizes, self.findings
+        )
+        if solution.labeled_only is None:
+            return estimates
+        alone = replace(
+            estimates,
+            joint=solution.labeled_only.apply(function),
+            subject=replace(subject, labeled_only=True),
+            arms={level: arm.labeled_only or arm for level, arm in arms.items()},
+            n_unlabeled=0,
+        )
+        return replace(estimates, labeled_only=alone)
+
+    def _names(self, groups: Sequence[Sequence[int]], is_effect: bool) -> Sequence[str]:
+        size = len(self._transformed(groups[:1], torch.tensor(self.solution.joint.theta)))
+        return self.solution.estimand.transformed_names(self.solution.equation.names, size, is_effect)
+
+    def _parameters(self, positions: Sequence[int], theta: Tensor) -> Tensor:
+        chosen, report = (
+            theta.reshape(len(self.solution.targets), -1)[list(positions)],
+            self.solution.equation.report,
+        )
+        return (chosen if report is None else chosen @ report.T).flatten()
+
+    def _transformed(self, groups: Sequence[Sequence[int]], theta: Tensor) -> Tensor:
+        parts = ([self._parameters([position], theta) for position in group] for group in groups)
+        return torch.cat([self.solution.estimand.transform(*arms) for arms in parts])
+
+
+def _expand(names: Sequence[str], suffixes: Sequence[str]) -> list[str]:
+    return [name + suffix for suffix in (suffixes if len(suffixes) > 1 else [""]) for name in names]

@@ -1,0 +1,61 @@
+"""The nuisance models, and the learners that a later estimand may train again."""
+
+from typing import Any
+
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+from torchss.learners.forest import Forest
+from torchss.learners.kernel import KernelModel
+from torchss.learners.linear import Linear, LinearModel, LogisticModel, Polynomial
+from torchss.learners.module.learner import Module, ModuleModel
+from torchss.learners.per_fold import FoldDistributions, FoldPredictors, UserLearner
+from torchss.learners.protocol import Distribution
+from torchss.learners.regressor import RegressionModel
+from torchss.learners.scikit import FittedEstimator, Scikit, ScikitPredictor
+from torchss.learners.stacked import TrainingFolds
+from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.known import KnownPropensity
+from torchss.nuisance.propensity import LearnedPropensity
+from torchss.nuisance.settings import Settings
+from torchss.storage.layouts.layout import Layout, by_fields
+from torchss.storage.trees import Trees
+
+
+def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
+    forest = RandomForestRegressor if fitted.class_values is None else RandomForestClassifier
+    estimator = Trees.of(fitted.estimator) if type(fitted.estimator) is forest else fitted.estimator
+    return {"estimator": estimator, "class_values": fitted.class_values}
+
+
+LAYOUTS = [
+    by_fields(
+        "settings",
+        Settings,
+        "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions",
+    ),
+    by_fields(
+        "cross_fit",
+        CrossFit,
+        "fold propensity_model propensity floor labeling n_labeling_clipped outcome_models findings",
+    ),
+    by_fields("known_propensity", KnownPropensity, "sources"),
+    by_fields("learned_propensity", LearnedPropensity, "model n_folds n_rows"),
+    by_fields("training_folds", TrainingFolds, "inputs target train weight group seed role"),
+    by_fields("regression_model", RegressionModel, "learner folds mean"),
+    by_fields("linear", Linear, "degree penalty"),
+    by_fields("polynomial", Polynomial, "center scale"),
+    by_fields("linear_model", LinearModel, "basis coefficients low span"),
+    by_fields("logistic_model", LogisticModel, "basis coefficients"),
+    by_fields("kernel_model", KernelModel, "nodes center projection scores log_weight"),
+    by_fields("user_learner", UserLearner, "learner"),
+    by_fields("fold_predictors", FoldPredictors, "predictors n_outputs"),
+    by_fields("fold_distributions", FoldDistributions, "nodes folds"),
+    by_fields("distribution", Distribution, "nodes probabilities mean"),
+    by_fields("forest", Forest, "n_trees"),
+    by_fields("scikit", Scikit, "estimator"),
+    by_fields("scikit_predictor", ScikitPredictor, "fits named"),
+    Layout("fitted_estimator", FittedEstimator, _write_estimator, FittedEstimator),
+    by_fields("trees", Trees, "roots children feature threshold value"),
+    by_fields("module", Module, "factory max_epochs batch_size learning_rate"),
+    by_fields("module_model", ModuleModel, "networks classify center scale level spread"),
+]

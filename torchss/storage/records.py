@@ -1,0 +1,112 @@
+"""Records, which are what is stored, and their form as a JSON tree with named tensors."""
+
+import io
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import InputError
+
+
+@dataclass(eq=False)
+class Record:
+    """Fields hold plain values, arrays, tensors, other records, and users' objects, which are pickled."""
+
+    kind: str
+    fields: dict[str, Any]
+
+
+def map_leaves(value: Any, function: Callable[[Any], Any]) -> Any:
+    """Apply a function to all that lies in nested lists and dicts, and is not a plain value."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float | Path):
+        return value
+    if type(value) in (list, tuple):
+        return [map_leaves(item, function) for item in value]
+    if type(value) is dict:
+        return {key: map_leaves(item, function) for key, item in value.items()}
+    return function(value)
+
+
+class TreeWriter:
+    """Objects are listed once, after those they refer to, so that what was shared stays shared."""
+
+    def __init__(self, allow_pickle: bool) -> None:
+        self.allow_pickle = allow_pickle
+        self.objects: list[dict[str, Any]] = []
+        self.tensors: dict[str, Tensor] = {}
+        self._numbers: dict[int, int] = {}
+
+    def write(self, value: Any) -> Any:
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if type(value) is list:
+            return [self.write(item) for item in value]
+        if type(value) is dict:
+            return {"dict": {key: self.write(item) for key, item in value.items()}}
+        if isinstance(value, Path):
+            return {"path": str(value)}
+        if id(value) not in self._numbers:
+            self.objects.append(self._object(value))
+            self._numbers[id(value)] = len(self.objects) - 1
+        return {"object": self._numbers[id(value)]}
+
+    def _object(self, value: Any) -> dict[str, Any]:
+        if isinstance(value, Tensor):
+            return self._store("tensor", value.detach().cpu().numpy())
+        if isinstance(value, np.ndarray):
+            return self._store("array", value)
+        if isinstance(value, Record):
+            return {
+                "type": value.kind,
+                "fields": {name: self.write(item) for name, item in value.fields.items()},
+            }
+        if not self.allow_pickle:
+            raise InputError(
+                "This fit has a learner that is not built in, which can be saved only by pickle, and loading a "
+                "pickle runs code. Use a built-in learner, or pass allow_pickle=True (--allow-pickle) to both "
+                "save and load."
+            )
+        buffer = io.BytesIO()
+        try:
+            torch.save(value, buffer)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"Cannot pickle the learner ({error}). Define it at the top of a module."
+            ) from None
+        return self._store("pickle", np.frombuffer(buffer.getvalue(), dtype=np.uint8))
+
+    def _store(self, kind: str, values: np.ndarray) -> dict[str, Any]:
+        key = str(len(self.tensors))
+        self.tensors[key] = torch.from_numpy(np.array(values, order="C"))
+        return {"type": kind, "key": key}
+
+
+def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callable[[bytes], Any]) -> Any:
+    built: list[Any] = []
+
+    def resolve(node: Any) -> Any:
+        if isinstance(node, list):
+            return [resolve(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "dict" in node:
+            return {key: resolve(item) for key, item in node["dict"].items()}
+        return Path(node["path"]) if "path" in node else built[node["object"]]
+
+    for entry in tree["objects"]:
+        kind = entry["type"]
+        if kind == "pickle":
+            built.append(unpickle(tensors[entry["key"]].numpy().tobytes()))
+        elif kind in ("tensor", "array"):
+            built.append(tensors[entry["key"]] if kind == "tensor" else tensors[entry["key"]].numpy())
+        else:
+            built.append(Record(kind, {name: resolve(item) for name, item in entry["fields"].items()}))
+    return resolve(tree["root"])
