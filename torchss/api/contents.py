@@ -9,6 +9,7 @@ from typing import Any
 from torchss.data.study import Study
 from torchss.diagnostics.checks import run_checks
 from torchss.diagnostics.evidence import Evidence
+from torchss.diagnostics.support import support_checks
 from torchss.display.description import describe
 from torchss.display.sentences import fact_sentences
 from torchss.errors import Finding, InputError
@@ -40,8 +41,13 @@ class Contents:
         return self._evidence[repeat]
 
     @cached_property
-    def findings(self) -> tuple[Finding, ...]:
+    def shared_findings(self) -> tuple[Finding, ...]:
+        """Those that bear on every estimand."""
         return (*self.study.findings, *self.fits[0].findings, *run_checks(self.evidence(0)))
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        return (*support_checks(self.evidence(0)), *self.shared_findings)
 
     @cached_property
     def description(self) -> tuple[str, ...]:

@@ -1,49 +1,25 @@
 """The cheap checks that run on every fit. Each states a finding, and warns only when it bears on validity."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.stats import norm, rankdata
 
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, doubt, fact
-from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
-_SMALLEST_EFFECTIVE_SIZE = 20
-_FEWEST_CLUSTERS = 30
-_FEWEST_EVENTS = 5
 _FEWEST_ROWS_PER_COVARIATE = 5
 _LABELING_LEVEL, _BALANCE_LEVEL = 0.01, 0.001
 _LARGEST_IMBALANCE = 0.25  # standard deviations
 _LARGEST_ASSOCIATION = 0.97
-_LARGEST_INFLUENCE = 0.5
 _LOWEST_R_SQUARED = -0.5
 _ASSOCIATION_ROWS = 2_000
 
 
 def run_checks(evidence: Evidence) -> list[Finding]:
-    checks = [_overlap, _balance] if len(evidence.study.arms) > 1 else []
-    checks += [_sample_size, _outcome_fit, _labeling, _leaks, _influence]
+    checks = [_balance] if len(evidence.study.arms) > 1 else []
+    checks += [_covariate_count, _outcome_fit, _labeling, _leaks]
     return [found for check in checks for found in check(evidence)]
-
-
-def _by_arm(evidence: Evidence, values: np.ndarray) -> dict[Hashable, float]:
-    return dict(zip(evidence.study.arms, values.tolist(), strict=True))
-
-
-def _overlap(evidence: Evidence) -> Iterator[Finding]:
-    fit = evidence.fit
-    below = fit.propensity < fit.floor
-    clipped = int(below.any(axis=1).sum())
-    counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
-    yield fact("overlap", **counts)
-    if below[evidence.members].any() or clipped > MOST_CLIPPED_SHARE * len(below):
-        yield doubt(
-            "poor_overlap",
-            **counts,
-            sizes=_by_arm(evidence, evidence.effective_sizes),
-            share=MOST_CLIPPED_SHARE,
-        )
 
 
 def _balance(evidence: Evidence) -> Iterator[Finding]:
@@ -74,28 +50,10 @@ def _balance(evidence: Evidence) -> Iterator[Finding]:
         yield doubt("imbalance", column=names[worst][0], term=names[worst][1], gap=float(gaps[worst]))
 
 
-def _sample_size(evidence: Evidence) -> Iterator[Finding]:
-    study, sizes = evidence.study, evidence.effective_sizes
-    yield fact("effective_size", sizes=_by_arm(evidence, sizes))
-    if sizes.min() < _SMALLEST_EFFECTIVE_SIZE:
-        yield doubt("small_sample", sizes=_by_arm(evidence, sizes))
-    n_rows = evidence.fit.propensity_model.n_rows
-    if 0 < n_rows < _FEWEST_ROWS_PER_COVARIATE * len(evidence.names):
-        yield doubt("too_many_covariates", rows=n_rows, covariates=len(evidence.names))
-    n_clusters = len(np.unique(study.labeled.cluster))
-    if study.n_clusters and n_clusters < _FEWEST_CLUSTERS:
-        yield doubt("few_clusters", clusters=n_clusters, wanted=_FEWEST_CLUSTERS, freedom=n_clusters - 1)
-    for level, rows in zip(study.arms, evidence.members.T, strict=True):
-        values, counts = np.unique(study.labeled.y[rows], return_counts=True)
-        others = int(counts.sum() - counts.max())
-        if others < _FEWEST_EVENTS:
-            yield doubt("few_events", arm=level, others=others, value=float(values[counts.argmax()]))
-
-
 def _outcome_fit(evidence: Evidence) -> Iterator[Finding]:
-    yield fact("outcome_fit", r_squared=_by_arm(evidence, evidence.r_squared))
+    yield fact("outcome_fit", r_squared=evidence.by_arm(evidence.r_squared))
     if (evidence.r_squared < _LOWEST_R_SQUARED).any():
-        yield doubt("poor_outcome_model", r_squared=_by_arm(evidence, evidence.r_squared))
+        yield doubt("poor_outcome_model", r_squared=evidence.by_arm(evidence.r_squared))
 
 
 def _labeling(evidence: Evidence) -> Iterator[Finding]:
@@ -135,8 +93,7 @@ def _association(ranks: np.ndarray, target: np.ndarray) -> np.ndarray:
     )
 
 
-def _influence(evidence: Evidence) -> Iterator[Finding]:
-    shares = evidence.influence_shares
-    if shares.max() > _LARGEST_INFLUENCE:
-        row = int(evidence.study.positions[shares.argmax()]) + 1
-        yield doubt("dominant_row", row=row, share=float(shares.max()))
+def _covariate_count(evidence: Evidence) -> Iterator[Finding]:
+    n_rows = evidence.fit.propensity_model.n_rows
+    if 0 < n_rows < _FEWEST_ROWS_PER_COVARIATE * len(evidence.names):
+        yield doubt("too_many_covariates", rows=n_rows, covariates=len(evidence.names))

@@ -1,5 +1,6 @@
 """What the checks and the tables both look at."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,9 @@ class Evidence:
     @property
     def names(self) -> list[str]:
         return feature_names(self.study.covariates)
+
+    def by_arm(self, values: np.ndarray) -> dict[Hashable, float]:
+        return dict(zip(self.study.arms, values.tolist(), strict=True))
 
     @property
     def members(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchss.data.unlabeled import MemoryShard, Shard
 from torchss.errors import EstimationError, InputError
 from torchss.learners.models import DeviceInputs, Prediction
 from torchss.nuisance.crossfit import CrossFit
-from torchss.nuisance.folds import NO_FOLD, fold_shares
+from torchss.nuisance.folds import fold_shares
 from torchss.runtime.devices import as_tensor, to_device
 
 PILOT_ROWS = 20_000  # unlabeled rows kept on the device, which place the root to well within a standard error
@@ -53,7 +53,9 @@ class Block:
         self.inputs = DeviceInputs(nuisances.schema.inputs(rows), device)
         self.y, self.arm = as_tensor(rows.y, device), as_tensor(rows.arm, device)
         self.weight, self.cluster = as_tensor(rows.weight, device), as_tensor(rows.cluster, device)
-        self.fold = as_tensor(np.full(len(rows), NO_FOLD) if labeled is None else fit.fold[labeled], device)
+        self.fold = as_tensor(
+            fit.cluster_fold[rows.cluster] if labeled is None else fit.fold[labeled], device
+        )
         self._predictions: dict[int, Prediction] = {}
         if labeled is not None:
             self.raw_propensity = as_tensor(fit.propensity[labeled], device)

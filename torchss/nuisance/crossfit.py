@@ -8,7 +8,7 @@ from torchss.data.study import Study
 from torchss.errors import Finding
 from torchss.learners.models import OutcomeModel
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
-from torchss.nuisance.folds import assign_folds, out_of_fold, training_folds
+from torchss.nuisance.folds import assign_folds, cluster_folds, out_of_fold, training_folds
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import labeling_chances
 from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds
@@ -33,6 +33,9 @@ class CrossFit:
     """The nuisance models of one random split. Arrays have one entry per labeled row."""
 
     fold: np.ndarray
+    cluster_fold: (
+        np.ndarray
+    )  # by cluster, for unlabeled rows: a model that saw their cluster would carry its effect
     propensity_model: LearnedPropensity | KnownPropensity
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds
@@ -90,7 +93,9 @@ def _cross_fit(
 
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
-    fitted = CrossFit(fold, model, propensity, floor, labeling, n_labeling_clipped, [], findings)
+    fitted = CrossFit(
+        fold, cluster_folds(study, fold), model, propensity, floor, labeling, n_labeling_clipped, [], findings
+    )
     outcomes = OutcomeFolds(
         labeled=training_folds(inputs, labeled, labeled.y[:, None], fold, outcome_seed, "outcome"),
         arm=labeled.arm,

@@ -60,12 +60,17 @@ def training_folds(
     return TrainingFolds(inputs, target, train, rows.weight / rows.weight.mean(), _groups(rows), seed, role)
 
 
+def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
+    """The fold of each cluster's labeled rows. The last entry is for rows with no cluster."""
+    folds = np.full(study.n_clusters + 1, NO_FOLD)
+    if study.n_clusters:
+        folds[study.labeled.cluster] = fold
+    return folds
+
+
 def with_unlabeled(study: Study, fold: np.ndarray, unlabeled: Rows) -> tuple[Rows, np.ndarray]:
     """Labeled rows, then unlabeled ones, which are held out only along with labeled rows of their cluster."""
-    fold_of_cluster = np.full(study.n_clusters + 1, NO_FOLD)
-    if study.n_clusters:
-        fold_of_cluster[study.labeled.cluster] = fold
-    return join([study.labeled, unlabeled]), np.r_[fold, fold_of_cluster[unlabeled.cluster]]
+    return join([study.labeled, unlabeled]), np.r_[fold, cluster_folds(study, fold)[unlabeled.cluster]]
 
 
 def out_of_fold(

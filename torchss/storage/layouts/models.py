@@ -36,7 +36,7 @@ LAYOUTS = [
     by_fields(
         "cross_fit",
         CrossFit,
-        "fold propensity_model propensity floor labeling n_labeling_clipped outcome_models findings",
+        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped outcome_models findings",
     ),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields("learned_propensity", LearnedPropensity, "model n_folds n_rows"),

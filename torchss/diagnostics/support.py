@@ -1,0 +1,91 @@
+"""How much the labeled rows can tell of a population. Unlike the other checks, these depend on the estimand."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchss.diagnostics.evidence import Evidence
+from torchss.errors import Finding, doubt, fact
+from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
+
+_SMALLEST_EFFECTIVE_SIZE = 20  # below it, an arm's skewness cannot be estimated well enough to correct for
+_FEWEST_CLUSTERS = 20  # the same, for clusters
+_FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
+_LARGEST_INFLUENCE = 0.5  # of the variance: one row then outweighs all the others
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What an estimand asks of the labeled rows."""
+
+    arms: Sequence[int]
+    tilt: np.ndarray | float = 1.0  # P(population | x)
+    averages_outcome: bool = True  # as a mean does, and a quantile does not
+
+
+def support_checks(evidence: Evidence, scope: Scope | None = None) -> list[Finding]:
+    """By default for the means of all arms, over everyone."""
+    scope = scope or Scope(range(len(evidence.study.arms)))
+    return [
+        found for check in (_overlap, _sample_size, _events, _influence) for found in check(evidence, scope)
+    ]
+
+
+def _weights(evidence: Evidence, scope: Scope) -> np.ndarray:
+    """(n, arms of the scope), summing to 1 in each."""
+    weights = evidence.arm_weights[:, scope.arms] * np.reshape(scope.tilt, (-1, 1))
+    return weights / weights.sum(axis=0)
+
+
+def _sizes(evidence: Evidence, scope: Scope) -> dict[object, float]:
+    sizes = 1 / np.square(_weights(evidence, scope)).sum(axis=0)
+    return {evidence.study.arms[arm]: size for arm, size in zip(scope.arms, sizes.tolist(), strict=True)}
+
+
+def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    if len(evidence.study.arms) == 1:
+        return
+    fit = evidence.fit
+    # Clipping matters where it lowers a large weight, tilt / π.
+    below = (fit.propensity < fit.floor * np.reshape(scope.tilt, (-1, 1)))[:, scope.arms]
+    below &= fit.floor[scope.arms] < np.reshape(scope.tilt, (-1, 1))
+    clipped = int(below.any(axis=1).sum())
+    counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
+    yield fact("overlap", **counts)
+    if below[evidence.members[:, scope.arms]].any() or clipped > MOST_CLIPPED_SHARE * len(below):
+        # The ATT is a way out only if the rare arm is a treated one.
+        way_out = "" if np.ndim(scope.tilt) or (fit.propensity[:, 0] < fit.floor[0]).any() else "ATT"
+        yield doubt(
+            "poor_overlap", **counts, sizes=_sizes(evidence, scope), share=MOST_CLIPPED_SHARE, way_out=way_out
+        )
+
+
+def _sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    study, sizes = evidence.study, _sizes(evidence, scope)
+    yield fact("effective_size", sizes=sizes)
+    if min(sizes.values()) < _SMALLEST_EFFECTIVE_SIZE:
+        yield doubt("small_sample", sizes=sizes)
+    n_clusters = len(np.unique(study.labeled.cluster))
+    if study.n_clusters and n_clusters < _FEWEST_CLUSTERS:
+        yield doubt("few_clusters", clusters=n_clusters, wanted=_FEWEST_CLUSTERS)
+
+
+def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    for arm in scope.arms:
+        values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
+        others = int(counts.sum() - counts.max())
+        if others < _FEWEST_EVENTS:
+            yield doubt(
+                "few_events",
+                arm=evidence.study.arms[arm],
+                others=others,
+                value=float(values[counts.argmax()]),
+            )
+
+
+def _influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.residuals)
+    if scope.averages_outcome and squares.max() > _LARGEST_INFLUENCE * squares.sum():
+        row = int(evidence.study.positions[squares.argmax()]) + 1
+        yield doubt("dominant_row", row=row, share=float(squares.max() / squares.sum()))
