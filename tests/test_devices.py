@@ -57,7 +57,7 @@ def test_scores_of_unlabeled_rows_stay_on_the_device(data, learner):
     study, moved = split.study, replace(to_device(split.nuisances, META), device=META)
     block = next(moved.blocks(study.unlabeled.sample))
     for estimand in ESTIMANDS:
-        equation = estimand.equation(Columns(study.covariates, study.labeled.x, study.unlabeled.sample.x))
+        equation = estimand.equation(Columns.of(study))
         start = Start.of(split, equation, Target(0, 1 if estimand.among_treated else None))
         summands = to_device(
             ScoreSystem(split, [start], [start.score(split, start.theta, Runtime())]).summands, META

@@ -269,3 +269,10 @@ def test_scale(experiment, log, tmp_path, linear_default, monkeypatch, capsys):
     assert records["peak_gb"].item() > 0.05  # torch alone takes more
     experiment.agreement(str(tmp_path), n_labeled=200, n_unlabeled=400)
     assert printed_rows(capsys.readouterr().out, "ATE").max() < 1e-6
+
+
+def test_stress(experiment, log, monkeypatch, capsys):
+    monkeypatch.setattr(experiment, "TRUTH_ROWS", 20_000)
+    experiment.main(12, **log)
+    assert experiment.truth("normal", "ATE", 2, False) == pytest.approx(0.3, abs=0.04)
+    assert re.search(r"all +12\.0 ", capsys.readouterr().out)

@@ -6,6 +6,7 @@ from typing import Any, overload
 
 import pandas as pd
 
+from torchss.api.answers import answer
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
@@ -18,7 +19,6 @@ from torchss.errors import InputError, emit, fact, require_choice, require_integ
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
 from torchss.inference.estimation import solve_estimands
-from torchss.results.effects import Effects
 from torchss.runtime.execution import with_autograd
 from torchss.runtime.files import check_writable, write_atomically
 
@@ -102,14 +102,16 @@ class Fit:
         description = contents.description + (sentence(fact("paper_variance")),) * paper
         options = {"arm": arm, "steps": steps, "variance": variance if paper else None}
         request = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
-        results = [
-            wrap_estimates(
-                Effects(solution, contents.study, (*contents.findings, *solution.findings)).estimates(),
-                Origin(contents.fingerprint, description, f"{solution.estimand!r}{request}"),
+        results, fresh = [], []
+        for solution in solutions:
+            estimates, findings = answer(contents, solution, plain=paper)
+            results.append(
+                wrap_estimates(
+                    estimates, Origin(contents.fingerprint, description, f"{solution.estimand!r}{request}")
+                )
             )
-            for solution in solutions
-        ]
-        emit(warning_sentences(finding for solution in solutions for finding in solution.findings))
+            fresh += findings
+        emit(warning_sentences(fresh))
         return results if isinstance(estimand, list | tuple) else results[0]
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:

@@ -71,17 +71,17 @@ class Result:
     @property
     def estimate(self) -> np.ndarray:
         """(d,) point estimates."""
-        return _read_only(self._estimates.joint.theta)
+        return _read_only(self._estimates.derived.theta)
 
     @property
     def std_error(self) -> np.ndarray:
         """(d,) standard errors."""
-        return _read_only(self._estimates.joint.error)
+        return _read_only(self._estimates.derived.error)
 
     @property
     def cov(self) -> np.ndarray:
         """(d, d) covariance of the estimates."""
-        return _read_only(self._estimates.joint.cov)
+        return _read_only(self._estimates.derived.cov)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -89,7 +89,10 @@ class Result:
         return warning_sentences(self._estimates.findings)
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
-        """(d, 2) confidence limits, estimate ± z · std_error except for a quantile at a point mass.
+        """(d, 2) confidence limits.
+
+        They are estimate ± z · std_error, except where that would be too short: with clusters, few effective rows,
+        few events, a skewed error or a quantile at a point mass. The summary then says what was used.
 
         With ``simultaneous=True``, z is the quantile of the largest of d correlated normal errors, so that all
         d intervals hold together with the stated probability.
@@ -97,7 +100,7 @@ class Result:
         return self._estimates.limits(level, simultaneous)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """One row per component. The p-value is two-sided, against zero, and not adjusted for the others."""
+        """One row per component. The p-value is two-sided, against no effect, and not adjusted for the others."""
         return self._estimates.frame(level, simultaneous)
 
     def summary(self, level: float = 0.95, simultaneous: bool = False) -> str:
@@ -111,37 +114,55 @@ class Result:
         return plot_result(self._estimates, level)
 
     def expected_width(
-        self, n_labeled: int | None = None, n_unlabeled: int | None = None, level: float = 0.95
+        self,
+        n_labeled: int | None = None,
+        n_unlabeled: int | None = None,
+        level: float = 0.95,
+        *,
+        n_clusters: int | None = None,
     ) -> np.ndarray:
         """(d,) interval widths in a study with n labeled and N unlabeled rows, by default as many as here.
 
-        The variance is a / n + b / (n + N), with a and b estimated from this result. It assumes the same
-        population, design and quality of the models, so it is cautious where more labels would improve them.
+        The variance is a / n + b / (n + N) + c / clusters, with a, b and c estimated from this result. It assumes
+        the same population, design and quality of the models, so it is cautious where more labels would improve
+        them. The rows fall in the same clusters as here, unless ``n_clusters`` is given.
 
         Example:
             >>> pilot = fit.estimate(torchss.ATE())
             >>> bool(pilot.expected_width(n_labeled=2000) < pilot.expected_width())
             True
         """
-        n_labeled = self._estimates.n_labeled if n_labeled is None else n_labeled
+        n_labeled = self._estimates.sizes.n_labeled if n_labeled is None else n_labeled
         require_integer("n_labeled", n_labeled, 1)
-        return (
-            2 * critical_value(level) * np.sqrt(self._law.variance(n_labeled, self._unlabeled(n_unlabeled)))
-        )
+        law, errors = self._plan(level, n_clusters)
+        return errors * np.sqrt(law.variance(n_labeled, self._unlabeled(n_unlabeled)))
 
-    def labels_needed(self, width: float, n_unlabeled: int | None = None, level: float = 0.95) -> np.ndarray:
+    def labels_needed(
+        self,
+        width: float,
+        n_unlabeled: int | None = None,
+        level: float = 0.95,
+        *,
+        n_clusters: int | None = None,
+    ) -> np.ndarray:
         """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width."""
         if not 0 < width < np.inf:
             raise InputError(f"width must be a positive number, from limit to limit, not {width!r}.")
-        return self._law.labels_for((width / 2 / critical_value(level)) ** 2, self._unlabeled(n_unlabeled))
+        law, errors = self._plan(level, n_clusters)
+        return law.labels_for((width / errors) ** 2, self._unlabeled(n_unlabeled))
 
-    @property
-    def _law(self) -> VarianceLaw:
-        return VarianceLaw.of(self._estimates.joint, self._estimates.n_labeled, self._estimates.n_unlabeled)
+    def _plan(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
+        """The law, and the standard errors in a width. Only the same clusters keep their t quantile."""
+        estimates, z = self._estimates, critical_value(level)
+        if n_clusters is not None:
+            require_integer("n_clusters", n_clusters, 2)
+        same_clusters = estimates.sizes.n_clusters > 0 and (n_clusters or 0) <= estimates.sizes.n_clusters
+        errors = 2 * np.where(same_clusters, estimates.intervals.multiplier(z), z)
+        return VarianceLaw.of(estimates.derived, estimates.sizes, n_clusters), errors
 
     def _unlabeled(self, count: int | None) -> int:
         require_integer("n_unlabeled", count or 0, 0)
-        return self._estimates.n_unlabeled if count is None else count
+        return self._estimates.sizes.n_unlabeled if count is None else count
 
     def __repr__(self) -> str:
         return text.brief(self._estimates)

@@ -49,7 +49,6 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     fit = evidence.fit
     # Clipping matters where it lowers a large weight, tilt / π.
     below = (fit.propensity < fit.floor * np.reshape(scope.tilt, (-1, 1)))[:, scope.arms]
-    below &= fit.floor[scope.arms] < np.reshape(scope.tilt, (-1, 1))
     clipped = int(below.any(axis=1).sum())
     counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
     yield fact("overlap", **counts)

@@ -31,9 +31,9 @@ def _draw_curve(axes: Axes, result: Estimates, level: float, label: str, positio
         axes.fill_between(
             positions[order], lower, upper, color=BLUE, alpha=alpha, lw=0, label=f"{percent} {kind}"
         )
-    axes.plot(positions[order], result.joint.theta[order], "o-", color=BLUE, markersize=4, label="estimate")
+    axes.plot(positions[order], result.derived.theta[order], "o-", color=BLUE, markersize=4, label="estimate")
     if result.arms:
-        axes.axhline(0, color=GREY, lw=0.8)
+        axes.axhline(result.null[0], color=GREY, lw=0.8)
     axes.set(xlabel=label, ylabel="effect" if result.arms else "estimate")
 
 
@@ -45,8 +45,9 @@ def _draw_forest(axes: Axes, result: Estimates, level: float) -> None:
     for shown, offset, color, label in series:
         lower, upper = shown.limits(level).T
         axes.hlines(rows + offset, lower, upper, color=color, lw=2)
-        axes.plot(shown.joint.theta, rows + offset, "o", color=color, label=label)
+        axes.plot(shown.derived.theta, rows + offset, "o", color=color, label=label)
     if result.arms:
-        axes.axvline(0, color=GREY, lw=0.8)
+        for null in np.unique(result.null):
+            axes.axvline(null, color=GREY, lw=0.8)
     axes.set_yticks(rows, [literal(name, 30) for name in result.names])
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate and {level * 100:g}% interval")

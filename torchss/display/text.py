@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from torchss.display.sentences import warning_sentences
+from torchss.display.sentences import fact_sentences, sentence, warning_sentences
 from torchss.results.estimates import Estimates, Subject
 
 _WIDTH = 100
@@ -60,7 +60,7 @@ def _change(width: float, before: float) -> str:
 
 
 def ratio_lines(result: Estimates, level: float, simultaneous: bool) -> list[str]:
-    values = np.exp(np.column_stack([result.joint.theta, result.limits(level, simultaneous)]))
+    values = np.exp(np.column_stack([result.derived.theta, result.limits(level, simultaneous)]))
     return [
         f"{name.removeprefix('log ').capitalize()}: {value:.3g} ({lower:.3g} to {upper:.3g})"
         for name, (value, lower, upper) in zip(result.names, values, strict=True)
@@ -94,11 +94,12 @@ def warnings_html(warnings: Iterable[str]) -> str:
 
 def summarize(result: Estimates, description: Iterable[str], level: float, simultaneous: bool) -> str:
     warnings = warning_sentences(result.findings)
-    lines = [title(result.subject), "", *wrap(description), ""]
+    lines = [title(result.subject), *wrap([sentence(result.subject.population)]), "", *wrap(description), ""]
     lines += [f"Estimates, with {'simultaneous ' * simultaneous}{level * 100:g}% intervals"]
     lines += [rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
+    lines += wrap(fact_sentences(result.interval_findings()))
     if result.arms:
         lines += ["", "Each arm", arm_table(result, level).to_string()]
     if result.labeled_only is not None:

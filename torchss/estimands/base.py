@@ -67,6 +67,8 @@ class Equation:
     start_is_root: bool = False  # whether start solves the weighted equation already
     smooth: bool | None = None  # whether autograd sees all of ψ's dependence on θ; None to find out
     jacobian: Callable[[Sample, Tensor], Tensor] | None = None
+    are_risks: bool = False  # whether the parameters are chances of an event
+    order: Sequence[float] | None = None  # positions along which the parameters never fall
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
     doubts: Callable[[Sample], list[Finding]] | None = None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchss.data.covariates import Covariate, feature_names
+from torchss.data.study import Study
 from torchss.errors import InputError
 from torchss.io.table import Table
 
@@ -20,6 +21,17 @@ class Columns:
     covariates: list[Covariate]
     x: np.ndarray  # the labeled rows
     unlabeled_x: np.ndarray  # a sample
+    outcomes: np.ndarray  # the distinct ones, in order
+
+    @staticmethod
+    def of(study: Study) -> "Columns":
+        return Columns(
+            study.covariates, study.labeled.x, study.unlabeled.sample.x, np.unique(study.labeled.y)
+        )
+
+    @property
+    def outcome_is_event(self) -> bool:
+        return self.outcomes.tolist() == [0, 1]
 
     def covariate(self, name: str) -> Covariate:
         names = [covariate.name for covariate in self.covariates]

@@ -16,7 +16,8 @@ from torchss.estimands.regression import on_unit_interval
 class Contrast(Estimand):
     """Any smooth function f of an estimand's parameters, with covariance ∇f Σ ∇fᵀ from autograd.
 
-    The gradient must not vanish at the true value.
+    The gradient must not vanish at the true value. The p-value tests against f of two equal arms, such as 1
+    for a ratio.
 
     Args:
         estimand: The parameters of each arm.
@@ -84,6 +85,15 @@ class RiskRatio(Mean):
     """
 
     needs_treatment = log_scale = True
+
+    def equation(self, columns: Columns) -> Equation:
+        if len(columns.outcomes) == 2 and 0 not in columns.outcomes:
+            low, high = columns.outcomes
+            raise InputError(
+                f"RiskRatio needs an event coded as 0 and 1, and this outcome is {low:g} or {high:g}. Recode it. For "
+                "the ratio of the means of these very values, use Contrast(Mean(), torch.div)."
+            )
+        return super().equation(columns)
 
     def transform(self, *arms: Tensor) -> Tensor:
         return arms[0].log() - arms[1].log()

@@ -31,13 +31,16 @@ def distribution_equation(points: Sequence[float]) -> Equation:
         smooth=True,
         jacobian=minus_identity,
         doubts=doubts,
+        are_risks=True,
+        order=points,
     )
 
 
 class CDF(Estimand):
     """The distribution function of each potential outcome at given points: ψ = 1{y ≤ c} − θ.
 
-    It needs no density, so it suits counts and outcomes with ties. An estimate is not forced into [0, 1].
+    It needs no density, so it suits counts and outcomes with ties. An arm's interval stays in [0, 1], though its
+    estimate is not forced to.
 
     Example:
         >>> fit.estimate(torchss.CDF([0, 2])).names

@@ -25,6 +25,7 @@ class Mean(Estimand):
             start_is_root=True,
             smooth=True,
             jacobian=minus_identity,
+            are_risks=columns.outcome_is_event,
         )
 
 

@@ -68,6 +68,7 @@ class Quantile(Estimand):
             smooth=False,
             jacobian=lambda sample, theta: weighted_density(sample, taus, theta).diag(),
             doubts=doubts,
+            order=taus,
             inversion=lambda sample: band_inversion(sample, taus),
         )
 

@@ -10,6 +10,7 @@ from torchss.estimands.base import Equation, Estimand, Sample, as_numbers
 from torchss.estimands.columns import Columns
 
 _FEWEST_ROWS = 15  # effective, per group and arm, for a normal interval
+_FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
 
 
 class Subgroups(Estimand):
@@ -45,11 +46,13 @@ class Subgroups(Estimand):
 
         def doubts(sample: Sample) -> list[Finding]:
             sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
-            return [
-                doubt("small_group", at=name, rows=size)
-                for name, size in zip(names, sizes.tolist(), strict=True)
-                if size < _FEWEST_ROWS
-            ]
+            findings = []
+            for name, size, members in zip(names, sizes.tolist(), sample.x.T, strict=True):
+                if size < _FEWEST_ROWS:
+                    findings.append(doubt("small_group", at=name, rows=size))
+                elif (others := _unlike_the_mode(sample.y[members > 0])) < _FEWEST_EVENTS:
+                    findings.append(doubt("few_events_in_group", at=name, others=others))
+            return findings
 
         return Equation(
             psi=lambda y, x, theta: x * (y[:, None] - theta),
@@ -59,4 +62,9 @@ class Subgroups(Estimand):
             start_is_root=True,
             smooth=True,
             doubts=doubts,
+            are_risks=columns.outcome_is_event,
         )
+
+
+def _unlike_the_mode(y: Tensor) -> int:
+    return len(y) - int(y.unique(return_counts=True)[1].max())

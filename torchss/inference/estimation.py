@@ -28,6 +28,7 @@ class Solution:
     joint: Joint
     labeled_only: Joint | None  # the pseudo-supervised estimator, if there are unlabeled rows
     findings: list[Finding]
+    averages_outcome: bool  # whether some component is linear in y
 
 
 def solve_estimands(
@@ -43,7 +44,9 @@ def solve_estimands(
     labeled_only = [system for each in estimations for split in each.labeled_only for system in split.systems]
     joints = one_step(everyone + labeled_only, steps, runtime)
     if paper_variance and splits[0].study.unlabeled.n_rows:
-        joints |= {system: replace(joints[system], cov=joints[system].labeled_cov) for system in everyone}
+        joints |= {
+            system: replace(joints[system], cov=joints[system].makeup.labeled_cov) for system in everyone
+        }
     return [estimation.solution(joints) for estimation in estimations]
 
 
@@ -85,9 +88,7 @@ class _Estimation:
     ) -> None:
         study = splits[0].study
         self.estimand, self.runtime = estimand, runtime
-        self.equation = estimand.equation(
-            Columns(study.covariates, study.labeled.x, study.unlabeled.sample.x)
-        )
+        self.equation = estimand.equation(Columns.of(study))
         self.targets = _targets(estimand, study, only_arm)
         self.everyone = [self._systems(split) for split in splits]
         self.labeled_only = [
@@ -114,7 +115,13 @@ class _Estimation:
 
         labeled_only = pooled(self.labeled_only) if self.labeled_only else None
         return Solution(
-            self.estimand, self.equation, self.targets, pooled(self.everyone), labeled_only, self._doubts()
+            self.estimand,
+            self.equation,
+            self.targets,
+            pooled(self.everyone),
+            labeled_only,
+            self._doubts(),
+            any(start.chord.linear.any() for start in self.everyone[0].main.starts),
         )
 
     def _doubts(self) -> list[Finding]:
@@ -131,11 +138,11 @@ class _Estimation:
 
     def _sorted(self, joint: Joint) -> Joint:
         """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""
-        curve = self.estimand.curve()
-        if curve is None:
+        order = self.equation.order
+        if order is None:
             return joint
         theta = joint.theta.reshape(len(self.targets), -1).copy()
-        theta[:, np.argsort(curve[1], kind="stable")] = np.sort(theta, axis=1)
+        theta[:, np.argsort(order, kind="stable")] = np.sort(theta, axis=1)
         return replace(joint, theta=theta.ravel())
 
 

@@ -1,23 +1,32 @@
-"""Estimates with their joint uncertainty: pooling over repeated splits, and functions of them."""
+"""Estimates with their joint uncertainty, and their pooling over repeated splits."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchss.errors import EstimationError
 from torchss.estimands.base import Bounds
 
 _Z_95 = 196  # the row of Bounds.Z that gives 95%
 
 
 @dataclass(frozen=True)
+class Makeup:
+    """Where the variance of D parameters comes from. A unit is a cluster, or else a labeled row."""
+
+    labeled_cov: np.ndarray  # of the terms that only labeled rows have: the paper's N = ∞ formula
+    row_cov: np.ndarray  # the whole covariance, were the rows independent
+    row_labeled_cov: np.ndarray
+    influence: np.ndarray  # (units, D) what each unit adds to the estimate's error
+    leverage: np.ndarray  # (units, D) each unit's share of a parameter's weight
+    effective_rows: np.ndarray  # (D,) Kish's number of labeled rows behind each parameter
+
+
+@dataclass(frozen=True)
 class Joint:
     theta: np.ndarray
     cov: np.ndarray
-    labeled_cov: np.ndarray  # the part of cov that only more labeled rows reduce
+    makeup: Makeup
     bounds: Bounds | None = None
 
     @property
@@ -26,10 +35,7 @@ class Joint:
 
     @property
     def correlation(self) -> np.ndarray:
-        scale = np.where(self.error > 0, self.error, np.inf)
-        correlation = self.cov / scale / scale[:, None]
-        np.fill_diagonal(correlation, 1)
-        return correlation
+        return correlation_of(self.cov)
 
     def tabulated(self) -> Bounds:
         """Limits for every component, Wald ones included."""
@@ -48,43 +54,19 @@ class Joint:
         cov = self.correlation * error * error[:, None]
         return replace(self, theta=np.where(bounds.replaced, theta, self.theta), cov=cov, bounds=bounds)
 
-    def apply(self, function: Callable[[Tensor], Tensor]) -> "Joint":
-        """The delta method. Inverted limits combine by their distances from the estimate (MOVER)."""
-        theta = torch.tensor(self.theta)
-        value = function(theta).detach().numpy().astype(float)
-        gradient = torch.autograd.functional.jacobian(function, theta).numpy()
-        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-            raise EstimationError(
-                f"The function of the arms' parameters is not finite at {self.theta.tolist()}. A ratio needs "
-                "positive means, and an odds ratio means strictly between 0 and 1."
-            )
-        result = Joint(value, gradient @ self.cov @ gradient.T, gradient @ self.labeled_cov @ gradient.T)
-        if self.bounds is None or not gradient[:, self.bounds.replaced].any():
-            return result
-        table, correlation = self.tabulated(), self.correlation
-        below, above = self.theta - table.lower, table.upper - self.theta  # (z, inputs)
-
-        def reach(if_rising: np.ndarray, if_falling: np.ndarray) -> np.ndarray:
-            parts = (np.where(row > 0, if_rising, if_falling) * row for row in gradient)
-            return np.sqrt(
-                np.column_stack([(part @ correlation * part).sum(axis=1) for part in parts]).clip(min=0)
-            )
-
-        replaced = gradient[:, table.replaced].any(axis=1)
-        return replace(
-            result, bounds=Bounds(replaced, value - reach(below, above), value + reach(above, below))
-        )
-
 
 def pool(splits: Sequence[Joint]) -> Joint:
     """The mean over splits. Its covariance is the mean within splits plus the spread between them."""
     thetas = np.stack([split.theta for split in splits])
     deviations = thetas - thetas.mean(axis=0)
     between = deviations.T @ deviations / len(splits)
+    mean = {
+        entry.name: np.mean([getattr(s.makeup, entry.name) for s in splits], axis=0)
+        for entry in fields(Makeup)
+    }
+    mean |= {name: mean[name] + between for name in ("labeled_cov", "row_cov", "row_labeled_cov")}
     pooled = Joint(
-        thetas.mean(axis=0),
-        np.mean([split.cov for split in splits], axis=0) + between,
-        np.mean([split.labeled_cov for split in splits], axis=0) + between,
+        thetas.mean(axis=0), np.mean([split.cov for split in splits], axis=0) + between, Makeup(**mean)
     )
     if all(split.bounds is None for split in splits):
         return pooled
@@ -95,3 +77,10 @@ def pool(splits: Sequence[Joint]) -> Joint:
         np.max([table.upper for table in tables], axis=0),
     )
     return pooled.with_bounds(widest, np.quantile(thetas, 0.5, axis=0, method="lower"))
+
+
+def correlation_of(cov: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
+    correlation = cov / scale / scale[:, None]
+    np.fill_diagonal(correlation, 1)
+    return correlation

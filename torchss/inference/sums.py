@@ -20,21 +20,26 @@ class Sums:
     mass: Tensor  # (D,) Σ u · population membership
     total: Tensor  # (D,) Σ u g
     jacobian: Tensor  # (D, D) Σ u ∂g/∂θ, in the differentiable rows
-    outer: Tensor  # (D, D) Σ u² g gᵀ, or (clusters, D) Σ u g by cluster
-    lever: Tensor  # (D,) Σ u² g, or (clusters,) Σ u by cluster
+    outer: Tensor  # (D, D) Σ u² g gᵀ
+    lever: Tensor  # (D,) Σ u² g
     weights: Tensor  # (2,) Σ u and Σ u²
+    by_cluster: Tensor  # (clusters, D + 1) Σ u g, then Σ u
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(getattr(self, entry.name) + getattr(other, entry.name) for entry in fields(self)))
 
-    def scatter(self, clustered: bool) -> Tensor:
-        """Σ u² (g − ḡ)(g − ḡ)ᵀ, with whole clusters in place of rows if there are any."""
-        mean = self.total / self.weights[0]
-        if clustered:
-            centered = self.outer - self.lever[:, None] * mean
-            return centered.T @ centered
-        cross = self.lever.outer(mean)
-        return self.outer - cross - cross.T + self.weights[1] * mean.outer(mean)
+    @property
+    def mean(self) -> Tensor:
+        return self.total / self.weights[0]
+
+    def row_scatter(self) -> Tensor:
+        """Σ u² (g − ḡ)(g − ḡ)ᵀ."""
+        cross = self.lever.outer(self.mean)
+        return self.outer - cross - cross.T + self.weights[1] * self.mean.outer(self.mean)
+
+    def cluster_totals(self) -> Tensor:
+        """(clusters, D) Σ u (g − ḡ)."""
+        return self.by_cluster[:, :-1] - self.by_cluster[:, -1:] * self.mean
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,27 @@ class Summands:
         return [] if first is None else [reduce(add, sums, first)]
 
     def _sum(self, block: Block, weight: Tensor) -> Sums:
+        weighted, mass, jacobian = self.rows(block, weight)
+        outer = lever = by_cluster = weight.new_zeros(())
+        if self.second_moments:
+            outer, lever = weighted.T @ weighted, weight @ weighted
+        if self.second_moments and self.n_clusters:
+            values = torch.column_stack([weighted, weight])
+            by_cluster = values.new_zeros(self.n_clusters, values.shape[1]).index_add_(
+                0, block.cluster, values
+            )
+        return Sums(
+            mass,
+            weighted.sum(0),
+            jacobian,
+            outer,
+            lever,
+            torch.stack([weight.sum(), weight @ weight]),
+            by_cluster,
+        )
+
+    def rows(self, block: Block, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u g as (rows, D), and the block's mass and Jacobian."""
         masses, values, jacobians = [], [], []
         for score, theta, wanted in zip(self.scores, self.thetas, self.differentiate, strict=True):
             theta = theta.detach().requires_grad_(bool(wanted))
@@ -68,19 +94,7 @@ class Summands:
             masses.append((weight @ mass).expand(len(theta)))
             values.append(g.detach() * weight[:, None])
             jacobians.append(jacobian)
-
-        weighted = torch.cat(values, dim=1)  # (rows, D)
-        if not self.second_moments:
-            outer = lever = weight.new_zeros(())
-        elif self.n_clusters:
-            outer = weighted.new_zeros(self.n_clusters, weighted.shape[1]).index_add_(
-                0, block.cluster, weighted
-            )
-            lever = weight.new_zeros(self.n_clusters).index_add_(0, block.cluster, weight)
-        else:
-            outer, lever = weighted.T @ weighted, weight @ weighted
-        weights = torch.stack([weight.sum(), weight @ weight])
-        return Sums(torch.cat(masses), weighted.sum(0), torch.block_diag(*jacobians), outer, lever, weights)
+        return torch.cat(values, dim=1), torch.cat(masses), torch.block_diag(*jacobians)
 
 
 def _check_finite(total: Tensor, score: Score, block: Block) -> None:

@@ -1,4 +1,4 @@
-"""The covariance of the influence values −H⁻¹ g."""
+"""The covariance of the influence values −H⁻¹ g, and how it is spread over rows and clusters."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.inference.joint import Joint
+from torchss.errors import EstimationError
+from torchss.inference.joint import Joint, Makeup
 from torchss.inference.overlap import extrapolation_cov
+from torchss.inference.start import Start
 from torchss.inference.sums import Sums
 from torchss.inference.system import ScoreSystem
 from torchss.inference.weighted import solve
@@ -16,20 +18,55 @@ from torchss.inference.weighted import solve
 
 def sandwich(system: ScoreSystem, sums: Sums, jacobians: Sequence[Tensor]) -> Joint:
     study, labeled = system.split.study, system.split.labeled
-    inverse = torch.block_diag(*(solve(h, torch.eye(len(h)).to(h)) for h in jacobians))
-    allowance = torch.block_diag(
-        *(
-            extrapolation_cov(*target, labeled)
-            for target in zip(system.starts, system.scores, system.thetas, strict=True)
-        )
+    inverses = [solve(jacobian, torch.eye(len(jacobian)).to(jacobian)) for jacobian in jacobians]
+    inverse, targets = (
+        torch.block_diag(*inverses),
+        zip(system.starts, system.scores, system.thetas, strict=True),
     )
-    clusters = len(np.unique(study.labeled.cluster))
+    allowance = torch.block_diag(*(extrapolation_cov(*target, labeled) for target in targets))
 
-    def covariance(part: Sums) -> np.ndarray:
-        scatter = part.scatter(study.n_clusters > 0) / sums.mass.outer(sums.mass)
-        cov = (inverse @ (scatter + allowance) @ inverse.T).cpu().numpy()
-        return (cov + cov.T) / 2 * (clusters / (clusters - 1) if study.n_clusters else 1)
+    def covariance(scatter: Tensor) -> np.ndarray:
+        cov = (inverse @ (scatter / sums.mass.outer(sums.mass) + allowance) @ inverse.T).cpu().numpy()
+        return (cov + cov.T) / 2
 
-    summands = replace(system.summands, labeled_terms_only=True, differentiate=[()] * len(system.scores))
-    (from_labels,) = summands.over(labeled)
-    return Joint(torch.cat(system.thetas).cpu().numpy(), covariance(sums), covariance(from_labels))
+    def clustered(part: Sums) -> np.ndarray:
+        count, totals = len(np.unique(study.labeled.cluster)), part.cluster_totals()
+        return covariance(totals.T @ totals) * count / (count - 1)
+
+    summands = replace(system.summands, differentiate=[()] * len(system.scores))
+    (from_labels,) = replace(summands, labeled_terms_only=True).over(labeled)
+    row_cov, row_labeled_cov = covariance(sums.row_scatter()), covariance(from_labels.row_scatter())
+    loadings = torch.cat(
+        [_loadings(system, *target) for target in zip(system.starts, system.thetas, inverses, strict=True)], 1
+    )
+    if study.n_clusters:
+        cov, labeled_cov, totals = clustered(sums), clustered(from_labels), sums.cluster_totals()
+        cluster = torch.cat([block.cluster for block in labeled])
+        leverage = torch.zeros_like(totals).index_add_(0, cluster, loadings)
+    else:
+        cov, labeled_cov, leverage = row_cov, row_labeled_cov, loadings
+        totals = torch.cat([summands.rows(b, b.weight)[0] - b.weight[:, None] * sums.mean for b in labeled])
+
+    theta = torch.cat(system.thetas).cpu().numpy()
+    if not (np.isfinite(theta).all() and np.isfinite(cov).all()):
+        raise EstimationError(
+            "The estimate or its variance overflowed: psi or H⁻¹ is too large near the solution. Check psi, "
+            "look for extreme values, or give the outcome a smaller unit."
+        )
+    influence, rows = -(totals / sums.mass) @ inverse.T, 1 / loadings.square().sum(0)
+    makeup = Makeup(
+        labeled_cov, row_cov, row_labeled_cov, *(part.cpu().numpy() for part in (influence, leverage, rows))
+    )
+    return Joint(theta, cov, makeup)
+
+
+def _loadings(system: ScoreSystem, start: Start, theta: Tensor, inverse: Tensor) -> Tensor:
+    """(labeled rows, d): each row's share of how far the outcomes can move each parameter, whatever they were."""
+    sample, equation = start.weighted.sample, start.weighted.equation
+    low, high = (equation.evaluate(end.repeat(len(sample.y)), sample.x, theta) for end in start.chord.ends)
+    reach = ((high - low) @ inverse.T).abs().nan_to_num()
+    reach = sample.weight[:, None] * torch.where(reach.sum(0) > 0, reach, 1)
+    in_arm = torch.cat([block.arm == start.target.arm for block in system.split.labeled])
+    return reach.new_zeros(len(in_arm), len(theta)).index_copy_(
+        0, in_arm.nonzero()[:, 0], reach / reach.sum(0)
+    )

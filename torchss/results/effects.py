@@ -4,13 +4,19 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchss.data.study import Study
-from torchss.errors import Finding
+from torchss.errors import Finding, fact
 from torchss.inference.estimation import Solution
+from torchss.inference.joint import Joint
+from torchss.results.corrections import Corrections
+from torchss.results.delta import Derived
 from torchss.results.estimates import Estimates, Subject
+from torchss.results.intervals import Intervals
+from torchss.results.planning import Sizes
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,7 @@ class Effects:
     solution: Solution
     study: Study
     findings: tuple[Finding, ...]
+    plain: bool  # whether intervals are the normal ones, whatever the data
 
     def estimates(self) -> Estimates:
         """The contrast of each treated arm with the control, or the parameter itself where there is one arm."""
@@ -33,7 +40,20 @@ class Effects:
             if target.arm
         ]
         names = _expand(self._names(pairs, True), [f" [{level} vs {arms[0]}]" for level in arms[1:]])
-        return self._build(names, partial(self._transformed, pairs), arms, by_arm, estimand.log_scale)
+        effect = self._build(names, partial(self._transformed, pairs), arms, by_arm, estimand.log_scale)
+        null = self._null(pairs)
+        return replace(
+            effect, null=null, labeled_only=effect.labeled_only and replace(effect.labeled_only, null=null)
+        )
+
+    def _null(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+        """The contrast of two equal arms, such as 1 for a ratio. Zero if that depends on their common value."""
+        theta = torch.tensor(self.solution.joint.theta)
+        treated, control = (
+            self._transformed([(pair[side], pair[side]) for pair in pairs], theta).detach().numpy()
+            for side in (0, 1)
+        )
+        return np.where(np.isclose(treated, control, rtol=1e-9, atol=0), control, 0)
 
     def _arm(self, arm: int) -> Estimates:
         arms, targets = self.study.arms, self.solution.targets
@@ -51,28 +71,40 @@ class Effects:
         log_scale: bool = False,
     ) -> Estimates:
         solution, study, estimand = self.solution, self.study, self.solution.estimand
+        roles, sizes = study.roles, Sizes.of(study)
+        population = fact(
+            "among_treated" if estimand.among_treated else "everyone",
+            rows=sizes.n_labeled + sizes.n_unlabeled,
+            treatment=roles.treatment,
+            weights=roles.weights,
+        )
         subject = Subject(
             type(estimand).__name__,
-            study.roles.outcome,
-            study.roles.treatment,
+            roles.outcome,
+            roles.treatment,
             tuple(levels),
+            population,
             estimand.curve(),
             log_scale,
         )
-        sizes = len(study.labeled), study.unlabeled.n_rows
-        estimates = Estimates(
-            tuple(names), solution.joint.apply(function), subject, arms, None, *sizes, self.findings
-        )
+        intervals, null = self._intervals(solution.joint, function), np.zeros(len(names))
+        estimates = Estimates(tuple(names), intervals, null, subject, arms, None, sizes, self.findings)
         if solution.labeled_only is None:
             return estimates
         alone = replace(
             estimates,
-            joint=solution.labeled_only.apply(function),
+            intervals=self._intervals(solution.labeled_only, function),
             subject=replace(subject, labeled_only=True),
             arms={level: arm.labeled_only or arm for level, arm in arms.items()},
-            n_unlabeled=0,
+            sizes=replace(sizes, n_unlabeled=0, spread=1.0),
         )
         return replace(estimates, labeled_only=alone)
+
+    def _intervals(self, joint: Joint, function: Callable[[Tensor], Tensor]) -> Intervals:
+        derived, are_risks = Derived.of(joint, function), self.solution.equation.are_risks and not self.plain
+        if self.plain:
+            return Intervals(derived, Corrections.none(derived), are_risks)
+        return Intervals(derived, Corrections.of(derived, self.study.n_clusters > 0, are_risks), are_risks)
 
     def _names(self, groups: Sequence[Sequence[int]], is_effect: bool) -> Sequence[str]:
         size = len(self._transformed(groups[:1], torch.tensor(self.solution.joint.theta)))

@@ -1,6 +1,6 @@
 """Named estimates with their uncertainty, and what they are estimates of."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from torchss.errors import Finding
-from torchss.inference.joint import Joint
-from torchss.results import intervals
+from torchss.errors import Finding, doubt, fact
+from torchss.results.delta import Derived
+from torchss.results.intervals import Intervals, critical_value, largest_errors
+from torchss.results.planning import Sizes
+
+_FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
+_MOST_SKEWNESS = 0.4  # past it the expansion behind the correction fails
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Subject:
     outcome: str
     treatment: str | None
     arms: tuple[Hashable, ...]  # one for a potential outcome; for an effect the control, then the others
+    population: Finding
     curve: tuple[str, np.ndarray] | None
     log_scale: bool = False
     labeled_only: bool = False
@@ -27,32 +32,70 @@ class Subject:
 @dataclass(frozen=True, eq=False)
 class Estimates:
     names: tuple[str, ...]
-    joint: Joint
+    intervals: Intervals
+    null: np.ndarray  # (d,) what the p-values test against
     subject: Subject
     arms: dict[Hashable, "Estimates"]
     labeled_only: "Estimates | None"
-    n_labeled: int
-    n_unlabeled: int
-    findings: tuple[Finding, ...]
+    sizes: Sizes
+    inherited: tuple[Finding, ...]  # about the fit and the estimand
+
+    @property
+    def derived(self) -> Derived:
+        return self.intervals.derived
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return (*self.inherited, *self.interval_findings())
+
+    def interval_findings(self) -> Iterator[Finding]:
+        """Which corrections were made, and where they may not be enough."""
+        intervals, corrections, names = self.intervals, self.intervals.corrections, np.array(self.names)
+        if (by_t := np.isfinite(corrections.freedom)).any():
+            yield fact(
+                "t_intervals", freedom=corrections.freedom.min(), inflation=corrections.inflation[by_t].max()
+            )
+        if (skewed := (corrections.skewness != 0) & ~intervals.uses_wilson).any():
+            yield fact("skewed_intervals", names=names[skewed].tolist())
+        if intervals.uses_wilson.any():
+            yield fact("wilson_intervals", names=names[intervals.uses_wilson].tolist())
+        if self.null.any():
+            yield fact("null_value", values=[f"{value:g}" for value in self.null])
+        if self.sizes.n_clusters and (few := corrections.fewest_units < _FEWEST_CLUSTERS).any():
+            yield doubt(
+                "few_effective_clusters", names=names[few].tolist(), clusters=corrections.fewest_units.min()
+            )
+        elif (extreme := skewed & (np.abs(corrections.skewness) > _MOST_SKEWNESS)).any():
+            yield doubt(
+                "too_skewed",
+                names=names[extreme].tolist(),
+                unit="clusters" if self.sizes.n_clusters else "rows",
+            )
+        if (outside := intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)).any():
+            yield doubt("risk_outside", names=names[outside].tolist())
 
     def limits(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
-        z = intervals.critical_value(level)
+        z = critical_value(level)
         if simultaneous and len(self.names) > 1:
             bonferroni = norm.isf((1 - level) / 2 / len(self.names))
             z = float(np.clip(np.quantile(self._largest_errors, level), z, bonferroni))
-        return intervals.limits(self.joint, z)
+        return self.intervals.limits(z)
 
     def frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         lower, upper = self.limits(level, simultaneous).T
         columns = {
-            "estimate": self.joint.theta,
-            "std_error": self.joint.error,
+            "estimate": self.derived.theta,
+            "std_error": self.derived.error,
             "ci_lower": lower,
             "ci_upper": upper,
-            "p_value": 2 * norm.sf(intervals.z_scores(self.joint)),
+            "p_value": 2 * norm.sf(self._z_scores),
         }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="name"))
 
     @cached_property
+    def _z_scores(self) -> np.ndarray:
+        return self.intervals.z_scores(self.null)
+
+    @cached_property
     def _largest_errors(self) -> np.ndarray:
-        return intervals.largest_errors(self.joint)
+        return largest_errors(self.derived.cov)

@@ -1,13 +1,19 @@
-"""Confidence limits and p-values."""
+"""Confidence limits and p-values. Every interval is indexed by z: it is as sure as ± z normal errors."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 from scipy.stats import norm
 
 from torchss.errors import InputError
 from torchss.estimands.base import Bounds
-from torchss.inference.joint import Joint
+from torchss.inference.joint import correlation_of
+from torchss.results.corrections import Corrections
+from torchss.results.delta import Derived
 
 _BAND_CHUNKS, _BAND_CHUNK_DRAWS = 10, 10_000  # 100,000 draws put a critical value within 0.01
+_LARGEST_Z, _HALVINGS = 16.0, 40  # the search for a p-value, which ends at 1e-57 and is right to ten digits
 
 
 def critical_value(level: float) -> float:
@@ -16,31 +22,100 @@ def critical_value(level: float) -> float:
     return float(norm.isf((1 - level) / 2))
 
 
-def largest_errors(joint: Joint) -> np.ndarray:
-    """Draws of the largest absolute value among correlated standard normal errors."""
-    values, vectors = np.linalg.eigh(joint.correlation)
+def largest_errors(cov: np.ndarray) -> np.ndarray:
+    """Sorted draws of the largest absolute value among correlated standard normal errors."""
+    values, vectors = np.linalg.eigh(correlation_of(cov))
     root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T  # symmetric, so tied eigenvalues do not matter
     random = np.random.default_rng(0)  # a quadrature rule, so the same for every result
     draws = (random.standard_normal((_BAND_CHUNK_DRAWS, len(root))) @ root for _ in range(_BAND_CHUNKS))
-    return np.concatenate([np.abs(chunk).max(axis=1) for chunk in draws])
+    return np.sort(np.concatenate([np.abs(chunk).max(axis=1) for chunk in draws]))
 
 
-def limits(joint: Joint, z: float) -> np.ndarray:
-    """(d, 2) limits that are as sure as ± z normal errors."""
-    result = joint.theta[:, None] + z * np.outer(joint.error, [-1, 1])
-    if joint.bounds is not None:
-        table = joint.tabulated()
-        row = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1)
-        result[table.replaced] = np.column_stack([table.lower[row], table.upper[row]])[table.replaced]
-    return result
+@dataclass(frozen=True)
+class Intervals:
+    derived: Derived
+    corrections: Corrections
+    are_risks: bool  # whether the solved parameters are
+
+    @property
+    def uses_wilson(self) -> np.ndarray:
+        return self.derived.linear & self.derived.gradient[:, np.isfinite(self.corrections.trials)].any(
+            axis=1
+        )
+
+    @property
+    def is_risk(self) -> np.ndarray:
+        gradient = self.derived.gradient
+        return (
+            self.are_risks
+            & self.derived.linear
+            & (np.count_nonzero(gradient, axis=1) == 1)
+            & (gradient.sum(axis=1) == 1)
+        )
+
+    def multiplier(self, z: np.ndarray | float) -> np.ndarray:
+        """(d,) standard errors on each side, before any allowance for skewness."""
+        freedom, normal = self.corrections.freedom, np.isinf(self.corrections.freedom)
+        return np.where(
+            normal, z, -stdtrit(np.where(normal, 1, freedom), ndtr(-z)) * self.corrections.inflation
+        )
+
+    def limits(self, z: np.ndarray | float) -> np.ndarray:
+        """(d, 2), for one z or one for each component."""
+        derived, skewness, multiplier = self.derived, self.corrections.skewness, self.multiplier(z)
+        # Hall's (1992) transformation, inverted to second order. The other side is not shortened: one outlier
+        # in symmetric data looks like skewness too, and has moved the estimate toward itself.
+        size, shifted = np.abs(skewness), z + np.abs(skewness) / 6
+        long_side = np.maximum(shifted + size * shifted**2 / 3 + 5 * size**2 * shifted**3 / 27, multiplier)
+        sides = np.column_stack(
+            [np.where(side, long_side, multiplier) for side in (skewness < 0, skewness > 0)]
+        )
+        limits = derived.theta[:, None] + sides * [-1, 1] * derived.error[:, None]
+        for component in np.flatnonzero(derived.inverted | self.uses_wilson):
+            limits[component] = self._combined(component, multiplier[component])
+        return np.where(self.is_risk[:, None], limits.clip(0, 1), limits)
+
+    def z_scores(self, null: np.ndarray) -> np.ndarray:
+        """(d,) the largest z at which the limits exclude the null value."""
+        derived, gap = self.derived, np.abs(self.derived.theta - null)
+        wald = np.divide(gap, derived.error, out=np.where(gap == 0, 0, np.inf), where=derived.error > 0)
+        corrected = np.isfinite(self.corrections.freedom) | (self.corrections.skewness != 0)
+        corrected |= derived.inverted | self.uses_wilson
+        low, high = np.zeros(len(gap)), np.full(len(gap), _LARGEST_Z)
+        for _ in range(_HALVINGS * bool(corrected.any())):
+            middle = (low + high) / 2
+            lower, upper = self.limits(middle).T
+            excluded = (lower > null) | (upper < null)
+            low, high = np.where(excluded, middle, low), np.where(excluded, high, middle)
+        return np.where(corrected, low, wald)
+
+    def _combined(self, component: int, z: float) -> np.ndarray:
+        """From each parameter's limits, by their distances from its estimate (MOVER: Zou and Donner, 2008)."""
+        source, slopes, trials = (
+            self.derived.source,
+            self.derived.gradient[component],
+            self.corrections.trials,
+        )
+        center, lower, upper = source.theta, source.theta - z * source.error, source.theta + z * source.error
+        if source.bounds is not None:
+            row, replaced = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1), source.bounds.replaced
+            lower = np.where(replaced, np.minimum(source.bounds.lower[row], center), lower)
+            upper = np.where(replaced, np.maximum(source.bounds.upper[row], center), upper)
+        if (few := np.isfinite(trials)).any():
+            center = np.where(few, center.clip(0, 1), center)
+            lower[few], upper[few] = _wilson(center[few], trials[few], z)
+
+        def reach(if_rising: np.ndarray, if_falling: np.ndarray) -> float:
+            parts = np.where(slopes > 0, if_rising, if_falling) * slopes
+            return np.sqrt(max(parts @ source.correlation @ parts, 0))
+
+        value = self.derived.theta[component] + slopes @ (center - source.theta)
+        return value + np.array(
+            [-reach(center - lower, upper - center), reach(upper - center, center - lower)]
+        )
 
 
-def z_scores(joint: Joint) -> np.ndarray:
-    """(d,) the largest z at which the limits exclude zero."""
-    exact = np.where(joint.theta == 0, 0, np.inf)
-    z = np.divide(np.abs(joint.theta), joint.error, out=exact, where=joint.error > 0)
-    if joint.bounds is not None:
-        table = joint.tabulated()
-        excluded = (table.lower > 0) | (table.upper < 0)
-        z = np.where(table.replaced, (excluded * Bounds.Z[:, None]).max(axis=0), z)
-    return z
+def _wilson(risk: np.ndarray, trials: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    middle = (trials * risk + z**2 / 2) / (trials + z**2)
+    half = z * np.sqrt(trials * risk * (1 - risk) + z**2 / 4) / (trials + z**2)
+    return np.where(risk > 0, middle - half, 0), np.where(risk < 1, middle + half, 1)

@@ -24,6 +24,10 @@ class _Wording(Formatter):
             return "" if value is None else f" in arm {value!r}"
         if format_spec == "way out":
             return value and f", or estimate the {value}"
+        if format_spec == "weighted":
+            return "" if value is None else f", weighted by {value}"
+        if isinstance(value, list) and not format_spec:
+            return ", ".join(map(str, value))
         if format_spec == "term":
             return _TERMS[value].format(self.finding.values["column"])
         if isinstance(value, dict):

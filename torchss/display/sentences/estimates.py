@@ -1,6 +1,22 @@
 """Sentences about estimates and their intervals."""
 
 TEMPLATES = {
+    "everyone": "Population: that of all {rows:,} rows, labeled or not{weights:weighted}.",
+    "among_treated": "Population: those who received the treated arm of {treatment}, labeled or not{weights:weighted}.",
+    "null_value": "The p-values test against the value under no effect: {values}.",
+    "t_intervals": "Intervals use t quantiles, with degrees of freedom down to {freedom:.1f}, and a leverage "
+    "correction of up to {inflation:.2f} times the standard error.",
+    "skewed_intervals": "Lengthened on one side for a skewed error: {names}.",
+    "wilson_intervals": "From Wilson's interval for each risk, since events are few: {names}.",
+    "few_effective_clusters": "Few clusters carry {names}: effectively {clusters:.1f}, in the weakest arm. The "
+    "interval allows for that only if the clusters' effects are near normal. Label rows in more clusters of that "
+    "arm or group, or cap the rows taken from the largest.",
+    "too_skewed": "The error of {names} is very skewed: a few {unit} with extreme outcomes or weights carry it. The "
+    "interval was lengthened, but may still be too short. Label more rows, or ask for a quantile.",
+    "risk_outside": "The estimate of {names} lies outside [0, 1], where its interval stays. Events are too few for "
+    "this outcome model: label more rows, or report the interval alone.",
+    "few_events_in_group": "The outcome hardly varies in the group {at!r}: all but {others} of its labeled rows have "
+    "one value, so its interval is rough. Merge it with another group, or label more of its rows.",
     "paper_variance": "Variance: the paper's, which ignores the sampling error of the unlabeled rows.",
     "thin_side": "Only {count} labeled outcomes lie on one side of {at:g}, too few for a reliable interval. Choose a "
     "point nearer the centre, or label more rows.",

@@ -1,0 +1,183 @@
+"""Random combinations of design features, to find intervals that miss with no warning.
+
+The learners are linear. The propensity and the labeling model are right, and the outcome model is right only for the
+normal outcome.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jsonargparse import auto_cli
+from scipy.special import expit, softmax
+from scipy.stats import norm, poisson
+
+import torchss
+from experiments.runner import Record, run, show
+from torchss.learners import Linear
+
+TRUTH_ROWS = 2_000_000
+CLUSTER_SPREAD = 0.5  # of a cluster's effect on each potential outcome, within a noise of variance 1
+# From a normal score with variance near 2.
+OUTCOMES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "normal": lambda score: score,
+    "binary": lambda score: (score > 0.5) * 1.0,
+    "rare": lambda score: (score > 2.2) * 1.0,
+    "count": lambda score: np.searchsorted(norm.ppf(poisson.cdf(np.arange(15), 2)), score / 1.4) * 1.0,
+    "skewed": lambda score: np.exp(0.8 * score),
+    "zero-inflated": lambda score: np.maximum(score, 0) ** 1.5,
+}
+# The estimand, and its parameter of a potential outcome in a population.
+ESTIMANDS: dict[str, tuple[Any, Callable[[np.ndarray, pd.DataFrame], float]]] = {
+    "ATE": (torchss.ATE(), lambda y, data: y.mean()),
+    "ATT": (torchss.ATT(), lambda y, data: y[data["t"] == 1].mean()),
+    "QTE": (torchss.QTE(0.6), lambda y, data: np.quantile(y, 0.6, method="inverted_cdf")),
+    "CDF": (torchss.CDF(0.5), lambda y, data: (y <= 0.5).mean()),
+    "CVaR": (torchss.CVaR(0.75), lambda y, data: np.sort(y)[len(y) * 3 // 4 :].mean()),
+    "Subgroups": (torchss.Subgroups("group"), lambda y, data: y[data["group"] == 0].mean()),
+    "LinearRegression": (torchss.LinearRegression(["x1"]), lambda y, data: np.polyfit(data["x1"], y, 1)[1]),
+    "RiskRatio": (torchss.RiskRatio(), lambda y, data: np.log(y.mean())),
+}
+FEATURES: dict[str, list[Any]] = {
+    "arms": [1, 2, 2, 3],
+    "clusters": ["none", "none", "many", "few", "unequal", "randomized whole"],
+    "weights": [False, True],
+    "labeling": ["random", "random", "known", "estimate"],
+    "treatments": ["all", "all", "some blank", "labeled only"],
+    "outcome": list(OUTCOMES),
+    "n_labeled": [150, 400, 1_000],
+    "unlabeled_ratio": [0, 2, 12],
+    "estimand": list(ESTIMANDS),
+}
+
+
+def draw_features(random: np.random.Generator) -> Record:
+    while True:
+        drawn = {name: values[random.integers(len(values))] for name, values in FEATURES.items()}
+        binary, untreated = drawn["outcome"] in ("binary", "rare"), drawn["arms"] == 1
+        senseless = [
+            untreated and (drawn["estimand"] in ("ATT", "RiskRatio") or drawn["treatments"] != "all"),
+            untreated and drawn["clusters"] == "randomized whole",
+            binary and drawn["estimand"] in ("QTE", "CVaR"),
+            drawn["outcome"] == "normal" and drawn["estimand"] == "RiskRatio",
+            drawn["unlabeled_ratio"] == 0 and (drawn["labeling"] != "random" or drawn["treatments"] != "all"),
+        ]
+        if not any(senseless):
+            return drawn
+
+
+def population(
+    cluster: np.ndarray, arms: int, randomized: bool, random: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Covariates with a treatment, and the (rows, arms) normal scores of the potential outcomes."""
+    size, count = len(cluster), cluster.max() + 1
+    x1, x2, group = *random.standard_normal((2, size)), (random.random(size) < 0.6) * 1.0
+    chances = softmax(
+        np.column_stack([0 * x1, 0.6 * x1 - 0.3 * x2 - 0.2, 0.4 * x2 + 0.3 * group][:arms]), axis=1
+    )
+    t = (random.random((size, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    t = random.permutation(np.arange(count) % arms)[cluster] if randomized else t
+    noise = CLUSTER_SPREAD * random.standard_normal((count, arms))[cluster]
+    noise += np.sqrt(1 - CLUSTER_SPREAD**2) * random.standard_normal((size, arms))
+    scores = (
+        (0.7 * x1 + 0.4 * x2 + 0.3 * group)[:, None] + np.arange(arms) * (0.3 + 0.2 * x1[:, None]) + noise
+    )
+    return pd.DataFrame({"x1": x1, "x2": x2, "group": group, "t": t, "cluster": cluster}), scores
+
+
+@cache
+def truth(outcome: str, estimand: str, arms: int, randomized: bool) -> float:
+    """Of the first component, which compares arm 1 with the control."""
+    data, scores = _large_population(arms, randomized)
+    values = [ESTIMANDS[estimand][1](OUTCOMES[outcome](score), data) for score in scores.T[:2]]
+    return float(values[0] if arms == 1 else values[1] - values[0])
+
+
+@cache
+def _large_population(arms: int, randomized: bool) -> tuple[pd.DataFrame, np.ndarray]:
+    return population(np.arange(TRUTH_ROWS), arms, randomized, np.random.default_rng(2**30))
+
+
+def study(drawn: Record, random: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
+    size, arms, kind = drawn["n_labeled"] * (1 + drawn["unlabeled_ratio"]), drawn["arms"], drawn["clusters"]
+    size *= 1 + drawn["weights"]  # a survey takes half
+    shares = {
+        "many": np.ones(100),
+        "few": np.ones(24),
+        "unequal": 1 / np.arange(1, 61),
+        "randomized whole": np.ones(48),
+    }
+    cluster = (
+        np.arange(size)
+        if kind == "none"
+        else random.choice(len(shares[kind]), size, p=shares[kind] / shares[kind].sum())
+    )
+    data, scores = population(cluster, arms, kind == "randomized whole", random)
+    data["y"] = OUTCOMES[drawn["outcome"]](scores[np.arange(size), data["t"]])
+    options: dict[str, Any] = {"cluster": None if kind == "none" else "cluster", "outcome_model": Linear()}
+    if drawn["weights"]:
+        chance = np.where(data["x1"] > 0, 0.7, 0.3)
+        data, options["weights"] = data.assign(w=1 / chance)[random.random(size) < chance], "w"
+    data["chance"] = 1 / (1 + drawn["unlabeled_ratio"])
+    if drawn["labeling"] != "random":
+        by_arm = (
+            0.5 * (data["t"] == 1) * (drawn["treatments"] != "labeled only" or drawn["labeling"] == "known")
+        )
+        data["chance"] = expit(0.5 * data["x2"] + by_arm - np.log(drawn["unlabeled_ratio"]) - 0.2)
+        options["labeling"] = "chance" if drawn["labeling"] == "known" else "estimate"
+    labeled = random.random(len(data)) < data["chance"]
+    blank = random.random(len(data)) < {"all": 0, "some blank": 0.1, "labeled only": 1}[drawn["treatments"]]
+    if arms > 1 or drawn["labeling"] == "estimate":
+        known = kind == "randomized whole" and drawn["labeling"] != "estimate"
+        options["propensity_model"] = dict.fromkeys(range(1, arms), 1 / arms) if known else Linear()
+    data = data.assign(y=data["y"].where(labeled), t=data["t"].where(labeled | ~blank))
+    return data, options | {"treatment": "t" if arms > 1 else None}
+
+
+def replicate(seed: int) -> list[Record]:
+    random = np.random.default_rng(seed)
+    drawn = draw_features(random)
+    data, options = study(drawn, random)
+    try:
+        fit = torchss.fit(data, "y", covariates=["x1", "x2", "group"], seed=seed, **options)
+        result = fit.estimate(ESTIMANDS[drawn["estimand"]][0])
+    except torchss.TorchssError as error:
+        return [drawn | {"refused": 1, "warned": 0, "missed": 0, "silent_miss": 0, "said": [str(error)]}]
+    lower, upper = result.conf_int()[0]
+    true = truth(drawn["outcome"], drawn["estimand"], drawn["arms"], drawn["clusters"] == "randomized whole")
+    missed, warned = int(not lower <= true <= upper), int(bool(result.warnings))
+    outcome = {"refused": 0, "warned": warned, "missed": missed, "silent_miss": missed * (1 - warned)}
+    return [drawn | outcome | {"said": list(result.warnings)}]
+
+
+def _rates(records: pd.DataFrame) -> pd.Series:
+    rates, unwarned = (
+        records[["refused", "warned", "missed", "silent_miss"]].mean(),
+        1 - records["warned"] - records["refused"],
+    )
+    extra = {
+        "mc_error": records["silent_miss"].sem(),
+        "miss_if_unwarned": rates["silent_miss"] / unwarned.mean(),
+    }
+    return pd.Series({"runs": len(records), **rates, **extra})
+
+
+def main(
+    replications: int = 3_000, first_seed: int = 100_000, n_jobs: int = 2, out: str = "runs/stress.jsonl"
+) -> None:
+    """Each replication draws its own combination of features."""
+    records = run(replicate, [{"seed": first_seed + k} for k in range(replications)], out, n_jobs)
+    tables = {
+        name: records.groupby(records[name].astype(str))[list(records)].apply(_rates) for name in FEATURES
+    }
+    show("By feature", pd.concat(tables))
+    clean = records.query(
+        "n_labeled >= 400 and outcome in ('normal', 'binary') and clusters in ('none', 'many')"
+    )
+    show("Pooled", pd.DataFrame({"all": _rates(records), "clean": _rates(clean)}).T)
+
+
+if __name__ == "__main__":
+    auto_cli(main)
