@@ -1,9 +1,13 @@
 """Estimating equations written by users."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from conftest import assert_same, linear_fit, moments_psi, simulated
+from scipy import optimize
 
 import torchss
 from torchss import EstimationError, InputError, TorchssWarning, ZEstimand
@@ -120,3 +124,101 @@ def test_a_users_indicator_warns_at_a_point_mass_and_in_the_tail(data):
         linear_fit(data.assign(y=data.y.where(~(data.y.abs() < 1), 0))).estimate(ZEstimand(median_psi, [0]))
     with pytest.warns(TorchssWarning, match="tail"):
         linear_fit(data).estimate(ZEstimand(lambda y, x, theta: (y[:, None] < theta).double() - 0.985, [0]))
+
+
+SCORES = {
+    "cauchy": lambda r: r / (1 + r**2),
+    "tukey": lambda r: r * (1 - (r / 4) ** 2) ** 2 * (abs(r) < 4),
+    "welsch": lambda r: r * np.e ** (-((r / 2) ** 2)),
+}
+
+
+def contaminated(share=0.08, slope=1.0, **options):
+    """Outcomes about 10, and a share of them about 40. With every row labeled, the root is the plain one."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=300)
+    y = 10 + slope * x + 0.5 * random.normal(size=300) + 30 * (random.random(300) < share)
+    return x, y, linear_fit(pd.DataFrame({"x": x, "y": y}), treatment=None, **options)
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+@pytest.mark.parametrize(
+    ("init", "learner", "steps"),
+    [(10, Linear(), None), (0, Linear(), 3), (40, KernelSmoother(), None), (-1e4, KernelSmoother(), 1)],
+)
+def test_a_redescending_score_finds_the_bulk_of_the_data(score, init, learner, steps):
+    _, y, fit = contaminated(outcome_model=learner)
+    result = fit.estimate(ZEstimand(lambda y, x, theta: score(y - theta), init), steps=steps)
+    root = optimize.brentq(lambda at: score(y - at).mean(), 9, 11)
+    slope = (score(y - root + 1e-6) - score(y - root - 1e-6)).mean() / 2e-6
+    assert result.estimate[0] == pytest.approx(root, abs=1e-4)
+    assert result.std_error[0] == pytest.approx(score(y - root).std() / slope / len(y) ** 0.5, rel=0.1)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+@pytest.mark.parametrize("far", [False, True])
+@pytest.mark.parametrize("with_scale", [False, True])
+def test_redescending_regression_and_scale(score, far, with_scale):
+    def parts(y, x, theta):
+        r = (y - theta[0]) / theta[1] if with_scale else y - theta[0] - theta[1] * x
+        return [score(r), r**2 / (1 + r**2) - 0.4 if with_scale else score(r) * x]
+
+    def psi(y, x, theta):
+        return torch.stack(parts(y, x[:, 0], theta), dim=-1)
+
+    x, y, fit = contaminated()
+    result = fit.estimate(ZEstimand(psi, [40, 9] if far else [10, 1], columns=["x"]))
+    root = optimize.fsolve(lambda at: np.mean(parts(y, x, at), axis=1), [10, 1])
+    np.testing.assert_allclose(result.estimate, root, atol=1e-4)
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+def test_a_root_that_few_rows_support_is_refused(score):
+    with pytest.raises(EstimationError, match="widen the scale|no root"):
+        contaminated()[2].estimate(ZEstimand(lambda y, x, theta: score(200 * (y - theta)), 10))
+
+
+def test_a_step_that_leaves_the_data_is_refused():
+    """The labeled rows lie at low x, so the outcome model pulls the root far beyond them."""
+    x, y, _ = contaminated(share=0)
+    table = pd.DataFrame({"x": np.r_[x, x + 30], "y": np.r_[y, y * np.nan]})
+    with warnings.catch_warnings(), pytest.raises(EstimationError, match="has faded"):
+        warnings.simplefilter("ignore", TorchssWarning)
+        linear_fit(table, treatment=None).estimate(
+            ZEstimand(lambda y, x, theta: SCORES["tukey"](y - theta), 10), steps=1
+        )
+
+
+@pytest.mark.parametrize("score", [*SCORES.values(), lambda r: torch.sin(r / 2)])
+def test_several_roots_get_a_warning(score):
+    with pytest.warns(TorchssWarning, match="several roots"):
+        contaminated(share=0.45)[2].estimate(ZEstimand(lambda y, x, theta: score(y - theta), 10))
+
+
+def test_the_sign_of_a_scale_is_no_second_root():
+    def psi(y, x, theta):
+        r = (y.float() - theta[0].float()) / theta[1].float()
+        return torch.stack([r, r**2 - 1], dim=-1)
+
+    _, y, fit = contaminated(share=0)
+    result = fit.estimate(ZEstimand(psi, [0, 1]))
+    np.testing.assert_allclose(result.estimate, [y.mean(), y.std()], rtol=1e-4)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(
+    "psi",
+    [
+        lambda y, x, theta: (y - y.mean()) ** 2 - theta,
+        lambda y, x, theta: (y / y.std() < theta).double() - 0.5,
+        lambda y, x, theta: y.sort().values - theta,
+        lambda y, x, theta: y * len(y) / (len(y) - 1) - theta,
+        lambda y, x, theta: y.cumsum(0) - theta,
+        lambda y, x, theta: y * (x - x.mean(0))[:, 0] - theta,
+        lambda y, x, theta: y + torch.randn_like(y) - theta,
+    ],
+)
+def test_a_psi_that_looks_across_rows_is_refused(psi):
+    with pytest.raises(InputError, match=r"each row by itself.*theta\[0\]"):
+        contaminated()[2].estimate(ZEstimand(psi, -1e6, columns=["x"]))

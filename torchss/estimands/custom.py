@@ -1,11 +1,18 @@
 """An estimating equation written by the user."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor
 
 from torchss.data.roles import as_names
 from torchss.errors import InputError
-from torchss.estimands.base import Equation, Estimand, Psi, as_numbers
+from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_numbers
 from torchss.estimands.columns import Columns
+
+_ROUNDING = 1e-5  # of a component's largest value: a hundred roundings in float32
+_FEW_ROWS = 3  # on so few, any statistic of the rows is far from its value on all
 
 
 class ZEstimand(Estimand):
@@ -16,7 +23,7 @@ class ZEstimand(Estimand):
 
     Args:
         psi: A function of float64 tensors y (rows,), x (rows, len(columns)) and theta (d,) that returns
-            (rows, d). It must treat each row by itself.
+            (rows, d). It must treat each row by itself, which is checked.
         init: A starting value of length d. It need not be close, but ψ must be finite there.
         names: A name for each parameter.
         columns: The covariates that ψ gets as x, in their own units.
@@ -48,9 +55,36 @@ class ZEstimand(Estimand):
 
     def equation(self, columns: Columns) -> Equation:
         index = columns.numeric(self.columns)
-        return Equation(
-            psi=self.psi,
-            names=self.names,
-            start=lambda sample: sample.y.new_tensor(self.init),
-            features=lambda x: x[:, index],
-        )
+
+        def start(sample: Sample) -> Tensor:
+            init = sample.y.new_tensor(self.init)
+            _require_row_by_row(equation, sample, init)
+            return init
+
+        equation = Equation(psi=self.psi, names=self.names, start=start, features=lambda x: x[:, index])
+        return equation
+
+
+def _require_row_by_row(equation: Equation, sample: Sample, init: Tensor) -> None:
+    """A row's ψ must be the same in any company. At init ψ may be flat, so θ of the data's size are tried too."""
+    y, x = sample.y, sample.x
+    order = y.argsort(stable=True)
+    parts = [order[: len(y) // 2 + 1].flip(0), order[len(y) // 2 :], order[:: max(len(y) // _FEW_ROWS, 1)]]
+    spread = (y - y.median()).abs().mean()
+    located = torch.cat([y.mean()[None], init[1:]])
+    for theta in (init, located, *(value.expand_as(init).clone() for value in (y.mean(), spread))):
+        differs = False
+        with suppress(ValueError):  # outside its domain; the solver reports a ψ that fails at init
+            whole = equation.evaluate(y.clone(), x.clone(), theta)
+            tolerance = _ROUNDING * whole.nan_to_num(0, 0, 0).abs().amax(0)
+            differs = any(
+                ((equation.evaluate(y[rows], x[rows], theta) - whole[rows]).abs() > tolerance).any()
+                for rows in parts
+            )
+        if differs:
+            raise InputError(
+                "psi must treat each row by itself, but a row's value changed when psi was called again with "
+                "other rows. Remove random numbers and anything taken across rows, such as y.mean(), x.std(0), "
+                "len(y), sorting or cumsum. Make such a statistic a parameter with an equation of its own: for "
+                "(y - y.mean())**2 - theta, write torch.stack([y - theta[0], (y - theta[0])**2 - theta[1]], dim=-1)."
+            )

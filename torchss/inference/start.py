@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchss.errors import Finding
+from torchss.errors import EstimationError, Finding, doubt
 from torchss.estimands.base import Equation
 from torchss.inference.blocks import Split
 from torchss.inference.conditional import Chord, Conditional
-from torchss.inference.roots import find_root
 from torchss.inference.score import Score
+from torchss.inference.search import Root, choose_root
 from torchss.inference.target import Target
 from torchss.inference.weighted import WeightedEquation
 from torchss.runtime.execution import Runtime
@@ -19,15 +19,31 @@ from torchss.runtime.execution import Runtime
 class Start:
     target: Target
     weighted: WeightedEquation
-    theta: Tensor  # θ₀, the root of the weighted equation
+    root: Root
     smooth: Tensor  # (d,) bool: the components that autograd sees whole
     chord: Chord
 
     @staticmethod
     def of(split: Split, equation: Equation, target: Target) -> "Start":
         weighted = WeightedEquation(equation, target.sample(split, equation))
-        theta = find_root(weighted)
-        return Start(target, weighted, theta, weighted.smooth_components(theta), Chord.of(weighted, theta))
+        root = choose_root(weighted)
+        return Start(
+            target, weighted, root, weighted.smooth_components(root.theta), Chord.of(weighted, root.theta)
+        )
+
+    @property
+    def theta(self) -> Tensor:
+        """θ₀, the root of the weighted equation."""
+        return self.root.theta
+
+    def require_near(self, theta: Tensor) -> None:
+        """Where ψ has faded, so has H, and each step would be longer than the last."""
+        if not self.root.holds_at(self.weighted, theta):
+            raise EstimationError(
+                f"A step of the doubly robust equation went from theta={self.theta.tolist()} to {theta.tolist()}, "
+                "where psi has faded on most labeled rows. Widen the scale of psi, and check overlap and the "
+                "propensity model."
+            )
 
     @property
     def differentiable(self) -> Tensor:
@@ -47,4 +63,7 @@ class Start:
         findings = [] if equation.doubts is None else equation.doubts(self.weighted.sample)
         if (equation.doubts is None or equation.jumps) and not self.smooth.all():
             findings += self.weighted.doubts_about_jumps(self.theta, self.smooth)
+        if self.root.rival is not None:
+            used, other = (", ".join(f"{v:.4g}" for v in at.tolist()) for at in (self.theta, self.root.rival))
+            findings.append(doubt("several_roots", used=used, other=other))
         return findings

@@ -20,6 +20,7 @@ from torchss.runtime.execution import Runtime
 _MOST_SMOOTH_STEPS, _MOST_ROUGH_STEPS = 30, 6
 _SMOOTH_SETTLED, _ROUGH_SETTLED = 1e-6, 0.02  # standard errors
 _UNSETTLED = 0.1  # standard errors: a last step this long would change the interval
+_ROUNDING_OF_THETA, _ROUNDING_OF_ERRORS = 1e-7, 1e-9  # floors for a parameter whose standard error is zero
 
 
 class ScoreSystem:
@@ -92,9 +93,15 @@ class ScoreSystem:
 
     def _move(self, change: Tensor) -> None:
         self.thetas = list((torch.cat(self.thetas) + change).split([len(theta) for theta in self.thetas]))
+        for start, theta in zip(self.starts, self.thetas, strict=True):
+            start.require_near(theta)
 
 
 def _rough_error(start: Start, jacobian: Tensor) -> Tensor:
     """Standard errors of the weighted estimate, as a yardstick for steps, and never below rounding."""
     influence = solve(jacobian, start.weighted.values(start.theta).T) * start.weighted.sample.weight
-    return influence.norm(dim=1) + 1e-7 * start.theta.abs() + 1e-9 * influence.norm()
+    return (
+        influence.norm(dim=1)
+        + _ROUNDING_OF_THETA * start.theta.abs()
+        + _ROUNDING_OF_ERRORS * influence.norm()
+    )

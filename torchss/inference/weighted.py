@@ -1,6 +1,7 @@
 """The inverse-probability-weighted equation of one arm, and its Jacobian whether or not ψ is smooth."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,6 +13,11 @@ from torchss.estimands.density import FEWEST_TAIL_ROWS, FEWEST_TIED_ROWS, smooth
 
 _WORST_CONDITION = 1e12  # leaves four of float64's digits
 _PROBE_CHANGE = 0.5  # of a component's size: enough to cross many jumps, and still local
+_ROUNDING, _LONGEST_PROBE = 1e-15, 1e30  # probes run from a parameter's last digit to beyond any unit
+_PROBE_STRIDES, _PROBE_BISECTIONS = 32, 5  # which find the step to about a tenth
+_JUMP_REACH = 1.5  # probe steps, within which a row's jump counts as beside the root
+_JUMP_HEIGHT = 0.5  # of the largest change, which tells a jump from a slope
+_HEAVY_TIE = 0.5  # over √n: a tie that holds a standard error of a median's probability
 _WINDOW_POINTS = 12  # on each side, which sum a kernel to within a per cent
 _WINDOW_ROUNDS = 4  # each brings the window much nearer its fixed point
 _QUADRATURE_POINTS = 5  # exact for a ψ that is a polynomial of degree ten in θ
@@ -26,6 +32,24 @@ class WeightedEquation:
 
     def values(self, theta: Tensor) -> Tensor:
         return self.equation.evaluate(self.sample.y, self.sample.x, theta)
+
+    def trial_values(self, theta: Tensor) -> Tensor:
+        """ψ at a θ that may lie outside its domain, where it is NaN."""
+        try:
+            return self.values(theta)
+        except ValueError:
+            return theta.new_full((len(self.sample.y), len(theta)), torch.nan)
+
+    def thinned(self, most_rows: int) -> "WeightedEquation":
+        """The same equation on rows evenly spaced in the order of the outcome."""
+        sample = self.sample
+        if len(sample.y) <= most_rows:
+            return self
+        rows = sample.y.argsort(stable=True)[
+            torch.linspace(0, len(sample.y) - 1, most_rows, dtype=torch.float64).long()
+        ]
+        weight = sample.weight[rows]
+        return WeightedEquation(self.equation, Sample(sample.y[rows], sample.x[rows], weight / weight.sum()))
 
     def mean(self, theta: Tensor) -> Tensor:
         return self.sample.weight @ self.values(theta)
@@ -61,17 +85,25 @@ class WeightedEquation:
         return self._smoothed_jacobian(theta, smooth)
 
     def probe(self, theta: Tensor) -> Tensor:
-        """For each parameter, a step that changes some component by about half of its size."""
-        size, steps = self.size(self.values(theta)), []
+        """For each parameter, the shortest step that changes some component by about half of its size."""
+        values, steps = self.values(theta), []
+        limit = _PROBE_CHANGE * self.size(values)
+
+        def is_small(step: Tensor) -> bool:
+            # Far out on both sides a redescending ψ is the same, so each side is also compared with the middle.
+            above, below = self.trial_values(theta + step), self.trial_values(theta - step)
+            changes = torch.stack([above - below, above - values, below - values])
+            return bool((self.size(changes) < limit).all())  # NaN counts as large
+
         for unit, value in zip(torch.eye(len(theta)).to(theta), theta.tolist(), strict=True):
-            low, high = np.log(max(abs(value) * 1e-15, 1e-30)), np.log(1e30)
-            for _ in range(10):
+            shortest = max(abs(value) * _ROUNDING, 1 / _LONGEST_PROBE)
+            edges = np.linspace(np.log(shortest), np.log(_LONGEST_PROBE), _PROBE_STRIDES + 1)
+            for low, high in pairwise(edges):  # noqa: B007
+                if not is_small(np.exp(high) * unit):
+                    break
+            for _ in range(_PROBE_BISECTIONS):
                 middle = (low + high) / 2
-                change = self.values(theta + np.exp(middle) * unit) - self.values(
-                    theta - np.exp(middle) * unit
-                )
-                small = bool((self.size(change) < _PROBE_CHANGE * size).all())  # NaN counts as large
-                low, high = (middle, high) if small else (low, middle)
+                low, high = (middle, high) if is_small(np.exp(middle) * unit) else (low, middle)
             steps.append(np.exp(high))
         return theta.new_tensor(steps)
 
@@ -79,12 +111,12 @@ class WeightedEquation:
         """A smoothed H means little where ψ jumps at a tie, or is nearly the same on every row."""
         values, sample = self.values(theta)[:, ~smooth], self.sample
         kurtosis = self._kurtosis(values)
-        steps = (self.probe(theta) * 1.5).diag()
+        steps = (self.probe(theta) * _JUMP_REACH).diag()
         changes = torch.cat([(self.values(theta + s) - self.values(theta - s))[:, ~smooth] for s in steps], 1)
-        jumps = (changes.abs() > 0.5 * changes.abs().amax(0)).any(1)
+        jumps = (changes.abs() > _JUMP_HEIGHT * changes.abs().amax(0)).any(1)
         tied, shares, counts = Sample(sample.y[jumps], sample.x[jumps], sample.weight[jumps]).distribution()
         shares = shares * (counts >= FEWEST_TIED_ROWS)
-        if len(tied) and shares.max() > 0.5 * sample.effective_size**-0.5:
+        if len(tied) and shares.max() > _HEAVY_TIE * sample.effective_size**-0.5:
             return [
                 doubt("jump_at_point_mass", share=float(shares.max()), value=float(tied[shares.argmax()]))
             ]
