@@ -157,9 +157,9 @@ def test_a_redescending_score_finds_the_bulk_of_the_data(score, init, learner, s
 
 
 @pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
-@pytest.mark.parametrize("far", [False, True])
+@pytest.mark.parametrize("init", [[10, 1], [40, 9], [-50, 20]])
 @pytest.mark.parametrize("with_scale", [False, True])
-def test_redescending_regression_and_scale(score, far, with_scale):
+def test_redescending_regression_and_scale(score, init, with_scale):
     def parts(y, x, theta):
         r = (y - theta[0]) / theta[1] if with_scale else y - theta[0] - theta[1] * x
         return [score(r), r**2 / (1 + r**2) - 0.4 if with_scale else score(r) * x]
@@ -168,7 +168,7 @@ def test_redescending_regression_and_scale(score, far, with_scale):
         return torch.stack(parts(y, x[:, 0], theta), dim=-1)
 
     x, y, fit = contaminated()
-    result = fit.estimate(ZEstimand(psi, [40, 9] if far else [10, 1], columns=["x"]))
+    result = fit.estimate(ZEstimand(psi, init, columns=["x"]))
     root = optimize.fsolve(lambda at: np.mean(parts(y, x, at), axis=1), [10, 1])
     np.testing.assert_allclose(result.estimate, root, atol=1e-4)
 

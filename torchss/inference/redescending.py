@@ -25,8 +25,12 @@ def vanishes(weighted: WeightedEquation, theta: Tensor) -> bool:
 
 def fading_components(weighted: WeightedEquation, theta: Tensor) -> Tensor:
     """(d,) bool: the components that die away on both sides of some parameter."""
-    limit, fading = _FADED * weighted.size(weighted.values(theta)), torch.zeros_like(theta, dtype=torch.bool)
-    for step in (_FAR * (weighted.probe(theta) + theta.abs())).diag():
+    probe, fading = weighted.probe(theta), torch.zeros_like(theta, dtype=torch.bool)
+    # At the very edge of the data ψ is zero on every row, so its size is taken from beside θ too.
+    nearby = [theta, *(theta + probe.diag()), *(theta - probe.diag())]
+    sizes = torch.stack([weighted.size(weighted.trial_values(at)) for at in nearby])
+    limit = _FADED * sizes.nan_to_num(0, 0).amax(0)
+    for step in (_FAR * (probe + theta.abs())).diag():
         above, below = (weighted.size(weighted.trial_values(at)) for at in (theta + step, theta - step))
         fading |= (above < limit) & (below < limit)
     return fading
