@@ -159,7 +159,7 @@ def _rates(records: pd.DataFrame) -> pd.Series:
     )
     extra = {
         "mc_error": records["silent_miss"].sem(),
-        "miss_if_unwarned": rates["silent_miss"] / unwarned.mean(),
+        "miss_if_unwarned": records["missed"][unwarned > 0].mean(),
     }
     return pd.Series({"runs": len(records), **rates, **extra})
 

@@ -47,7 +47,7 @@ class Derived:
     def inverted(self) -> np.ndarray:
         """(d,) bool: whether a component rests on a quantile at a point mass."""
         bounds = self.source.bounds
-        return self.gradient[:, bounds.replaced if bounds else slice(0)].any(axis=1)
+        return np.count_nonzero(self.gradient[:, bounds.replaced if bounds else slice(0)], axis=1) > 0
 
     def carry(self, cov: np.ndarray) -> np.ndarray:
         return self.gradient @ cov @ self.gradient.T

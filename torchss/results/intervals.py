@@ -71,7 +71,7 @@ class Intervals:
             [np.where(side, long_side, multiplier) for side in (skewness < 0, skewness > 0)]
         )
         limits = derived.theta[:, None] + sides * [-1, 1] * derived.error[:, None]
-        for component in np.flatnonzero(derived.inverted | self.uses_wilson):
+        for component in np.flatnonzero(derived.inverted | self.uses_wilson).tolist():
             limits[component] = self._combined(component, multiplier[component])
         return np.where(self.is_risk[:, None], limits.clip(0, 1), limits)
 
