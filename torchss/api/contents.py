@@ -43,7 +43,11 @@ class Contents:
     @cached_property
     def shared_findings(self) -> tuple[Finding, ...]:
         """Those that bear on every estimand."""
-        return (*self.study.findings, *self.fits[0].findings, *run_checks(self.evidence(0)))
+        # A correction may be made in any split. The first of each kind speaks for the rest.
+        training: dict[str, Finding] = {}
+        for finding in (finding for fit in self.fits for finding in fit.findings):
+            training.setdefault(finding.code, finding)
+        return (*self.study.findings, *training.values(), *run_checks(self.evidence(0)))
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:

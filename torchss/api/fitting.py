@@ -13,6 +13,7 @@ from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
 from torchss.data.roles import Roles
 from torchss.data.study import load_study
+from torchss.diagnostics.labeling import refuse_impossible_labeling
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source
 from torchss.learners.choice import as_learner
@@ -73,8 +74,8 @@ def fit(
         categorical: Covariates to treat as labels even though they look like numbers.
         cluster: A column of groups whose rows are dependent.
         weights: A column of positive survey weights.
-        labeling: ``"random"``; ``"estimate"`` if the chance of being labeled depends on treatment and
-            covariates; or a column of known labeling probabilities.
+        labeling: ``"random"``; ``"estimate"`` if the chance of being labeled depends on treatment,
+            covariates and weights; or a column of known labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.
@@ -122,6 +123,7 @@ def fit(
         propensities=[source for source in (known or {}).values() if isinstance(source, str)],
     )
     study = load_study(data, unlabeled, roles, control, int(seed))
+    refuse_impossible_labeling(study, estimated=labeling == "estimate")
     given = (
         bind_known(known, study)
         if known is not None

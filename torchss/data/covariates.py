@@ -51,3 +51,8 @@ def describe_covariates(fields: Sequence[Field], values: np.ndarray, missing: np
 
 def feature_names(covariates: Sequence[Covariate]) -> list[str]:
     return [name for covariate in covariates for name in covariate.features]
+
+
+def feature_owners(covariates: Sequence[Covariate]) -> list[str]:
+    """For each feature, the user's column that it comes from."""
+    return [covariate.name for covariate in covariates for _ in covariate.features]

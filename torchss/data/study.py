@@ -10,11 +10,12 @@ import pandas as pd
 from torchss.data.arms import order_arms
 from torchss.data.covariates import Covariate, describe_covariates
 from torchss.data.parser import Field, Parser
+from torchss.data.reading import read_unlabeled
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
-from torchss.data.unlabeled import FileShard, MemoryShard, Scan, Shard, Unlabeled, add_checksum
-from torchss.errors import Finding, InputError, doubt
+from torchss.data.unlabeled import FileShard, MemoryShard, Shard, Unlabeled
+from torchss.errors import Finding, InputError, doubt, fact
 from torchss.io.cells import Cells
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
@@ -55,22 +56,8 @@ def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Ha
     _check_labeled_rows(parser, matrix, is_labeled, frame, table)
     arms, arm_of_code = _find_arms(parser, matrix[is_labeled], control)
 
-    scan, in_memory, on_disk = Scan(parser, seed), [], []
-    rest = matrix[~is_labeled]
-    for start in range(0, len(rest), parser.batch_rows):
-        in_memory.append(rest[start : start + parser.batch_rows])
-        scan.add(in_memory[-1])
-    for part in second.parts if second else []:
-        assert second is not None
-        rows_before, checksum = scan.n_rows, 0
-        for batch in parser.unlabeled_batches(second, part):
-            scan.add(batch)
-            if second.streamed:
-                checksum = add_checksum(checksum, batch)
-            else:
-                in_memory.append(batch)
-        if second.streamed:
-            on_disk.append((replace(second, parts=[]), part, scan.n_rows - rows_before, checksum))
+    reading = read_unlabeled(parser, matrix[is_labeled], matrix[~is_labeled], second, seed)
+    scan = reading.scan
     for entry in parser.fields:
         entry.closed = True
 
@@ -82,11 +69,11 @@ def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Ha
     schema = Schema(parser, covariates, arm_of_code)
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
-        shards += [MemoryShard(schema.rows(batch)) for batch in in_memory]
-        shards += [FileShard(schema, *entry) for entry in on_disk]
+        shards += [MemoryShard(schema.rows(batch)) for batch in reading.in_memory]
+        shards += [FileShard(schema, *entry) for entry in reading.on_disk]
     n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
     folds = parser.index("folds")
-    return Study(
+    study = Study(
         roles=roles,
         arms=arms,
         schema=schema,
@@ -96,8 +83,17 @@ def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Ha
         unlabeled=Unlabeled(scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample), shards),
         n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
         notes=_reading_notes(table, second, roles),
-        findings=findings,
+        findings=findings + reading.findings,
     )
+    return study if roles.labeling is None or scan.n_rows else _standing_for_everyone(study)
+
+
+def _standing_for_everyone(study: Study) -> Study:
+    """With no unlabeled rows, a known chance of being labeled is a chance of being sampled."""
+    rows = study.labeled
+    weighted = replace(rows, weight=rows.weight / rows.known_labeling, known_labeling=np.ones(len(rows)))
+    finding = fact("chances_as_weights", column=study.roles.labeling)
+    return replace(study, labeled=weighted, findings=[*study.findings, finding])
 
 
 def _design_fields(roles: Roles) -> list[Field]:

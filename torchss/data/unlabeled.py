@@ -16,6 +16,7 @@ SAMPLE_ROWS = 100_000  # enough for a propensity whose error is small beside tha
 _SAMPLE_CELLS = 20_000_000  # 160 MB, which a wide table's sample keeps within
 _FEWEST_SAMPLE_ROWS = 20_000
 _CHUNK_CELLS = 4_000_000  # 32 MB of encoded covariates at a time
+_FEW_BLANKS = 0.01  # of the unlabeled rows: leaving out so few treatments cannot move a model
 _SLACK = 1.5  # times the sample's size that may pile up, so that sorting is rare
 
 
@@ -40,6 +41,7 @@ class FileShard:
     part: Part
     n_rows: int
     checksum: int
+    skipped: np.ndarray  # positions of the copies of labeled rows
 
     def chunks(self) -> Iterator[Rows]:
         if not self.part.path.exists():  # type: ignore[attr-defined]
@@ -50,7 +52,9 @@ class FileShard:
         n_rows = total = 0
         size = _CHUNK_CELLS // self.schema.width
         for matrix in self.schema.parser.unlabeled_batches(self.table, self.part):
+            copies = self.skipped[(self.skipped >= n_rows) & (self.skipped < n_rows + len(matrix))] - n_rows
             n_rows, total = n_rows + len(matrix), add_checksum(total, matrix)
+            matrix = np.delete(matrix, copies, axis=0) if len(copies) else matrix
             for start in range(0, len(matrix), size):
                 yield self.schema.rows(matrix[start : start + size])
         if (n_rows, total) != (self.n_rows, self.checksum):
@@ -77,6 +81,10 @@ class Unlabeled:
     @property
     def all_have_treatment(self) -> bool:
         return self.n_with_treatment == self.n_rows
+
+    @property
+    def nearly_all_have_treatment(self) -> bool:
+        return self.n_with_treatment >= (1 - _FEW_BLANKS) * self.n_rows
 
 
 def relocate(unlabeled: Unlabeled, table: Table) -> Unlabeled:

@@ -3,17 +3,21 @@
 Each column is cut into at most four bins and gets Pearson's χ² statistic. As in Agresti and Klingenberg (2005),
 the columns are combined and whole rows are permuted, so their dependence does not matter. The sum of the
 statistics finds small shifts in many columns and their maximum a large shift in one; both are tried.
+
+With clusters there are two tests. One permutes rows within each cluster. The other permutes, among the clusters,
+how many more labels each has than its size would give it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.covariates import feature_names
-from torchss.data.rows import Rows
+from torchss.data.rows import join
 from torchss.data.study import Study
+from torchss.nuisance.labeling import labeling_inputs
 
-_MOST_DRAWS, _BATCH = 1_000, 25
+_MOST_DRAWS, _BATCH = 1_000, 25  # enough to resolve p = 0.01 after adjusting for four statistics
 _ENOUGH_EXCEEDANCES = 10  # drawing stops here (Besag and Clifford, 1991), so a clean study pays little
 _MOST_ROWS, _MOST_CELLS = 5_000, 4_000_000  # for each of the two groups
 
@@ -33,59 +37,78 @@ class Comparison:
 
 def compare_labeled_with_unlabeled(study: Study, seed: int) -> Comparison | None:
     """None if there is nothing to compare."""
-    names, random = feature_names(study.covariates), np.random.default_rng([seed, 2])
-    size = min(_MOST_ROWS, _MOST_CELLS // max(len(names), 1))
-    groups = [_independent(rows, size, random) for rows in (study.labeled, study.unlabeled.sample)]
-    x = np.vstack([rows.x[:, : len(names)] for rows in groups])
-    if study.unlabeled.all_have_treatment:
-        arm = np.concatenate([rows.arm for rows in groups])
-        x = np.column_stack([x, arm[:, None] == np.arange(1, len(study.arms))])
-        names = names + [f"{study.roles.treatment}={level}" for level in study.arms[1:]]
-    return permutation_test(x, len(groups[0]), names, random) if len(groups[1]) and names else None
-
-
-def _independent(rows: Rows, size: int, random: np.random.Generator) -> Rows:
-    """At most `size` random rows, no two from one cluster."""
-    order = random.permutation(len(rows))
-    if len(rows) and rows.cluster[0] >= 0:
-        order = order[np.sort(np.unique(rows.cluster[order], return_index=True)[1])]
-    return rows[order[:size]]
+    random, sample = np.random.default_rng([seed, 2]), study.unlabeled.sample
+    if study.unlabeled.nearly_all_have_treatment and not study.unlabeled.all_have_treatment:
+        sample = sample[sample.arm >= 0]
+    if not len(sample):
+        return None
+    size = min(_MOST_ROWS, _MOST_CELLS // study.schema.width)
+    groups = [rows[random.permutation(len(rows))[:size]] for rows in (study.labeled, sample)]
+    rows = join(groups)
+    inputs = labeling_inputs(study, rows)
+    start = 0 if study.covariates else 1  # past the constant that stands in for them
+    if not inputs.names[start:]:
+        return None
+    cluster = rows.cluster if study.n_clusters else None
+    return permutation_test(inputs.x[:, start:], len(groups[0]), inputs.names[start:], random, cluster)
 
 
 def permutation_test(
-    x: np.ndarray, n_first: int, names: list[str], random: np.random.Generator
+    x: np.ndarray,
+    n_first: int,
+    names: list[str],
+    random: np.random.Generator,
+    cluster: np.ndarray | None = None,
 ) -> Comparison:
     """Compare the first rows of x with the others."""
     total, ordered = len(x), np.sort(x, axis=0)
     cuts = ordered[[total // 4, total // 2, 3 * total // 4]]
     # A cut at the largest value would separate nothing, so it moves down to the next value.
     cuts = np.minimum(cuts, np.where(ordered < ordered[-1], ordered, ordered[0]).max(axis=0))
-    below = (x[:, None] <= cuts).reshape(total, -1).astype(np.float32)
+    below = (x[:, None] <= cuts).reshape(total, -1).astype(float)
+    shares = np.diff(below.mean(axis=0, dtype=float).reshape(3, -1), axis=0, prepend=0, append=1)
+    expected, freedom = shares * n_first, (shares > 0).sum(axis=0) - 1  # (bins, columns), (columns,)
 
-    def bin_counts(chosen: np.ndarray, count: int) -> np.ndarray:  # (draws, bins, columns)
-        cumulative = (chosen.astype(np.float32) @ below).reshape(len(chosen), 3, -1).astype(float)
-        return np.diff(cumulative, axis=1, prepend=0, append=count)
-
-    expected = bin_counts(np.ones((1, total)), total)[0] * n_first / total
-    freedom = (expected > 0).sum(axis=0) - 1
-
-    def pearson(chosen: np.ndarray) -> np.ndarray:
-        cells = (bin_counts(chosen, n_first) - expected) ** 2 / np.where(expected > 0, expected, 1)
+    def pearson(excess: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(draws, columns), from each unit's labels beyond its share and its indicators of the cuts."""
+        cumulative = (excess @ values).reshape(len(excess), 3, -1)
+        cells = np.diff(cumulative, axis=1, prepend=0, append=0) ** 2 / np.where(
+            expected > 0, expected, np.inf
+        )
         return cells.sum(axis=1) * total / (total - n_first)
 
-    def combined(statistics: np.ndarray) -> np.ndarray:
-        return np.stack([statistics.sum(axis=1), (statistics - freedom).max(axis=1)])
+    def p_value(excess: np.ndarray, values: np.ndarray, shuffle: Callable[[np.ndarray], np.ndarray]) -> float:
+        def combined(draws: np.ndarray) -> np.ndarray:
+            statistics = pearson(draws, values)
+            return np.stack([statistics.sum(axis=1), (statistics - freedom).max(axis=1)])
+
+        observed, reached = combined(excess[None]), np.zeros((2, 0), dtype=bool)
+        while reached.shape[1] < _MOST_DRAWS and reached.sum(axis=1).min() < _ENOUGH_EXCEEDANCES:
+            draws = combined(shuffle(np.tile(excess, (_BATCH, 1))))
+            reached = np.hstack([reached, draws >= observed - 1e-9])
+        return 2 * min(map(_sequential_p_value, reached))
+
+    def freely(draws: np.ndarray) -> np.ndarray:
+        return random.permuted(draws, axis=1)
 
     first = np.arange(total) < n_first
-    observed = pearson(first[None])
-    reached = np.zeros((2, 0), dtype=bool)
-    while reached.shape[1] < _MOST_DRAWS and reached.sum(axis=1).min() < _ENOUGH_EXCEEDANCES:
-        draws = pearson(random.permuted(np.tile(first, (_BATCH, 1)), axis=1))
-        reached = np.hstack([reached, combined(draws) >= combined(observed) - 1e-9])
-    p_value = min(2 * min(map(_sequential_p_value, reached)), 1.0)
-    return Comparison(
-        p_value, names, observed[0], freedom, np.stack([x[first].mean(axis=0), x[~first].mean(axis=0)])
-    )
+    excess = first - n_first / total
+    if cluster is None:
+        found = p_value(excess, below, freely)
+    else:
+        order = np.argsort(cluster, kind="stable")
+        _, starts, sizes = np.unique(cluster[order], return_index=True, return_counts=True)
+        centers = np.add.reduceat(below[order], starts) / sizes[:, None]
+
+        def within(draws: np.ndarray) -> np.ndarray:
+            return draws[0][np.argsort(cluster[order] + random.random(draws.shape), axis=1)]
+
+        found = 2 * min(
+            p_value(excess[order], below[order] - centers.repeat(sizes, axis=0), within),
+            p_value(np.add.reduceat(excess[order], starts), centers, freely),
+        )
+    means = np.stack([x[first].mean(axis=0), x[~first].mean(axis=0)])
+    return Comparison(min(found, 1.0), names, pearson(excess[None], below)[0], freedom, means)
 
 
 def _sequential_p_value(reached: np.ndarray) -> float:

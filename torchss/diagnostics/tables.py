@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchss.diagnostics.evidence import Evidence
 
-_CALIBRATION_BINS = 8
+_CALIBRATION_BINS = 8  # a few hundred labels then leave some dozens in each
 
 
 @dataclass(frozen=True, eq=False, repr=False)

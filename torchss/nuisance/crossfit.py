@@ -11,7 +11,7 @@ from torchss.learners.stacked import OutcomeFolds, StackedLearner
 from torchss.nuisance.folds import assign_folds, cluster_folds, out_of_fold, training_folds
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import labeling_chances
-from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds
+from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds, with_right_level
 from torchss.runtime.execution import Runtime
 
 MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
@@ -77,19 +77,20 @@ def _cross_fit(
     random, labeled = np.random.default_rng(seed), study.labeled
     fold, inputs = assign_folds(study, n_folds, random), study.schema.inputs(labeled)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
-    labeling, n_labeling_clipped = labeling_chances(
+    labeling, n_labeling_clipped, findings = labeling_chances(
         study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1)
     )
 
     model: LearnedPropensity | KnownPropensity
     if isinstance(learners.propensity, KnownPropensity):
-        model, propensity, findings = learners.propensity, learners.propensity.values(labeled), []
+        model, propensity = learners.propensity, learners.propensity.values(labeled)
     else:
         at_random = learners.labeling is None and study.roles.labeling is None
         folds = propensity_folds(study, fold, labeling, at_random, propensity_seed)
         model = fit_propensity(study, learners.propensity, folds, runtime.portion(0.1, 0.4))
         propensity = out_of_fold(model.model, inputs, fold, model.n_folds, runtime)
-        findings = learners.propensity.doubts(folds)
+        model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
+        findings += learners.propensity.doubts(folds) + shifted
 
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)

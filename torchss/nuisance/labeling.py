@@ -1,36 +1,84 @@
 """ρ, the chance of being labeled."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from torchss.data.inputs import with_numbers
-from torchss.data.study import Study
+from torchss.data.inputs import Inputs, with_numbers
+from torchss.data.rows import Rows
+from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
+from torchss.errors import Finding, fact
 from torchss.learners.stacked import StackedLearner
-from torchss.nuisance.folds import out_of_fold, training_folds, with_unlabeled
+from torchss.nuisance.folds import NO_FOLD, out_of_fold, training_folds, with_unlabeled
+from torchss.nuisance.levels import LEVEL, labeling_level
 from torchss.runtime.execution import Runtime
 
 _FLOOR = 0.02  # of the overall labeled share, so that no row stands for over fifty times the usual number
 
 
+def labeling_inputs(study: Study, rows: Rows) -> Inputs:
+    """All that labeling may depend on, for its model and its test. The treatment counts if every row has one."""
+    columns: dict[str, np.ndarray] = {}
+    if (rows.arm >= 0).all():
+        for arm in range(1, len(study.arms)):
+            columns[f"{study.roles.treatment}={study.arms[arm]}"] = rows.arm == arm
+    name = study.roles.weights
+    if name is not None and np.ptp(rows.weight) > 0 and name not in (study.roles.covariates or ()):
+        columns[name] = np.log(rows.weight / study.labeled.weight.mean())
+    return with_numbers(study.schema.inputs(rows), columns)
+
+
 def labeling_chances(
     study: Study, learner: StackedLearner | None, fold: np.ndarray, seed: int, runtime: Runtime
-) -> tuple[np.ndarray, int]:
-    """ρ for each labeled row, and how many were raised to the floor."""
-    labeled, sample = study.labeled, study.unlabeled.sample
+) -> tuple[np.ndarray, int, list[Finding]]:
+    """ρ for each labeled row, how many were raised to the floor, and what was done to learn it."""
+    labeled = study.labeled
     if study.roles.labeling is not None:
-        return labeled.known_labeling, 0
+        return labeled.known_labeling, 0, []
     share = labeled.weight.sum() / (labeled.weight.sum() + study.unlabeled.total_weight)
-    if learner is None or not len(sample):
-        return np.full(len(labeled), share), 0
+    if learner is None or not study.unlabeled.n_rows:
+        return np.full(len(labeled), share), 0, []
 
+    sample, findings = _without_blanks(study, learner, seed, runtime.portion(0, 0))
     rows, row_folds = with_unlabeled(study, fold, sample)
-    arms = range(1, len(study.arms)) if study.unlabeled.all_have_treatment else ()
-    inputs = with_numbers(study.schema.inputs(rows), {f"arm {arm}": rows.arm == arm for arm in arms})
+    inputs = labeling_inputs(study, rows)
     is_labeled = (np.arange(len(rows)) < len(labeled)).astype(np.int64)
+    # The survey weight is an input, so a learner that cannot weight its rows still learns the same ρ.
     folds = training_folds(inputs, rows, is_labeled, row_folds, seed, "labeling")
     model = learner.fit_classes(folds, 2, runtime)
     chance = out_of_fold(model, inputs[: len(labeled)], fold, len(folds.train), runtime).clip(1e-12, 1)
     # Each model saw another mix of labeled and unlabeled rows: move its odds to the study's mix.
     seen_share = (folds.train @ (folds.weight * folds.target) / (folds.train @ folds.weight))[fold]
     odds = chance[:, 1] / chance[:, 0] * (1 - seen_share) / seen_share * share / (1 - share)
-    labeling, floor = odds / (1 + odds), _FLOOR * share
-    return labeling.clip(min=floor), int((labeling < floor).sum())
+    floor = _FLOOR * share
+    level = labeling_level(study, (odds / (1 + odds)).clip(min=floor))
+    if level.p_value < LEVEL:
+        # The labeled rows then stand for as many unlabeled rows as there are.
+        odds = odds * (labeled.weight / odds.clip(min=floor)).sum() / study.unlabeled.total_weight
+        findings.append(fact("labeling_shifted", ratio=level.expected / level.observed))
+    labeling = odds / (1 + odds)
+    return labeling.clip(min=floor), int((labeling < floor).sum()), findings
+
+
+def _without_blanks(
+    study: Study, learner: StackedLearner, seed: int, runtime: Runtime
+) -> tuple[Rows, list[Finding]]:
+    """The unlabeled sample, with a treatment on every row if enough have one: only unlabeled rows can be blank."""
+    sample, n_arms = study.unlabeled.sample, len(study.arms)
+    blank = sample.arm < 0
+    if not blank.any():
+        return sample, []
+    seen = sample[~blank]
+    if study.unlabeled.nearly_all_have_treatment:
+        return seen, [fact("blanks_set_aside", rows=int(blank.sum()))]
+    if np.bincount(seen.arm, minlength=n_arms).min() < FEWEST_LABELS_PER_ARM:
+        return sample, [fact("labeling_without_treatment")]
+    # A draw from P(T | x, unlabeled) keeps the rows' joint distribution, if blanks are at random given x.
+    inputs, no_fold = labeling_inputs(study, sample), np.full(len(sample), NO_FOLD)
+    folds = training_folds(inputs[~blank], seen, seen.arm, no_fold[~blank], seed, "propensity")
+    chance = out_of_fold(
+        learner.fit_classes(folds, n_arms, runtime), inputs[blank], no_fold[blank], 1, runtime
+    )
+    arm, uniform = sample.arm.copy(), np.random.default_rng(seed).random((len(chance), 1))
+    arm[blank] = (chance.clip(0, 1).cumsum(axis=1)[:, :-1] < uniform).sum(axis=1)
+    return replace(sample, arm=arm), [fact("blanks_drawn", rows=int(blank.sum()))]

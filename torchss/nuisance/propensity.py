@@ -1,19 +1,22 @@
-"""Which rows train the propensity."""
+"""Which rows train the propensity, and the correction of its level."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchss.data.rows import Rows
 from torchss.data.study import Study
 from torchss.data.unlabeled import Shard
-from torchss.errors import InputError
+from torchss.errors import Finding, InputError, fact
 from torchss.learners.models import DeviceInputs, FoldModel
 from torchss.learners.stacked import StackedLearner, TrainingFolds
 from torchss.nuisance.folds import NO_FOLD, fold_shares, training_folds, with_unlabeled
+from torchss.nuisance.levels import LEVEL, LOWEST_CHANCE, arm_factors, arm_levels
+from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
 
 # With this many unlabeled rows per labeled one, the error of a propensity fitted on them alone is negligible.
@@ -25,9 +28,17 @@ class LearnedPropensity:
     model: FoldModel
     n_folds: int  # 1 when fitted on the unlabeled rows alone
     n_rows: int  # how many rows took part in the fit
+    factors: np.ndarray | None = None  # (labeled folds, arms) multipliers of the odds, if the level was off
 
     def predict(self, rows: Rows, inputs: DeviceInputs, fold: Tensor) -> Tensor:
-        return self.model.predict(inputs, fold_shares(fold, self.n_folds))
+        return self.shifted(self.model.predict(inputs, fold_shares(fold, self.n_folds)), fold)
+
+    def shifted(self, chance: Tensor, fold: Tensor) -> Tensor:
+        if self.factors is None:
+            return chance
+        factors = fold_shares(fold, len(self.factors)).T @ as_tensor(self.factors, chance.device)
+        odds = chance.clamp(LOWEST_CHANCE, 1) * factors
+        return odds / odds.sum(dim=1, keepdim=True)
 
     def training_curves(self) -> Tensor | None:
         return self.model.training_curves()
@@ -43,9 +54,9 @@ def propensity_folds(
         rows, folds = seen, np.full(len(seen), NO_FOLD)
     elif labeled_at_random:
         rows, folds = with_unlabeled(study, fold, seen)
-    elif len(seen) == len(sample) and len(sample):
+    elif study.unlabeled.nearly_all_have_treatment and len(seen):
         # Together the rows represent the population, once the sample stands for all unlabeled rows.
-        seen = replace(seen, weight=seen.weight * study.unlabeled.n_rows / len(sample))
+        seen = replace(seen, weight=seen.weight * study.unlabeled.n_rows / len(seen))
         rows, folds = with_unlabeled(study, fold, seen)
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
@@ -67,6 +78,27 @@ def fit_propensity(
     readers = [partial(_rows_with_treatment, shard) for shard in study.unlabeled.shards]
     model = learner.fit_distributed(folds, readers, len(study.arms), runtime)
     return LearnedPropensity(model, n_folds, study.unlabeled.n_with_treatment)
+
+
+def with_right_level(
+    study: Study, model: LearnedPropensity, propensity: np.ndarray, fold: np.ndarray, labeling: np.ndarray
+) -> tuple[LearnedPropensity, np.ndarray, list[Finding]]:
+    """Shift the log odds if the labeled rows show them to be off. Each fold's shift comes from the others."""
+    labeled, weight = study.labeled, study.labeled.weight / labeling
+    levels = arm_levels(labeled, weight, propensity)
+    if min(level.p_value for level in levels) >= LEVEL:
+        return model, propensity, []
+    others = fold != np.arange(fold.max() + 1)[:, None]
+    factors = np.array([arm_factors(labeled.arm[rows], weight[rows], propensity[rows]) for rows in others])
+    model = replace(model, factors=factors)
+    arm = min(range(1, len(levels)), key=lambda arm: levels[arm].p_value)
+    finding = fact(
+        "propensity_shifted",
+        arm=study.arms[arm],
+        observed=levels[arm].observed,
+        expected=levels[arm].expected,
+    )
+    return model, model.shifted(torch.as_tensor(propensity), torch.as_tensor(fold)).numpy(), [finding]
 
 
 def _rows_with_treatment(shard: Shard) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

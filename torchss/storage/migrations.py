@@ -71,6 +71,7 @@ def _from_version_1(root: dict[str, Any]) -> None:
     ]
     for shard in _each(root, "file_shard"):
         shard.fields["schema"] = shard.fields.pop("encoder")
+        shard.fields["skipped"] = np.empty(0, dtype=np.int64)
     for record in _each(root, "task"):
         inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates})
         del record.fields["names"]
@@ -91,7 +92,7 @@ def _from_version_1(root: dict[str, Any]) -> None:
             {"n_folds": fit.pop("propensity_folds"), "n_rows": fit.pop("propensity_rows")},
         )
         if getattr(model, "kind", None) != "known_propensity":
-            fit["propensity_model"] = Record("learned_propensity", {"model": model} | sizes)
+            fit["propensity_model"] = Record("learned_propensity", {"model": model, "factors": None} | sizes)
         fit["findings"] = []
         fit["cluster_fold"] = np.full(
             study["n_clusters"] + 1, -1

@@ -5,4 +5,9 @@ TEMPLATES = {
     "id_left_out": "Covariate {column!r} has another label in nearly every row, like an ID column, and was left out. "
     "List the covariates without it.",
     "id_column": "Covariate {column!r} looks like an ID column. List the covariates without it.",
+    "copies_removed": "{rows:,} unlabeled rows are copies of labeled rows, and were left out so that nobody counts "
+    "twice. Remove the labeled rows from the unlabeled ones to silence this.",
+    "labeled_rows_recur": "At least {rows:,} labeled rows seem to recur among the unlabeled rows, more than chance "
+    "explains. They count twice, so intervals are too short. Remove the labeled rows from the unlabeled ones.",
+    "chances_as_weights": "There are no unlabeled rows, so each row is weighted by 1 / {column}.",
 }

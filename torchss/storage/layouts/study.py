@@ -30,7 +30,7 @@ LAYOUTS = [
     by_fields("inputs", Inputs, "x", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
-    by_fields("file_shard", FileShard, "schema table part n_rows checksum"),
+    by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped"),
     by_fields("table", Table, "name columns parts streamed decimal likely_decimal day_first notes"),
     by_fields("parquet_part", ParquetPart, "name path partition"),
     by_fields("delimited_part", DelimitedPart, "name path encoding delimiter skip_lines columns blank_rows"),

@@ -1,0 +1,74 @@
+"""The pass over the unlabeled rows of both tables, and a second one if they hold copies of labeled rows."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchss.data.copies import Copies, Matches
+from torchss.data.parser import Parser
+from torchss.data.unlabeled import Scan, add_checksum
+from torchss.errors import Finding, InputError, doubt
+from torchss.io.table import Part, Table
+
+
+@dataclass
+class Reading:
+    scan: Scan
+    in_memory: list[np.ndarray] = field(default_factory=list)
+    on_disk: list[tuple[Table, Part, int, int, np.ndarray]] = field(default_factory=list)  # as in FileShard
+    findings: list[Finding] = field(default_factory=list)
+
+
+def read_unlabeled(
+    parser: Parser, labeled: np.ndarray, rest: np.ndarray, second: Table | None, seed: int
+) -> Reading:
+    matches = Matches(parser, labeled)
+    reading = _read(parser, rest, second, seed, matches)
+    found = matches.recurrence()
+    if found is None:
+        return reading
+    if found.doubled:
+        raise InputError(
+            "Labeled and unlabeled rows alike appear twice, as if one table had been given both as the data and "
+            "as unlabeled. Give each row once: rows of the data with no outcome already count as unlabeled."
+        )
+    if not found.identified:
+        return replace(reading, findings=[doubt("labeled_rows_recur", rows=found.n_rows)])
+    distinct = _read(parser, rest, second, seed, Copies(parser, labeled))
+    removed = reading.scan.n_rows - distinct.scan.n_rows
+    return replace(distinct, findings=[doubt("copies_removed", rows=removed)] if removed else [])
+
+
+def _read(
+    parser: Parser, rest: np.ndarray, second: Table | None, seed: int, watcher: Matches | Copies
+) -> Reading:
+    reading = Reading(Scan(parser, seed))
+
+    def add(batch: np.ndarray, keep: bool) -> np.ndarray:
+        skipped = np.empty(0, dtype=np.int64)
+        if isinstance(watcher, Matches):
+            watcher.add(batch)
+        else:
+            skipped = watcher.take(batch)
+            batch = np.delete(batch, skipped, axis=0)
+        reading.scan.add(batch)
+        if keep and len(batch):
+            reading.in_memory.append(batch)
+        return skipped
+
+    for start in range(0, len(rest), parser.batch_rows):
+        add(rest[start : start + parser.batch_rows], keep=True)
+    if second is None:
+        return reading
+    for part in second.parts:
+        n_rows, checksum, skipped = 0, 0, [np.empty(0, dtype=np.int64)]
+        for batch in parser.unlabeled_batches(second, part):
+            skipped.append(n_rows + add(batch, keep=not second.streamed))
+            n_rows += len(batch)
+            if second.streamed:
+                checksum = add_checksum(checksum, batch)
+        if second.streamed:
+            reading.on_disk.append(
+                (replace(second, parts=[]), part, n_rows, checksum, np.concatenate(skipped))
+            )
+    return reading
