@@ -16,7 +16,15 @@ _LARGEST_IMBALANCE = 0.25  # standard deviations, the usual limit in matching
 _ROUNDING = 0.1  # relative error of a known propensity that moves an interval little
 
 
-def balance(evidence: Evidence) -> Iterator[Finding]:
+def agreement(evidence: Evidence) -> Iterator[Finding]:
+    """One warning at most, since both have the same fix."""
+    findings = list(_balance(evidence))
+    yield from findings
+    if not any(finding.warns for finding in findings):
+        yield from _known_level(evidence)
+
+
+def _balance(evidence: Evidence) -> Iterator[Finding]:
     """Score tests of the propensity against each covariate, its square, and the predicted outcome."""
     if not evidence.names or len(evidence.study.arms) == 1:
         return
@@ -44,7 +52,7 @@ def balance(evidence: Evidence) -> Iterator[Finding]:
         yield doubt("imbalance", column=names[worst][0], term=names[worst][1], gap=float(gaps[worst]))
 
 
-def known_level(evidence: Evidence) -> Iterator[Finding]:
+def _known_level(evidence: Evidence) -> Iterator[Finding]:
     """A learned propensity has had its level corrected. A known one is the user's to correct."""
     study, model = evidence.study, evidence.fit.propensity_model
     if len(study.arms) == 1 or not isinstance(model, KnownPropensity):
