@@ -11,7 +11,7 @@ import numpy as np
 
 from torchss.data.parser import Parser
 
-_MOST_KEYS = 200_000  # of unlabeled rows; past it, a share of the keys stands for all
+_MOST_KEYS = 8_192  # past it a share stands for all: the copies then missed are too small a share to matter
 _MARGIN = 2.0  # standard deviations on each of three counts, which leaves false alarms under 1 in 1,000
 _CHANCE_SHARE = 0.05  # of the matches that may be chance ones, if all are to be taken as copies
 _DOUBLED_SHARE = 0.5  # of unlabeled rows in pairs; chance alone gives at most 1/e

@@ -61,7 +61,8 @@ def _varying_rows(target: np.ndarray) -> int:
 
 
 def _stepwise(z: np.ndarray, target: np.ndarray, steps: int) -> list[int]:
-    chosen, basis = [], np.empty((len(z), 0))
+    chosen: list[int] = []
+    basis = np.empty((len(z), 0))
     products, lengths = target @ z, np.square(z).sum(axis=0)  # of what the chosen columns leave
     while len(chosen) < steps and lengths.max() > _RIDGE:
         best = int(np.where(lengths > _RIDGE, products**2 / lengths.clip(min=_RIDGE), -1).argmax())
