@@ -99,6 +99,7 @@ def paper(request):
         (torchss.ZEstimand(moments_psi, [0, 1]), Paper.moments),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The error of .* is very skewed")  # true of this outcome's variance
 def test_matches_numpy(paper, estimand, transcription):
     result = paper.fit.estimate(estimand)
     (control, control_influence), (treated, treated_influence) = (transcription(paper, arm) for arm in (0, 1))
@@ -111,6 +112,7 @@ def test_matches_numpy(paper, estimand, transcription):
         np.testing.assert_allclose(ours.cov, np.atleast_2d(cov), rtol=0, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:One row dominates")  # true of the treated arm taken alone
 def test_pseudo_supervised_estimate_and_paper_variance():
     paper = Paper("many unlabeled")
     m, rows = paper.regress(1, paper.y), paper.labeled

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import norm
 
+from torchss.data.rows import join
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, doubt, fact
 from torchss.nuisance.known import KnownPropensity
@@ -57,16 +58,20 @@ def _known_level(evidence: Evidence) -> Iterator[Finding]:
     study, model = evidence.study, evidence.fit.propensity_model
     if len(study.arms) == 1 or not isinstance(model, KnownPropensity):
         return
-    tests = [arm_levels(study.labeled, evidence.base_weight, evidence.fit.propensity)]
-    sample = study.unlabeled.sample
-    if evidence.labeled_at_random and len(sample) and study.unlabeled.all_have_treatment:
-        given = model.values(sample)
-        tests += [arm_levels(sample, sample.weight, given)] if np.isfinite(given).all() else []
-    for levels in tests:
-        for arm, level in reversed(list(zip(study.arms, levels, strict=True))):
-            if level.p_value < LEVEL and abs(level.observed - level.expected) > _ROUNDING * level.expected:
-                yield doubt("propensity_level", arm=arm, observed=level.observed, expected=level.expected)
-                return
+    rows, weight, sample = study.labeled, evidence.base_weight, study.unlabeled.sample
+    if (
+        evidence.labeled_at_random
+        and study.unlabeled.all_have_treatment
+        and np.isfinite(model.values(sample)).all()
+    ):
+        rows = join([rows, sample])
+        weight = rows.weight
+    for arm, level in reversed(
+        list(zip(study.arms, arm_levels(rows, weight, model.values(rows)), strict=True))
+    ):
+        if level.p_value < LEVEL and abs(level.observed - level.expected) > _ROUNDING * level.expected:
+            yield doubt("propensity_level", arm=arm, observed=level.observed, expected=level.expected)
+            return
 
 
 def covariate_count(evidence: Evidence) -> Iterator[Finding]:

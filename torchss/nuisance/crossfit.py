@@ -15,9 +15,7 @@ from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, prope
 from torchss.runtime.execution import Runtime
 
 MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
-_RARE_ARM_RATIO = (
-    10  # an arm that is rare everywhere is no failure of overlap, so its bound follows its share
-)
+_RARE_ARM_RATIO = 10  # an arm that is rare everywhere is no failure of overlap: its bound follows its share
 _POPULATION_ROWS = 10_000  # enough to place the quantiles of a covariate
 
 
@@ -33,9 +31,7 @@ class CrossFit:
     """The nuisance models of one random split. Arrays have one entry per labeled row."""
 
     fold: np.ndarray
-    cluster_fold: (
-        np.ndarray
-    )  # by cluster, for unlabeled rows: a model that saw their cluster would carry its effect
+    cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
     propensity_model: LearnedPropensity | KnownPropensity
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds

@@ -94,9 +94,7 @@ def _from_version_1(root: dict[str, Any]) -> None:
         if getattr(model, "kind", None) != "known_propensity":
             fit["propensity_model"] = Record("learned_propensity", {"model": model, "factors": None} | sizes)
         fit["findings"] = []
-        fit["cluster_fold"] = np.full(
-            study["n_clusters"] + 1, -1
-        )  # no fold, which keeps the estimates as saved
+        fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
 
 
 def _rebuilt_schema(study: dict[str, Any], covariates: list[Record]) -> Record:
