@@ -44,4 +44,4 @@ def network_fit():
 
 
 def outcome_model(fit, arm):
-    return contents_of(fit).fits[0].outcome_models[arm]
+    return contents_of(fit).fits[0].outcome_models[0][arm]

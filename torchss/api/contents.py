@@ -34,9 +34,9 @@ class Contents:
         if repeat not in range(len(self.fits)):
             raise InputError(f"repeat must be from 0 to {len(self.fits) - 1}, not {repeat!r}.")
         if repeat not in self._evidence:
-            at_random, means = self.settings.labeling == "random", self.splits[repeat].means()
+            at_random, split = self.settings.labeling == "random", self.splits[repeat]
             self._evidence[repeat] = Evidence(
-                self.study, self.fits[repeat], means, at_random, self.settings.seed
+                self.study, self.fits[repeat], split.means(0), split.means(-1), at_random, self.settings.seed
             )
         return self._evidence[repeat]
 
@@ -63,7 +63,7 @@ class Contents:
         settings, labeled = self.settings, self.study.labeled
         chosen = (settings.propensity_model, settings.outcome_model, settings.seed, settings.clip)
         digest = hashlib.sha256(repr((chosen, self.study.arms, self.study.unlabeled.n_rows)).encode())
-        arrays = [labeled.x, labeled.y, labeled.arm, labeled.weight, labeled.cluster]
+        arrays = [labeled.x, labeled.s, labeled.y, labeled.arm, labeled.weight, labeled.cluster]
         for array in arrays + [
             array for fit in self.fits for array in (fit.fold, fit.propensity, fit.labeling)
         ]:

@@ -118,7 +118,8 @@ class Fit:
         """Out-of-fold predictions for the labeled rows, indexed by their position in the data.
 
         The columns are ``fold``, ``labeling`` (ρ), and for each arm ``propensity[arm]``, before clipping, and
-        ``outcome[arm]``, the conditional mean. Without a treatment the last is ``outcome``.
+        ``outcome[arm]``, the conditional mean. Without a treatment the last is ``outcome``. With
+        surrogates, ``with_surrogates`` is the conditional mean given them too, under the row's own arm.
         """
         evidence = self._contents.evidence(repeat)
         columns = {"fold": evidence.fit.fold, "labeling": evidence.fit.labeling}
@@ -126,6 +127,8 @@ class Fit:
             if level is not None:
                 columns[f"propensity[{level}]"] = evidence.fit.propensity[:, index]
             columns["outcome" if level is None else f"outcome[{level}]"] = evidence.means[:, index]
+        if self._contents.study.uses_surrogates:
+            columns["with_surrogates"] = evidence.final_means[evidence.members]
         return pd.DataFrame(columns, index=pd.Index(self._contents.study.positions.copy(), name="position"))
 
     def diagnostics(self, repeat: int = 0) -> Diagnostics:

@@ -14,6 +14,7 @@ from torchss.api.fitted import Fit
 from torchss.data.roles import Roles
 from torchss.data.study import load_study
 from torchss.diagnostics.labeling import refuse_impossible_labeling
+from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source
 from torchss.learners.choice import as_learner
@@ -33,6 +34,7 @@ def fit(
     covariates: Sequence[str] | None = None,
     *,
     unlabeled: Source | None = None,
+    surrogates: Sequence[str] = (),
     propensity_model: Any = None,
     outcome_model: Any = None,
     n_folds: int = 5,
@@ -62,6 +64,8 @@ def fit(
         covariates: The columns to adjust for; by default every column without another role.
         unlabeled: More unlabeled rows: a DataFrame, a file or a Parquet folder. It may lack the treatment.
             Text and Parquet files are streamed.
+        surrogates: Columns measured after treatment on every row, such as codes, short-term outcomes or a model's
+            guess at the outcome. They narrow the interval, and need not be accurate. They are never covariates.
         propensity_model: A learner or scikit-learn classifier; by default :class:`learners.Networks`. If the
             propensity is known: the chance of treatment as a number or a column, or with several arms a
             mapping from each treated arm to one.
@@ -120,17 +124,15 @@ def fit(
         weights,
         labeling=None if labeling in ("random", "estimate") else labeling,
         folds=folds,
+        surrogates=() if surrogates is None else surrogates,
         propensities=[source for source in (known or {}).values() if isinstance(source, str)],
     )
     study = load_study(data, unlabeled, roles, control, int(seed))
     refuse_impossible_labeling(study, estimated=labeling == "estimate")
-    given = (
-        bind_known(known, study)
-        if known is not None
-        else KnownPropensity([None])
-        if treatment is None
-        else None
-    )
+    given = None if known is None else bind_known(known, study)
+    if treatment is None:
+        given = KnownPropensity([None])
+    refuse_unusable_surrogates(study, given)
     learners = NuisanceLearners(
         given or classifier, outcome_learner, classifier if labeling == "estimate" else None
     )

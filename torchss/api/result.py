@@ -154,6 +154,11 @@ class Result:
     def _plan(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
         """The law, and the standard errors in a width. Only the same clusters keep their t quantile."""
         estimates, z = self._estimates, critical_value(level)
+        if estimates.derived.inverted.any():
+            raise InputError(
+                "The interval of a quantile at a point mass does not shrink smoothly, so it cannot be planned. "
+                "Plan for CDF at that value."
+            )
         if n_clusters is not None:
             require_integer("n_clusters", n_clusters, 2)
         same_clusters = estimates.sizes.n_clusters > 0 and (n_clusters or 0) <= estimates.sizes.n_clusters

@@ -34,6 +34,9 @@ class Options:
         None, "The treatment column. Leave it out for plain semi-supervised inference.", Use.FIT
     )
     covariates: list[str] | None = option(None, "The columns to adjust for; by default all others.", Use.FIT)
+    surrogates: list[str] | None = option(
+        None, "Columns measured after treatment on every row, which narrow the interval.", Use.FIT
+    )
     unlabeled: str | None = option(
         None,
         "A second file or Parquet folder of unlabeled rows, which may lack the treatment.",

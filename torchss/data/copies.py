@@ -20,7 +20,9 @@ _DOUBLED_SHARE = 0.5  # of unlabeled rows in pairs; chance alone gives at most 1
 def row_keys(parser: Parser, matrix: np.ndarray) -> np.ndarray:
     """A hash of the columns that every row has. Single precision lets a copy survive a trip through a file."""
     keys = np.zeros(len(matrix), dtype=np.uint64)
-    for index in (index for role in ("covariate", "cluster", "weights") for index in parser.index(role)):
+    for index in (
+        index for role in ("covariate", "surrogate", "cluster", "weights") for index in parser.index(role)
+    ):
         with np.errstate(over="ignore"):
             values = matrix[:, index].astype(np.float32) + np.float32(0)  # −0 becomes 0
         values[np.isnan(values)] = np.inf

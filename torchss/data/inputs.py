@@ -32,11 +32,15 @@ class Inputs:
         return replace(self, x=self.x[rows])
 
 
-def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
-    """The inputs followed by more numeric columns."""
-    if not columns:
+def joined(inputs: Inputs, x: np.ndarray, covariates: Sequence[Covariate]) -> Inputs:
+    """The inputs followed by more encoded columns."""
+    if not covariates:
         return inputs
-    width = inputs.x.shape[1]
-    added = [Covariate(name, None, 0, 0.0, width + offset) for offset, name in enumerate(columns)]
+    added = [replace(covariate, start=covariate.start + inputs.x.shape[1]) for covariate in covariates]
     known = inputs._covariates or [Covariate("constant", None, 0, 0.0, 0)]
-    return Inputs(np.column_stack([inputs.x, *columns.values()]), [*known, *added])
+    return Inputs(np.hstack([inputs.x, x]), [*known, *added])
+
+
+def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
+    covariates = [Covariate(name, None, 0, 0.0, start) for start, name in enumerate(columns)]
+    return joined(inputs, np.array(list(columns.values()), dtype=float).T, covariates)

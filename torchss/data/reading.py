@@ -14,16 +14,19 @@ from torchss.io.table import Part, Table
 @dataclass
 class Reading:
     scan: Scan
-    in_memory: list[np.ndarray] = field(default_factory=list)
-    on_disk: list[tuple[Table, Part, int, int, np.ndarray]] = field(default_factory=list)  # as in FileShard
+    in_memory: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # rows and their positions
+    on_disk: list[tuple[Table, Part, int, int, np.ndarray, int]] = field(
+        default_factory=list
+    )  # see FileShard
     findings: list[Finding] = field(default_factory=list)
 
 
 def read_unlabeled(
-    parser: Parser, labeled: np.ndarray, rest: np.ndarray, second: Table | None, seed: int
+    parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, second: Table | None, seed: int
 ) -> Reading:
+    labeled = matrix[is_labeled]
     matches = Matches(parser, labeled)
-    reading = _read(parser, rest, second, seed, matches)
+    reading = _read(parser, matrix, is_labeled, second, seed, matches)
     found = matches.recurrence()
     if found is None:
         return reading
@@ -34,41 +37,52 @@ def read_unlabeled(
         )
     if not found.identified:
         return replace(reading, findings=[doubt("labeled_rows_recur", rows=found.n_rows)])
-    distinct = _read(parser, rest, second, seed, Copies(parser, labeled))
+    distinct = _read(parser, matrix, is_labeled, second, seed, Copies(parser, labeled))
     removed = reading.scan.n_rows - distinct.scan.n_rows
     return replace(distinct, findings=[doubt("copies_removed", rows=removed)] if removed else [])
 
 
 def _read(
-    parser: Parser, rest: np.ndarray, second: Table | None, seed: int, watcher: Matches | Copies
+    parser: Parser,
+    matrix: np.ndarray,
+    is_labeled: np.ndarray,
+    second: Table | None,
+    seed: int,
+    watcher: Matches | Copies,
 ) -> Reading:
     reading = Reading(Scan(parser, seed))
 
-    def add(batch: np.ndarray, keep: bool) -> np.ndarray:
+    def add(batch: np.ndarray, position: np.ndarray, keep: bool) -> np.ndarray:
         skipped = np.empty(0, dtype=np.int64)
         if isinstance(watcher, Matches):
             watcher.add(batch)
         else:
             skipped = watcher.take(batch)
-            batch = np.delete(batch, skipped, axis=0)
-        reading.scan.add(batch)
+            batch, position = np.delete(batch, skipped, axis=0), np.delete(position, skipped)
+        reading.scan.add(batch, position)
         if keep and len(batch):
-            reading.in_memory.append(batch)
+            reading.in_memory.append((batch, position))
         return skipped
 
-    for start in range(0, len(rest), parser.batch_rows):
-        add(rest[start : start + parser.batch_rows], keep=True)
+    rest, first = np.flatnonzero(~is_labeled), len(matrix)
+    for position in (
+        rest[start : start + parser.batch_rows] for start in range(0, len(rest), parser.batch_rows)
+    ):
+        add(matrix[position], position, keep=True)
     if second is None:
         return reading
     for part in second.parts:
         n_rows, checksum, skipped = 0, 0, [np.empty(0, dtype=np.int64)]
         for batch in parser.unlabeled_batches(second, part):
-            skipped.append(n_rows + add(batch, keep=not second.streamed))
+            skipped.append(
+                n_rows + add(batch, first + n_rows + np.arange(len(batch)), keep=not second.streamed)
+            )
             n_rows += len(batch)
             if second.streamed:
                 checksum = add_checksum(checksum, batch)
         if second.streamed:
             reading.on_disk.append(
-                (replace(second, parts=[]), part, n_rows, checksum, np.concatenate(skipped))
+                (replace(second, parts=[]), part, n_rows, checksum, np.concatenate(skipped), first)
             )
+        first += n_rows
     return reading

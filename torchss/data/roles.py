@@ -21,6 +21,7 @@ class Roles:
     labeling: str | None = None
     folds: str | None = None
     propensities: Sequence[str] = ()
+    surrogates: Sequence[str] = ()
 
     def resolve(self, table: Table) -> "Roles":
         """The same roles under the table's own spellings, with the default covariates filled in."""
@@ -35,8 +36,10 @@ class Roles:
             raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
         propensities = [table.require(name, "propensity") for name in self.propensities]
 
+        surrogates = [table.require(name, "surrogate") for name in as_names(self.surrogates)]
+
         if self.covariates is None:
-            taken = {*singles.values(), *propensities}
+            taken = {*singles.values(), *propensities, *surrogates}
             covariates = [name for name in table.columns if name not in taken and not is_unnamed(name)]
             table.notes += [
                 f"{name} is not used as a covariate." for name in filter(is_unnamed, table.columns)
@@ -44,8 +47,15 @@ class Roles:
         else:
             covariates = [table.require(name, "covariate") for name in as_names(self.covariates)]
         _check_covariates(covariates, singles)
+        _check_surrogates(surrogates, covariates, singles)
         categorical = [table.require(name, "categorical") for name in as_names(self.categorical)]
-        return Roles(covariates=covariates, categorical=categorical, propensities=propensities, **singles)
+        return Roles(
+            covariates=covariates,
+            categorical=categorical,
+            propensities=propensities,
+            surrogates=surrogates,
+            **singles,
+        )
 
 
 def as_names(names: str | Sequence[str]) -> list[str]:
@@ -64,3 +74,17 @@ def _check_covariates(covariates: list[str], singles: dict[str, str]) -> None:
             f"{len(covariates):,} covariates exceed the limit of {MAX_COVARIATES:,} columns. "
             "Choose fewer with covariates=[...], or reduce them first, for example to principal components."
         )
+
+
+def _check_surrogates(surrogates: list[str], covariates: list[str], singles: dict[str, str]) -> None:
+    for name, count in Counter(surrogates).items():
+        if name in covariates:
+            raise InputError(
+                f"{name!r} is both a surrogate and a covariate. Adjusting for what the treatment affects hides the "
+                "effect: if it was measured after the treatment, remove it from the covariates."
+            )
+        for role in ("outcome", "treatment"):
+            if singles.get(role) == name:
+                raise InputError(f"The {role} {name!r} is among the surrogates. Remove it from them.")
+        if count > 1:
+            raise InputError(f"Duplicate surrogate {name!r}. List it once.")

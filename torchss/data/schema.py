@@ -1,11 +1,12 @@
 """The schema, which turns any table into rows the same way every time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchss.data.covariates import Covariate, feature_names
-from torchss.data.inputs import Inputs
+from torchss.data.inputs import Inputs, joined
 from torchss.data.parser import Parser
 from torchss.data.rows import Rows
 
@@ -14,38 +15,48 @@ from torchss.data.rows import Rows
 class Schema:
     parser: Parser
     covariates: list[Covariate]
+    surrogates: list[Covariate]
     arm_of_code: np.ndarray
+    fold_of_code: np.ndarray
 
     @property
     def width(self) -> int:
         """Columns of `Rows.x`. A constant stands in for no covariates, so that every learner has an input."""
         return max(len(feature_names(self.covariates)), 1)
 
-    def inputs(self, rows: Rows) -> Inputs:
+    def inputs(self, rows: Rows, with_surrogates: bool = False) -> Inputs:
         """What a learner may see of the rows."""
-        return Inputs(rows.x, self.covariates)
+        inputs = Inputs(rows.x, self.covariates)
+        return joined(inputs, rows.s, self.surrogates) if with_surrogates else inputs
 
-    def rows(self, matrix: np.ndarray) -> Rows:
+    def rows(self, matrix: np.ndarray, position: np.ndarray) -> Rows:
         """From the parser's (rows, fields) matrix."""
 
         def column(role: str, default: float) -> np.ndarray:
             index = self.parser.index(role)
             return matrix[:, index[0]].copy() if index else np.full(len(matrix), default)
 
-        codes = np.nan_to_num(column("treatment", 0), nan=-1).astype(np.int64)
+        def decoded(codes: np.ndarray, meanings: np.ndarray) -> np.ndarray:
+            return np.r_[meanings, -1][np.nan_to_num(codes, nan=-1).astype(np.int64)]
+
         return Rows(
-            x=self._features(matrix),
+            x=self._encoded(matrix, "covariate", self.covariates, self.width),
+            s=self._encoded(matrix, "surrogate", self.surrogates, len(feature_names(self.surrogates))),
             y=column("outcome", np.nan),
-            arm=np.where(codes < 0, -1, self.arm_of_code[codes]),
+            arm=decoded(column("treatment", 0), self.arm_of_code),
             weight=column("weights", 1.0),
             cluster=column("cluster", -1).astype(np.int64),
             known_propensity=matrix[:, self.parser.index("propensity")],
             known_labeling=column("labeling", np.nan),
+            given_fold=decoded(column("folds", np.nan), self.fold_of_code),
+            position=position,
         )
 
-    def _features(self, matrix: np.ndarray) -> np.ndarray:
-        x = np.zeros((len(matrix), self.width), order="F")
-        for covariate, index in zip(self.covariates, self.parser.index("covariate"), strict=True):
+    def _encoded(
+        self, matrix: np.ndarray, role: str, covariates: Sequence[Covariate], width: int
+    ) -> np.ndarray:
+        x = np.zeros((len(matrix), width), order="F")
+        for covariate, index in zip(covariates, self.parser.index(role), strict=True):
             values = matrix[:, index]
             if covariate.levels is None:
                 x[:, covariate.start] = np.where(np.isnan(values), covariate.fill, values)

@@ -1,6 +1,5 @@
 """Assemble the checked and encoded data of one study."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -9,21 +8,19 @@ import pandas as pd
 
 from torchss.data.arms import order_arms
 from torchss.data.covariates import Covariate, describe_covariates
-from torchss.data.parser import Field, Parser
+from torchss.data.fields import design_fields, predictor_fields
+from torchss.data.parser import Parser
 from torchss.data.reading import read_unlabeled
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.data.unlabeled import FileShard, MemoryShard, Shard, Unlabeled
-from torchss.errors import Finding, InputError, doubt, fact
+from torchss.errors import Finding, InputError, fact
 from torchss.io.cells import Cells
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
 
 FEWEST_LABELS_PER_ARM = 10
-_FEWEST_ID_ROWS = 30  # in a shorter table any column may have no repeats
-_ID_SHARE = 0.9  # of rows with a label of their own; an ID may have a few repeats
-_ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,8 +29,6 @@ class Study:
     arms: list[Hashable]  # the control first; [None] without a treatment
     schema: Schema
     labeled: Rows
-    positions: np.ndarray  # of the labeled rows in the user's table, from 0
-    given_folds: np.ndarray | None
     unlabeled: Unlabeled
     n_clusters: int
     notes: list[str]
@@ -43,44 +38,59 @@ class Study:
     def covariates(self) -> list[Covariate]:
         return self.schema.covariates
 
+    @property
+    def positions(self) -> np.ndarray:
+        """Of the labeled rows in the user's table, from 0."""
+        return self.labeled.position
+
+    @property
+    def reads_unlabeled_treatments(self) -> bool:
+        """Whether the unlabeled rows that have a treatment stand for those with a blank."""
+        return self.unlabeled.nearly_all_have_treatment or self.uses_surrogates
+
+    @property
+    def uses_surrogates(self) -> bool:
+        """With no unlabeled rows their term is zero."""
+        return bool(self.schema.surrogates) and self.unlabeled.n_rows > 0
+
 
 def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Hashable, seed: int) -> Study:
     table = open_table(data, "the data")
     roles = roles.resolve(table)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
     frame = _read_whole(table, roles)
-    covariate_fields, findings = _covariate_fields(frame, table, roles)
-    parser = Parser(_design_fields(roles) + covariate_fields)
+    predictors, findings = predictor_fields(frame, table, roles)
+    parser = Parser(design_fields(roles) + predictors)
     matrix = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
     is_labeled = ~np.isnan(matrix[:, 0])
     _check_labeled_rows(parser, matrix, is_labeled, frame, table)
     arms, arm_of_code = _find_arms(parser, matrix[is_labeled], control)
 
-    reading = read_unlabeled(parser, matrix[is_labeled], matrix[~is_labeled], second, seed)
+    reading = read_unlabeled(parser, matrix, is_labeled, second, seed)
     scan = reading.scan
     for entry in parser.fields:
         entry.closed = True
 
-    sample, labeled, columns = scan.sample(), matrix[is_labeled], parser.index("covariate")
-    missing = scan.missing + np.isnan(labeled).sum(axis=0)
-    covariates = describe_covariates(
-        covariate_fields, np.vstack([labeled, sample])[:, columns], missing[columns]
+    (sample, sample_position), labeled = scan.sample(), matrix[is_labeled]
+    missing, seen = scan.missing + np.isnan(labeled).sum(axis=0), np.vstack([labeled, sample])
+    covariates, surrogates = (
+        describe_covariates([parser.fields[index] for index in columns], seen[:, columns], missing[columns])
+        for columns in (parser.index("covariate"), parser.index("surrogate"))
     )
-    schema = Schema(parser, covariates, arm_of_code)
+    schema = Schema(parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled))
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
-        shards += [MemoryShard(schema.rows(batch)) for batch in reading.in_memory]
+        shards += [MemoryShard(schema.rows(*batch)) for batch in reading.in_memory]
         shards += [FileShard(schema, *entry) for entry in reading.on_disk]
     n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
-    folds = parser.index("folds")
     study = Study(
         roles=roles,
         arms=arms,
         schema=schema,
-        labeled=schema.rows(labeled),
-        positions=np.flatnonzero(is_labeled),
-        given_folds=np.unique(labeled[:, folds[0]], return_inverse=True)[1] if folds else None,
-        unlabeled=Unlabeled(scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample), shards),
+        labeled=schema.rows(labeled, np.flatnonzero(is_labeled)),
+        unlabeled=Unlabeled(
+            scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample, sample_position), shards
+        ),
         n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
         notes=_reading_notes(table, second, roles),
         findings=findings + reading.findings,
@@ -96,53 +106,16 @@ def _standing_for_everyone(study: Study) -> Study:
     return replace(study, labeled=weighted, findings=[*study.findings, finding])
 
 
-def _design_fields(roles: Roles) -> list[Field]:
-    fields = [Field(roles.outcome, "outcome", "number", "ignored")]
-    if roles.treatment is not None:
-        fields.append(Field(roles.treatment, "treatment", "arm", "optional"))
-    if roles.cluster is not None:
-        fields.append(Field(roles.cluster, "cluster", "group"))
-    if roles.weights is not None:
-        fields.append(Field(roles.weights, "weights", "weight"))
-    if roles.labeling is not None:
-        fields.append(Field(roles.labeling, "labeling", "probability", "ignored"))
-    if roles.folds is not None:
-        fields.append(Field(roles.folds, "folds", "group", "ignored"))
-    return fields + [Field(name, "propensity", "probability", "optional") for name in roles.propensities]
-
-
 def _read_whole(table: Table, roles: Roles) -> pd.DataFrame:
-    names = list(dict.fromkeys([*(entry.name for entry in _design_fields(roles)), *(roles.covariates or [])]))
+    names = list(
+        dict.fromkeys(
+            [*(entry.name for entry in design_fields(roles)), *(roles.covariates or []), *roles.surrogates]
+        )
+    )
     frames = [frame for part in table.parts for frame in part.batches(names, 2**30)]
     if not frames:
         raise InputError(f"There are no rows in {table.name}, so no labeled rows. Give a table with data.")
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
-
-
-def _covariate_fields(frame: pd.DataFrame, table: Table, roles: Roles) -> tuple[list[Field], list[Finding]]:
-    fields, findings = [], []
-    for name in roles.covariates or []:
-        cells = Cells(frame[name], table, table.name)
-        kind = "category" if name in roles.categorical else cells.kind()
-        if (
-            kind == "category"
-            and len(frame) >= _FEWEST_ID_ROWS
-            and len(cells.distinct()[1]) > _ID_SHARE * len(frame)
-        ):
-            findings.append(doubt("id_left_out", column=name))
-            continue
-        if kind == "number" and _looks_like_row_number(name, cells.numbers()):
-            findings.append(doubt("id_column", column=name))
-        fields.append(Field(name, "covariate", kind))
-    return fields, findings
-
-
-def _looks_like_row_number(name: str, values: np.ndarray) -> bool:
-    if len(values) < _FEWEST_ID_ROWS or not np.array_equal(values, np.round(values)):
-        return False
-    steps = np.diff(np.sort(values))
-    ordered = np.median(steps) <= 2 or (np.diff(values) > 0).all()
-    return bool((steps > 0).all() and (ordered or _ID_NAME.search(name)))
 
 
 def _check_labeled_rows(
@@ -193,6 +166,14 @@ def _find_arms(parser: Parser, labeled: np.ndarray, control: Hashable) -> tuple[
             "Label more rows, correct a misspelled value, or merge arms."
         )
     return arms, np.array([arms.index(level) for level in entry.levels])
+
+
+def _fold_of_code(parser: Parser, labeled: np.ndarray) -> np.ndarray:
+    """A fold that no labeled row has is no fold."""
+    folds = np.full(sum(len(parser.fields[index].codes) for index in parser.index("folds")), -1)
+    used = np.unique(labeled[:, parser.index("folds")]).astype(np.int64)
+    folds[used] = np.arange(len(used))
+    return folds
 
 
 def _reading_notes(table: Table, second: Table | None, roles: Roles) -> list[str]:

@@ -41,7 +41,8 @@ class FileShard:
     part: Part
     n_rows: int
     checksum: int
-    skipped: np.ndarray  # positions of the copies of labeled rows
+    skipped: np.ndarray  # the rows of this part that are copies of labeled rows
+    first_position: int
 
     def chunks(self) -> Iterator[Rows]:
         if not self.part.path.exists():  # type: ignore[attr-defined]
@@ -52,11 +53,13 @@ class FileShard:
         n_rows = total = 0
         size = _CHUNK_CELLS // self.schema.width
         for matrix in self.schema.parser.unlabeled_batches(self.table, self.part):
-            copies = self.skipped[(self.skipped >= n_rows) & (self.skipped < n_rows + len(matrix))] - n_rows
+            numbers = n_rows + np.arange(len(matrix))
             n_rows, total = n_rows + len(matrix), add_checksum(total, matrix)
-            matrix = np.delete(matrix, copies, axis=0) if len(copies) else matrix
-            for start in range(0, len(matrix), size):
-                yield self.schema.rows(matrix[start : start + size])
+            if len(self.skipped):
+                kept = ~np.isin(numbers, self.skipped)
+                matrix, numbers = matrix[kept], numbers[kept]
+            for rows in (slice(start, start + size) for start in range(0, len(matrix), size)):
+                yield self.schema.rows(matrix[rows], self.first_position + numbers[rows])
         if (n_rows, total) != (self.n_rows, self.checksum):
             raise InputError(
                 f"{self.part.name} has changed since the fit ({self.n_rows:,} rows then, {n_rows:,} now). "
@@ -112,26 +115,28 @@ class Scan:
         self._weights = parser.index("weights")
         self._random = np.random.default_rng([seed, 0])
         self._threshold = 1.0
-        self._keys, self._kept = [np.empty(0)], [np.empty((0, width))]
+        self._keys, self._kept = [np.empty(0)], [np.empty((0, width + 1))]  # the last column is the position
         self.capacity = min(SAMPLE_ROWS, max(_SAMPLE_CELLS // width, _FEWEST_SAMPLE_ROWS))
         self.n_rows = 0
         self.total_weight = 0.0
         self.missing = np.zeros(width, dtype=np.int64)
 
-    def add(self, matrix: np.ndarray) -> None:
+    def add(self, matrix: np.ndarray, position: np.ndarray) -> None:
         self.n_rows += len(matrix)
         self.total_weight += float(matrix[:, self._weights].sum()) if self._weights else len(matrix)
         self.missing += np.isnan(matrix).sum(axis=0)
         keys = self._random.random(len(matrix))
-        self._keys.append(keys[keys < self._threshold])
-        self._kept.append(matrix[keys < self._threshold])
+        kept = keys < self._threshold
+        self._keys.append(keys[kept])
+        self._kept.append(np.column_stack([matrix[kept], position[kept]]))
         if sum(map(len, self._keys)) > _SLACK * self.capacity:
             self.sample()
 
-    def sample(self) -> np.ndarray:
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows, and their positions."""
         keys = np.concatenate(self._keys)
         order = np.argsort(keys)[: self.capacity]
         self._keys, self._kept = [keys[order]], [np.concatenate(self._kept)[order]]
         if len(order) == self.capacity:
             self._threshold = keys[order[-1]]
-        return self._kept[0]
+        return self._kept[0][:, :-1], self._kept[0][:, -1].astype(np.int64)

@@ -19,6 +19,7 @@ class Evidence:
     study: Study
     fit: CrossFit
     means: np.ndarray  # (n, arms), out of fold
+    final_means: np.ndarray  # the same given the surrogates too, if there are any
     labeled_at_random: bool
     seed: int
 
@@ -56,6 +57,10 @@ class Evidence:
         return self.study.labeled.y - self.means[self.members]
 
     @cached_property
+    def final_residuals(self) -> np.ndarray:
+        return self.study.labeled.y - self.final_means[self.members]
+
+    @cached_property
     def r_squared(self) -> np.ndarray:
         """By arm, out of fold; NaN where the outcome is constant."""
         y = self.study.labeled.y
@@ -65,7 +70,7 @@ class Evidence:
     @cached_property
     def influence_shares(self) -> np.ndarray:
         """Each row's share of the variance that the labeled rows add to the arms' means."""
-        squares = np.square(self.arm_weights.sum(axis=1) * self.residuals)
+        squares = np.square(self.arm_weights.sum(axis=1) * self.final_residuals)
         return squares / (squares.sum() or 1)
 
     @cached_property

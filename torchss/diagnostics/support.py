@@ -84,7 +84,7 @@ def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
 
 
 def _influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.residuals)
+    squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.final_residuals)
     if scope.averages_outcome and squares.max() > _LARGEST_INFLUENCE * squares.sum():
         row = int(evidence.study.positions[squares.argmax()]) + 1
         yield doubt("dominant_row", row=row, share=float(squares.max() / squares.sum()))

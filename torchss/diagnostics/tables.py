@@ -65,7 +65,7 @@ class Tables:
     def training_curves(self) -> pd.DataFrame:
         fit, curves = self.evidence.fit, {}
         curves["propensity"] = fit.propensity_model.training_curves()
-        for level, model in zip(self.evidence.study.arms, fit.outcome_models, strict=True):
+        for level, model in zip(self.evidence.study.arms, fit.outcome_models[0], strict=True):
             curves["outcome" if level is None else f"outcome[{level}]"] = model.training_curves()
         columns = {
             name: pd.Series(curve.mean(1).tolist()) for name, curve in curves.items() if curve is not None
@@ -97,7 +97,7 @@ class Tables:
         columns = {
             "arm": self._arms[labeled.arm],
             "outcome": labeled.y,
-            "predicted": labeled.y - evidence.residuals,
+            "predicted": labeled.y - evidence.final_residuals,
             "propensity": evidence.fit.propensity_of(labeled.arm),
             "variance_share": evidence.influence_shares,
         }

@@ -33,6 +33,8 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
     lines.append(
         f"Covariates ({len(study.covariates)}): {_listed([c.name for c in study.covariates]) or 'none'}."
     )
+    if study.schema.surrogates:
+        lines.append(f"Surrogates: {_listed([entry.name for entry in study.schema.surrogates])}.")
     lines += _encoding_lines(study)
     if roles.treatment is not None:
         lines.append(f"Propensity: {settings.propensity_model}{_propensity_rows(study, fits[0])}.")
@@ -57,11 +59,11 @@ def reading_choices(study: Study) -> list[str]:
 
 
 def _encoding_lines(study: Study) -> list[str]:
-    lines = []
-    categories = [f"{c.name} ({len(c.levels)} levels)" for c in study.covariates if c.levels is not None]
+    lines, columns = [], study.covariates + study.schema.surrogates
+    categories = [f"{c.name} ({len(c.levels)} levels)" for c in columns if c.levels is not None]
     if categories:
         lines.append(f"Read as categories: {_listed(categories)}.")
-    missing = [f"{c.name} ({c.n_missing:,})" for c in study.covariates if c.n_missing]
+    missing = [f"{c.name} ({c.n_missing:,})" for c in columns if c.n_missing]
     if missing:
         lines.append(
             f"Missing values, each with an indicator and numbers imputed by the median: {_listed(missing)}."

@@ -16,7 +16,7 @@ from torchss.display.diagnostic_text import heads, short
 from torchss.display.figures import render
 from torchss.display.result_plots import plot_result
 from torchss.display.sentences import fact_sentences, warning_sentences
-from torchss.display.text import arm_table, gain_table, ratio_lines, rounded, title
+from torchss.display.text import arm_table, gain_table, ratio_lines, rounded, surrogate_lines, title
 from torchss.results.estimates import Estimates
 
 
@@ -31,7 +31,10 @@ def render_report(
         {
             "title": title(result.subject),
             "estimand": request,
-            "notes": fact_sentences([result.subject.population, *result.interval_findings()]),
+            "notes": [
+                *fact_sentences([result.subject.population, *result.interval_findings()]),
+                *surrogate_lines(result),
+            ],
             "estimates": rounded(result.frame(level, simultaneous)),
             "ratios": ratio_lines(result, level, simultaneous) if result.subject.log_scale else [],
             "figure": plot_result(result, level),

@@ -11,6 +11,7 @@ from torchss.display.sentences import fact_sentences, sentence, warning_sentence
 from torchss.results.estimates import Estimates, Subject
 
 _WIDTH = 100
+_WORTH_SAYING = 1.1  # times the labels at hand; a smaller gain is within its own noise
 
 
 def wrap(lines: Iterable[str], prefix: str = "") -> list[str]:
@@ -49,6 +50,21 @@ def gain_table(result: Estimates) -> pd.DataFrame:
         table["interval with unlabeled rows"] = [_change(*pair) for pair in widths]
         tables.append(table.add_suffix(suffix, axis=0))
     return pd.concat(tables)
+
+
+def surrogate_lines(result: Estimates) -> list[str]:
+    """What the surrogates bought, in labels."""
+    if result.without_surrogates is None:
+        return []
+    lines, widths = [], (np.ptp(each.limits(), axis=1) for each in (result, result.without_surrogates))
+    for name, labels, width, before in zip(result.names, result.equivalent_labels(), *widths, strict=True):
+        line = f"{name}: with the surrogates the interval is {_change(width, before)}"
+        if labels > _WORTH_SAYING * result.sizes.n_labeled:
+            rough = round(labels, 1 - int(np.log10(labels)))  # two digits, since it is an estimate
+            rough = min(rough, result.sizes.n_labeled + result.sizes.n_unlabeled)
+            line += f", as precise as {rough:,.0f} labels without them (you have {result.sizes.n_labeled:,})"
+        lines.append(f"{line}.")
+    return lines
 
 
 def _change(width: float, before: float) -> str:
@@ -99,7 +115,7 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     lines += [rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
-    lines += wrap(fact_sentences(result.interval_findings()))
+    lines += wrap([*surrogate_lines(result), *fact_sentences(result.interval_findings())])
     if result.arms:
         lines += ["", "Each arm", arm_table(result, level).to_string()]
     if result.labeled_only is not None:

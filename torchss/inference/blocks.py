@@ -32,10 +32,15 @@ class Nuisances:
     schema: Schema
     fit: CrossFit
     device: torch.device
+    seen_share: float  # of the unlabeled rows, whose treatment is used
 
     @property
     def n_nodes(self) -> int:
-        return max(model.n_nodes for model in self.fit.outcome_models)
+        return max(model.n_nodes for stage in self.fit.outcome_models for model in stage)
+
+    @property
+    def stages(self) -> range:
+        return range(len(self.fit.outcome_models))
 
     def blocks(self, rows: Rows, labeled: bool = False) -> Iterator["Block"]:
         fitting = _BLOCK_CELLS // max(self.n_nodes, rows.x.shape[1])
@@ -56,7 +61,7 @@ class Block:
         self.fold = as_tensor(
             fit.cluster_fold[rows.cluster] if labeled is None else fit.fold[labeled], device
         )
-        self._predictions: dict[int, Prediction] = {}
+        self._predictions: dict[tuple[int, int], Prediction] = {}
         if labeled is not None:
             self.raw_propensity = as_tensor(fit.propensity[labeled], device)
             self.labeling = as_tensor(fit.labeling[labeled], device)
@@ -71,14 +76,26 @@ class Block:
         floor = as_tensor(self.nuisances.fit.floor, self.inputs.device)
         return self.raw_propensity.maximum(floor).clamp(max=1)
 
-    def prediction(self, arm: int) -> Prediction:
-        if arm in self._predictions:
-            return self._predictions[arm]
-        fit = self.nuisances.fit
-        prediction = fit.outcome_models[arm].predict(self.inputs, fold_shares(self.fold, fit.n_folds))
+    @property
+    def treatment_seen(self) -> Tensor:
+        """1{the treatment is used}, over the chance of that."""
+        share = self.nuisances.seen_share
+        if self.is_labeled:
+            return torch.ones_like(self.weight) if share else 1 / self.labeling
+        return (self.arm >= 0).to(self.weight) * (share and 1 / share)
+
+    @cached_property
+    def _inputs_with_surrogates(self) -> DeviceInputs:
+        return DeviceInputs(self.nuisances.schema.inputs(self.rows, with_surrogates=True), self.inputs.device)
+
+    def prediction(self, arm: int, stage: int = 0) -> Prediction:
+        if (arm, stage) in self._predictions:
+            return self._predictions[arm, stage]
+        fit, inputs = self.nuisances.fit, self._inputs_with_surrogates if stage else self.inputs
+        prediction = fit.outcome_models[stage][arm].predict(inputs, fold_shares(self.fold, fit.n_folds))
         if self.nuisances.n_nodes <= _MOST_KEPT_NODES:
             weights = prediction.node_weights and cache(prediction.node_weights)
-            prediction = self._predictions[arm] = replace(prediction, node_weights=weights)
+            prediction = self._predictions[arm, stage] = replace(prediction, node_weights=weights)
         return prediction
 
     def standing_for_everyone(self) -> "Block":
@@ -89,11 +106,11 @@ class Block:
 
     def check_finite(self, arm: int) -> None:
         """Name the nuisance that made a score NaN, if one did."""
-        if not self.prediction(arm).mean.isfinite().all():
+        if not all(self.prediction(arm, stage).mean.isfinite().all() for stage in self.nuisances.stages):
             raise EstimationError("The outcome model predicted NaN. Check that learner, or use another.")
         if "raw_propensity" in vars(self) and not self.raw_propensity.isfinite().all():
             raise InputError(
-                "This estimand needs the propensity of unlabeled rows that have no treatment, and some are "
+                "This estimand needs the propensity of unlabeled rows, and some are "
                 "missing. Fill in the propensity column for every row."
             )
 
@@ -111,7 +128,11 @@ class Split:
 
     @staticmethod
     def of(study: Study, fit: CrossFit, device: torch.device) -> "Split":
-        nuisances, unlabeled = Nuisances(study.schema, to_device(fit, device), device), study.unlabeled
+        unlabeled = study.unlabeled
+        seen_share = unlabeled.n_with_treatment / unlabeled.n_rows if unlabeled.n_rows else 1.0
+        nuisances = Nuisances(
+            study.schema, to_device(fit, device), device, seen_share * study.reads_unlabeled_treatments
+        )
         pilot, scale, shards = unlabeled.sample[:PILOT_ROWS], 1.0, []
         if len(pilot) < unlabeled.n_rows:
             scale = unlabeled.total_weight / pilot.weight.sum()
@@ -125,11 +146,13 @@ class Split:
             self, labeled=[block.standing_for_everyone() for block in self.labeled], pilot=[], shards=[]
         )
 
-    def means(self) -> np.ndarray:
+    def means(self, stage: int) -> np.ndarray:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
-        arms = range(len(self.study.arms))
+        arms, stage = range(len(self.study.arms)), self.nuisances.stages[stage]
         for block in self.labeled:
             for arm in arms:
                 block.check_finite(arm)
-        by_block = [torch.stack([block.prediction(arm).mean for arm in arms], 1) for block in self.labeled]
+        by_block = [
+            torch.stack([block.prediction(arm, stage).mean for arm in arms], 1) for block in self.labeled
+        ]
         return torch.cat(by_block).cpu().numpy()

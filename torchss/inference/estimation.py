@@ -27,6 +27,7 @@ class Solution:
     targets: list[Target]
     joint: Joint
     labeled_only: Joint | None  # the pseudo-supervised estimator, if there are unlabeled rows
+    without_surrogates: Joint | None
     findings: list[Finding]
     averages_outcome: bool  # whether some component is linear in y
 
@@ -41,8 +42,8 @@ def solve_estimands(
 ) -> list[Solution]:
     estimations = [_Estimation(estimand, splits, only_arm, runtime) for estimand in estimands]
     everyone = [system for each in estimations for split in each.everyone for system in split.systems]
-    labeled_only = [system for each in estimations for split in each.labeled_only for system in split.systems]
-    joints = one_step(everyone + labeled_only, steps, runtime)
+    compared = [split for each in estimations for split in each.labeled_only + each.without_surrogates]
+    joints = one_step(everyone + [system for split in compared for system in split.systems], steps, runtime)
     if paper_variance and splits[0].study.unlabeled.n_rows:
         joints |= {
             system: replace(joints[system], cov=joints[system].makeup.labeled_cov) for system in everyone
@@ -59,13 +60,16 @@ class _SplitSystems:
     def systems(self) -> list[ScoreSystem]:
         return [self.main, *(system for _, system in self.bands.values())]
 
-    def on(self, split: Split) -> "_SplitSystems":
-        """The same scores, averaged over other rows."""
+    def without_surrogates(self, split: Split) -> "_SplitSystems":
+        """The same scores without the surrogates' term, averaged over these rows."""
+
+        def reduced(system: ScoreSystem) -> ScoreSystem:
+            return ScoreSystem(split, system.starts, [score.up_to(1) for score in system.scores])
+
         bands = {
-            position: (inversion, ScoreSystem(split, system.starts, system.scores))
-            for position, (inversion, system) in self.bands.items()
+            position: (inversion, reduced(system)) for position, (inversion, system) in self.bands.items()
         }
-        return _SplitSystems(ScoreSystem(split, self.main.starts, self.main.scores), bands)
+        return _SplitSystems(reduced(self.main), bands)
 
     def joint(self, joints: dict[ScoreSystem, Joint]) -> Joint:
         joint = joints[self.main]
@@ -91,10 +95,12 @@ class _Estimation:
         self.equation = estimand.equation(Columns.of(study))
         self.targets = _targets(estimand, study, only_arm)
         self.everyone = [self._systems(split) for split in splits]
+        pairs = list(zip(self.everyone, splits, strict=True))
         self.labeled_only = [
-            systems.on(systems.main.split.labeled_only())
-            for systems in self.everyone
-            if study.unlabeled.n_rows
+            full.without_surrogates(split.labeled_only()) for full, split in pairs if study.unlabeled.n_rows
+        ]
+        self.without_surrogates = [
+            full.without_surrogates(split) for full, split in pairs if study.uses_surrogates
         ]
 
     def _systems(self, split: Split) -> _SplitSystems:
@@ -120,6 +126,7 @@ class _Estimation:
             self.targets,
             pooled(self.everyone),
             labeled_only,
+            pooled(self.without_surrogates) if self.without_surrogates else None,
             self._doubts(),
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
         )

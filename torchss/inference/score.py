@@ -1,6 +1,11 @@
-"""The score of one arm: g = φ + (R / ρ) (1{T = t} / π) (ψ − φ)."""
+"""The score of one arm, where φ̃ knows the surrogates too, and is φ if there are none:
 
-from dataclasses import dataclass
+g = φ + (1{T = t} / π) (φ̃ − φ) + (R / ρ) (1{T = t} / π) (ψ − φ̃)
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -29,28 +34,34 @@ class Term:
 class Score:
     equation: Equation
     target: Target
-    conditional: Conditional
-    treatment_always_seen: bool
+    stages: Sequence[Conditional]  # φ, then φ̃
 
     def terms(self, block: Block, theta: Tensor) -> list[Term]:
-        target, phi = self.target, self.phi(block, theta)
-        member = target.membership(block) if self.treatment_always_seen else target.expected_membership(block)
-        terms = [Term(member, phi)]
+        phis = [self.phi(block, theta, stage) for stage in range(len(self.stages))]
+        terms = self._population(block, phis[0])
+        for phi, informed in pairwise(phis):
+            terms.append(Term(block.treatment_seen * self.target.inverse_propensity(block), informed, phi))
         if block.is_labeled:
-            psi, rho = self.psi(block, theta), block.labeling
-            terms.append(Term(target.inverse_propensity(block) / rho, psi, phi, labeled=True))
-            if (
-                not self.treatment_always_seen
-            ):  # the labeled rows correct the guess at who is in the population
-                terms.append(Term((target.membership(block) - member) / rho, phi, labeled=True))
+            weight = self.target.inverse_propensity(block) / block.labeling
+            terms.append(Term(weight, self.psi(block, theta), phis[-1], labeled=True))
         return terms
 
-    def phi(self, block: Block, theta: Tensor) -> Tensor:
-        return self.conditional(
-            block.prediction(self.target.arm), self.equation.features(block.inputs.x), theta
-        )
+    def _population(self, block: Block, phi: Tensor) -> list[Term]:
+        """φ on the population's rows. If blanks hide who is in it, the other rows correct a guess."""
+        member = self.target.membership(block)
+        if self.target.among is None or block.nuisances.seen_share == 1:
+            return [Term(member, phi)]
+        guess, by_labels = self.target.expected_membership(block), not block.nuisances.seen_share
+        return [Term(guess, phi), Term(block.treatment_seen * (member - guess), phi, labeled=by_labels)]
+
+    def up_to(self, n_stages: int) -> "Score":
+        return replace(self, stages=self.stages[:n_stages])
+
+    def phi(self, block: Block, theta: Tensor, stage: int = 0) -> Tensor:
+        prediction = block.prediction(self.target.arm, stage)
+        return self.stages[stage](prediction, self.equation.features(block.inputs.x), theta)
 
     def psi(self, block: Block, theta: Tensor) -> Tensor:
         # Rows of other arms get weight zero; they are given an outcome at which ψ is known to be defined.
-        y = torch.where(block.arm == self.target.arm, block.y, self.conditional.chord.ends[0])
+        y = torch.where(block.arm == self.target.arm, block.y, self.stages[0].chord.ends[0])
         return self.equation.evaluate(y, self.equation.features(block.inputs.x), theta)

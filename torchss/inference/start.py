@@ -52,11 +52,9 @@ class Start:
 
     def score(self, split: Split, theta: Tensor, runtime: Runtime) -> Score:
         """A plain regressor is trained on ψ at this θ."""
-        model = split.nuisances.fit.outcome_models[self.target.arm]
-        conditional = Conditional.of(model, self.chord, self.weighted.values(theta), runtime)
-        return Score(
-            self.weighted.equation, self.target, conditional, split.study.unlabeled.all_have_treatment
-        )
+        values, models = self.weighted.values(theta), split.nuisances.fit.outcome_models
+        stages = [Conditional.of(stage[self.target.arm], self.chord, values, runtime) for stage in models]
+        return Score(self.weighted.equation, self.target, stages)
 
     def doubts(self) -> list[Finding]:
         equation = self.weighted.equation

@@ -37,7 +37,7 @@ class ScoreSystem:
 
     @property
     def steps_are_cheap(self) -> bool:
-        return all(score.conditional.holds_everywhere for score in self.scores)
+        return all(stage.holds_everywhere for score in self.scores for stage in score.stages)
 
     def pilot_sums(self) -> Sums:
         summands, split = replace(self.summands, second_moments=False), self.split
@@ -61,7 +61,10 @@ class ScoreSystem:
     def refit(self, runtime: Runtime) -> None:
         if not self.steps_are_cheap:
             pairs = zip(self.starts, self.thetas, strict=True)
-            self.scores = [start.score(self.split, theta, runtime) for start, theta in pairs]
+            self.scores = [
+                start.score(self.split, theta, runtime).up_to(len(self.scores[0].stages))
+                for start, theta in pairs
+            ]
 
     def converge(self) -> None:
         """Repeat the step on the pilot rows, so that the step over all rows starts next to the root."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchss.data.rows import join
 from torchss.data.study import Study
 from torchss.errors import Finding
 from torchss.learners.models import OutcomeModel
@@ -37,7 +38,8 @@ class CrossFit:
     floor: np.ndarray  # (arms,) the clipping bounds
     labeling: np.ndarray  # ρ
     n_labeling_clipped: int
-    outcome_models: list[OutcomeModel]
+    # By stage, then by arm. Stage 0 knows the covariates, and stage 1, if there is one, the surrogates too.
+    outcome_models: list[list[OutcomeModel]]
     findings: list[Finding]
 
     @property
@@ -93,11 +95,25 @@ def _cross_fit(
     fitted = CrossFit(
         fold, cluster_folds(study, fold), model, propensity, floor, labeling, n_labeling_clipped, [], findings
     )
-    outcomes = OutcomeFolds(
-        labeled=training_folds(inputs, labeled, labeled.y[:, None], fold, outcome_seed, "outcome"),
-        arm=labeled.arm,
-        n_arms=len(study.arms),
-        inverse_probability=labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling),
-        population=np.vstack([labeled.x, study.unlabeled.sample.x[:_POPULATION_ROWS]]),
+    inverse_probability = labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling)
+    population, n_stages = (
+        join([labeled, study.unlabeled.sample[:_POPULATION_ROWS]]),
+        1 + study.uses_surrogates,
     )
-    return replace(fitted, outcome_models=learners.outcome.fit_outcome(outcomes, runtime.portion(0.4, 1)))
+
+    def fit_stage(stage: int) -> list[OutcomeModel]:
+        # Labeling may depend on the surrogates, and a model that does not see them must be weighted for that.
+        biased = stage + 1 < n_stages and np.ptp(labeling) > 0
+        rows = replace(labeled, weight=labeled.weight / labeling) if biased else labeled
+        inputs = study.schema.inputs(rows, with_surrogates=stage > 0)
+        outcomes = OutcomeFolds(
+            labeled=training_folds(inputs, rows, rows.y[:, None], fold, outcome_seed, "outcome"),
+            arm=rows.arm,
+            n_arms=len(study.arms),
+            inverse_probability=inverse_probability * (labeling / labeling.mean() if biased else 1),
+            population=study.schema.inputs(population, with_surrogates=stage > 0).x,
+        )
+        portion = runtime.portion(0.4, 1).portion(stage / n_stages, (stage + 1) / n_stages)
+        return learners.outcome.fit_outcome(outcomes, portion)
+
+    return replace(fitted, outcome_models=[fit_stage(stage) for stage in range(n_stages)])

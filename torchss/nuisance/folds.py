@@ -1,6 +1,7 @@
 """Which rows are held out together, and which rows each fold's model trains on."""
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -22,8 +23,8 @@ _PREDICTED_ROWS = 8_192  # at a time, which bounds a model's memory
 def assign_folds(study: Study, n_folds: int, random: np.random.Generator) -> np.ndarray:
     """Folds stratified by arm that hold whole clusters. They never depend on an outcome."""
     arm, cluster = study.labeled.arm, study.labeled.cluster
-    if study.given_folds is not None:
-        fold = study.given_folds
+    if study.roles.folds is not None:
+        fold = study.labeled.given_fold
         if study.n_clusters and np.unique([cluster, fold], axis=1).shape[1] > len(np.unique(cluster)):
             raise InputError("The given folds split a cluster. Give all rows of a cluster the same fold.")
     else:
@@ -66,6 +67,13 @@ def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
     if study.n_clusters:
         folds[study.labeled.cluster] = fold
     return folds
+
+
+def spare_folds(rows: Rows, n_folds: int, seed: int) -> np.ndarray:
+    """Folds for unlabeled rows. A hash of the cluster or position gives a streamed row the same one in each pass."""
+    key = np.where(rows.cluster < 0, rows.position, rows.cluster).astype(np.uint64) + np.uint64(seed)
+    hashed = (pd.util.hash_array(key) % np.uint64(n_folds)).astype(np.int64)
+    return np.where((rows.given_fold < 0) | (rows.cluster >= 0), hashed, rows.given_fold)
 
 
 def with_unlabeled(study: Study, fold: np.ndarray, unlabeled: Rows) -> tuple[Rows, np.ndarray]:

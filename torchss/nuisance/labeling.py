@@ -25,7 +25,7 @@ def labeling_inputs(study: Study, rows: Rows) -> Inputs:
     name = study.roles.weights
     if name is not None and np.ptp(rows.weight) > 0 and name not in (study.roles.covariates or ()):
         columns[name] = np.log(rows.weight / study.labeled.weight.mean())
-    return with_numbers(study.schema.inputs(rows), columns)
+    return with_numbers(study.schema.inputs(rows, with_surrogates=True), columns)
 
 
 def labeling_chances(

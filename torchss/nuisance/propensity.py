@@ -14,7 +14,7 @@ from torchss.data.unlabeled import Shard
 from torchss.errors import Finding, InputError, fact
 from torchss.learners.models import DeviceInputs, FoldModel
 from torchss.learners.stacked import StackedLearner, TrainingFolds
-from torchss.nuisance.folds import NO_FOLD, fold_shares, training_folds, with_unlabeled
+from torchss.nuisance.folds import NO_FOLD, fold_shares, spare_folds, training_folds, with_unlabeled
 from torchss.nuisance.levels import LEVEL, LOWEST_CHANCE, arm_factors, arm_levels
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
@@ -28,10 +28,16 @@ class LearnedPropensity:
     model: FoldModel
     n_folds: int  # 1 when fitted on the unlabeled rows alone
     n_rows: int  # how many rows took part in the fit
+    spare_seed: int | None  # of the unlabeled rows' folds; None if their treatments are never weighted
     factors: np.ndarray | None = None  # (labeled folds, arms) multipliers of the odds, if the level was off
 
     def predict(self, rows: Rows, inputs: DeviceInputs, fold: Tensor) -> Tensor:
-        return self.shifted(self.model.predict(inputs, fold_shares(fold, self.n_folds)), fold)
+        """For unlabeled rows, whose `fold` is that of their cluster's labeled rows."""
+        held_out = fold
+        if self.spare_seed is not None:
+            spare = as_tensor(spare_folds(rows, self.n_folds, self.spare_seed), fold.device)
+            held_out = torch.where(fold == NO_FOLD, spare, fold)
+        return self.shifted(self.model.predict(inputs, fold_shares(held_out, self.n_folds)), fold)
 
     def shifted(self, chance: Tensor, fold: Tensor) -> Tensor:
         if self.factors is None:
@@ -50,16 +56,18 @@ def propensity_folds(
     labeled, sample = study.labeled, study.unlabeled.sample
     seen = sample if (sample.arm >= 0).all() else sample[sample.arm >= 0]
     plenty = len(seen) >= UNLABELED_ONLY_RATIO * len(labeled) and len(np.unique(seen.arm)) == len(study.arms)
-    if plenty and labeled_at_random and not study.n_clusters:
+    if plenty and labeled_at_random and not study.n_clusters and not study.uses_surrogates:
         rows, folds = seen, np.full(len(seen), NO_FOLD)
     elif labeled_at_random:
         rows, folds = with_unlabeled(study, fold, seen)
-    elif study.unlabeled.nearly_all_have_treatment and len(seen):
+    elif study.reads_unlabeled_treatments and len(seen):
         # Together the rows represent the population, once the sample stands for all unlabeled rows.
         seen = replace(seen, weight=seen.weight * study.unlabeled.n_rows / len(seen))
         rows, folds = with_unlabeled(study, fold, seen)
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
+    if study.uses_surrogates:  # unlabeled rows are then weighted too, so they too are held out
+        folds = np.where(folds == NO_FOLD, spare_folds(rows, fold.max() + 1, seed), folds)
     return training_folds(study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity")
 
 
@@ -67,17 +75,20 @@ def fit_propensity(
     study: Study, learner: StackedLearner, folds: TrainingFolds, runtime: Runtime
 ) -> LearnedPropensity:
     n_folds, n_rows = folds.train.shape
+    spare_seed = folds.seed if study.uses_surrogates else None
     if not runtime.distributed:
-        return LearnedPropensity(learner.fit_classes(folds, len(study.arms), runtime), n_folds, n_rows)
+        return LearnedPropensity(
+            learner.fit_classes(folds, len(study.arms), runtime), n_folds, n_rows, spare_seed
+        )
     if n_folds > 1 or not study.unlabeled.shards:
         raise InputError(
             "Several devices only train a propensity on unlabeled rows that are too many to hold, and only when "
-            "those have a treatment, labeling is random and there are no clusters. This fit needs one device: "
-            "drop devices, num_nodes and strategy from trainer, or give devices=[index]."
+            "those have a treatment, labeling is random and there are no clusters or surrogates. This fit needs "
+            "one device: drop devices, num_nodes and strategy from trainer, or give devices=[index]."
         )
     readers = [partial(_rows_with_treatment, shard) for shard in study.unlabeled.shards]
     model = learner.fit_distributed(folds, readers, len(study.arms), runtime)
-    return LearnedPropensity(model, n_folds, study.unlabeled.n_with_treatment)
+    return LearnedPropensity(model, n_folds, study.unlabeled.n_with_treatment, spare_seed)
 
 
 def with_right_level(

@@ -88,7 +88,7 @@ class Effects:
             log_scale,
         )
         intervals, null = self._intervals(solution.joint, function), np.zeros(len(names))
-        estimates = Estimates(tuple(names), intervals, null, subject, arms, None, sizes, self.findings)
+        estimates = Estimates(tuple(names), intervals, null, subject, arms, None, sizes, None, self.findings)
         if solution.labeled_only is None:
             return estimates
         alone = replace(
@@ -98,7 +98,12 @@ class Effects:
             arms={level: arm.labeled_only or arm for level, arm in arms.items()},
             sizes=replace(sizes, n_unlabeled=0, spread=1.0),
         )
-        return replace(estimates, labeled_only=alone)
+        plain = None
+        if solution.without_surrogates is not None:
+            plain = replace(
+                estimates, intervals=self._intervals(solution.without_surrogates, function), arms={}
+            )
+        return replace(estimates, labeled_only=alone, without_surrogates=plain)
 
     def _intervals(self, joint: Joint, function: Callable[[Tensor], Tensor]) -> Intervals:
         derived, are_risks = Derived.of(joint, function), self.solution.equation.are_risks and not self.plain

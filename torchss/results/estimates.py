@@ -11,7 +11,7 @@ from scipy.stats import norm
 from torchss.errors import Finding, doubt, fact
 from torchss.results.delta import Derived
 from torchss.results.intervals import Intervals, critical_value, largest_errors
-from torchss.results.planning import Sizes
+from torchss.results.planning import Sizes, VarianceLaw
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
 _MOST_SKEWNESS = 0.4  # past it the expansion behind the correction fails
@@ -38,6 +38,7 @@ class Estimates:
     arms: dict[Hashable, "Estimates"]
     labeled_only: "Estimates | None"
     sizes: Sizes
+    without_surrogates: "Estimates | None"
     inherited: tuple[Finding, ...]  # about the fit and the estimand
 
     @property
@@ -73,6 +74,18 @@ class Estimates:
             )
         if (outside := intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)).any():
             yield doubt("risk_outside", names=names[outside].tolist())
+
+    def equivalent_labels(self) -> np.ndarray:
+        """(d,) labels that would give these standard errors without the surrogates, in a study of as many rows.
+
+        At most the number of rows, and NaN for a quantile at a point mass.
+        """
+        assert self.without_surrogates is not None
+        plain, n_rows = self.without_surrogates.derived, self.sizes.n_labeled + self.sizes.n_unlabeled
+        law = VarianceLaw.of(plain, self.sizes, None)
+        room = self.derived.error**2 - law.floor - law.per_row / n_rows
+        labels = np.divide(law.per_label, room, out=np.full(len(room), np.inf), where=room > 0)
+        return np.where(plain.inverted | self.derived.inverted, np.nan, labels.clip(max=n_rows))
 
     def limits(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
         z = critical_value(level)

@@ -41,11 +41,6 @@ class VarianceLaw:
 
     @staticmethod
     def of(derived: Derived, sizes: Sizes, n_clusters: int | None) -> "VarianceLaw":
-        if derived.inverted.any():
-            raise InputError(
-                "The interval of a quantile at a point mass does not shrink smoothly, so it cannot be planned. "
-                "Plan for CDF at that value."
-            )
         if n_clusters is not None and not sizes.n_clusters:
             raise InputError(
                 "n_clusters was given, and this fit has no clusters. Drop it, or fit with cluster=."

@@ -2,7 +2,7 @@
 
 import io
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -110,3 +110,15 @@ def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callab
         else:
             built.append(Record(kind, {name: resolve(item) for name, item in entry["fields"].items()}))
     return resolve(tree["root"])
+
+
+def each_record(root: Any, kind: str) -> Iterator[Record]:
+    seen: dict[Record, None] = {}
+
+    def visit(value: Any) -> None:
+        if isinstance(value, Record) and value not in seen:
+            seen[value] = None
+            map_leaves(value.fields, visit)
+
+    map_leaves(root, visit)
+    return (record for record in seen if record.kind == kind)

@@ -2,9 +2,9 @@
 
 TEMPLATES = {
     "recorded": "{text}",
-    "id_left_out": "Covariate {column!r} has another label in nearly every row, like an ID column, and was left out. "
-    "List the covariates without it.",
-    "id_column": "Covariate {column!r} looks like an ID column. List the covariates without it.",
+    "id_left_out": "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. "
+    "Leave it out of the list.",
+    "id_column": "{role} {column!r} looks like an ID column. Leave it out of the list.",
     "copies_removed": "{rows:,} unlabeled rows are copies of labeled rows, and were left out so that nobody counts "
     "twice. Remove the labeled rows from the unlabeled ones to silence this.",
     "labeled_rows_recur": "At least {rows:,} labeled rows seem to recur among the unlabeled rows, more than chance "

@@ -15,16 +15,20 @@ TEMPLATES = {
     "like them are barely represented: label more of them, or restrict the study.",
     "labeling_test": "Labeled against unlabeled rows: permutation test p = {p:.2g}.",
     "labeling_not_random": "Labeled and unlabeled rows differ in distribution (p = {p:.2g}), most in {column!r}, so "
-    "the estimate may be biased. If labeling depended only on the treatment, covariates and weights, use "
+    "the estimate may be biased. If labeling depended only on the treatment, covariates, surrogates and weights, use "
     "labeling='estimate' (--labeling estimate), or give the labeling probabilities.",
     "treatment_leak": "Covariate {column!r} all but determines the treatment. If it is a copy or a consequence of "
     "it, leave it out; if not, the arms do not overlap.",
     "outcome_leak": "Covariate {column!r} all but determines the outcome. If it was measured after the treatment, "
-    "leave it out: it would hide the effect.",
+    "it would hide the effect: move it to surrogates (--surrogates), where it narrows the interval.",
     "weights_unused": "{learner} takes no sample weights, so the {role} model is fitted without them. If the weights "
     "depend on the treatment, use a learner that takes them.",
     "joint_outcome_leak": "Covariates {columns} together all but reproduce the outcome. Leave out those measured "
-    "after the treatment: they hide the effect.",
+    "after the treatment, or move them to surrogates (--surrogates): as covariates they hide the effect.",
+    "surrogate_fit": "The surrogates explain {share:.0%} of the outcome's variance that the covariates leave.",
+    "surrogates_idle": "The surrogates are not used, since every row is labeled.",
+    "surrogate_is_outcome": "The surrogate {column!r} equals the outcome on every labeled row. If it was corrected or "
+    "filled in from the labels, the interval is wrong: give its values as they were before labeling.",
     "propensity_level": "The known propensity of arm {arm!r} averages {expected:.1%}, but {observed:.1%} of the rows "
     "are in that arm, so the interval may be wrong. Correct it, or leave out propensity_model to have it learned.",
     "propensity_shifted": "The learned propensity of arm {arm!r} averaged {expected:.1%} where the labeled rows show "

@@ -15,22 +15,22 @@ from torchss.io.table import Table
 from torchss.storage.layouts.layout import by_fields
 
 LAYOUTS = [
+    by_fields("study", Study, "roles arms schema labeled unlabeled n_clusters notes findings"),
     by_fields(
-        "study", Study, "roles arms schema labeled positions given_folds unlabeled n_clusters notes findings"
-    ),
-    by_fields(
-        "roles", Roles, "outcome treatment covariates categorical cluster weights labeling folds propensities"
+        "roles",
+        Roles,
+        "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates",
     ),
     by_fields("finding", Finding, "code values warns"),
-    by_fields("schema", Schema, "parser covariates arm_of_code"),
+    by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code"),
     by_fields("parser", Parser, "fields"),
     by_fields("field", Field, "name role kind in_unlabeled codes levels closed"),
     by_fields("covariate", Covariate, "name levels n_missing fill start"),
-    by_fields("rows", Rows, "x y arm weight cluster known_propensity known_labeling"),
+    by_fields("rows", Rows, "x s y arm weight cluster known_propensity known_labeling given_fold position"),
     by_fields("inputs", Inputs, "x", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
-    by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped"),
+    by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
     by_fields("table", Table, "name columns parts streamed decimal likely_decimal day_first notes"),
     by_fields("parquet_part", ParquetPart, "name path partition"),
     by_fields("delimited_part", DelimitedPart, "name path encoding delimiter skip_lines columns blank_rows"),

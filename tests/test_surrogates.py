@@ -1,0 +1,178 @@
+"""The surrogates' term against NumPy, and in every design."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import assert_same, linear_fit, simulated
+from scipy.special import expit
+from test_reference import logistic
+
+import torchss
+from torchss import InputError, TorchssWarning
+from torchss.learners import Forest, KernelSmoother, Linear, Networks
+
+ATE, ATT = torchss.ATE(), torchss.ATT()
+
+
+def study(n=400, size=2400, seed=0):
+    """The surrogate is the outcome with noise, and an error that differs by arm. Every effect is 1."""
+    data = simulated(size, 0, seed, p=2)
+    data["s"] = data.y + 0.4 * np.random.default_rng(seed).standard_normal(size) - 2 * data.t
+    return data.assign(y=data.y.where(data.index < n))
+
+
+def transcription(data, arm, among_treated):
+    labeled, t, fold, y = data.y.notna().to_numpy(), data.t.to_numpy(), data.fold.to_numpy(), data.y.to_numpy()
+    x = np.c_[np.ones(len(data)), data.x1, data.x2]
+    pi, phis = np.zeros(len(data)), [np.zeros(len(data)), np.zeros(len(data))]
+    for k in range(3):
+        pi[fold == k] = expit(x[fold == k] @ logistic(x[fold != k], t[fold != k]))
+        train = labeled & (t == arm) & (fold != k)
+        for phi, design in zip(phis, (x, np.c_[x, data.s]), strict=True):
+            phi += design @ np.linalg.lstsq(design[train], y[train])[0] * np.where(labeled, fold == k, 1 / 3)
+    member, tilt = (t, pi) if among_treated else (np.ones(len(t)), 1)
+    weight = (t == arm) * tilt / (pi if arm else 1 - pi)
+    g = member * phis[0] + weight * (phis[1] - phis[0]) + weight * np.nan_to_num(y - phis[1]) / labeled.mean()
+    theta = g.sum() / member.sum()
+    return theta, (g - member * theta) / member.mean()
+
+
+@pytest.mark.parametrize("size", [1200, 5000])
+@pytest.mark.parametrize("estimand", [ATE, ATT], ids=repr)
+def test_matches_numpy(estimand, size):
+    data = study(size=size).assign(fold=lambda rows: rows.index % 3)
+    result = linear_fit(data, surrogates=["s"], folds="fold").estimate(estimand)
+    (control, before), (treated, after) = (transcription(data, arm, estimand is ATT) for arm in (0, 1))
+    assert result.estimate[0] == pytest.approx(treated - control, abs=1e-8)
+    assert result.std_error[0] == pytest.approx((after - before).std() / size**0.5, abs=1e-8)
+
+
+@pytest.mark.parametrize("learner", [Linear(), Networks(0.4), KernelSmoother(), Forest(10)], ids=repr)
+def test_every_kind_of_learner_gains_and_never_sees_a_rows_own_outcome(learner):
+    data = study()
+    fit = linear_fit(data, surrogates="s", outcome_model=learner, n_folds=2)
+    for result in fit.estimate([ATE, torchss.QTE(0.5)]):
+        assert abs(result.estimate[0] - 1) < 3 * result.std_error[0]
+        assert result.std_error[0] < 0.85 * result.labeled_only.std_error[0]
+    with pytest.warns(TorchssWarning):
+        changed = linear_fit(data.assign(y=data.y.mask(data.index == 7, 500.0)), surrogates="s", outcome_model=learner, n_folds=2)
+    before, after = fit.predictions(), changed.predictions()
+    np.testing.assert_allclose(after.loc[7], before.loc[7], rtol=0, atol=1e-12)
+    assert not np.allclose(after.with_surrogates, before.with_surrogates)
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+@pytest.mark.parametrize("clustered", [False, True])
+def test_an_unlabeled_rows_treatment_never_trains_its_weight(clustered):
+    class Memory(torchss.learners.Learner):
+        def fit(self, rows):
+            def predict(inputs):
+                assert not np.isin(inputs.x[:, 0], rows.inputs.x[:, 0]).any()
+                asked.append(len(inputs))
+                return np.full((len(inputs), 2), 0.5)
+
+            return predict
+
+    data, asked = study(200, 3000), []
+    options = {"cluster": "ward"} if clustered else {}
+    data = data.assign(ward=data.index // 5) if clustered else data
+    linear_fit(data, surrogates="s", propensity_model=Memory(), **options).estimate(ATE)
+    assert sum(asked) >= 3000
+
+
+def test_the_gain_is_stated_in_labels(tmp_path):
+    fit = linear_fit(study(400, 8000), surrogates="s")
+    result = fit.estimate(ATE)
+    stated = " ".join(result.summary().split()).split("as precise as ")[1].split()[0]
+    actual = linear_fit(study(int(stated.replace(",", "")), 8000).drop(columns="s")).estimate(ATE)
+    assert actual.std_error == pytest.approx(result.std_error, rel=0.15)
+    larger = linear_fit(study(1600, 8000), surrogates="s").estimate(ATE)
+    assert result.expected_width(1600, 6400) == pytest.approx(np.ptp(larger.conf_int()), rel=0.1)
+    fit.report(tmp_path / "report.html")
+    assert f"as precise as {stated} labels without them" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_categories_missing_values_arms_clusters_and_weights():
+    data = study(900, 4500)
+    data = data.assign(
+        code=pd.cut(data.s, 8).astype(str),
+        s=data.s.mask(data.index % 7 == 0),
+        t=np.where(data.index % 3 == 0, 2 * data.t, data.t),
+        ward=data.index % 150,
+        w=1 + data.index % 2,
+    )
+    result = linear_fit(data, surrogates=["s", "code"], cluster="ward", weights="w").estimate(ATE)
+    assert (np.abs(result.estimate - 1) < 3 * result.std_error).all()
+    assert (result.std_error < 0.8 * result.labeled_only.std_error).all()
+    assert "s (643)" in result.summary() and "code (8 levels)" in result.summary()
+
+
+@pytest.mark.parametrize("labeling", ["chance", "estimate"])
+def test_labeling_may_depend_on_a_surrogate(labeling):
+    data = study(8000, 8000).assign(chance=lambda rows: expit(-2 + 0.5 * rows.s))
+    data["y"] = data.y.where(np.random.default_rng(1).random(8000) < data.chance)
+    fit = linear_fit(data, "y", "t", ["x1", "x2"], surrogates="s", labeling=labeling)
+    arm = fit.estimate(ATE).arms[1]
+    assert abs(arm.estimate[0]) < 3 * arm.std_error[0] < 0.15
+    assert abs(np.mean(fit.predictions()["outcome[1]"] - (data.x1 + data.x2).loc[fit.predictions().index])) < 0.15
+    with pytest.warns(TorchssWarning, match="most in 's'"):
+        linear_fit(data.drop(columns="chance"), surrogates="s")
+
+
+def test_a_few_blank_treatments_cost_little():
+    data = study()
+    whole, blanks = (
+        linear_fit(rows, surrogates="s").estimate([ATE, ATT]) for rows in (data, data.assign(t=data.t.mask(data.index > 2300)))
+    )
+    for full, holed in zip(whole, blanks, strict=True):
+        assert abs(holed.estimate - full.estimate) < 0.6 * full.std_error
+        assert holed.std_error == pytest.approx(full.std_error, rel=0.08)
+
+
+def test_without_a_treatment_a_surrogate_is_a_prediction():
+    data = study().drop(columns="t")
+    result = linear_fit(data, treatment=None, surrogates="s").estimate(torchss.Mean())
+    assert_same(result, linear_fit(data, treatment=None).estimate(torchss.Mean()))
+
+
+def test_streamed_and_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 1000)
+    data = study()
+    data[1000:].drop(columns="y").to_parquet(tmp_path / "rest.parquet")
+    streamed = linear_fit(data[:1000], unlabeled=tmp_path / "rest.parquet", surrogates="s")
+    streamed.save(tmp_path / "fit")
+    for estimand in (ATE, torchss.QTE(0.5)):
+        expected = linear_fit(data, surrogates="s").estimate(estimand)
+        assert_same(streamed.estimate(estimand), expected)
+        assert_same(torchss.load(tmp_path / "fit").estimate(estimand), expected)
+
+
+def test_with_every_row_labeled_nothing_changes():
+    data = study(400, 400)
+    assert_same(linear_fit(data, surrogates="s").estimate(ATE), linear_fit(data.drop(columns="s")).estimate(ATE), 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: {"covariates": ["x1", "s"]}, "both a surrogate and a covariate"),
+        (lambda d: {"surrogates": ["y"]}, "outcome 'y' is among the surrogates"),
+        (lambda d: {"surrogates": ["ss"]}, "Did you mean 's'"),
+        (lambda d: {"data": d.assign(s=d.s.where(d.y.notna()))}, "100% of the labeled rows and 0% of the others"),
+        (lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="s")}, "surrogate column 's' is not in"),
+        (lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="t")}, "Supply their treatments"),
+        (lambda d: {"data": d.assign(p=0.5 + 0 * d.y), "propensity_model": "p"}, "known propensity too"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(InputError, match=message):
+        linear_fit(**{"data": study(), "surrogates": ["s"]} | change(study()))
+
+
+def test_warnings_about_columns_that_look_like_the_outcome():
+    data = study()
+    with pytest.warns(TorchssWarning) as caught:
+        linear_fit(data.assign(s=data.y.fillna(data.s + 2 * data.t)), surrogates="s")
+    assert any("'s' equals the outcome on every labeled row" in str(w.message) for w in caught)
+    with pytest.warns(TorchssWarning, match="move (it|them) to surrogates"):
+        linear_fit(data.assign(s=(0.5 * data.y + 0.5 * (data.s + 2 * data.t)).fillna(data.s + 2 * data.t)))
