@@ -22,7 +22,12 @@ def study(n=400, size=2400, seed=0):
 
 
 def transcription(data, arm, among_treated):
-    labeled, t, fold, y = data.y.notna().to_numpy(), data.t.to_numpy(), data.fold.to_numpy(), data.y.to_numpy()
+    labeled, t, fold, y = (
+        data.y.notna().to_numpy(),
+        data.t.to_numpy(),
+        data.fold.to_numpy(),
+        data.y.to_numpy(),
+    )
     x = np.c_[np.ones(len(data)), data.x1, data.x2]
     pi, phis = np.zeros(len(data)), [np.zeros(len(data)), np.zeros(len(data))]
     for k in range(3):
@@ -55,7 +60,12 @@ def test_every_kind_of_learner_gains_and_never_sees_a_rows_own_outcome(learner):
         assert abs(result.estimate[0] - 1) < 3 * result.std_error[0]
         assert result.std_error[0] < 0.85 * result.labeled_only.std_error[0]
     with pytest.warns(TorchssWarning):
-        changed = linear_fit(data.assign(y=data.y.mask(data.index == 7, 500.0)), surrogates="s", outcome_model=learner, n_folds=2)
+        changed = linear_fit(
+            data.assign(y=data.y.mask(data.index == 7, 500.0)),
+            surrogates="s",
+            outcome_model=learner,
+            n_folds=2,
+        )
     before, after = fit.predictions(), changed.predictions()
     np.testing.assert_allclose(after.loc[7], before.loc[7], rtol=0, atol=1e-12)
     assert not np.allclose(after.with_surrogates, before.with_surrogates)
@@ -89,7 +99,9 @@ def test_the_gain_is_stated_in_labels(tmp_path):
     larger = linear_fit(study(1600, 8000), surrogates="s").estimate(ATE)
     assert result.expected_width(1600, 6400) == pytest.approx(np.ptp(larger.conf_int()), rel=0.1)
     fit.report(tmp_path / "report.html")
-    assert f"as precise as {stated} labels without them" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"as precise as {stated} labels without them" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_categories_missing_values_arms_clusters_and_weights():
@@ -114,7 +126,10 @@ def test_labeling_may_depend_on_a_surrogate(labeling):
     fit = linear_fit(data, "y", "t", ["x1", "x2"], surrogates="s", labeling=labeling)
     arm = fit.estimate(ATE).arms[1]
     assert abs(arm.estimate[0]) < 3 * arm.std_error[0] < 0.15
-    assert abs(np.mean(fit.predictions()["outcome[1]"] - (data.x1 + data.x2).loc[fit.predictions().index])) < 0.15
+    assert (
+        abs(np.mean(fit.predictions()["outcome[1]"] - (data.x1 + data.x2).loc[fit.predictions().index]))
+        < 0.15
+    )
     with pytest.warns(TorchssWarning, match="most in 's'"):
         linear_fit(data.drop(columns="chance"), surrogates="s")
 
@@ -122,7 +137,8 @@ def test_labeling_may_depend_on_a_surrogate(labeling):
 def test_a_few_blank_treatments_cost_little():
     data = study()
     whole, blanks = (
-        linear_fit(rows, surrogates="s").estimate([ATE, ATT]) for rows in (data, data.assign(t=data.t.mask(data.index > 2300)))
+        linear_fit(rows, surrogates="s").estimate([ATE, ATT])
+        for rows in (data, data.assign(t=data.t.mask(data.index > 2300)))
     )
     for full, holed in zip(whole, blanks, strict=True):
         assert abs(holed.estimate - full.estimate) < 0.6 * full.std_error
@@ -149,7 +165,9 @@ def test_streamed_and_saved(tmp_path, monkeypatch):
 
 def test_with_every_row_labeled_nothing_changes():
     data = study(400, 400)
-    assert_same(linear_fit(data, surrogates="s").estimate(ATE), linear_fit(data.drop(columns="s")).estimate(ATE), 0)
+    assert_same(
+        linear_fit(data, surrogates="s").estimate(ATE), linear_fit(data.drop(columns="s")).estimate(ATE), 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,8 +176,14 @@ def test_with_every_row_labeled_nothing_changes():
         (lambda d: {"covariates": ["x1", "s"]}, "both a surrogate and a covariate"),
         (lambda d: {"surrogates": ["y"]}, "outcome 'y' is among the surrogates"),
         (lambda d: {"surrogates": ["ss"]}, "Did you mean 's'"),
-        (lambda d: {"data": d.assign(s=d.s.where(d.y.notna()))}, "100% of the labeled rows and 0% of the others"),
-        (lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="s")}, "surrogate column 's' is not in"),
+        (
+            lambda d: {"data": d.assign(s=d.s.where(d.y.notna()))},
+            "100% of the labeled rows and 0% of the others",
+        ),
+        (
+            lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="s")},
+            "surrogate column 's' is not in",
+        ),
         (lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="t")}, "Supply their treatments"),
         (lambda d: {"data": d.assign(p=0.5 + 0 * d.y), "propensity_model": "p"}, "known propensity too"),
     ],

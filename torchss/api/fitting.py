@@ -79,7 +79,7 @@ def fit(
         cluster: A column of groups whose rows are dependent.
         weights: A column of positive survey weights.
         labeling: ``"random"``; ``"estimate"`` if the chance of being labeled depends on treatment,
-            covariates and weights; or a column of known labeling probabilities.
+            covariates, surrogates and weights; or a column of known labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.

@@ -79,7 +79,7 @@ def _listed(names: Sequence[str]) -> str:
 def _propensity_rows(study: Study, fit: CrossFit) -> str:
     if not fit.propensity_model.n_rows:
         return ""
-    unlabeled, cross_fitted = study.unlabeled, fit.propensity_model.n_folds > 1
+    unlabeled, cross_fitted = study.unlabeled, fit.propensity_model.saw_labeled
     used = fit.propensity_model.n_rows - len(study.labeled) * cross_fitted
     if not used:
         text = ", cross-fitted on the labeled rows"

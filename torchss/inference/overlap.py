@@ -22,12 +22,13 @@ def extrapolation_cov(start: Start, score: Score, theta: Tensor, labeled: Sequen
     clipped = torch.cat([block.raw_propensity[:, arm] < block.propensity[:, arm] for block in labeled])
     if among == arm or clipped.sum() <= MOST_CLIPPED_SHARE * len(clipped):
         return theta.new_zeros(len(theta), len(theta))
+    stage = len(score.stages) - 1  # what the surrogates tell is seen on the region's unlabeled rows too
     arms = torch.cat([block.arm for block in labeled])
     population = torch.cat([block.weight / block.labeling for block in labeled])
     if among is not None:
         population = population * (arms == among)
     share = population[clipped].sum() / population.sum()
-    residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta) for block in labeled])[
+    residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta, stage) for block in labeled])[
         arms == arm
     ]
     spread = residuals.T @ (start.weighted.sample.weight[:, None] * residuals)

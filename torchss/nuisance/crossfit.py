@@ -9,7 +9,7 @@ from torchss.data.study import Study
 from torchss.errors import Finding
 from torchss.learners.models import OutcomeModel
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
-from torchss.nuisance.folds import assign_folds, cluster_folds, out_of_fold, training_folds
+from torchss.nuisance.folds import NO_FOLD, assign_folds, cluster_folds, out_of_fold, training_folds
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import labeling_chances
 from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds, with_right_level
@@ -84,9 +84,11 @@ def _cross_fit(
         model, propensity = learners.propensity, learners.propensity.values(labeled)
     else:
         at_random = learners.labeling is None and study.roles.labeling is None
-        folds = propensity_folds(study, fold, labeling, at_random, propensity_seed)
-        model = fit_propensity(study, learners.propensity, folds, runtime.portion(0.1, 0.4))
-        propensity = out_of_fold(model.model, inputs, fold, model.n_folds, runtime)
+        folds, saw_labeled = propensity_folds(study, fold, labeling, at_random, propensity_seed)
+        model = fit_propensity(study, learners.propensity, folds, saw_labeled, runtime.portion(0.1, 0.4))
+        propensity = out_of_fold(
+            model.model, inputs, np.where(saw_labeled, fold, NO_FOLD), model.n_folds, runtime
+        )
         model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
         findings += learners.propensity.doubts(folds) + shifted
 

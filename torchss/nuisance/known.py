@@ -26,6 +26,7 @@ class KnownPropensity:
 
     n_folds = 1
     n_rows = 0
+    saw_labeled = False
 
     def values(self, rows: Rows) -> np.ndarray:
         given = [

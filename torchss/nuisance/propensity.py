@@ -21,12 +21,14 @@ from torchss.runtime.execution import Runtime
 
 # With this many unlabeled rows per labeled one, the error of a propensity fitted on them alone is negligible.
 UNLABELED_ONLY_RATIO = 10
+_SPARE_FOLDS = 2  # half of so many rows is still plenty, and each further fold costs a training
 
 
 @dataclass(frozen=True)
 class LearnedPropensity:
     model: FoldModel
-    n_folds: int  # 1 when fitted on the unlabeled rows alone
+    n_folds: int  # 1 when no row had to be held out
+    saw_labeled: bool
     n_rows: int  # how many rows took part in the fit
     spare_seed: int | None  # of the unlabeled rows' folds; None if their treatments are never weighted
     factors: np.ndarray | None = None  # (labeled folds, arms) multipliers of the odds, if the level was off
@@ -52,12 +54,14 @@ class LearnedPropensity:
 
 def propensity_folds(
     study: Study, fold: np.ndarray, labeling: np.ndarray, labeled_at_random: bool, seed: int
-) -> TrainingFolds:
+) -> tuple[TrainingFolds, bool]:
+    """The training sets, and whether labeled rows are among them."""
     labeled, sample = study.labeled, study.unlabeled.sample
     seen = sample if (sample.arm >= 0).all() else sample[sample.arm >= 0]
     plenty = len(seen) >= UNLABELED_ONLY_RATIO * len(labeled) and len(np.unique(seen.arm)) == len(study.arms)
-    if plenty and labeled_at_random and not study.n_clusters and not study.uses_surrogates:
-        rows, folds = seen, np.full(len(seen), NO_FOLD)
+    n_folds, fixed = fold.max() + 1, study.uses_surrogates and study.roles.folds is not None
+    if plenty and labeled_at_random and not study.n_clusters and not fixed:
+        rows, folds, n_folds = seen, np.full(len(seen), NO_FOLD), _SPARE_FOLDS
     elif labeled_at_random:
         rows, folds = with_unlabeled(study, fold, seen)
     elif study.reads_unlabeled_treatments and len(seen):
@@ -67,18 +71,20 @@ def propensity_folds(
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
     if study.uses_surrogates:  # unlabeled rows are then weighted too, so they too are held out
-        folds = np.where(folds == NO_FOLD, spare_folds(rows, fold.max() + 1, seed), folds)
-    return training_folds(study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity")
+        folds = np.where(folds == NO_FOLD, spare_folds(rows, n_folds, seed), folds)
+    return training_folds(
+        study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity"
+    ), rows is not seen
 
 
 def fit_propensity(
-    study: Study, learner: StackedLearner, folds: TrainingFolds, runtime: Runtime
+    study: Study, learner: StackedLearner, folds: TrainingFolds, saw_labeled: bool, runtime: Runtime
 ) -> LearnedPropensity:
     n_folds, n_rows = folds.train.shape
     spare_seed = folds.seed if study.uses_surrogates else None
     if not runtime.distributed:
         return LearnedPropensity(
-            learner.fit_classes(folds, len(study.arms), runtime), n_folds, n_rows, spare_seed
+            learner.fit_classes(folds, len(study.arms), runtime), n_folds, saw_labeled, n_rows, spare_seed
         )
     if n_folds > 1 or not study.unlabeled.shards:
         raise InputError(
@@ -88,7 +94,7 @@ def fit_propensity(
         )
     readers = [partial(_rows_with_treatment, shard) for shard in study.unlabeled.shards]
     model = learner.fit_distributed(folds, readers, len(study.arms), runtime)
-    return LearnedPropensity(model, n_folds, study.unlabeled.n_with_treatment, spare_seed)
+    return LearnedPropensity(model, n_folds, saw_labeled, study.unlabeled.n_with_treatment, spare_seed)
 
 
 def with_right_level(

@@ -23,7 +23,12 @@ def upgrade(root: dict[str, Any]) -> None:
         model = fit["propensity_model"]
         fields = {"n_folds": fit.pop("propensity_folds"), "n_rows": fit.pop("propensity_rows")}
         if getattr(model, "kind", None) != "known_propensity":
-            fields |= {"model": model, "factors": None, "spare_seed": None}
+            fields |= {
+                "model": model,
+                "factors": None,
+                "spare_seed": None,
+                "saw_labeled": fields["n_folds"] > 1,
+            }
             fit["propensity_model"] = Record("learned_propensity", fields)
         fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
         fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved

@@ -39,7 +39,7 @@ LAYOUTS = [
         "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped outcome_models findings",
     ),
     by_fields("known_propensity", KnownPropensity, "sources"),
-    by_fields("learned_propensity", LearnedPropensity, "model n_folds n_rows spare_seed factors"),
+    by_fields("learned_propensity", LearnedPropensity, "model n_folds saw_labeled n_rows spare_seed factors"),
     by_fields("training_folds", TrainingFolds, "inputs target train weight group seed role"),
     by_fields("regression_model", RegressionModel, "learner folds mean"),
     by_fields("linear", Linear, "degree penalty"),

@@ -1,0 +1,65 @@
+"""Coverage with surrogates, and after a second wave of chosen labels."""
+
+from typing import Any
+
+import numpy as np
+from jsonargparse import auto_cli
+from scipy.special import expit
+
+import torchss
+from experiments.catalogue_coverage import COVARIATES, observe, population, true_effect
+from experiments.runner import Record, coverage_table, run, score, show
+from torchss.learners import Linear, Networks
+
+N_LABELED, N_ROWS, PILOT_SHARE = 500, 3_000, 0.4
+CASES = ("strong", "useless", "error differs by arm", "labeling depends on it", "chosen second wave")
+
+
+def replicate(case: str, learner: str, seed: int) -> list[Record]:
+    random = np.random.default_rng([seed, CASES.index(case)])
+    data, outcomes = population(N_ROWS, random)
+    y, t, noise = outcomes[np.arange(N_ROWS), data["t"]], data["t"], random.standard_normal(N_ROWS)
+    data["s"] = {
+        "useless": noise,
+        "error differs by arm": np.where(t, 0.5 * y + 1 + 0.2 * noise, y - 1 + noise),
+        "chosen second wave": y + 0.5 * np.exp(0.5 * data["x2"]) * noise,
+    }.get(case, y + 0.4 * noise)
+    model = {"linear": Linear(), "networks": Networks()}[learner]
+
+    def fit(labeled: Any, **options: Any) -> torchss.Fit:
+        options |= {"surrogates": ["s"], "propensity_model": model, "outcome_model": model, "seed": seed}
+        return torchss.fit(observe(data, outcomes, labeled), "y", "t", COVARIATES, **options)
+
+    if case == "labeling depends on it":
+        data["chance"] = expit(-2.1 + 0.4 * data["s"])
+        fitted = fit(random.random(N_ROWS) < data["chance"], labeling="chance")
+    elif case == "chosen second wave":
+        pilot = np.arange(N_ROWS) < PILOT_SHARE * N_LABELED
+        plan = fit(pilot).choose_labels(N_LABELED - int(pilot.sum()), seed=seed)
+        data["chance"] = plan["labeling"]
+        fitted = fit(pilot | plan["chosen"], labeling="chance")
+    else:
+        fitted = fit(np.arange(N_ROWS) < N_LABELED)
+    truths = [1.0, true_effect("ATT"), true_effect("QTE")[2]]
+    results = fitted.estimate([torchss.ATE(), torchss.ATT(), torchss.QTE(0.5)])
+    return [record for result, truth in zip(results, truths, strict=True) for record in score(result, truth)]
+
+
+def main(
+    learner: str = "linear",
+    cases: tuple[str, ...] = CASES,
+    replications: int = 500,
+    first_seed: int = 10_000,
+    n_jobs: int = 2,
+    out: str = "runs/surrogate_coverage.jsonl",
+) -> None:
+    """About 500 labeled rows of 3,000. The learner is linear or networks."""
+    seeds = range(first_seed, first_seed + replications)
+    tasks = [{"case": case, "learner": learner, "seed": seed} for seed in seeds for case in cases]
+    records = run(replicate, tasks, out, n_jobs)
+    show("Coverage of 95% intervals", coverage_table(records, ["case", "name"]))
+    show("Pooled", coverage_table(records, ["name"]))
+
+
+if __name__ == "__main__":
+    auto_cli(main)
