@@ -71,7 +71,9 @@ def test_shipped_configs_run_and_flags_override_them(config, capsys):
 def test_the_demo_says_that_outcomes_were_hidden(capsys):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
-    assert "7,775 of the 9,275 households were hidden" in out and "QTE(0.75)" in out
+    assert "30,857 of the 31,857 mothers were hidden" in " ".join(out.split())
+    without, with_them = (float(line.split()[3]) for line in out.splitlines() if line.startswith("with") and "surrogates " in line)
+    assert with_them < 0.8 * without and len(out.splitlines()) < 24
 
 
 def test_every_argument_of_fit_is_an_option_with_the_same_default():
