@@ -26,10 +26,12 @@ MAY_IMPORT = {
     "estimands": "errors io data",
     "inference": "errors runtime data learners nuisance estimands",
     "results": "errors data estimands inference",
+    "selection": "errors runtime data nuisance inference results",
     "diagnostics": "errors data nuisance",
     "display": "errors data nuisance results diagnostics",
     "storage": "errors runtime io data learners nuisance",
-    "api": "errors runtime io data learners nuisance estimands inference results diagnostics display storage",
+    "api": "errors runtime io data learners nuisance estimands inference results selection diagnostics "
+    "display storage",
     "cli": "errors runtime io learners estimands display api",
     "__main__": "cli",
 }

@@ -7,6 +7,7 @@ from typing import Any, overload
 import pandas as pd
 
 from torchss.api.answers import answer
+from torchss.api.choosing import plan_labels
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
@@ -91,10 +92,7 @@ class Fit:
             require_integer("steps", steps, 1)
         estimands: list[Any] = list(estimand) if isinstance(estimand, list | tuple) else [estimand]
         for wanted in estimands:
-            if not isinstance(wanted, Estimand):
-                raise InputError(
-                    f"Expected an estimand such as torchss.ATE(), with parentheses, not {wanted!r}."
-                )
+            _require_estimand(wanted)
         contents, paper = self._contents, variance == "paper"
         only_arm = None if arm is None else find_arm(contents.study.arms, arm, "arm")
         solutions = solve_estimands(estimands, contents.splits, only_arm, steps, paper, contents.runtime)
@@ -113,6 +111,37 @@ class Fit:
             fresh += findings
         emit(warning_sentences(fresh))
         return results if isinstance(estimand, list | tuple) else results[0]
+
+    @with_autograd
+    def choose_labels(self, n: int, estimand: Estimand | None = None, seed: int = 0) -> pd.DataFrame:
+        """Draw the n unlabeled rows to label next, favouring those that narrow an estimand's interval most.
+
+        A row's overall chance of having a label, ρ = ρ₀ + (1 − ρ₀) q, is made proportional to |w| σ, with a
+        floor. Here ρ₀ is its chance so far, q its chance in this draw, w its weight in the estimand and σ the
+        spread of its residual. Label every chosen row, and give the chances to the next fit as ``labeling=``.
+        That fit is valid for any estimand, however poorly σ was learned.
+
+        Args:
+            n: How many more rows to label.
+            estimand: What the labels are for; by default the ATE, or the mean. Its components count equally.
+            seed: Fixes the draw.
+
+        Returns:
+            One row for each row of the data, then of the unlabeled table, with ``chosen`` and ``labeling`` (ρ).
+            Its ``attrs`` hold lists with an entry for each component: ``names``, the present 95% ``width``, the
+            ``expected_width`` with these labels, and the ``random_width`` with as many random ones. The last two
+            are NaN for a quantile at a point mass.
+
+        Example:
+            >>> plan = fit.choose_labels(100)
+            >>> int(plan["chosen"].sum()), len(plan) == fit.n_labeled + fit.n_unlabeled
+            (100, True)
+        """
+        estimand = ATE() if estimand is None else estimand
+        require_integer("n", n, 1)
+        require_integer("seed", seed, 0)
+        _require_estimand(estimand)
+        return plan_labels(self._contents, int(n), estimand, int(seed))
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:
         """Out-of-fold predictions for the labeled rows, indexed by their position in the data.
@@ -197,6 +226,11 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _require_estimand(wanted: object) -> None:
+    if not isinstance(wanted, Estimand):
+        raise InputError(f"Expected an estimand such as torchss.ATE(), with parentheses, not {wanted!r}.")
 
 
 def contents_of(fit: Fit) -> Contents:

@@ -20,6 +20,7 @@ class Makeup:
     influence: np.ndarray  # (units, D) what each unit adds to the estimate's error
     leverage: np.ndarray  # (units, D) each unit's share of a parameter's weight
     effective_rows: np.ndarray  # (D,) Kish's number of labeled rows behind each parameter
+    labeled_influence: np.ndarray  # (labeled rows, D) what a row adds through the terms that need its label
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,8 @@ def sandwich(system: ScoreSystem, sums: Sums, jacobians: Sequence[Tensor]) -> Jo
         return covariance(totals.T @ totals) * count / (count - 1)
 
     summands = replace(system.summands, differentiate=[()] * len(system.scores))
-    (from_labels,) = replace(summands, labeled_terms_only=True).over(labeled)
+    labeled_terms = replace(summands, labeled_terms_only=True)
+    (from_labels,) = labeled_terms.over(labeled)
     row_cov, row_labeled_cov = covariance(sums.row_scatter()), covariance(from_labels.row_scatter())
     loadings = torch.cat(
         [_loadings(system, *target) for target in zip(system.starts, system.thetas, inverses, strict=True)], 1
@@ -54,9 +55,9 @@ def sandwich(system: ScoreSystem, sums: Sums, jacobians: Sequence[Tensor]) -> Jo
             "look for extreme values, or give the outcome a smaller unit."
         )
     influence, rows = -(totals / sums.mass) @ inverse.T, 1 / loadings.square().sum(0)
-    makeup = Makeup(
-        labeled_cov, row_cov, row_labeled_cov, *(part.cpu().numpy() for part in (influence, leverage, rows))
-    )
+    by_label = torch.cat([labeled_terms.rows(block, block.weight)[0] for block in labeled])
+    parts = (influence, leverage, rows, -(by_label / sums.mass) @ inverse.T)
+    makeup = Makeup(labeled_cov, row_cov, row_labeled_cov, *(part.cpu().numpy() for part in parts))
     return Joint(theta, cov, makeup)
 
 

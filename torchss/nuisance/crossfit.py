@@ -11,7 +11,7 @@ from torchss.learners.models import OutcomeModel
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
 from torchss.nuisance.folds import NO_FOLD, assign_folds, cluster_folds, out_of_fold, training_folds
 from torchss.nuisance.known import KnownPropensity
-from torchss.nuisance.labeling import labeling_chances
+from torchss.nuisance.labeling import LearnedLabeling, labeling_chances
 from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds, with_right_level
 from torchss.runtime.execution import Runtime
 
@@ -38,6 +38,7 @@ class CrossFit:
     floor: np.ndarray  # (arms,) the clipping bounds
     labeling: np.ndarray  # ρ
     n_labeling_clipped: int
+    labeling_model: LearnedLabeling | None  # None unless ρ was estimated, and in fits from format version 1
     # By stage, then by arm. Stage 0 knows the covariates, and stage 1, if there is one, the surrogates too.
     outcome_models: list[list[OutcomeModel]]
     findings: list[Finding]
@@ -75,7 +76,7 @@ def _cross_fit(
     random, labeled = np.random.default_rng(seed), study.labeled
     fold, inputs = assign_folds(study, n_folds, random), study.schema.inputs(labeled)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
-    labeling, n_labeling_clipped, findings = labeling_chances(
+    labeling, n_labeling_clipped, labeling_model, findings = labeling_chances(
         study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1)
     )
 
@@ -95,7 +96,7 @@ def _cross_fit(
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
     fitted = CrossFit(
-        fold, cluster_folds(study, fold), model, propensity, floor, labeling, n_labeling_clipped, [], findings
+        fold, cluster_folds(study, fold), model, propensity, floor, labeling, n_labeling_clipped, labeling_model, [], findings
     )
     inverse_probability = labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling)
     population, n_stages = (

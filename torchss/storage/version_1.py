@@ -31,6 +31,7 @@ def upgrade(root: dict[str, Any]) -> None:
             }
             fit["propensity_model"] = Record("learned_propensity", fields)
         fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
+        fit["labeling_model"] = None  # it was not kept
         fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
 
 

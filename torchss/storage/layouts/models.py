@@ -15,6 +15,7 @@ from torchss.learners.scikit import FittedEstimator, Scikit, ScikitPredictor
 from torchss.learners.stacked import TrainingFolds
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.known import KnownPropensity
+from torchss.nuisance.labeling import LearnedLabeling
 from torchss.nuisance.propensity import LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
@@ -36,8 +37,10 @@ LAYOUTS = [
     by_fields(
         "cross_fit",
         CrossFit,
-        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped outcome_models findings",
+        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped labeling_model "
+        "outcome_models findings",
     ),
+    by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields("learned_propensity", LearnedPropensity, "model n_folds saw_labeled n_rows spare_seed factors"),
     by_fields("training_folds", TrainingFolds, "inputs target train weight group seed role"),

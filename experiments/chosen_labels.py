@@ -1,0 +1,98 @@
+"""Chosen labels against as many random ones, for the ATE on real tables. Both start from the same random pilot."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from jsonargparse import auto_cli
+
+import torchss
+from experiments import real_data, real_tables
+from experiments.runner import Record, run, score, show
+from torchss.learners import Linear
+
+PILOT_SHARE = 0.3
+ROWS, LABELS, PENSION_LABELS = 4_400, 600, 1_000
+LEARNERS = {"networks": None, "linear": Linear()}
+
+
+def _fit(data: pd.DataFrame, learner: str, seed: int, labeling: str = "random") -> torchss.Fit:
+    model = LEARNERS[learner]
+    return torchss.fit(data, "y", "t", propensity_model=model, outcome_model=model, seed=seed, labeling=labeling)
+
+
+@cache
+def _pension(folder: str, learner: str) -> tuple[pd.DataFrame, float]:
+    """Its truth is unknown, so the estimate from all labels stands in. Intervals cover that more often than 95%."""
+    data = real_data.pension(folder)
+    return data, _fit(data, learner, 0).estimate(torchss.ATE()).estimate[0]
+
+
+def replicate(table: str, learner: str, seed: int, folder: str | None) -> list[Record]:
+    random = np.random.default_rng([seed, *table.encode()])
+    if folder is None:
+        data, truth, n_labels = real_tables.draw(table, ROWS, random), 0.0, LABELS
+    else:
+        (data, truth), n_labels = _pension(folder, learner), PENSION_LABELS
+    turn, n_pilot = random.permutation(len(data)), round(PILOT_SHARE * n_labels)
+
+    def labeled(rows: np.ndarray) -> pd.DataFrame:
+        return data.assign(y=data["y"].where(rows))
+
+    plan = _fit(labeled(turn < n_pilot), learner, seed).choose_labels(n_labels - n_pilot, seed=seed)
+    second = labeled((turn < n_pilot) | plan["chosen"].to_numpy()).assign(chance=plan["labeling"].to_numpy())
+    fits = {
+        "chosen": (_fit(second, learner, seed, "chance"), plan.attrs["expected_width"][0]),
+        "random": (_fit(labeled(turn < n_labels), learner, seed), plan.attrs["random_width"][0]),
+    }
+    records = []
+    for labels, (fit, expected) in fits.items():
+        result = fit.estimate(torchss.ATE())
+        records += score(result, truth, labels=labels, expected=expected, width=np.ptp(result.conf_int()))
+    return records
+
+
+def compare(records: pd.DataFrame) -> pd.Series:
+    """Of one table. The Monte Carlo error is by the delta method, over paired runs."""
+    chosen, random = (records[records["labels"] == labels].set_index("seed") for labels in ("chosen", "random"))
+    squares = [part["error"] ** 2 for part in (chosen, random)]
+    ratio = np.sqrt(squares[0].mean() / squares[1].mean())
+    return pd.Series(
+        {
+            "runs": len(chosen),
+            "rmse_ratio": ratio,
+            "mc_error": ratio * (squares[0] / squares[0].mean() - squares[1] / squares[1].mean()).sem() / 2,
+            "se_ratio": chosen["std_error"].mean() / random["std_error"].mean(),
+            "coverage": chosen["covered"].mean(),
+            "coverage_random": random["covered"].mean(),
+            "expected_over_obtained": chosen["expected"].mean() / chosen["width"].mean(),
+        }
+    )
+
+
+def main(
+    folder: str | None = None,
+    learner: str = "networks",
+    replications: int = 200,
+    first_seed: int = 10_000,
+    tables: tuple[str, ...] = tuple(real_tables.TABLES),
+    n_jobs: int = 2,
+    out: str = "runs/chosen_labels.jsonl",
+) -> None:
+    """The learner is networks or linear. With the folder that holds pension_401k, the 401(k) data is run too."""
+    folders = dict.fromkeys(tables) | ({"401(k)": folder} if folder else {})
+    tasks = [
+        {"table": table, "learner": learner, "seed": seed, "folder": place}
+        for seed in range(first_seed, first_seed + replications)
+        for table, place in folders.items()
+    ]
+    records = run(replicate, tasks, out, n_jobs)
+    table = pd.DataFrame({name: compare(part) for name, part in records.groupby("table", sort=False)}).T
+    overall = np.exp(np.log(table[["rmse_ratio", "se_ratio", "expected_over_obtained"]]).mean())
+    overall["mc_error"] = overall["rmse_ratio"] * np.linalg.norm(table["mc_error"] / table["rmse_ratio"]) / len(table)
+    table.loc["geometric mean"] = overall
+    show("Chosen labels over random ones", table)
+
+
+if __name__ == "__main__":
+    auto_cli(main)
