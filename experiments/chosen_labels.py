@@ -18,7 +18,9 @@ LEARNERS = {"networks": None, "linear": Linear()}
 
 def _fit(data: pd.DataFrame, learner: str, seed: int, labeling: str = "random") -> torchss.Fit:
     model = LEARNERS[learner]
-    return torchss.fit(data, "y", "t", propensity_model=model, outcome_model=model, seed=seed, labeling=labeling)
+    return torchss.fit(
+        data, "y", "t", propensity_model=model, outcome_model=model, seed=seed, labeling=labeling
+    )
 
 
 @cache
@@ -54,7 +56,9 @@ def replicate(table: str, learner: str, seed: int, folder: str | None) -> list[R
 
 def compare(records: pd.DataFrame) -> pd.Series:
     """Of one table. The Monte Carlo error is by the delta method, over paired runs."""
-    chosen, random = (records[records["labels"] == labels].set_index("seed") for labels in ("chosen", "random"))
+    chosen, random = (
+        records[records["labels"] == labels].set_index("seed") for labels in ("chosen", "random")
+    )
     squares = [part["error"] ** 2 for part in (chosen, random)]
     ratio = np.sqrt(squares[0].mean() / squares[1].mean())
     return pd.Series(
@@ -89,7 +93,9 @@ def main(
     records = run(replicate, tasks, out, n_jobs)
     table = pd.DataFrame({name: compare(part) for name, part in records.groupby("table", sort=False)}).T
     overall = np.exp(np.log(table[["rmse_ratio", "se_ratio", "expected_over_obtained"]]).mean())
-    overall["mc_error"] = overall["rmse_ratio"] * np.linalg.norm(table["mc_error"] / table["rmse_ratio"]) / len(table)
+    overall["mc_error"] = (
+        overall["rmse_ratio"] * np.linalg.norm(table["mc_error"] / table["rmse_ratio"]) / len(table)
+    )
     table.loc["geometric mean"] = overall
     show("Chosen labels over random ones", table)
 

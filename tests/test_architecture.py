@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "errors": "",
     "datasets": "errors",
     "runtime": "errors",
-    "io": "errors",
+    "io": "errors runtime",
     "data": "errors runtime io",
     "learners": "errors runtime data",
     "nuisance": "errors runtime data learners",
@@ -32,7 +32,7 @@ MAY_IMPORT = {
     "storage": "errors runtime io data learners nuisance",
     "api": "errors runtime io data learners nuisance estimands inference results selection diagnostics "
     "display storage",
-    "cli": "errors runtime io learners estimands display api",
+    "cli": "errors runtime io data learners nuisance estimands display api",
     "__main__": "cli",
 }
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
+from torchss.cli.options import ChooseOptions
 from torchss.cli.parser import parse
 from torchss.errors import TorchssError, TorchssWarning
 
@@ -16,7 +17,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         # Standard output carries the result alone. Doubts are part of the result, so they are not raised too.
         with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore", category=TorchssWarning):
-            output = commands.demo() if command == "demo" else commands.estimate(options)
+            if isinstance(options, ChooseOptions):
+                from torchss.cli.choose import choose
+
+                output = choose(options)
+            else:
+                output = commands.demo() if command == "demo" else commands.estimate(options)
     except (TorchssError, OSError) as error:
         print(f"torchss: error: {error}", file=sys.stderr)
         return 2

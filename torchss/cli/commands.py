@@ -18,13 +18,9 @@ from torchss.runtime.files import check_writable
 
 
 def estimate(options: Options) -> str:
-    if not 0 < options.level < 1:
-        raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
     estimands = build_estimands(options)
-    _check_outputs(options)
-    fit = _fit(options) if options.load is None else _load(options.load, options)
-    if options.save is not None:  # first, so that a failing estimand does not cost the training
-        fit.save(options.save, allow_pickle=options.allow_pickle)
+    check_outputs(options)
+    fit = obtain_fit(options)
     results = fit.estimate(estimands)
     if options.report is not None:
         fit.report(options.report, results, level=options.level, simultaneous=options.simultaneous)
@@ -53,11 +49,13 @@ def _summaries(results: Sequence[torchss.Result], options: Options) -> str:
     return "\n\n\n".join(result.summary(options.level, options.simultaneous) for result in results)
 
 
-def _check_outputs(options: Options) -> None:
+def check_outputs(options: Options, *others: str) -> None:
+    if not 0 < options.level < 1:
+        raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
     taken = [
         Path(path).expanduser().resolve() for path in (options.file, options.unlabeled, options.load) if path
     ]
-    for path in filter(None, (options.report, options.save)):
+    for path in filter(None, (options.report, options.save, *others)):
         if (target := check_writable(path)) in taken:
             raise InputError(
                 f"Writing {path} would overwrite another file of this command. Choose another name."
@@ -73,6 +71,13 @@ def _check_outputs(options: Options) -> None:
                 or path.endswith(".Module")
             ):
                 raise InputError(f"{path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
+
+
+def obtain_fit(options: Options) -> torchss.Fit:
+    fit = _fit(options) if options.load is None else _load(options.load, options)
+    if options.save is not None:  # first, so that a failing estimand does not cost the training
+        fit.save(options.save, allow_pickle=options.allow_pickle)
+    return fit
 
 
 def _load(path: str, options: Options) -> torchss.Fit:

@@ -1,4 +1,4 @@
-"""The options of `torchss estimate`. One entry here makes the flag, the YAML key, the help and the argument."""
+"""The options of the commands. One entry here makes the flag, the YAML key, the help and the argument."""
 
 import copy
 from dataclasses import dataclass, field, fields
@@ -112,5 +112,20 @@ class Options:
 
     def given(self, *uses: Use) -> dict[str, Any]:
         """The options with these uses that differ from their defaults."""
-        names, defaults = [entry.name for entry in fields(self) if entry.metadata["use"] in uses], Options()
+        names, defaults = (
+            [entry.name for entry in fields(self) if entry.metadata["use"] in uses],
+            type(self)(),
+        )
         return {name: getattr(self, name) for name in names if getattr(self, name) != getattr(defaults, name)}
+
+
+@dataclass(frozen=True)
+class ChooseOptions(Options):
+    """Choose the rows to label next, and write them as a spreadsheet with their chances."""
+
+    n: int | None = option(None, "How many more rows to label.")
+    key: str | None = option(
+        None, "The column that names each row; by default its number. With --load, give the data file for it."
+    )
+    output: str | None = option(None, "The sheet to write, as .xlsx or .csv.")
+    all_rows: bool = option(False, "List the other rows too, whose chances a later wave needs.")

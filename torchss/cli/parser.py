@@ -1,5 +1,6 @@
 """Flags and YAML files, generated from the options' signature."""
 
+import sys
 from argparse import SUPPRESS, ArgumentError
 from collections.abc import Sequence
 from dataclasses import fields
@@ -8,8 +9,10 @@ from typing import Any, get_args, get_origin
 from jsonargparse import ArgumentParser
 
 from torchss import __version__
-from torchss.cli.options import Options
+from torchss.cli.options import ChooseOptions, Options
 from torchss.errors import InputError
+
+_OPTIONS: dict[str, type[Options]] = {"estimate": Options, "choose": ChooseOptions}
 
 
 def parse(arguments: Sequence[str] | None) -> tuple[str, Options]:
@@ -20,26 +23,30 @@ def parse(arguments: Sequence[str] | None) -> tuple[str, Options]:
         exit_on_error=False,
     )
     commands = parser.add_subcommands(dest="command")
-    commands.add_subcommand("estimate", _estimate_parser(), help="Estimate an effect from a file.")
+    commands.add_subcommand("estimate", _parser(Options), help="Estimate an effect from a file.")
+    commands.add_subcommand("choose", _parser(ChooseOptions), help="Choose the rows to label next.")
     commands.add_subcommand(
         "demo", ArgumentParser(exit_on_error=False), help="Run an example on 401(k) data."
     )
     try:
         parsed = parser.parse_args(arguments)
     except (ArgumentError, TypeError) as error:
-        raise InputError(f"{' '.join(str(error).split())}. See torchss estimate --help.") from None
-    if parsed.command != "estimate":
+        words = sys.argv[1:] if arguments is None else arguments
+        command = next((word for word in words[:1] if word in _OPTIONS), "estimate")
+        raise InputError(f"{' '.join(str(error).split())}. See torchss {command} --help.") from None
+    if parsed.command not in _OPTIONS:
         return parsed.command, Options()
-    values = {entry.name: parsed.estimate[entry.name] for entry in fields(Options)}
-    return parsed.command, Options(**values | {"file": parsed.estimate.FILE or values["file"]})
+    kind, given = _OPTIONS[parsed.command], parsed[parsed.command]
+    values = {entry.name: given[entry.name] for entry in fields(kind)}
+    return parsed.command, kind(**values | {"file": given.FILE or values["file"]})
 
 
-def _estimate_parser() -> ArgumentParser:
-    helps, defaults = {entry.name: entry.metadata["help"] for entry in fields(Options)}, Options()
-    parser = ArgumentParser(description=Options.__doc__, exit_on_error=False)
+def _parser(options: type[Options]) -> ArgumentParser:
+    helps, defaults = {entry.name: entry.metadata["help"] for entry in fields(options)}, options()
+    parser = ArgumentParser(description=options.__doc__, exit_on_error=False)
     parser.add_argument("FILE", nargs="?", help=helps["file"])
     parser.add_argument("--config", action="config", help="A YAML file with these options as keys, and file.")
-    for entry in fields(Options):
+    for entry in fields(options):
         listed = next(
             (kind for kind in (entry.type, *get_args(entry.type)) if get_origin(kind) is list), None
         )

@@ -96,7 +96,16 @@ def _cross_fit(
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
     fitted = CrossFit(
-        fold, cluster_folds(study, fold), model, propensity, floor, labeling, n_labeling_clipped, labeling_model, [], findings
+        fold,
+        cluster_folds(study, fold),
+        model,
+        propensity,
+        floor,
+        labeling,
+        n_labeling_clipped,
+        labeling_model,
+        [],
+        findings,
     )
     inverse_probability = labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling)
     population, n_stages = (

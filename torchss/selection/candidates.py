@@ -18,7 +18,9 @@ from torchss.runtime.execution import Runtime
 def refuse_impossible_choice(study: Study, fit: CrossFit, estimated: bool, n: int) -> None:
     n_rows = study.unlabeled.n_rows
     if not n_rows:
-        raise InputError("This fit has no unlabeled rows to choose from. Fit again with the rows that lack an outcome.")
+        raise InputError(
+            "This fit has no unlabeled rows to choose from. Fit again with the rows that lack an outcome."
+        )
     if n > n_rows:
         raise InputError(f"n={n:,} exceeds the {n_rows:,} unlabeled rows. Ask for at most that many.")
     if estimated and fit.labeling_model is None:

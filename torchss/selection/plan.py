@@ -67,5 +67,7 @@ def _width(estimates: Estimates, influence: np.ndarray, shrinkage: np.ndarray) -
     law, total = VarianceLaw.of(estimates.derived, sizes, None), squares.sum(axis=0)
     left = np.divide(shrinkage @ squares, total, out=np.ones_like(total), where=total > 0)
     variance = law.per_label * left / sizes.n_labeled + law.per_row / (sizes.n_labeled + sizes.n_unlabeled)
-    width = 2 * estimates.intervals.multiplier(critical_value(0.95)) * np.sqrt(variance.clip(min=0) + law.floor)
+    width = (
+        2 * estimates.intervals.multiplier(critical_value(0.95)) * np.sqrt(variance.clip(min=0) + law.floor)
+    )
     return np.where(estimates.derived.inverted, np.nan, width)

@@ -23,7 +23,10 @@ def draw_chances(importance: np.ndarray, so_far: np.ndarray, is_open: np.ndarray
 
 def systematic_sample(chance: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
     """Exactly n indices, each with its chance: evenly spaced points on the chances, laid out in a random order."""
-    certain, others = np.flatnonzero(chance >= _CERTAIN), random.permutation(np.flatnonzero(chance < _CERTAIN))
+    certain, others = (
+        np.flatnonzero(chance >= _CERTAIN),
+        random.permutation(np.flatnonzero(chance < _CERTAIN)),
+    )
     left = n - len(certain)
     if not left:
         return certain

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import PoissonRegressor
 
 _CAP = 0.99  # the quantile at which sizes are cut, so that one outlier does not draw labels to its neighbours
-_PENALTY = 20.0  # in rows: the evidence that a leading input needs to get half of its slope
-_COVARIATE_SCALE = 1.0  # the covariates together get as much room as one leading input
-_TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 5, 0.33
-_CONSTANT_SHARE = 0.1  # of the variance, so that a row which the models call certain still counts
-_MOST_RATIO = 6.0  # to the mean size, which bounds what a slope can do far from the labeled rows
+_TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 5, 0.33  # smaller leaves did worse on 180 labels
+_CONSTANT_SHARE = 0.2  # of the variance: too small a chance costs far more than too large a one
+_UNHEEDED = 1e-6  # the scale of a target that the leaves average and the splits ignore
 
 
 @dataclass(frozen=True)
@@ -24,51 +21,39 @@ class Predictors:
         return Predictors(self.leading[rows], self.covariates[rows])
 
 
-@dataclass(frozen=True)
-class _Scores:
-    """Columns as standardized normal scores of their ranks, which no unit or heavy tail can upset."""
-
-    ordered: np.ndarray
-    center: np.ndarray
-    scale: np.ndarray
-
-    @staticmethod
-    def of(x: np.ndarray) -> "_Scores":
-        ordered = np.sort(x, axis=0)
-        scores = _Scores(ordered, np.zeros(1), np.ones(1))(x)
-        return _Scores(ordered, scores.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, scores.std(axis=0), np.inf))
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        ranks = [
-            np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
-            for known, column in zip(self.ordered.T, x.T, strict=True)
-        ]
-        return (ndtri((np.column_stack(ranks) + 1) / (2 * len(self.ordered) + 2)) - self.center) / self.scale
-
-
 class SpreadModel:
-    """The mean of a log-linear ridge and a small forest, shrunk toward a constant.
+    """A small forest, shrunk toward a constant.
 
-    Both learn the absolute residual, as its square is too noisy to learn from so few rows.
+    It splits on the absolute residual, as the square is too noisy to split on, and predicts the mean square.
     """
 
     def __init__(self, predictors: Predictors, size: np.ndarray, seed: int) -> None:
         capped = size.clip(max=np.quantile(size, _CAP) or None)
-        relative = capped / capped.mean() if capped.any() else np.ones(len(size))
-        self._leading, self._covariates = _Scores.of(predictors.leading), _Scores.of(predictors.covariates)
-        design = self._design(predictors)
-        self._ridge = PoissonRegressor(alpha=_PENALTY / len(size), max_iter=1_000).fit(design, relative)
+        relative = capped / np.sqrt(np.mean(capped**2)) if capped.any() else np.ones(len(size))
+        self._ordered = Predictors(
+            np.sort(predictors.leading, axis=0), np.sort(predictors.covariates, axis=0)
+        )
         self._forest = ExtraTreesRegressor(
             _TREES, min_samples_leaf=_LEAF_ROWS, max_features=_SPLIT_SHARE, random_state=seed
-        ).fit(design, relative)
+        ).fit(self._design(predictors), np.column_stack([relative, _UNHEEDED * relative**2]))
 
     def _design(self, predictors: Predictors) -> np.ndarray:
-        leading, covariates = self._leading(predictors.leading), self._covariates(predictors.covariates)
-        # Spread peaks at middling predictions for a risk or a quantile, hence a term that can bend.
-        return np.hstack([leading, np.abs(leading), covariates * _COVARIATE_SCALE / np.sqrt(covariates.shape[1])])
+        leading = _normal_scores(predictors.leading, self._ordered.leading)
+        # Spread peaks at middling predictions for a risk or a quantile, which one split then finds.
+        return np.hstack(
+            [leading, np.abs(leading), _normal_scores(predictors.covariates, self._ordered.covariates)]
+        )
 
     def variance(self, predictors: Predictors) -> np.ndarray:
-        """σ², relative to that of a typical row."""
-        design = self._design(predictors)
-        size = (self._ridge.predict(design).clip(max=_MOST_RATIO) + self._forest.predict(design)) / 2
-        return _CONSTANT_SHARE + (1 - _CONSTANT_SHARE) * size**2
+        """σ², relative to its mean."""
+        learned = self._forest.predict(self._design(predictors))[:, 1] / _UNHEEDED
+        return _CONSTANT_SHARE + (1 - _CONSTANT_SHARE) * learned
+
+
+def _normal_scores(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Of the ranks within sorted columns. Random thresholds then suit any unit and any tail."""
+    ranks = [
+        np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
+        for known, column in zip(ordered.T, x.T, strict=True)
+    ]
+    return ndtri((np.column_stack(ranks) + 1) / (2 * len(ordered) + 2))

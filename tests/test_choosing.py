@@ -1,0 +1,220 @@
+"""Choosing whom to label: the chances, the draw, the forecast and the review sheet."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from conftest import linear_fit
+
+import torchss
+from torchss.api.fitted import contents_of
+from torchss.cli import main
+from torchss.io.spreadsheet import write_spreadsheet
+from torchss.selection.sampling import draw_chances, systematic_sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+LINEAR = "--outcome y --treatment t --propensity-model linear --outcome-model linear --n-folds 2"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def study(size=1500, n=250, seed=0):
+    """With the outcome of every row. Its noise is five times as large where x2 is positive."""
+    random = np.random.default_rng(seed)
+    x1, x2, noise, error = random.normal(size=(4, size))
+    t = (random.random(size) < 0.25).astype(int)
+    y = x1 + t + noise * np.where(x2 > 0, 5, 1)
+    data = pd.DataFrame({"x1": x1, "x2": x2, "t": t, "y": np.where(random.permutation(size) < n, y, np.nan)})
+    return data, y, y + error
+
+
+def fit_of(data, *args, **options):
+    return linear_fit(data, *args, n_folds=2, **options)
+
+
+def assert_sound(plan, labeled, n, so_far=None):
+    assert list(plan.columns) == ["chosen", "labeling"] and plan.index.equals(pd.RangeIndex(len(labeled)))
+    assert plan["chosen"].dtype == bool and plan["chosen"].sum() == n and not plan["chosen"][labeled].any()
+    assert ((plan["labeling"] > 0) & (plan["labeling"] <= 1)).all()
+    if so_far is not None:
+        chance = (plan["labeling"] - so_far) / (1 - so_far)
+        assert chance[~labeled].sum() == pytest.approx(n) and (chance[~labeled] > 0).all()
+
+
+def test_each_row_is_drawn_with_its_chance():
+    chance, random = np.array([1, 0.9, 0.5, 0.3, 0.2, 0.07, 0.03]), np.random.default_rng(0)
+    counts = np.array([np.bincount(systematic_sample(chance, 3, random), minlength=7) for _ in range(4000)])
+    assert counts.max() == 1 and (counts.sum(axis=1) == 3).all()
+    assert (np.abs(counts.mean(axis=0) - chance) <= 4 * np.sqrt(chance * (1 - chance) / 4000)).all()
+
+
+def test_overall_chances_are_proportional_to_importance():
+    chance = draw_chances(np.array([2.0, 3, 4, 100]), np.full(4, 0.1), np.ones(4, dtype=bool), 2)
+    np.testing.assert_allclose(0.1 + 0.9 * chance, [2 * 1.2 / 9, 3 * 1.2 / 9, 4 * 1.2 / 9, 1])
+
+
+def test_labels_go_to_the_rare_arm_and_the_noisy_rows_and_the_forecast_holds():
+    data, y, _ = study(3000, 300)
+    fit, labeled = fit_of(data), data["y"].notna()
+    plan, result = fit.choose_labels(500), fit.estimate(torchss.ATE())
+    assert_sound(plan, labeled, 500, 0.1)
+    mean = plan["labeling"].groupby([data["t"], data["x2"] > 0]).mean()
+    assert mean[1, True] > 1.5 * max(mean[0, True], mean[1, False]) and mean[0, True] > mean[0, False]
+    assert plan.attrs["width"] == pytest.approx(np.ptp(result.conf_int(), axis=1))
+    assert plan.attrs["random_width"] == pytest.approx(result.expected_width(800, 2200))
+    second = data.assign(y=np.where(labeled | plan["chosen"], y, np.nan), rho=plan["labeling"])
+    refit = fit_of(second, labeling="rho")
+    width = np.ptp(refit.estimate(torchss.ATE()).conf_int())
+    assert width == pytest.approx(plan.attrs["expected_width"][0], rel=0.25)  # a pilot of 75 treated rows
+    assert width < 0.9 * plan.attrs["random_width"][0]
+    third = refit.choose_labels(200)
+    assert_sound(third, second["y"].notna(), 200)
+    assert (third["labeling"] >= plan["labeling"]).all()
+
+
+def test_the_seed_fixes_the_plan_and_a_saved_fit_repeats_it():
+    data = study()[0]
+    fit = fit_of(data, labeling="estimate")
+    fit.save("fit.torchss")
+    plan = fit.choose_labels(100, seed=1)
+    assert_sound(plan, data["y"].notna(), 100)
+    pd.testing.assert_frame_equal(plan, torchss.load("fit.torchss").choose_labels(100, seed=1))
+    assert not plan["chosen"].equals(fit.choose_labels(100, seed=2)["chosen"])
+    contents = contents_of(fit)
+    crossfit = contents.fits[0]
+    again = crossfit.labeling_model.predict(
+        contents.study, contents.study.labeled, crossfit.fold, contents.runtime
+    )
+    np.testing.assert_allclose(again, crossfit.labeling)
+    with pytest.raises(torchss.InputError, match="version 1"):
+        torchss.Fit(replace(contents, fits=[replace(crossfit, labeling_model=None)])).choose_labels(5)
+
+
+@pytest.mark.parametrize(
+    ("options", "estimand"),
+    [
+        ({"surrogates": ["s"]}, torchss.QTE([0.3, 0.6])),
+        ({"treatment": "arm", "n_repeats": 2}, torchss.ATT()),
+        ({"weights": "w", "cluster": "site"}, torchss.Subgroups("x2", [0])),
+        ({"treatment": None}, torchss.LinearRegression(["x1"])),
+    ],
+)
+def test_every_design_and_estimand_gets_a_plan(options, estimand):
+    data, _, surrogate = study()
+    data = data.assign(s=surrogate, arm=data.index % 3, w=1 + data.index % 4, site=data.index // 5)
+    fit = fit_of(data, covariates=["x1", "x2"], **options)
+    plan = fit.choose_labels(200, estimand)
+    assert_sound(plan, data["y"].notna(), 200, 250 / 1500)
+    assert tuple(plan.attrs["names"]) == fit.estimate(estimand).names
+    assert np.less(plan.attrs["expected_width"], plan.attrs["width"]).all()
+
+
+def test_blank_treatments_keep_the_treatment_out_of_every_chance():
+    data = study()[0]
+    data.loc[data["y"].isna() & (data.index % 2 == 0), "t"] = np.nan
+    mean = fit_of(data).choose_labels(300)["labeling"].groupby(data["t"]).mean()
+    assert mean[1] == pytest.approx(mean[0], rel=0.1)  # with the treatment it is over twice as large
+
+
+def test_streamed_rows_get_the_plan_of_rows_in_memory(monkeypatch):
+    data = study()[0]
+    labeled, rest = data.dropna(), data[data["y"].isna()].drop(columns="y")
+    expected = fit_of(labeled, unlabeled=rest, propensity_model=0.25).choose_labels(100)
+    rest.to_parquet("rest.parquet", index=False)
+    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 300)
+    plan = fit_of(labeled, unlabeled="rest.parquet", propensity_model=0.25).choose_labels(100)
+    pd.testing.assert_frame_equal(plan, expected)
+
+
+def test_copies_keep_their_place_and_are_never_chosen():
+    data = study()[0]
+    plan = fit_of(data.dropna(), unlabeled=data.drop(columns="y")).choose_labels(1250)
+    assert plan["chosen"].tolist() == [False] * 250 + data["y"].isna().tolist()
+
+
+def test_refusals():
+    data = study()[0]
+    fit, partial = fit_of(data), data.assign(rho=np.where(data["y"].notna(), 1 / 6, np.nan))
+    for call, message in [
+        (lambda: fit.choose_labels(1251), "exceeds the 1,250"),
+        (lambda: fit.choose_labels(0), "at least 1"),
+        (lambda: fit.choose_labels(5, torchss.ATE), "parentheses"),
+        (lambda: fit_of(data.dropna()).choose_labels(5), "no unlabeled rows"),
+        (lambda: fit_of(partial, labeling="rho").choose_labels(5), "missing on unlabeled"),
+    ]:
+        with pytest.raises(torchss.InputError, match=message):
+            call()
+
+
+@pytest.fixture
+def keyed():
+    data, y, _ = study()
+    data.insert(0, "id", [f"{number:06}" for number in data.index])
+    data.to_csv("study.csv", index=False)
+    return data, y
+
+
+@pytest.mark.parametrize("output", ["review.csv", "review.xlsx"])
+def test_the_sheet_holds_all_that_the_next_fit_needs(keyed, output, capsys):
+    data, y = keyed
+    assert main(f"choose study.csv {LINEAR} --n 100 --key id --output {output}".split()) == 0
+    assert "--labeling labeling" in " ".join(capsys.readouterr().out.split())
+    read = pd.read_csv if output.endswith("csv") else pd.read_excel
+    sheet, plan = read(output, dtype={"id": str}), fit_of(data.drop(columns="id")).choose_labels(100)
+    rows = np.r_[np.flatnonzero(plan["chosen"]), np.flatnonzero(data["y"].notna())]
+    assert list(sheet.columns) == ["id", "review", "y", "labeling"]
+    assert sheet["id"].tolist() == data["id"][rows].tolist()
+    assert sheet["review"].tolist() == ["yes"] * 100 + ["no"] * 250
+    np.testing.assert_allclose(sheet["y"], data["y"][rows], rtol=1e-12)
+    np.testing.assert_allclose(sheet["labeling"], plan["labeling"][rows], rtol=1e-12)
+    merged = data.drop(columns="y").merge(sheet.assign(y=y[rows]).drop(columns="review"), how="left")
+    merged.to_csv("next.csv", index=False)
+    assert main(f"estimate next.csv {LINEAR} --covariates x1 x2 --labeling labeling --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["n_labeled"] == 350
+
+
+def test_a_loaded_fit_takes_keys_only_from_its_data(keyed, capsys):
+    data = keyed[0]
+    assert main(f"choose study.csv {LINEAR} --n 50 --key id --output a.csv --save fit.torchss".split()) == 0
+    load = "--load fit.torchss --n 50 --output"
+    assert main(f"choose study.csv --key id {load} b.csv".split()) == 0
+    assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes()
+    capsys.readouterr()
+    assert main(f"choose {load} c.csv --all-rows --json --level 0.9".split()) == 0
+    (widths,) = json.loads(capsys.readouterr().out)["results"]
+    assert widths["random_width"] == pytest.approx(
+        torchss.load("fit.torchss").estimate(torchss.ATE()).expected_width(300, 1200, level=0.9)[0]
+    )
+    numbered = pd.read_csv("c.csv")["row"]
+    assert len(numbered) == 1500 and (numbered[:300] == pd.read_csv("a.csv")["id"] + 1).all()
+    data[::-1].to_csv("reversed.csv", index=False)
+    data.assign(id=data.index // 2).to_csv("repeated.csv", index=False)
+    for flags, message in [
+        (f"reversed.csv --key id {load} d.csv", "wrong rows"),
+        (f"repeated.csv --key id {load} d.csv", "several rows"),
+        (f"study.csv --key id {load} study.csv", "overwrite"),
+        (f"--key id {load} d.csv", "data file"),
+        (f"{load} d.txt", ".xlsx or .csv"),
+    ]:
+        assert main(["choose", *flags.split()]) == 2
+        assert message in capsys.readouterr().err
+    assert not Path("d.csv").exists()
+
+
+def test_text_stays_text_and_numbers_keep_their_digits():
+    texts, number = ["=1+1", "@SUM(A1)", "-a", "-12", "007", "#N/A", "é"], 0.1 + 0.2
+    frame = pd.DataFrame({"=key": texts, "value": -number, "long": 2**60})
+    assert write_spreadsheet("a.xlsx", frame) == 0 and write_spreadsheet("a.csv", frame) == 4
+    keys, values, longs = openpyxl.load_workbook("a.xlsx").active.columns
+    assert [(cell.value, cell.data_type) for cell in keys] == [(text, "s") for text in ["=key", *texts]]
+    assert (values[1].value, longs[1].value) == (-number, str(2**60))
+    written = pd.read_csv("a.csv", dtype=str, keep_default_na=False)
+    assert written["'=key"].tolist() == ["'=1+1", "'@SUM(A1)", "'-a", *texts[3:]]
+    assert float(written["value"][0]) == -number

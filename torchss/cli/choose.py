@@ -1,0 +1,174 @@
+"""torchss choose: write the rows to review next, and say what to expect of them."""
+
+import json
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import torchss
+from torchss.api.fitted import contents_of
+from torchss.cli.catalogue import build_estimands, build_model
+from torchss.cli.commands import check_outputs, obtain_fit
+from torchss.cli.keys import read_column, read_keys, refuse_repeats
+from torchss.cli.options import ChooseOptions, Use
+from torchss.data.roles import Roles
+from torchss.display.text import wrap
+from torchss.errors import InputError, require_integer
+from torchss.io.cells import Cells
+from torchss.io.file import File
+from torchss.io.readers import open_table
+from torchss.io.spreadsheet import check_spreadsheet, write_spreadsheet
+from torchss.io.table import Table, fold_name
+from torchss.nuisance.known import known_propensities
+
+_ROW, _REVIEW, _LABELING = "row", "review", "labeling"
+
+
+def choose(options: ChooseOptions) -> str:
+    if options.n is None or options.output is None:
+        raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
+    require_integer("--n", options.n, 1)
+    estimands = build_estimands(options)
+    if len(estimands) > 1:
+        raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
+    check_spreadsheet(options.output)
+    check_outputs(options, options.output)
+    if options.key is not None and options.file is None:
+        raise InputError(
+            "--key is read from the data, which a saved fit does not hold. Give the data file too."
+        )
+    paths = [path for path in (options.file, options.unlabeled) if path and options.key is not None]
+    tables = [open_table(File(path, **options.given(Use.READER)), path) for path in paths]
+    keys = None if options.key is None else read_keys(tables, options.key)
+
+    fit = obtain_fit(_for_fitting(options, tables))
+    plan = fit.choose_labels(options.n, estimands[0], options.seed)
+    if keys is not None and options.load is not None:
+        _refuse_other_data(fit, tables[0], len(keys), len(plan))
+    sheet = _sheet(fit, plan, keys, options.all_rows)
+    (result,) = fit.estimate(estimands)
+    if options.report is not None:
+        fit.report(options.report, result, level=options.level, simultaneous=options.simultaneous)
+    if marked := write_spreadsheet(options.output, sheet):
+        print(
+            f"torchss: note: {marked:,} cells would run as formulas, and were given a leading apostrophe. "
+            "Remove it before merging, or write .xlsx, which keeps them as they are.",
+            file=sys.stderr,
+        )
+    widths = pd.DataFrame(plan.attrs).rename(columns={"names": "name"})
+    if options.level != 0.95:
+        widths["width"] = np.ptp(result.conf_int(options.level), axis=1)
+        if np.isfinite(widths["expected_width"]).any():
+            scale = result.expected_width(level=options.level) / result.expected_width()
+            widths[["expected_width", "random_width"]] *= scale[:, None]
+    if not options.json:
+        return _text(options, fit, widths, list(sheet.columns), result.warnings)
+    for message in result.warnings:
+        print(f"torchss: warning: {message}", file=sys.stderr)
+    rows = widths.astype(object).where(widths.notna(), None).to_dict("records")
+    sizes = {"n_labeled": fit.n_labeled, "n_unlabeled": fit.n_unlabeled, "n_chosen": options.n}
+    return json.dumps(sizes | {"output": options.output, "results": rows})
+
+
+def _for_fitting(options: ChooseOptions, tables: list[Table]) -> ChooseOptions:
+    """A loaded fit leaves the files to the keys and the seed to the draw. A key is no default covariate."""
+    if options.load is not None:
+        streamed = options.unlabeled if options.key is None else None
+        return replace(options, file=None, seed=0, unlabeled=streamed)
+    if options.key is None or options.covariates is not None or options.outcome is None:
+        return options
+    known = known_propensities(build_model(options.propensity_model, "propensity_model")) or {}
+    roles = Roles(
+        options.outcome,
+        options.treatment,
+        cluster=options.cluster,
+        weights=options.weights,
+        labeling=None if options.labeling in ("random", "estimate") else options.labeling,
+        folds=options.folds,
+        surrogates=options.surrogates or (),
+        propensities=[source for source in known.values() if isinstance(source, str)],
+    ).resolve(tables[0])
+    key = tables[0].find(options.key)
+    return replace(options, covariates=[name for name in roles.covariates or () if name != key])
+
+
+def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int) -> None:
+    study = contents_of(fit).study
+    if n_keys != n_rows:
+        raise InputError(
+            f"The saved fit has {n_rows:,} rows, and there are {n_keys:,} keys. Give the files that it was "
+            "fitted on, with --unlabeled if it had a second one."
+        )
+    outcome = Cells(read_column(table, study.roles.outcome, "outcome"), table, table.name).numbers()
+    if len(outcome) <= study.positions.max() or not np.allclose(
+        outcome[study.positions], study.labeled.y, atol=0
+    ):
+        raise InputError(
+            f"The outcomes in {table.name} are not where the saved fit had them, so its keys would name the wrong "
+            "rows. Give the file as it was, or fit again without --load."
+        )
+
+
+def _sheet(fit: torchss.Fit, plan: pd.DataFrame, keys: pd.Series | None, all_rows: bool) -> pd.DataFrame:
+    study, chosen = contents_of(fit).study, plan["chosen"].to_numpy()
+    outcome = np.full(len(plan), np.nan)
+    outcome[study.positions] = study.labeled.y
+    groups = [chosen, ~np.isnan(outcome), ~chosen & np.isnan(outcome) & all_rows]
+    order = np.concatenate([np.flatnonzero(group) for group in groups])
+    if keys is None:
+        keys = pd.Series(np.arange(1, len(plan) + 1), name=_free_name(_ROW, study.roles.outcome))
+    else:
+        refuse_repeats(keys, chosen)
+    if keys.name == study.roles.outcome:
+        raise InputError(f"{keys.name!r} is both the key and the outcome. Name two columns.")
+    taken = (str(keys.name), study.roles.outcome)
+    columns = {
+        keys.name: keys.to_numpy(),
+        _free_name(_REVIEW, *taken): np.where(chosen, "yes", "no"),
+        study.roles.outcome: outcome,
+        _free_name(_LABELING, *taken): plan["labeling"].to_numpy(),
+    }
+    return pd.DataFrame({name: values[order] for name, values in columns.items()})
+
+
+def _free_name(name: str, *taken: str) -> str:
+    return _free_name(f"{name}_2", *taken) if fold_name(name) in map(fold_name, taken) else name
+
+
+def _text(
+    options: ChooseOptions,
+    fit: torchss.Fit,
+    widths: pd.DataFrame,
+    columns: list[str],
+    doubts: tuple[str, ...],
+) -> str:
+    key, review, outcome, labeling = columns
+    table = (
+        widths.set_index("name")
+        .rename_axis(None)
+        .set_axis(["now", "with these", "with as many at random"], axis=1)
+    )
+    shown = table.map(lambda width: "unknown" if math.isnan(width) else f"{width:.4g}")
+    by = (
+        f"{key!r}"
+        if options.key
+        else f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
+    )
+    apart = f" Keep {key!r} out of the covariates, by listing them with --covariates." if options.key else ""
+    written = (
+        f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, then the {fit.n_labeled:,} that have a "
+        f"label{', then all others' if options.all_rows else ''}."
+    )
+    steps = (
+        f"Next, fill in {outcome!r} on every row where {review!r} is yes: skipping some would bias the estimate. "
+        f"Merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss estimate "
+        f"with --labeling {labeling}, without which the estimate is wrong.{apart}"
+    )
+    heading = f"Width of the {100 * options.level:g}% interval, as forecast from the present labels:"
+    return "\n".join(
+        [*wrap([written]), "", heading, shown.to_string(), "", *wrap([steps]), *wrap(doubts, "Warning: ")]
+    )
