@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
-from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.ensemble import RandomForestRegressor
 
 _CAP = 0.99  # the quantile at which sizes are cut, so that one outlier does not draw labels to its neighbours
-_TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 5, 0.33  # smaller leaves did worse on 180 labels
+_TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 10, 0.33  # tuned on pilots of 180 to 300 labels
 _CONSTANT_SHARE = 0.2  # of the variance: too small a chance costs far more than too large a one
 _UNHEEDED = 1e-6  # the scale of a target that the leaves average and the splits ignore
 
@@ -33,16 +32,14 @@ class SpreadModel:
         self._ordered = Predictors(
             np.sort(predictors.leading, axis=0), np.sort(predictors.covariates, axis=0)
         )
-        self._forest = ExtraTreesRegressor(
+        self._forest = RandomForestRegressor(
             _TREES, min_samples_leaf=_LEAF_ROWS, max_features=_SPLIT_SHARE, random_state=seed
         ).fit(self._design(predictors), np.column_stack([relative, _UNHEEDED * relative**2]))
 
     def _design(self, predictors: Predictors) -> np.ndarray:
-        leading = _normal_scores(predictors.leading, self._ordered.leading)
+        leading = _ranks(predictors.leading, self._ordered.leading)
         # Spread peaks at middling predictions for a risk or a quantile, which one split then finds.
-        return np.hstack(
-            [leading, np.abs(leading), _normal_scores(predictors.covariates, self._ordered.covariates)]
-        )
+        return np.hstack([leading, np.abs(leading), _ranks(predictors.covariates, self._ordered.covariates)])
 
     def variance(self, predictors: Predictors) -> np.ndarray:
         """σ², relative to its mean."""
@@ -50,10 +47,10 @@ class SpreadModel:
         return _CONSTANT_SHARE + (1 - _CONSTANT_SHARE) * learned
 
 
-def _normal_scores(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-    """Of the ranks within sorted columns. Random thresholds then suit any unit and any tail."""
+def _ranks(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Within sorted columns, from −1 to 1. The trees work in single precision, which some units would defeat."""
     ranks = [
         np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
         for known, column in zip(ordered.T, x.T, strict=True)
     ]
-    return ndtri((np.column_stack(ranks) + 1) / (2 * len(ordered) + 2))
+    return np.column_stack(ranks) / len(ordered) - 1
