@@ -34,8 +34,10 @@ def replicate(table: str, learner: str, seed: int, folder: str | None) -> list[R
     random = np.random.default_rng([seed, *table.encode()])
     if folder is None:
         data, truth, n_labels = real_tables.draw(table, ROWS, random), 0.0, LABELS
+        all_labels = _fit(data, learner, seed).estimate(torchss.ATE()).estimate[0]
     else:
         (data, truth), n_labels = _pension(folder, learner), PENSION_LABELS
+        all_labels = truth
     turn, n_pilot = random.permutation(len(data)), round(PILOT_SHARE * n_labels)
 
     def labeled(rows: np.ndarray) -> pd.DataFrame:
@@ -50,22 +52,29 @@ def replicate(table: str, learner: str, seed: int, folder: str | None) -> list[R
     records = []
     for labels, (fit, expected) in fits.items():
         result = fit.estimate(torchss.ATE())
-        records += score(result, truth, labels=labels, expected=expected, width=np.ptp(result.conf_int()))
+        gap, width = result.estimate[0] - all_labels, np.ptp(result.conf_int())
+        records += score(result, truth, labels=labels, expected=expected, width=width, gap=gap)
     return records
 
 
+def _rms_ratio(chosen: pd.Series, random: pd.Series) -> tuple[float, float]:
+    """With its Monte Carlo error, by the delta method over paired runs."""
+    above, below = chosen**2, random**2
+    ratio = np.sqrt(above.mean() / below.mean())
+    return ratio, ratio * (above / above.mean() - below / below.mean()).sem() / 2
+
+
 def compare(records: pd.DataFrame) -> pd.Series:
-    """Of one table. The Monte Carlo error is by the delta method, over paired runs."""
+    """Of one table. The error holds a learner's bias, which no label removes. The gap to all labels does not."""
     chosen, random = (
         records[records["labels"] == labels].set_index("seed") for labels in ("chosen", "random")
     )
-    squares = [part["error"] ** 2 for part in (chosen, random)]
-    ratio = np.sqrt(squares[0].mean() / squares[1].mean())
+    columns: dict[str, float] = {"runs": len(chosen)}
+    for name in ("error", "gap"):
+        columns[f"{name}_ratio"], columns[f"{name}_mc"] = _rms_ratio(chosen[name], random[name])
     return pd.Series(
-        {
-            "runs": len(chosen),
-            "rmse_ratio": ratio,
-            "mc_error": ratio * (squares[0] / squares[0].mean() - squares[1] / squares[1].mean()).sem() / 2,
+        columns
+        | {
             "se_ratio": chosen["std_error"].mean() / random["std_error"].mean(),
             "coverage": chosen["covered"].mean(),
             "coverage_random": random["covered"].mean(),
@@ -92,10 +101,10 @@ def main(
     ]
     records = run(replicate, tasks, out, n_jobs)
     table = pd.DataFrame({name: compare(part) for name, part in records.groupby("table", sort=False)}).T
-    overall = np.exp(np.log(table[["rmse_ratio", "se_ratio", "expected_over_obtained"]]).mean())
-    overall["mc_error"] = (
-        overall["rmse_ratio"] * np.linalg.norm(table["mc_error"] / table["rmse_ratio"]) / len(table)
-    )
+    overall = np.exp(np.log(table[["error_ratio", "gap_ratio", "se_ratio", "expected_over_obtained"]]).mean())
+    for name in ("error", "gap"):
+        relative = np.linalg.norm(table[f"{name}_mc"] / table[f"{name}_ratio"]) / len(table)
+        overall[f"{name}_mc"] = overall[f"{name}_ratio"] * relative
     table.loc["geometric mean"] = overall
     show("Chosen labels over random ones", table)
 

@@ -61,18 +61,18 @@ def test_overall_chances_are_proportional_to_importance():
 
 
 def test_labels_go_to_the_rare_arm_and_the_noisy_rows_and_the_forecast_holds():
-    data, y, _ = study(3000, 300)
+    data, y, _ = study(6000, 600)
     fit, labeled = fit_of(data), data["y"].notna()
-    plan, result = fit.choose_labels(500), fit.estimate(torchss.ATE())
-    assert_sound(plan, labeled, 500, 0.1)
+    plan, result = fit.choose_labels(1000), fit.estimate(torchss.ATE())
+    assert_sound(plan, labeled, 1000, 0.1)
     mean = plan["labeling"].groupby([data["t"], data["x2"] > 0]).mean()
     assert mean[1, True] > 1.5 * max(mean[0, True], mean[1, False]) and mean[0, True] > mean[0, False]
     assert plan.attrs["width"] == pytest.approx(np.ptp(result.conf_int(), axis=1))
-    assert plan.attrs["random_width"] == pytest.approx(result.expected_width(800, 2200))
+    assert plan.attrs["random_width"] == pytest.approx(result.expected_width(1600, 4400))
     second = data.assign(y=np.where(labeled | plan["chosen"], y, np.nan), rho=plan["labeling"])
     refit = fit_of(second, labeling="rho")
     width = np.ptp(refit.estimate(torchss.ATE()).conf_int())
-    assert width == pytest.approx(plan.attrs["expected_width"][0], rel=0.25)  # a pilot of 75 treated rows
+    assert width == pytest.approx(plan.attrs["expected_width"][0], rel=0.25)  # a pilot of 150 treated rows
     assert width < 0.9 * plan.attrs["random_width"][0]
     third = refit.choose_labels(200)
     assert_sound(third, second["y"].notna(), 200)

@@ -8,6 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 _CAP = 0.99  # the quantile at which sizes are cut, so that one outlier does not draw labels to its neighbours
 _TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 10, 0.33  # tuned on pilots of 180 to 300 labels
 _CONSTANT_SHARE = 0.2  # of the variance: too small a chance costs far more than too large a one
+_DIGITS = 4  # of a relative size, so that rounding error does not decide between tied splits
 _UNHEEDED = 1e-6  # the scale of a target that the leaves average and the splits ignore
 
 
@@ -29,6 +30,7 @@ class SpreadModel:
     def __init__(self, predictors: Predictors, size: np.ndarray, seed: int) -> None:
         capped = size.clip(max=np.quantile(size, _CAP) or None)
         relative = capped / np.sqrt(np.mean(capped**2)) if capped.any() else np.ones(len(size))
+        relative = relative.round(_DIGITS)
         self._ordered = Predictors(
             np.sort(predictors.leading, axis=0), np.sort(predictors.covariates, axis=0)
         )
