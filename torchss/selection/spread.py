@@ -28,7 +28,7 @@ class SpreadModel:
     """
 
     def __init__(self, predictors: Predictors, size: np.ndarray, seed: int) -> None:
-        capped = size.clip(max=np.quantile(size, _CAP) or None)
+        capped = size.clip(max=np.quantile(size, _CAP) or np.inf)
         relative = capped / np.sqrt(np.mean(capped**2)) if capped.any() else np.ones(len(size))
         relative = relative.round(_DIGITS)
         self._ordered = Predictors(
