@@ -123,6 +123,13 @@ def test_blank_treatments_keep_the_treatment_out_of_every_chance():
     assert mean[1] == pytest.approx(mean[0], rel=0.1)  # with the treatment it is over twice as large
 
 
+def test_an_overfitted_propensity_does_not_set_labeled_rows_apart():
+    data = study(n=500)[0]
+    chance = fit_of(data, propensity_model=torchss.learners.Forest(n_trees=10)).choose_labels(400)["labeling"]
+    groups = chance.groupby(data["y"].notna())
+    assert abs(groups.mean().diff()[True]) < 3 * np.linalg.norm(groups.sem())
+
+
 def test_streamed_rows_get_the_plan_of_rows_in_memory(monkeypatch):
     data = study()[0]
     labeled, rest = data.dropna(), data[data["y"].isna()].drop(columns="y")

@@ -7,7 +7,7 @@ import numpy as np
 from torchss.data.study import Study
 from torchss.data.unlabeled import MemoryShard
 from torchss.errors import InputError
-from torchss.inference.blocks import Block, Split
+from torchss.inference.blocks import PILOT_ROWS, Block, Split
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, spare_folds
 from torchss.nuisance.propensity import LearnedPropensity
@@ -35,12 +35,13 @@ def refuse_impossible_choice(study: Study, fit: CrossFit, estimated: bool, n: in
         )
 
 
-def unlabeled_blocks(split: Split, seed: int) -> Iterator[Block]:
-    """Every unlabeled row, with its cluster's fold or else a random one."""
+def unlabeled_blocks(split: Split, seed: int, sample_only: bool = False) -> Iterator[Block]:
+    """Every unlabeled row, or a bounded sample, with its cluster's fold or else a random one."""
     unlabeled, fit = split.study.unlabeled, split.nuisances.fit
     if isinstance(fit.propensity_model, LearnedPropensity) and fit.propensity_model.spare_seed is not None:
         seed = fit.propensity_model.spare_seed  # the folds that the propensity held out
-    for shard in unlabeled.shards or [MemoryShard(unlabeled.sample)]:
+    shards = unlabeled.shards or [MemoryShard(unlabeled.sample)]
+    for shard in [MemoryShard(unlabeled.sample[:PILOT_ROWS])] if sample_only else shards:
         for block in (block for chunk in shard.chunks() for block in split.nuisances.blocks(chunk)):
             spare = as_tensor(spare_folds(block.rows, fit.n_folds, seed), block.fold.device)
             block.fold = block.fold.where(block.fold != NO_FOLD, spare)

@@ -1,13 +1,13 @@
 """The next wave of labels, and the intervals to expect from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 
 from torchss.data.study import Study
-from torchss.inference.blocks import Split
+from torchss.inference.blocks import Block, Split
 from torchss.inference.target import Target
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
@@ -16,6 +16,7 @@ from torchss.runtime.execution import Runtime
 from torchss.selection.candidates import chances_so_far, unlabeled_blocks
 from torchss.selection.importance import Importance
 from torchss.selection.sampling import draw_chances, systematic_sample
+from torchss.selection.stand_in import StandIn, remembers_treatments
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,11 @@ def make_plan(
     model_seed, fold_seed = random.integers(2**31 - 1, size=2).tolist()
     influence = derived.source.makeup.labeled_influence @ derived.gradient.T
     judge = Importance(split, targets, influence, model_seed)
-    pieces = [
-        (block.rows.position, chances_so_far(study, block, runtime), judge(block))
-        for block in chain(split.labeled, unlabeled_blocks(split, fold_seed))
-    ]
+    blocks: Iterable[Block] = chain(split.labeled, unlabeled_blocks(split, fold_seed))
+    sample = list(unlabeled_blocks(split, fold_seed, sample_only=True))
+    if remembers_treatments(split, sample):
+        blocks = map(StandIn(split, sample, model_seed), blocks)
+    pieces = [(block.rows.position, chances_so_far(study, block, runtime), judge(block)) for block in blocks]
     position, so_far, importance = map(np.concatenate, zip(*pieces, strict=True))
     is_open = np.arange(len(position)) >= len(study.labeled)
     chance = draw_chances(importance, so_far, is_open, n)
