@@ -72,7 +72,11 @@ def test_the_demo_says_that_outcomes_were_hidden(capsys):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
     assert "30,857 of the 31,857 mothers were hidden" in " ".join(out.split())
-    without, with_them = (float(line.split()[3]) for line in out.splitlines() if line.startswith("with") and "surrogates " in line)
+    without, with_them = (
+        float(line.split()[3])
+        for line in out.splitlines()
+        if line.startswith("with") and "surrogates " in line
+    )
     assert with_them < 0.8 * without and len(out.splitlines()) < 24
 
 

@@ -305,3 +305,24 @@ def test_chosen_labels(experiment, log, made_up_table, monkeypatch, capsys):
     experiment.main(learner="linear", replications=2, tables=("diamonds",), **log)
     assert_near_truth(logged(log))
     assert "geometric mean" in capsys.readouterr().out
+
+
+def test_surrogate_coverage(experiment, log, monkeypatch, capsys):
+    monkeypatch.setattr("experiments.catalogue_coverage.TRUTH_ROWS", 20_000)
+    experiment.main(replications=1, **log)
+    bias, error = re.search(
+        r"Pooled.*?ATE +5 +(\S+) +\S+ +(\S+)", capsys.readouterr().out, re.DOTALL
+    ).groups()
+    assert abs(float(bias)) < 3 * float(error) < 0.3
+
+
+def test_surrogates(experiment, log, linear_default, tmp_path, capsys):
+    data = simulated(3000, 0)
+    noise = np.random.default_rng(0).standard_normal(3000)
+    (tmp_path / "surrogates").mkdir()
+    pd.DataFrame({"Treat": data.t, "PANSS": data.y, "BPRS": data.y + 0.3 * noise}).to_csv(
+        tmp_path / "surrogates/schizo.csv"
+    )
+    experiment.real(str(tmp_path), ("schizo, BPRS",), replications=2, shuffled=2, **log)
+    ratios = dict(re.findall(r"(shuffled|with) +schizo, BPRS +2.0 +(\S+)", capsys.readouterr().out))
+    assert float(ratios["with"]) < 0.5 and float(ratios["shuffled"]) == pytest.approx(1, abs=0.05)

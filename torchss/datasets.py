@@ -93,7 +93,9 @@ def pension(n_labeled: int = 1_500, seed: int = 0) -> pd.DataFrame:
         >>> int(torchss.datasets.pension(1000)["nettfa"].count())
         1000
     """
-    return _partly_labeled("401ksubs", ["nettfa", "e401k", "inc", "age", "fsize", "marr", "male", "pira"], n_labeled, seed)
+    return _partly_labeled(
+        "401ksubs", ["nettfa", "e401k", "inc", "age", "fsize", "marr", "male", "pira"], n_labeled, seed
+    )
 
 
 def earnings(n_labeled: int = 1_000, seed: int = 0) -> pd.DataFrame:

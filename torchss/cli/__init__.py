@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from torchss.cli.options import ChooseOptions
+from torchss.cli.options import ChooseOptions, Options
 from torchss.cli.parser import parse
 from torchss.errors import TorchssError, TorchssWarning
 
@@ -13,16 +13,10 @@ from torchss.errors import TorchssError, TorchssWarning
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         command, options = parse(arguments)
-        from torchss.cli import commands
 
         # Standard output carries the result alone. Doubts are part of the result, so they are not raised too.
         with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore", category=TorchssWarning):
-            if isinstance(options, ChooseOptions):
-                from torchss.cli.choose import choose
-
-                output = choose(options)
-            else:
-                output = commands.demo() if command == "demo" else commands.estimate(options)
+            output = _run(command, options)
     except (TorchssError, OSError) as error:
         print(f"torchss: error: {error}", file=sys.stderr)
         return 2
@@ -32,3 +26,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     encoding = sys.stdout.encoding or "utf-8"
     print(output.encode(encoding, "backslashreplace").decode(encoding))
     return 0
+
+
+def _run(command: str, options: Options) -> str:
+    from torchss.cli import choose, commands, demo
+
+    if isinstance(options, ChooseOptions):
+        return choose.choose(options)
+    return demo.demo() if command == "demo" else commands.estimate(options)

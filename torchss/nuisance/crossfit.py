@@ -108,10 +108,8 @@ def _cross_fit(
         findings,
     )
     inverse_probability = labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling)
-    population, n_stages = (
-        join([labeled, study.unlabeled.sample[:_POPULATION_ROWS]]),
-        1 + study.uses_surrogates,
-    )
+    population = join([labeled, study.unlabeled.sample[:_POPULATION_ROWS]])
+    n_stages = 1 + study.uses_surrogates
 
     def fit_stage(stage: int) -> list[OutcomeModel]:
         # Labeling may depend on the surrogates, and a model that does not see them must be weighted for that.
