@@ -200,3 +200,9 @@ def test_warnings_about_columns_that_look_like_the_outcome():
     assert any("'s' equals the outcome on every labeled row" in str(w.message) for w in caught)
     with pytest.warns(TorchssWarning, match="move (it|them) to surrogates"):
         linear_fit(data.assign(s=(0.5 * data.y + 0.5 * (data.s + 2 * data.t)).fillna(data.s + 2 * data.t)))
+
+
+@pytest.mark.parametrize("size", [1500, 6000])  # the propensity has the labeled rows' folds, then two halves
+def test_chosen_chances_treat_pilot_and_unlabeled_rows_alike(size):
+    plan = linear_fit(study(300, size), surrogates="s").choose_labels(400)
+    assert plan.labeling[:300].mean() == pytest.approx(plan.labeling[300:].mean(), rel=0.06)

@@ -38,7 +38,7 @@ class LearnedPropensity:
         held_out = fold
         if self.spare_seed is not None:
             spare = as_tensor(spare_folds(rows, self.n_folds, self.spare_seed), fold.device)
-            held_out = torch.where(fold == NO_FOLD, spare, fold)
+            held_out = torch.where(fold == NO_FOLD, spare, fold) if self.saw_labeled else spare
         return self.shifted(self.model.predict(inputs, fold_shares(held_out, self.n_folds)), fold)
 
     def shifted(self, chance: Tensor, fold: Tensor) -> Tensor:
