@@ -1,7 +1,7 @@
 """What a learner sees of some rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,10 +15,13 @@ class Inputs:
     Attributes:
         x: (rows, p) float64 in the user's own units. A category is a run of indicators, and a missing number is
             its column's median, with an indicator. Do not change it in place.
+        raw: By name, the cells of the columns in the learners' ``raw_columns``, as they are: one array (rows, ...)
+            where they are arrays of one shape, and an array of objects where they are text, paths or ragged.
     """
 
     x: np.ndarray
     _covariates: Sequence[Covariate]
+    raw: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -29,7 +32,7 @@ class Inputs:
         return len(self.x)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Inputs":
-        return replace(self, x=self.x[rows])
+        return replace(self, x=self.x[rows], raw={name: cells[rows] for name, cells in self.raw.items()})
 
 
 def joined(inputs: Inputs, x: np.ndarray, covariates: Sequence[Covariate]) -> Inputs:
@@ -38,9 +41,22 @@ def joined(inputs: Inputs, x: np.ndarray, covariates: Sequence[Covariate]) -> In
         return inputs
     added = [replace(covariate, start=covariate.start + inputs.x.shape[1]) for covariate in covariates]
     known = inputs._covariates or [Covariate("constant", None, 0, 0.0, 0)]
-    return Inputs(np.hstack([inputs.x, x]), [*known, *added])
+    return Inputs(np.hstack([inputs.x, x]), [*known, *added], inputs.raw)
 
 
 def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
     covariates = [Covariate(name, None, 0, 0.0, start) for start, name in enumerate(columns)]
     return joined(inputs, np.array(list(columns.values()), dtype=float).T, covariates)
+
+
+def covariates_of(inputs: Inputs) -> Sequence[Covariate]:
+    return inputs._covariates
+
+
+def without(inputs: Inputs, names: Sequence[str]) -> Inputs:
+    """The tabular inputs but for some covariates."""
+    kept, columns = [], []
+    for covariate in (entry for entry in inputs._covariates if entry.name not in names):
+        kept.append(replace(covariate, start=len(columns)))
+        columns += range(covariate.start, covariate.start + len(covariate.features))
+    return Inputs(inputs.x[:, columns] if columns else np.zeros((len(inputs), 1)), kept)

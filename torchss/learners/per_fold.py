@@ -1,6 +1,7 @@
 """Run a learner that was written for one fold on all of them."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,6 +58,10 @@ class UserLearner(PerFold):
 
     def fit(self, rows: TrainingSet) -> Predictor | Distribution:
         return self.learner.fit(rows)
+
+    @property
+    def raw_columns(self) -> Sequence[str]:
+        return self.learner.raw_columns
 
     def __repr__(self) -> str:
         return repr(self.learner)

@@ -1,7 +1,7 @@
 """The public protocol: a learner is written for one fold, and the library runs the folds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -65,6 +65,11 @@ class Learner(ABC):
         ...         mean = rows.weight @ rows.target / rows.weight.sum()
         ...         return lambda inputs: mean + 0 * inputs.x[:, :1]
     """
+
+    @property
+    def raw_columns(self) -> Sequence[str]:
+        """Covariates whose cells this learner reads as they are, from ``Inputs.raw``: images, text or paths."""
+        return ()
 
     @abstractmethod
     def fit(self, rows: TrainingSet) -> Predictor | Distribution:

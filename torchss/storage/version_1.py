@@ -71,7 +71,7 @@ def _add_positions(study: dict[str, Any], seed: int) -> None:
 def _convert_learners(root: dict[str, Any], covariates: list[Record]) -> None:
     n_arms = len(root["study"].fields["arms"])
     for record in each_record(root, "task"):
-        inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates})
+        inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates, "raw": {}})
         del record.fields["names"]
         record.kind, record.fields = "training_folds", record.fields | {"inputs": inputs, "role": "outcome"}
     for record in each_record(root, "regression_model"):

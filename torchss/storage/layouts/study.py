@@ -27,7 +27,7 @@ LAYOUTS = [
     by_fields("field", Field, "name role kind in_unlabeled codes levels closed"),
     by_fields("covariate", Covariate, "name levels n_missing fill start"),
     by_fields("rows", Rows, "x s y arm weight cluster known_propensity known_labeling given_fold position"),
-    by_fields("inputs", Inputs, "x", covariates="_covariates"),
+    by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
     by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
