@@ -86,5 +86,12 @@ def coverage_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     return table.assign(mc_error=np.sqrt(table["coverage"] * (1 - table["coverage"]) / table["runs"]))
 
 
+def error_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The coverage table, with the root mean squared error and its Monte Carlo error."""
+    squares = records.assign(square=records["error"] ** 2).groupby(by, sort=False)["square"]
+    rmse = np.sqrt(squares.mean())
+    return coverage_table(records, by).assign(rmse=rmse, rmse_mc=squares.sem() / (2 * rmse))
+
+
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     print(f"\n{title}\n{table.round(digits).to_string()}")

@@ -1,7 +1,10 @@
 """torchss.load."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
+
+import torch
 
 from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
@@ -21,6 +24,7 @@ def load(
     accelerator: str = "auto",
     n_jobs: int | None = None,
     allow_pickle: bool = False,
+    encoders: Mapping[str, Callable[[], torch.nn.Module]] | None = None,
 ) -> Fit:
     """Open a fit written by :meth:`Fit.save`. It gives the results that the original gave, and its warnings.
 
@@ -30,6 +34,7 @@ def load(
         accelerator: Where estimates are computed, whatever the fit was trained on.
         n_jobs: joblib workers, as in :func:`fit`.
         allow_pickle: Load learners that are not built in. This runs code from the file.
+        encoders: For a fit with :class:`learners.Deep`, the functions that build its encoders.
 
     Example:
         >>> fit.save("study.torchss")
@@ -37,7 +42,7 @@ def load(
         True
     """
     runtime = Runtime(resolve_accelerator(accelerator), n_jobs=n_jobs)
-    study, fits, settings = read_fit(path, allow_pickle)
+    study, fits, settings = read_fit(path, allow_pickle, encoders or {})
     if unlabeled is not None:
         study = replace(
             study, unlabeled=relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))

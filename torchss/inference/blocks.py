@@ -58,9 +58,7 @@ class Block:
         self.inputs = DeviceInputs(nuisances.schema.inputs(rows), device)
         self.y, self.arm = as_tensor(rows.y, device), as_tensor(rows.arm, device)
         self.weight, self.cluster = as_tensor(rows.weight, device), as_tensor(rows.cluster, device)
-        self.fold = as_tensor(
-            fit.cluster_fold[rows.cluster] if labeled is None else fit.fold[labeled], device
-        )
+        self.fold = as_tensor(fit.unlabeled_folds(rows) if labeled is None else fit.fold[labeled], device)
         self._predictions: dict[tuple[int, int], Prediction] = {}
         if labeled is not None:
             self.raw_propensity = as_tensor(fit.propensity[labeled], device)

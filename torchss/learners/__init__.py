@@ -1,6 +1,7 @@
 """Ways to fit the propensity and the outcome model. Any scikit-learn estimator also works as it is."""
 
 from torchss.data.inputs import Inputs
+from torchss.learners.deep.learner import Deep
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelSmoother
 from torchss.learners.linear import Linear
@@ -9,6 +10,7 @@ from torchss.learners.networks.learner import Networks
 from torchss.learners.protocol import Distribution, Learner, TrainingSet
 
 __all__ = [
+    "Deep",
     "Distribution",
     "Forest",
     "Inputs",

@@ -1,10 +1,10 @@
 """Fitted models, as the engine uses them: all folds together, on a device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from torchss.learners.protocol import Distribution, Predictor
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
 
+T = TypeVar("T")
+
 _VALUE_CELLS = 4_000_000  # 32 MB of a function's values at pairs of a row and a node
 
 
@@ -24,6 +26,13 @@ class DeviceInputs:
 
     host: Inputs
     device: torch.device
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Work that several models share, such as the arms' features."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
 
     @cached_property
     def x(self) -> Tensor:

@@ -26,6 +26,13 @@ class TrainingFolds:
     group: np.ndarray  # rows of one group must stay on one side of any inner split
     seed: int
     role: Role
+    # For a learner that teaches its encoders on the propensity's rows: their surrogates, and which are labeled.
+    surrogates: np.ndarray | None = None
+    is_labeled: np.ndarray | None = None
+
+    @property
+    def labeled(self) -> np.ndarray:
+        return np.zeros(len(self.weight), dtype=bool) if self.is_labeled is None else self.is_labeled
 
     @property
     def x(self) -> np.ndarray:
@@ -39,6 +46,8 @@ class TrainingFolds:
             train=self.train[:, rows],
             weight=self.weight[rows],
             group=self.group[rows],
+            surrogates=None if self.surrogates is None else self.surrogates[rows],
+            is_labeled=None if self.is_labeled is None else self.is_labeled[rows],
         )
 
     def one_fold(self, fold: int) -> TrainingSet:
@@ -53,6 +62,7 @@ class OutcomeFolds:
     n_arms: int
     inverse_probability: np.ndarray  # 1 / (π ρ) of the arm that each row received, up to a constant
     population: np.ndarray  # covariates of a random sample of all rows
+    teacher: FoldModel | None = None  # this learner's own propensity, on the same folds, if it wants one
 
     def by_arm(self, runtime: Runtime) -> Iterator[tuple[TrainingFolds, Runtime]]:
         for arm in range(self.n_arms):
@@ -62,6 +72,13 @@ class OutcomeFolds:
 
 class StackedLearner(Learner):
     """What the library calls. `per_fold.as_stacked` makes one of any learner."""
+
+    wants_teacher = False  # whether its outcome model starts from a propensity of its own
+    shares_devices = False  # whether its ordinary training can use several devices
+
+    def for_one_fit(self) -> "StackedLearner":
+        """A learner that may keep what the roles, folds and repeats of one fit share."""
+        return self
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
         """A model whose outputs are the probabilities of the classes."""

@@ -1,15 +1,23 @@
 """Fit the nuisance models of one random split."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from torchss.data.rows import join
+from torchss.data.rows import Rows, join
 from torchss.data.study import Study
 from torchss.errors import Finding
 from torchss.learners.models import OutcomeModel
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
-from torchss.nuisance.folds import NO_FOLD, assign_folds, cluster_folds, out_of_fold, training_folds
+from torchss.nuisance.folds import (
+    NO_FOLD,
+    assign_folds,
+    cluster_folds,
+    out_of_fold,
+    spare_folds,
+    training_folds,
+)
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import LearnedLabeling, labeling_chances
 from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds, with_right_level
@@ -26,6 +34,21 @@ class NuisanceLearners:
     outcome: StackedLearner
     labeling: StackedLearner | None  # None unless the chance of being labeled is to be estimated
 
+    def for_one_fit(self) -> "NuisanceLearners":
+        """Roles that were given the same learner get the same copy."""
+        outcome = self.outcome.for_one_fit()
+
+        def copy_of(learner: Any) -> Any:
+            if not isinstance(learner, StackedLearner):
+                return learner
+            return (
+                outcome
+                if learner is self.outcome or (outcome.wants_teacher and learner == self.outcome)
+                else learner.for_one_fit()
+            )
+
+        return NuisanceLearners(copy_of(self.propensity), outcome, copy_of(self.labeling))
+
 
 @dataclass(frozen=True)
 class CrossFit:
@@ -33,6 +56,7 @@ class CrossFit:
 
     fold: np.ndarray
     cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
+    spare_seed: int | None  # of the other unlabeled rows' folds, if they trained the outcome models
     propensity_model: LearnedPropensity | KnownPropensity
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds
@@ -42,6 +66,12 @@ class CrossFit:
     # By stage, then by arm. Stage 0 knows the covariates, and stage 1, if there is one, the surrogates too.
     outcome_models: list[list[OutcomeModel]]
     findings: list[Finding]
+
+    def unlabeled_folds(self, rows: Rows) -> np.ndarray:
+        fold = self.cluster_fold[rows.cluster]
+        if self.spare_seed is None:
+            return fold
+        return np.where(fold == NO_FOLD, spare_folds(rows, self.n_folds, self.spare_seed), fold)
 
     @property
     def n_folds(self) -> int:
@@ -61,6 +91,8 @@ def cross_fits(
     seed: int,
     runtime: Runtime,
 ) -> list[CrossFit]:
+    learners = learners.for_one_fit()
+
     def fit_split(repeat: int, portion: Runtime) -> CrossFit:
         return _cross_fit(study, learners, n_folds, clip, [seed, 1, repeat], portion)
 
@@ -80,24 +112,36 @@ def _cross_fit(
         study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1)
     )
 
+    at_random = learners.labeling is None and study.roles.labeling is None
+    teaches = _has_lessons(study, learners)
+    shared = teaches and learners.propensity is learners.outcome
+
     model: LearnedPropensity | KnownPropensity
     if isinstance(learners.propensity, KnownPropensity):
         model, propensity = learners.propensity, learners.propensity.values(labeled)
     else:
-        at_random = learners.labeling is None and study.roles.labeling is None
-        folds, saw_labeled = propensity_folds(study, fold, labeling, at_random, propensity_seed)
-        model = fit_propensity(study, learners.propensity, folds, saw_labeled, runtime.portion(0.1, 0.4))
+        folds, saw_labeled = propensity_folds(study, fold, labeling, at_random, shared, propensity_seed)
+        spare_seed = propensity_seed if shared or study.uses_surrogates else None
+        model = fit_propensity(
+            study, learners.propensity, folds, saw_labeled, spare_seed, runtime.portion(0.1, 0.4)
+        )
         propensity = out_of_fold(
             model.model, inputs, np.where(saw_labeled, fold, NO_FOLD), model.n_folds, runtime
         )
         model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
         findings += learners.propensity.doubts(folds) + shifted
 
+    teacher = model.model if shared and isinstance(model, LearnedPropensity) else None
+    if teaches and not shared:
+        lessons, _ = propensity_folds(study, fold, labeling, True, True, propensity_seed)
+        teacher = learners.outcome.fit_classes(lessons, len(study.arms), runtime.portion(0.4, 0.4))
+
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
     fitted = CrossFit(
         fold,
         cluster_folds(study, fold),
+        propensity_seed if teaches else None,
         model,
         propensity,
         floor,
@@ -122,8 +166,25 @@ def _cross_fit(
             n_arms=len(study.arms),
             inverse_probability=inverse_probability * (labeling / labeling.mean() if biased else 1),
             population=study.schema.inputs(population, with_surrogates=stage > 0).x,
+            teacher=teacher,
         )
         portion = runtime.portion(0.4, 1).portion(stage / n_stages, (stage + 1) / n_stages)
         return learners.outcome.fit_outcome(outcomes, portion)
 
     return replace(fitted, outcome_models=[fit_stage(stage) for stage in range(n_stages)])
+
+
+def _has_lessons(study: Study, learners: NuisanceLearners) -> bool:
+    """Whether the outcome's learner wants to learn from the unlabeled rows, and they have something to teach."""
+    informative = study.uses_surrogates or (len(study.arms) > 1 and not _is_randomized(learners.propensity))
+    return (
+        learners.outcome.wants_teacher
+        and informative
+        and study.unlabeled.n_with_treatment >= len(study.labeled)
+    )
+
+
+def _is_randomized(propensity: StackedLearner | KnownPropensity) -> bool:
+    return isinstance(propensity, KnownPropensity) and not any(
+        isinstance(source, int) for source in propensity.sources
+    )

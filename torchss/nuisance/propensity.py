@@ -30,7 +30,7 @@ class LearnedPropensity:
     n_folds: int  # 1 when no row had to be held out
     saw_labeled: bool
     n_rows: int  # how many rows took part in the fit
-    spare_seed: int | None  # of the unlabeled rows' folds; None if their treatments are never weighted
+    spare_seed: int | None  # of the unlabeled rows' folds, if they have any
     factors: np.ndarray | None = None  # (labeled folds, arms) multipliers of the odds, if the level was off
 
     def predict(self, rows: Rows, inputs: DeviceInputs, fold: Tensor) -> Tensor:
@@ -53,13 +53,16 @@ class LearnedPropensity:
 
 
 def propensity_folds(
-    study: Study, fold: np.ndarray, labeling: np.ndarray, labeled_at_random: bool, seed: int
+    study: Study, fold: np.ndarray, labeling: np.ndarray, labeled_at_random: bool, teaches: bool, seed: int
 ) -> tuple[TrainingFolds, bool]:
-    """The training sets, and whether labeled rows are among them."""
+    """The training sets, and whether labeled rows are among them.
+
+    A propensity that `teaches` an outcome model reaches unlabeled rows through it, so they share its folds.
+    """
     labeled, sample = study.labeled, study.unlabeled.sample
     seen = sample if (sample.arm >= 0).all() else sample[sample.arm >= 0]
     plenty = len(seen) >= UNLABELED_ONLY_RATIO * len(labeled) and len(np.unique(seen.arm)) == len(study.arms)
-    n_folds, fixed = fold.max() + 1, study.uses_surrogates and study.roles.folds is not None
+    n_folds, fixed = fold.max() + 1, teaches or (study.uses_surrogates and study.roles.folds is not None)
     if plenty and labeled_at_random and not study.n_clusters and not fixed:
         rows, folds, n_folds = seen, np.full(len(seen), NO_FOLD), _SPARE_FOLDS
     elif labeled_at_random:
@@ -70,19 +73,24 @@ def propensity_folds(
         rows, folds = with_unlabeled(study, fold, seen)
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
-    if study.uses_surrogates:  # unlabeled rows are then weighted too, so they too are held out
+    if (
+        study.uses_surrogates or teaches
+    ):  # unlabeled rows' treatments then reach their scores, so they are held out
         folds = np.where(folds == NO_FOLD, spare_folds(rows, n_folds, seed), folds)
-    return training_folds(
-        study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity"
-    ), rows is not seen
+    training = training_folds(study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity")
+    return replace(training, surrogates=rows.s, is_labeled=~np.isnan(rows.y)), rows is not seen
 
 
 def fit_propensity(
-    study: Study, learner: StackedLearner, folds: TrainingFolds, saw_labeled: bool, runtime: Runtime
+    study: Study,
+    learner: StackedLearner,
+    folds: TrainingFolds,
+    saw_labeled: bool,
+    spare_seed: int | None,
+    runtime: Runtime,
 ) -> LearnedPropensity:
     n_folds, n_rows = folds.train.shape
-    spare_seed = folds.seed if study.uses_surrogates else None
-    if not runtime.distributed:
+    if not runtime.distributed or learner.shares_devices:
         return LearnedPropensity(
             learner.fit_classes(folds, len(study.arms), runtime), n_folds, saw_labeled, n_rows, spare_seed
         )

@@ -1,6 +1,7 @@
 """Between a fit's working objects and its records."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -8,12 +9,12 @@ from torchss.data.study import Study
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 from torchss.storage.archive import read_archive, write_archive
-from torchss.storage.layouts import models, networks, study
+from torchss.storage.layouts import deep, models, networks, study
+from torchss.storage.layouts.layout import Layout
 from torchss.storage.records import Record, map_leaves
 
 LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS, *networks.LAYOUTS]
-_BY_CLASS = {layout.cls: layout for layout in LAYOUTS}
-_BY_KIND = {layout.kind: layout for layout in LAYOUTS}
+_BY_CLASS = {layout.cls: layout for layout in LAYOUTS + deep.layouts({})}
 
 
 def write_fit(
@@ -22,8 +23,10 @@ def write_fit(
     write_archive(path, to_records({"study": study, "fits": list(fits), "settings": settings}), allow_pickle)
 
 
-def read_fit(path: str | PathLike[str], allow_pickle: bool) -> tuple[Study, list[CrossFit], Settings]:
-    saved = read_archive(path, allow_pickle, _from_records)
+def read_fit(
+    path: str | PathLike[str], allow_pickle: bool, encoders: Mapping[str, Any]
+) -> tuple[Study, list[CrossFit], Settings]:
+    saved = read_archive(path, allow_pickle, partial(_from_records, layouts=LAYOUTS + deep.layouts(encoders)))
     return saved["study"], saved["fits"], saved["settings"]
 
 
@@ -39,14 +42,15 @@ def to_records(root: Any) -> Any:
     return map_leaves(root, convert)
 
 
-def _from_records(root: Any) -> Any:
+def _from_records(root: Any, layouts: Sequence[Layout]) -> Any:
+    by_kind = {layout.kind: layout for layout in layouts}
     built: dict[Record, Any] = {}
 
     def build(value: Any) -> Any:
         if not isinstance(value, Record):
             return value
         if value not in built:
-            built[value] = _BY_KIND[value.kind].read(**map_leaves(value.fields, build))
+            built[value] = by_kind[value.kind].read(**map_leaves(value.fields, build))
         return built[value]
 
     return map_leaves(root, build)

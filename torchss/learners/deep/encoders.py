@@ -1,0 +1,99 @@
+"""Build the user's encoders, hand them cells, and run the frozen ones once."""
+
+import copy
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchss.errors import InputError
+
+Factories = Mapping[str, Callable[[], nn.Module]]
+M = TypeVar("M", bound=nn.Module)
+
+_FROZEN_BATCH_ROWS = 64  # small enough for a large pretrained model on any GPU
+_MOST_KEPT_VALUES = 100_000_000  # 400 MB of embeddings; streamed rows past that are encoded once in each pass
+
+
+def build(factories: Factories, name: str) -> nn.Module:
+    """A copy, so that training never changes a module that the factory hands out again."""
+    encoder = factories[name]()
+    if not isinstance(encoder, nn.Module):
+        raise InputError(f"The factory of {name!r} must return an nn.Module, not a {type(encoder).__name__}.")
+    return copied(encoder)
+
+
+def copied(module: M) -> M:
+    """Frozen weights are shared, since they never change and may be large."""
+    frozen = {id(weight): weight for weight in module.parameters() if not weight.requires_grad}
+    return copy.deepcopy(module, frozen)
+
+
+def is_frozen(module: nn.Module) -> bool:
+    return not any(weight.requires_grad for weight in module.parameters())
+
+
+def encode(name: str, encoder: nn.Module, cells: np.ndarray, device: torch.device) -> Tensor:
+    """(rows, k). Arrays arrive as one tensor, with float64 made float32, and other cells as a list."""
+    batch: Any = cells.tolist() if cells.dtype == object else _tensor(cells, device)
+    if cells.dtype == object and isinstance(batch[0], np.ndarray):
+        batch = [_tensor(cell, device) for cell in batch]
+    try:
+        output = encoder(batch)
+    except Exception as error:
+        given = f"a {batch.dtype} tensor {tuple(batch.shape)}" if isinstance(batch, Tensor) else "a list"
+        raise InputError(
+            f"The encoder of {name!r} raised {type(error).__name__}: {error}. It was given {given} with the cells "
+            f"of {len(cells)} rows."
+        ) from error
+    if not isinstance(output, Tensor) or output.ndim != 2 or len(output) != len(cells):
+        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+        raise InputError(
+            f"The encoder of {name!r} must return a tensor (rows, k), and returned {found} for {len(cells)} rows. "
+            "End it with pooling or nn.Flatten()."
+        )
+    return output.to(device).float()
+
+
+def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32 if values.dtype == np.float64 else None).to(device)
+
+
+class FrozenEncoder:
+    """Remembers each distinct cell's embedding, for all folds, arms and estimands."""
+
+    def __init__(self, name: str, module: nn.Module) -> None:
+        self.name, self.module = name, module.eval()
+        self._known: dict[bytes, np.ndarray] = {}
+
+    @torch.no_grad()
+    def __call__(self, cells: np.ndarray, device: torch.device) -> np.ndarray:
+        keys = [_key(cell) for cell in cells]
+        new = np.array(list({key: row for row, key in enumerate(keys) if key not in self._known}.values()))
+        found: dict[bytes, np.ndarray] = {}
+        if len(new):
+            # Moving a module changes its weights in place, and these are the user's.
+            stays = all(weight.device == device for weight in self.module.state_dict().values())
+            self.module = self.module if stays else copy.deepcopy(self.module).to(device)
+        for start in range(0, len(new), _FROZEN_BATCH_ROWS):
+            rows = new[start : start + _FROZEN_BATCH_ROWS]
+            vectors = encode(self.name, self.module, cells[rows], device).cpu().numpy()
+            found.update(zip((keys[row] for row in rows), vectors, strict=True))
+        embeddings = np.stack([found[key] if key in found else self._known[key] for key in keys])
+        if not np.isfinite(embeddings).all():
+            raise InputError(
+                f"The encoder of {self.name!r} returned NaN or infinity. Check it, and its cells."
+            )
+        if (len(self._known) + len(found)) * embeddings.shape[1] <= _MOST_KEPT_VALUES:
+            self._known |= found
+        return embeddings
+
+
+def _key(cell: Any) -> bytes:
+    content = (
+        repr(cell.shape).encode() + cell.tobytes() if isinstance(cell, np.ndarray) else repr(cell).encode()
+    )
+    return hashlib.blake2b(content, digest_size=16).digest()

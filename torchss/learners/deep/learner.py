@@ -1,0 +1,164 @@
+"""The learner for images, text and any other PyTorch model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchss.data.inputs import Inputs
+from torchss.errors import InputError, require_integer
+from torchss.learners.deep.encoders import FrozenEncoder, build, is_frozen
+from torchss.learners.deep.models import DeepClassifier, DeepOutcome, Representation, head_inputs
+from torchss.learners.deep.reader import Reader, tabular_columns
+from torchss.learners.models import FoldModel, OutcomeModel
+from torchss.learners.networks.learner import Networks
+from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
+from torchss.runtime.execution import Runtime
+
+if TYPE_CHECKING:
+    from torchss.learners.deep.stages import FoldTrainer
+
+_PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
+_HEAD_EFFORT = 0.6  # the heads have few inputs, of which one or two matter
+
+
+@dataclass(frozen=True)
+class Deep(StackedLearner):
+    """Your encoders of images, text or any other cells, beside a trunk for the tabular covariates.
+
+    In each fold, the encoders and the trunk first learn the treatment and any surrogates from the unlabeled rows.
+    That network, calibrated on rows that it did not train on, is the propensity. Copies of it then learn the
+    outcome from the labeled rows, and the default networks turn their predictions and the tabular covariates
+    into each arm's outcome distribution, so that no estimand retrains anything. Every row, labeled or not, is
+    predicted by the fold that left it out.
+
+    The interval holds only as far as the encoders find the confounders in the cells. Give one ``Deep`` as both
+    ``propensity_model`` and ``outcome_model``, and the two share the first training.
+
+    Args:
+        encoders: By covariate, a function that builds an ``nn.Module``. It maps a batch of the column's cells to
+            (rows, k), and gets one tensor if they are arrays, or a list if they are text or paths. An encoder
+            with no trainable weights is frozen, and runs once for each distinct cell.
+        max_epochs: The most passes over the rows in one training.
+        batch_size: Rows per step, over all devices.
+        learning_rate: Of AdamW. Fine-tuning a large pretrained encoder needs a far smaller one.
+        learn_from_unlabeled: Whether the outcome's networks start from the first training, or from scratch.
+
+    Example:
+        >>> Deep(encoders={"scan": torch.nn.Flatten}).raw_columns
+        ['scan']
+    """
+
+    encoders: Mapping[str, Callable[[], torch.nn.Module]] = field(default_factory=dict)
+    max_epochs: int = 40
+    batch_size: int = 128
+    learning_rate: float = 0.003
+    learn_from_unlabeled: bool = True
+
+    shares_devices = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.encoders, Mapping):
+            raise InputError("encoders must map column names to functions, as in {'scan': make_encoder}.")
+        for name, factory in self.encoders.items():
+            if isinstance(factory, torch.nn.Module) or not callable(factory):
+                raise InputError(
+                    f"The encoder of {name!r} must be a function that builds the module, since each fold trains "
+                    "a new one. For a module that you have already, write lambda: module."
+                )
+        require_integer("max_epochs", self.max_epochs, 1)
+        require_integer("batch_size", self.batch_size, 1)
+        if not 0 < self.learning_rate < np.inf:
+            raise InputError(f"learning_rate must be a positive number, not {self.learning_rate!r}.")
+
+    def __repr__(self) -> str:
+        settings = {
+            name: getattr(self, name)
+            for name in ("max_epochs", "batch_size", "learning_rate", "learn_from_unlabeled")
+        }
+        changed = "".join(
+            f", {name}={value!r}" for name, value in settings.items() if value != getattr(Deep, name)
+        )
+        return f"Deep({list(self.encoders)}{changed})"
+
+    @property
+    def raw_columns(self) -> Sequence[str]:
+        return list(self.encoders)
+
+    @property
+    def wants_teacher(self) -> bool:  # type: ignore[override]
+        return self.learn_from_unlabeled
+
+    def for_one_fit(self) -> "Deep":
+        return replace(self)  # with frozen encoders that remember nothing yet
+
+    def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        reader = self._reader(folds.inputs, runtime)
+        spare_labeled = folds.role == "propensity" and folds.labeled.mean() <= 0.5
+        trainer, n_folds = self._trainer(reader, folds.inputs, runtime), len(folds.train)
+        teachers = [
+            replace(trainer, runtime=runtime.portion(k / n_folds, (k + 1) / n_folds)).teacher(
+                folds, k, n_classes, spare_labeled
+            )
+            for k in range(n_folds)
+        ]
+        return DeepClassifier(reader, teachers, spare_labeled)
+
+    def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        labeled, source = outcomes.labeled, outcomes.teacher
+        if isinstance(source, DeepClassifier) and source.spared_labeled:
+            reader, teachers = source.reader, source.teachers
+        else:
+            reader, teachers = self._reader(labeled.inputs, runtime), []
+        trainer, columns = (
+            self._trainer(reader, labeled.inputs, runtime),
+            tabular_columns(labeled.inputs, self.raw_columns),
+        )
+        networks, n_folds = [], len(labeled.train)
+        heads: list[list[Any]] = []  # by fold, then by arm
+        for fold, seen in enumerate(labeled.train):
+            teacher, portion = (
+                teachers[fold] if teachers else None,
+                runtime.portion(fold / n_folds, (fold + 1) / n_folds),
+            )
+            trained, means = replace(trainer, runtime=portion.portion(0, 0)).outcome_networks(
+                outcomes, fold, teacher
+            )
+            inputs = head_inputs(
+                labeled.x[seen][:, columns], teacher, trainer.rows[seen], means, runtime.device
+            )
+            rows = replace(labeled.select(seen), inputs=inputs, train=np.ones((1, len(inputs)), dtype=bool))
+            one_fold = OutcomeFolds(
+                rows, outcomes.arm[seen], outcomes.n_arms, outcomes.inverse_probability[seen], inputs.x
+            )
+            networks.append(trained)
+            heads.append(Networks(_HEAD_EFFORT).fit_outcome(one_fold, portion))
+        representation = Representation(reader, columns, teachers, networks, outcomes.n_arms)
+        return [
+            DeepOutcome(torch.cat([head.nodes for head in arm]), representation, list(arm))
+            for arm in zip(*heads, strict=True)
+        ]
+
+    @cached_property
+    def _frozen(self) -> list[FrozenEncoder]:
+        from torchss.learners.deep.training import seeded
+
+        with seeded(0, Runtime()):  # a random projection may be frozen too
+            built = {name: build(self.encoders, name) for name in self.encoders}
+        return [FrozenEncoder(name, module) for name, module in built.items() if is_frozen(module)]
+
+    def _reader(self, inputs: Inputs, runtime: Runtime) -> Reader:
+        frozen = [encoder.name for encoder in self._frozen]
+        return Reader.fit(
+            inputs, self._frozen, [name for name in self.encoders if name not in frozen], runtime.device
+        )
+
+    def _trainer(self, reader: Reader, inputs: Inputs, runtime: Runtime) -> "FoldTrainer":
+        from torchss.learners.deep.stages import FoldTrainer
+        from torchss.learners.deep.training import Schedule
+
+        schedule = Schedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
+        return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.device), runtime)

@@ -1,0 +1,138 @@
+"""Deep's fitted models. Each row passes through the networks of its own fold only."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchss.data.inputs import Inputs
+from torchss.learners.deep.network import DeepNetwork
+from torchss.learners.deep.objectives import arm_means
+from torchss.learners.deep.reader import NetworkRows, Reader
+from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, Prediction, node_weights
+
+
+@dataclass(frozen=True)
+class Teacher:
+    network: DeepNetwork
+    calibration: Tensor  # (classes, classes − 1): intercepts, then slopes on the log odds against class 0
+    curve: Tensor
+
+    def features(self, rows: NetworkRows, device: torch.device) -> Tensor:
+        """On the CPU: the calibrated log odds, then the shared part of each surrogate's prediction."""
+        output, calibration = self.network.to(device).predict(rows).double(), self.calibration.cpu()
+        n_classes = len(calibration)
+        log_odds = calibration[0] + (output[:, 1:n_classes] - output[:, :1]) @ calibration[1:]
+        if output.shape[1] == n_classes:
+            return log_odds
+        return torch.cat([log_odds, arm_means(output[:, n_classes:], n_classes).mean(1)], dim=1)
+
+
+@dataclass(frozen=True)
+class OutcomeNetworks:
+    networks: list[DeepNetwork]
+    curves: list[Tensor]
+
+    def means(self, rows: NetworkRows, n_arms: int, device: torch.device) -> Tensor:
+        outputs = torch.stack([network.to(device).predict(rows) for network in self.networks])
+        return arm_means(outputs.mean(0), n_arms)[:, :, 0].double()
+
+
+@dataclass(frozen=True)
+class DeepClassifier(FoldModel):
+    reader: Reader
+    teachers: list[Teacher]
+    spared_labeled: bool  # whether no labeled row gave it a gradient, so that outcome heads may learn on top
+
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
+        rows, n_classes = _read(self.reader, inputs), len(self.teachers[0].calibration)
+        total = torch.zeros(len(rows), n_classes, dtype=torch.float64)
+        for fold, chosen, portion in _by_fold(share):
+            log_odds = self.teachers[fold].features(rows[chosen], inputs.device)[:, : n_classes - 1]
+            total[chosen] += portion[:, None] * pad(log_odds, (1, 0)).softmax(1)
+        return total.to(inputs.device)
+
+    def training_curves(self) -> Tensor:
+        return _side_by_side([teacher.curve for teacher in self.teachers])
+
+
+@dataclass(frozen=True)
+class Representation:
+    """What the heads of every arm read, by fold: the tabular columns, and what the networks predict."""
+
+    reader: Reader
+    columns: np.ndarray  # of x
+    teachers: list[Teacher]  # empty if no unlabeled rows taught the encoders
+    outcomes: list[OutcomeNetworks]
+    n_arms: int
+
+    def __call__(self, inputs: DeviceInputs, fold: int, chosen: np.ndarray) -> DeviceInputs:
+        def compute() -> DeviceInputs:
+            rows = _read(self.reader, inputs)[chosen]
+            means = self.outcomes[fold].means(rows, self.n_arms, inputs.device).numpy()
+            teacher = self.teachers[fold] if self.teachers else None
+            x = head_inputs(inputs.host.x[chosen][:, self.columns], teacher, rows, means, inputs.device)
+            return DeviceInputs(x, inputs.device)
+
+        return inputs.kept((id(self.reader), id(self.outcomes[fold].networks[0]), chosen.tobytes()), compute)
+
+
+def head_inputs(
+    x: np.ndarray, teacher: Teacher | None, rows: NetworkRows, means: np.ndarray, device: torch.device
+) -> Inputs:
+    taught = [] if teacher is None else [teacher.features(rows, device).numpy()]
+    # The arms' means are nearly the same, and a sparse head does better with their average and their differences.
+    return Inputs(np.hstack([x, *taught, means.mean(axis=1, keepdims=True), np.diff(means)]), [])
+
+
+@dataclass(frozen=True)
+class DeepOutcome(DistributionModel):
+    nodes: Tensor  # of all folds' heads, end to end
+    representation: Representation
+    heads: list[DistributionModel]  # by fold
+
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        mean, pieces = share.new_zeros(share.shape[1]), []
+        for fold, chosen, portion in _by_fold(share):
+            rows, portion = torch.as_tensor(chosen, device=share.device), portion.to(share.device)
+            pieces.append(
+                (
+                    fold,
+                    rows,
+                    self.heads[fold].predict(self.representation(inputs, fold, chosen), portion[None]),
+                )
+            )
+            mean.index_add_(0, rows, pieces[-1][2].mean)
+
+        def weights() -> Tensor:
+            by_fold = [share.new_zeros(len(mean), head.n_nodes) for head in self.heads]
+            for fold, rows, prediction in pieces:
+                by_fold[fold].index_add_(0, rows, node_weights(prediction))
+            return torch.cat(by_fold, dim=1)
+
+        return Prediction(inputs, share, mean, weights)
+
+    def training_curves(self) -> Tensor:
+        return _side_by_side([_side_by_side(fold.curves).mean(1) for fold in self.representation.outcomes])
+
+
+def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
+    """Each fold that has rows, their numbers, and their shares on the CPU."""
+    for fold, portion in enumerate(share.cpu()):
+        if len(chosen := np.flatnonzero(portion.numpy())):
+            yield fold, chosen, portion[chosen]
+
+
+def _read(reader: Reader, inputs: DeviceInputs) -> NetworkRows:
+    return inputs.kept(id(reader), lambda: reader(inputs.host, inputs.device))
+
+
+def _side_by_side(curves: list[Tensor]) -> Tensor:
+    """(checks, curves), each continued at its last value."""
+    longest = max(map(len, curves))
+    return torch.stack(
+        [torch.cat([curve, curve[-1:].expand(longest - len(curve))]) for curve in curves], dim=1
+    )

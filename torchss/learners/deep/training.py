@@ -1,0 +1,138 @@
+"""Train one network in minibatches, keeping its averaged weights at the least validation loss."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchss.errors import EstimationError
+from torchss.learners.deep.encoders import copied
+from torchss.learners.deep.network import DeepNetwork
+from torchss.learners.deep.objectives import Objective
+from torchss.learners.deep.reader import NetworkRows
+from torchss.learners.lightning.trainer import LightningModule, contained, quiet, train
+from torchss.runtime.execution import Runtime
+
+_WEIGHT_DECAY = 0.05
+_FEWEST_STEPS = 6  # in an epoch, so that a few hundred labels still give several steps between checks
+_AVERAGED_EPOCHS = 1.5  # the memory of the moving average, which removes the noise of weak targets
+
+
+@dataclass(frozen=True)
+class Schedule:
+    max_epochs: int
+    batch_size: int
+    learning_rate: float
+    patience: int  # epochs without a better validation loss
+
+
+@dataclass(frozen=True)
+class Lesson:
+    rows: NetworkRows
+    objective: Objective
+    weight: Tensor
+    training: np.ndarray  # row numbers
+    validation: np.ndarray
+
+
+@contextmanager
+def seeded(seed: int, runtime: Runtime) -> Iterator[None]:
+    """Layers draw their weights and dropout from the global generators, which are put back afterwards."""
+    with contained(runtime):
+        torch.default_generator.manual_seed(seed)
+        if runtime.device.type == "cuda":
+            with torch.cuda.device(runtime.device):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+class _Training(LightningModule):
+    curve: Tensor
+
+    def __init__(self, network: DeepNetwork, lesson: Lesson, schedule: Schedule, seed: int) -> None:
+        super().__init__()
+        self.network, self.lesson, self.schedule, self.seed = network, lesson, schedule, seed
+        self.n_steps = max(-(-len(lesson.training) // schedule.batch_size), _FEWEST_STEPS)
+        self.n_steps = min(self.n_steps, max(len(lesson.training) // 4, 1))  # batch norm needs a few rows
+        # A buffer, since that is what a spawned process sends back.
+        self.register_buffer("curve", torch.full((schedule.max_epochs + 1,), torch.nan, dtype=torch.float32))
+        self._kept: dict[str, DeepNetwork] = {}  # the average and the best, which DDP must not see
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        quiet()  # a spawned process starts by unpickling this module
+        super().__setstate__(state)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
+        return torch.optim.AdamW(weights, self.schedule.learning_rate, weight_decay=_WEIGHT_DECAY)
+
+    def on_train_start(self) -> None:
+        if self.trainer.world_size > 1 or self.trainer.strategy.launcher is not None:
+            torch.manual_seed(self.seed + self.global_rank)  # a spawned process has generators of its own
+        self._kept = {"average": copied(self.network)}
+        self._check(0)
+
+    def on_train_epoch_start(self) -> None:
+        order = np.random.default_rng([self.seed, self.current_epoch]).permutation(self.lesson.training)
+        self._batches = np.array_split(order, self.n_steps)
+        self.network.train()
+
+    def training_step(self, step: int) -> Tensor:
+        batch, lesson = self._batches[step], self.lesson
+        rows = np.array_split(
+            np.resize(batch, max(len(batch), 2 * self.trainer.world_size)), self.trainer.world_size
+        )[self.global_rank]
+        return (
+            lesson.objective(self.network(lesson.rows[rows]), rows) * lesson.weight[rows].to(self.device)
+        ).mean()
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        share = 1 / min(_AVERAGED_EPOCHS * self.n_steps, self.global_step + 1)
+        average = self._kept["average"]
+        for old, new in zip(
+            [*average.parameters(), *average.buffers()],
+            [*self.network.parameters(), *self.network.buffers()],
+            strict=True,
+        ):
+            if old is not new:
+                old.lerp_(new, share) if old.is_floating_point() else old.copy_(new)
+
+    def on_train_epoch_end(self) -> None:
+        self._check(self.current_epoch + 1)
+        self.log("validation_loss", self.curve[self.current_epoch + 1])
+        if self.current_epoch + 1 - self._best_epoch >= self.schedule.patience:
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        self.network.load_state_dict(self._kept["best"].state_dict())
+
+    def _check(self, epoch: int) -> None:
+        lesson, rows = self.lesson, self.lesson.validation
+        losses = lesson.objective(self._kept["average"].predict(lesson.rows[rows]), rows)
+        # Every process must stop at the same epoch, though their batch statistics differ.
+        loss = self.trainer.strategy.broadcast(
+            float(losses @ lesson.weight[rows] / lesson.weight[rows].sum())
+        )
+        if not np.isfinite(loss):
+            raise EstimationError(
+                "Deep diverged: its loss is NaN or infinite. Lower learning_rate, or check the encoders."
+            )
+        if not epoch or loss < float(self.curve[self._best_epoch]):
+            self._best_epoch, self._kept["best"] = epoch, copied(self._kept["average"])
+        self.curve[epoch] = loss
+
+
+def train_network(
+    network: DeepNetwork, lesson: Lesson, schedule: Schedule, seed: int, runtime: Runtime, distributed: bool
+) -> Tensor:
+    """Train in place, and return the validation loss before the first epoch and after each."""
+    module = _Training(network, lesson, schedule, seed)
+    train(module, range(module.n_steps), runtime, distributed=distributed, max_epochs=schedule.max_epochs)
+    module.cpu()
+    network.eval()
+    return module.curve[module.curve.isfinite()]
