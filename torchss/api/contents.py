@@ -2,21 +2,28 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from torchss.data.study import Study
 from torchss.diagnostics.checks import run_checks
 from torchss.diagnostics.evidence import Evidence
+from torchss.diagnostics.raw import learned_scores
 from torchss.diagnostics.support import support_checks
 from torchss.display.description import describe
 from torchss.display.sentences import fact_sentences
 from torchss.errors import Finding, InputError
 from torchss.inference.blocks import Split
+from torchss.io.arrays import digests
 from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
+
+_SCORED_ROWS = 5_000  # as many unlabeled rows as the comparison with the labeled ones takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +42,31 @@ class Contents:
             raise InputError(f"repeat must be from 0 to {len(self.fits) - 1}, not {repeat!r}.")
         if repeat not in self._evidence:
             at_random, split = self.settings.labeling == "random", self.splits[repeat]
+            fit, means = self.fits[repeat], split.means(0)
             self._evidence[repeat] = Evidence(
-                self.study, self.fits[repeat], split.means(0), split.means(-1), at_random, self.settings.seed
+                self.study,
+                fit,
+                means,
+                split.means(-1),
+                at_random,
+                self.settings.seed,
+                *self._scores(fit, split, means),
             )
         return self._evidence[repeat]
+
+    def _scores(
+        self, fit: CrossFit, split: Split, means: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Of the labeled rows, and of the first unlabeled ones if those are held out too."""
+        if not self.study.schema.raw_only:
+            return {}, {}
+        learned = not isinstance(fit.propensity_model, KnownPropensity)
+        scores = learned_scores(self.study, fit.propensity if learned else None, means)
+        if getattr(fit, "spare_seed", None) is None or not split.pilot:
+            return scores, {}
+        blocks = split.pilot[: -(-_SCORED_ROWS // len(split.pilot[0].rows))]
+        chances = np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None
+        return scores, learned_scores(self.study, chances, replace(split, labeled=blocks).means(0))
 
     @cached_property
     def shared_findings(self) -> tuple[Finding, ...]:
@@ -68,6 +96,8 @@ class Contents:
             array for fit in self.fits for array in (fit.fold, fit.propensity, fit.labeling)
         ]:
             digest.update(array.tobytes())
+        for cells in labeled.raw.values():
+            digest.update(digests([*cells]).tobytes())
         return digest.hexdigest()
 
     @cached_property

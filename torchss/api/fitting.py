@@ -11,9 +11,10 @@ from typing import Any
 from torchss import __version__
 from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
-from torchss.data.roles import Roles
+from torchss.data.roles import Roles, as_names
 from torchss.data.study import load_study
 from torchss.diagnostics.labeling import refuse_impossible_labeling
+from torchss.diagnostics.raw import unread_columns
 from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source
@@ -61,7 +62,8 @@ def fit(
         data: A DataFrame or a path. Rows whose outcome is missing are unlabeled.
         outcome: The outcome column.
         treatment: The treatment column, or None for plain semi-supervised inference.
-        covariates: The columns to adjust for; by default every column without another role.
+        covariates: The columns to adjust for; by default every column without another role. Their cells may be
+            vectors, and for a learner that reads them as they are, arrays, text or paths.
         unlabeled: More unlabeled rows: a DataFrame, a file or a Parquet folder. It may lack the treatment.
             Text and Parquet files are streamed.
         surrogates: Columns measured after treatment on every row, such as codes, short-term outcomes or a model's
@@ -127,7 +129,14 @@ def fit(
         surrogates=() if surrogates is None else surrogates,
         propensities=[source for source in (known or {}).values() if isinstance(source, str)],
     )
-    study = load_study(data, unlabeled, roles, control, int(seed))
+    readers = {"outcome": as_names(outcome_learner.raw_columns)}
+    if known is None and treatment is not None:
+        readers["propensity"] = as_names(classifier.raw_columns)
+    if labeling == "estimate":
+        readers["labeling"] = as_names(classifier.raw_columns)
+    raw_columns = list(dict.fromkeys(name for names in readers.values() for name in names))
+    study = load_study(data, unlabeled, roles, control, int(seed), raw_columns)
+    study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
     refuse_impossible_labeling(study, estimated=labeling == "estimate")
     given = None if known is None else bind_known(known, study)
     if treatment is None:

@@ -20,13 +20,15 @@ _DOUBLED_SHARE = 0.5  # of unlabeled rows in pairs; chance alone gives at most 1
 def row_keys(parser: Parser, matrix: np.ndarray) -> np.ndarray:
     """A hash of the columns that every row has. Single precision lets a copy survive a trip through a file."""
     keys = np.zeros(len(matrix), dtype=np.uint64)
-    for index in (
-        index for role in ("covariate", "surrogate", "cluster", "weights") for index in parser.index(role)
-    ):
-        with np.errstate(over="ignore"):
-            values = matrix[:, index].astype(np.float32) + np.float32(0)  # −0 becomes 0
-        values[np.isnan(values)] = np.inf
-        keys ^= values.view(np.uint32)
+    roles = ("covariate", "raw", "surrogate", "cluster", "weights")
+    for index in (index for role in roles for index in parser.index(role)):
+        if parser.fields[index].form is None:
+            with np.errstate(over="ignore"):
+                values = matrix[:, index].astype(np.float32) + np.float32(0)  # −0 becomes 0
+            values[np.isnan(values)] = np.inf
+            keys ^= values.view(np.uint32)
+        else:  # a hash already, all of whose bits count
+            keys ^= np.nan_to_num(matrix[:, index]).astype(np.uint64)
         keys *= np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
         keys ^= keys >> np.uint64(32)
     return keys

@@ -1,14 +1,21 @@
 """Which columns are read, and as what."""
 
 import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from torchss.data.covariates import MAX_FEATURES, too_wide
+from torchss.data.forms import DEEP, Form
 from torchss.data.parser import Field
 from torchss.data.roles import Roles
-from torchss.errors import Finding, doubt
+from torchss.errors import Finding, InputError, doubt, fact
+from torchss.io.arrays import holds_arrays, is_numeric, whole_cells
 from torchss.io.cells import Cells
+from torchss.io.delimited import DelimitedPart
 from torchss.io.table import Table
 
 _FEWEST_ID_ROWS = 30  # in a shorter table any column may have no repeats
@@ -31,25 +38,84 @@ def design_fields(roles: Roles) -> list[Field]:
     return fields + [Field(name, "propensity", "probability", "optional") for name in roles.propensities]
 
 
-def predictor_fields(frame: pd.DataFrame, table: Table, roles: Roles) -> tuple[list[Field], list[Finding]]:
+def find_raw_columns(table: Table, roles: Roles, keys: Sequence[str]) -> dict[str, str]:
+    """From the learners' names for the columns that they read as they are, to the table's."""
+    found = {key: table.require(key, "learner's") for key in keys}
+    for name in found.values():
+        if name not in (roles.covariates or ()):
+            raise InputError(
+                f"A learner reads the column {name!r}, which is not a covariate. List it in covariates and give it "
+                "no other role, or take it from the learner's columns."
+            )
+    return found
+
+
+def predictor_fields(
+    frame: pd.DataFrame, table: Table, roles: Roles, raw: Mapping[str, str]
+) -> tuple[list[Field], list[Finding]]:
     fields, findings = [], []
     named = [(name, "covariate") for name in roles.covariates or []] + [
         (name, "surrogate") for name in roles.surrogates
     ]
     for name, role in named:
         cells = Cells(frame[name], table, table.name)
+        keys = [key for key, column in raw.items() if column == name]
+        form = _raw_form(cells) if keys else None if name in roles.categorical else _array_form(cells)
+        if form is not None:
+            fields += [Field(name, "raw", "raw", form=replace(form), key=key) for key in keys]
+            if form.shape is None or (keys and (len(form.shape) > 1 or not form.length)):
+                continue
+            if form.shape or holds_arrays(cells.values):
+                if form.length > MAX_FEATURES:
+                    raise too_wide(name, form.length)
+                if len(form.shape) > 1:
+                    findings.append(
+                        fact("flattened", column=name, shape=str(tuple(form.shape)), n=form.length)
+                    )
+                fields.append(Field(name, role, "array", form=form))
+                continue
         kind = "category" if name in roles.categorical else cells.kind()
         if (
             kind == "category"
             and len(frame) >= _FEWEST_ID_ROWS
             and len(cells.distinct()[1]) > _ID_SHARE * len(frame)
         ):
-            findings.append(doubt("id_left_out", column=name, role=role.capitalize()))
+            if not keys:
+                code = "id_left_out" if role == "surrogate" else "text_left_out"
+                findings.append(doubt(code, column=name, role=role.capitalize()))
             continue
         if kind == "number" and _looks_like_row_number(name, cells.numbers()):
             findings.append(doubt("id_column", column=name, role=role.capitalize()))
         fields.append(Field(name, role, kind))
     return fields, findings
+
+
+def _raw_form(cells: Cells) -> Form:
+    # In a text file, numbers are text too.
+    if isinstance(cells.table.parts[0], DelimitedPart) and cells.kind() == "number":
+        with suppress(InputError):
+            if not np.isnan(cells.numbers()).all():
+                return Form([], "float64", "numbers", 8)
+    return Form.of(whole_cells(cells))
+
+
+def _array_form(cells: Cells) -> Form | None:
+    """None unless the cells are arrays. Those that no learner reads as they are must expand into numbers."""
+    if not holds_arrays(cells.values):
+        return None
+    values = whole_cells(cells)
+    form = Form.of(values)
+    if form.shape is not None and form.length:
+        return form
+    rows = [row for row, cell in enumerate(values) if cell is not None]
+    if all(isinstance(value, tuple) for value in cells.values.iloc[rows]):  # labels, such as ("north", 2)
+        return None
+    first = values[rows[0]]
+    odd = (row for row in rows if not is_numeric(values[row]) or values[row].shape != first.shape)
+    raise cells.refuse(
+        next(odd, rows[0]),
+        f"and only numeric arrays of one shape expand into columns. Give them one shape, or read them with {DEEP}.",
+    )
 
 
 def _looks_like_row_number(name: str, values: np.ndarray) -> bool:

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import MAX_ARMS, arm_key, as_level
+from torchss.data.batch import Batch
+from torchss.data.forms import DEEP, Form
 from torchss.io.cells import Cells, label
 from torchss.io.table import Part, Table
 
 MAX_LEVELS = 1_000
 _BATCH_CELLS = 2_000_000
+_BATCH_BYTES = 32_000_000  # of raw cells
 
-FieldKind = Literal["number", "date", "number or date", "category", "arm", "group", "weight", "probability"]
+FieldKind = Literal[
+    "number", "date", "number or date", "category", "arm", "group", "weight", "probability", "array", "raw"
+]
 
 
 @dataclass
@@ -28,6 +33,8 @@ class Field:
     codes: dict[str, int] = field(default_factory=dict)
     levels: list[Hashable] = field(default_factory=list)
     closed: bool = False  # whether a label not seen so far is an error
+    form: Form | None = None  # for the kinds "array", which is expanded into numbers, and "raw"
+    key: str = ""  # a raw column's name as its learner spells it
 
     def read(self, cells: Cells) -> np.ndarray:
         if self.kind == "date" or (self.kind == "number or date" and cells.kind() == "date"):
@@ -72,7 +79,10 @@ class Field:
                 "group it into a few arms."
             )
         if self.kind == "category" and len(self.codes) == MAX_LEVELS:
-            return f"which passes the limit of {MAX_LEVELS:,} category levels. Group the levels or drop it."
+            return (
+                f"which passes the limit of {MAX_LEVELS:,} category levels. Group the levels or drop it. If it is "
+                f"free text or paths, read it with {DEEP}."
+            )
         return None
 
 
@@ -86,20 +96,37 @@ class Parser:
     fields: list[Field]
 
     @property
+    def width(self) -> int:
+        """Numbers in a parsed row, raw cells aside."""
+        return sum(entry.form.length if entry.form and entry.kind == "array" else 1 for entry in self.fields)
+
+    @property
+    def raw_bytes(self) -> int:
+        """Of a row's raw cells, and at least 1."""
+        return sum(entry.form.cell_bytes for entry in self.fields if entry.form and entry.kind == "raw") or 1
+
+    @property
     def batch_rows(self) -> int:
-        return int(np.clip(_BATCH_CELLS // len(self.fields), 1_024, 65_536))
+        rows = int(np.clip(_BATCH_CELLS // self.width, 1_024, 65_536))
+        return min(rows, max(_BATCH_BYTES // self.raw_bytes, 1))
 
     def index(self, role: str) -> list[int]:
         return [index for index, entry in enumerate(self.fields) if entry.role == role]
 
     def parse(
         self, frame: pd.DataFrame, names: dict[int, str], table: Table, part: str, first_row: int = 0
-    ) -> np.ndarray:
-        """A (rows, fields) matrix, NaN where a cell is missing or the table lacks the column."""
+    ) -> Batch:
+        whole = {}
         matrix = np.full((len(frame), len(self.fields)), np.nan, order="F")
         for index, name in names.items():
-            matrix[:, index] = self.fields[index].read(Cells(frame[name], table, part, first_row))
-        return matrix
+            entry, cells = self.fields[index], Cells(frame[name], table, part, first_row)
+            if entry.form is None:
+                matrix[:, index] = entry.read(cells)
+            elif entry.kind == "array":
+                matrix[:, index], whole[index] = entry.form.read_numbers(cells)
+            else:
+                matrix[:, index], whole[index] = entry.form.read_raw(cells, entry.closed)
+        return Batch(matrix, whole)
 
     def unlabeled_names(self, table: Table) -> dict[int, str]:
         """For each field that an unlabeled table supplies, its name there."""
@@ -111,7 +138,7 @@ class Parser:
                 names[index] = name
         return names
 
-    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[np.ndarray]:
+    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[Batch]:
         names, first_row = self.unlabeled_names(table), 0
         for frame in part.batches(list(dict.fromkeys(names.values())) or table.columns[:1], self.batch_rows):
             if len(frame):

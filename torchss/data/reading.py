@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchss.data.batch import Batch
 from torchss.data.copies import Copies, Matches
 from torchss.data.parser import Parser
 from torchss.data.unlabeled import Scan, add_checksum
@@ -14,7 +15,7 @@ from torchss.io.table import Part, Table
 @dataclass
 class Reading:
     scan: Scan
-    in_memory: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # rows and their positions
+    in_memory: list[tuple[Batch, np.ndarray]] = field(default_factory=list)  # rows and their positions
     on_disk: list[tuple[Table, Part, int, int, np.ndarray, int]] = field(
         default_factory=list
     )  # see FileShard
@@ -22,11 +23,11 @@ class Reading:
 
 
 def read_unlabeled(
-    parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, second: Table | None, seed: int
+    parser: Parser, main: Batch, is_labeled: np.ndarray, second: Table | None, seed: int
 ) -> Reading:
-    labeled = matrix[is_labeled]
+    labeled = main.matrix[is_labeled]
     matches = Matches(parser, labeled)
-    reading = _read(parser, matrix, is_labeled, second, seed, matches)
+    reading = _read(parser, main, is_labeled, second, seed, matches)
     found = matches.recurrence()
     if found is None:
         return reading
@@ -37,38 +38,38 @@ def read_unlabeled(
         )
     if not found.identified:
         return replace(reading, findings=[doubt("labeled_rows_recur", rows=found.n_rows)])
-    distinct = _read(parser, matrix, is_labeled, second, seed, Copies(parser, labeled))
+    distinct = _read(parser, main, is_labeled, second, seed, Copies(parser, labeled))
     removed = reading.scan.n_rows - distinct.scan.n_rows
     return replace(distinct, findings=[doubt("copies_removed", rows=removed)] if removed else [])
 
 
 def _read(
     parser: Parser,
-    matrix: np.ndarray,
+    main: Batch,
     is_labeled: np.ndarray,
     second: Table | None,
     seed: int,
     watcher: Matches | Copies,
 ) -> Reading:
-    reading = Reading(Scan(parser, seed))
+    reading = Reading(Scan(parser, main[np.arange(0)], seed))
 
-    def add(batch: np.ndarray, position: np.ndarray, keep: bool) -> np.ndarray:
+    def add(batch: Batch, position: np.ndarray, keep: bool) -> np.ndarray:
         skipped = np.empty(0, dtype=np.int64)
         if isinstance(watcher, Matches):
-            watcher.add(batch)
+            watcher.add(batch.matrix)
         else:
-            skipped = watcher.take(batch)
-            batch, position = np.delete(batch, skipped, axis=0), np.delete(position, skipped)
+            skipped = watcher.take(batch.matrix)
+            kept = np.delete(np.arange(len(batch)), skipped)
+            batch, position = batch[kept], position[kept]
         reading.scan.add(batch, position)
         if keep and len(batch):
             reading.in_memory.append((batch, position))
         return skipped
 
-    rest, first = np.flatnonzero(~is_labeled), len(matrix)
-    for position in (
-        rest[start : start + parser.batch_rows] for start in range(0, len(rest), parser.batch_rows)
-    ):
-        add(matrix[position], position, keep=True)
+    rest, first = np.flatnonzero(~is_labeled), len(main)
+    size = parser.batch_rows
+    for position in (rest[start : start + size] for start in range(0, len(rest), size)):
+        add(main[position], position, keep=True)
     if second is None:
         return reading
     for part in second.parts:
@@ -79,7 +80,7 @@ def _read(
             )
             n_rows += len(batch)
             if second.streamed:
-                checksum = add_checksum(checksum, batch)
+                checksum = add_checksum(checksum, batch.matrix)
         if second.streamed:
             reading.on_disk.append(
                 (replace(second, parts=[]), part, n_rows, checksum, np.concatenate(skipped), first)

@@ -1,7 +1,7 @@
 """Encoded rows, as named blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -18,13 +18,22 @@ class Rows:
     known_labeling: np.ndarray  # NaN unless given
     given_fold: np.ndarray  # -1 unless given
     position: np.ndarray  # from 0 in the data, and on through the unlabeled table
+    raw: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # cells as they are, by their learner's name for them
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Rows":
-        return Rows(*(getattr(self, entry.name)[index] for entry in fields(self)))
+        raw = {name: cells[index] for name, cells in self.raw.items()}
+        return Rows(**{name: getattr(self, name)[index] for name in _ARRAYS}, raw=raw)
+
+
+_ARRAYS = [entry.name for entry in fields(Rows) if entry.name != "raw"]
 
 
 def join(pieces: Sequence[Rows]) -> Rows:
-    return Rows(*(np.concatenate([getattr(rows, entry.name) for rows in pieces]) for entry in fields(Rows)))
+    arrays = {name: np.concatenate([getattr(rows, name) for rows in pieces]) for name in _ARRAYS}
+    raw = {name: np.concatenate([rows.raw[name] for rows in pieces]) for name in pieces[0].raw}
+    return Rows(**arrays, raw=raw)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchss.data.batch import Batch
 from torchss.data.covariates import Covariate, feature_names
 from torchss.data.inputs import Inputs, joined
-from torchss.data.parser import Parser
+from torchss.data.parser import Field, Parser
 from torchss.data.rows import Rows
 
 
@@ -24,13 +25,23 @@ class Schema:
         """Columns of `Rows.x`. A constant stands in for no covariates, so that every learner has an input."""
         return max(len(feature_names(self.covariates)), 1)
 
+    @property
+    def raw_fields(self) -> list[Field]:
+        return [self.parser.fields[index] for index in self.parser.index("raw")]
+
+    @property
+    def raw_only(self) -> list[Field]:
+        """The raw columns that are not in `Rows.x` as well."""
+        tabular = {covariate.name for covariate in self.covariates}
+        return [entry for entry in self.raw_fields if entry.name not in tabular]
+
     def inputs(self, rows: Rows, with_surrogates: bool = False) -> Inputs:
         """What a learner may see of the rows."""
-        inputs = Inputs(rows.x, self.covariates)
+        inputs = Inputs(rows.x, self.covariates, rows.raw)
         return joined(inputs, rows.s, self.surrogates) if with_surrogates else inputs
 
-    def rows(self, matrix: np.ndarray, position: np.ndarray) -> Rows:
-        """From the parser's (rows, fields) matrix."""
+    def rows(self, batch: Batch, position: np.ndarray) -> Rows:
+        matrix = batch.matrix
 
         def column(role: str, default: float) -> np.ndarray:
             index = self.parser.index(role)
@@ -40,8 +51,8 @@ class Schema:
             return np.r_[meanings, -1][np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
         return Rows(
-            x=self._encoded(matrix, "covariate", self.covariates, self.width),
-            s=self._encoded(matrix, "surrogate", self.surrogates, len(feature_names(self.surrogates))),
+            x=self._encoded(batch, "covariate", self.covariates, self.width),
+            s=self._encoded(batch, "surrogate", self.surrogates, len(feature_names(self.surrogates))),
             y=column("outcome", np.nan),
             arm=decoded(column("treatment", 0), self.arm_of_code),
             weight=column("weights", 1.0),
@@ -50,16 +61,20 @@ class Schema:
             known_labeling=column("labeling", np.nan),
             given_fold=decoded(column("folds", np.nan), self.fold_of_code),
             position=position,
+            raw={
+                entry.key: entry.form.conformed(batch.cells[index])
+                for index, entry in enumerate(self.parser.fields)
+                if entry.form and entry.kind == "raw"
+            },
         )
 
-    def _encoded(
-        self, matrix: np.ndarray, role: str, covariates: Sequence[Covariate], width: int
-    ) -> np.ndarray:
-        x = np.zeros((len(matrix), width), order="F")
+    def _encoded(self, batch: Batch, role: str, covariates: Sequence[Covariate], width: int) -> np.ndarray:
+        x = np.zeros((len(batch), width), order="F")
         for covariate, index in zip(covariates, self.parser.index(role), strict=True):
-            values = matrix[:, index]
+            values = batch.matrix[:, index]
             if covariate.levels is None:
-                x[:, covariate.start] = np.where(np.isnan(values), covariate.fill, values)
+                numbers = batch.cells.get(index, values[:, None])
+                x[:, covariate.numbers] = np.where(np.isnan(numbers), covariate.fill, numbers)
             for offset, level in enumerate(covariate.indicated_levels):
                 x[:, covariate.start + offset] = values == self.parser.fields[index].codes[level]
             if covariate.n_missing:

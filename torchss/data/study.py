@@ -1,14 +1,14 @@
 """Assemble the checked and encoded data of one study."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from torchss.data.arms import order_arms
-from torchss.data.covariates import Covariate, describe_covariates
-from torchss.data.fields import design_fields, predictor_fields
+from torchss.data.covariates import Covariate, describe_covariates, one_by_one
+from torchss.data.fields import design_fields, find_raw_columns, predictor_fields
 from torchss.data.parser import Parser
 from torchss.data.reading import read_unlabeled
 from torchss.data.roles import Roles
@@ -36,7 +36,8 @@ class Study:
 
     @property
     def covariates(self) -> list[Covariate]:
-        return self.schema.covariates
+        """Those in `Rows.x`, as estimands and checks name them: a vector is name[0], name[1] and so on."""
+        return one_by_one(self.schema.covariates)
 
     @property
     def positions(self) -> np.ndarray:
@@ -54,30 +55,37 @@ class Study:
         return bool(self.schema.surrogates) and self.unlabeled.n_rows > 0
 
 
-def load_study(data: Source, unlabeled: Source | None, roles: Roles, control: Hashable, seed: int) -> Study:
+def load_study(
+    data: Source,
+    unlabeled: Source | None,
+    roles: Roles,
+    control: Hashable,
+    seed: int,
+    raw_columns: Sequence[str] = (),
+) -> Study:
     table = open_table(data, "the data")
     roles = roles.resolve(table)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
     frame = _read_whole(table, roles)
-    predictors, findings = predictor_fields(frame, table, roles)
+    predictors, findings = predictor_fields(frame, table, roles, find_raw_columns(table, roles, raw_columns))
     parser = Parser(design_fields(roles) + predictors)
-    matrix = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
+    main = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
+    matrix = main.matrix
     is_labeled = ~np.isnan(matrix[:, 0])
     _check_labeled_rows(parser, matrix, is_labeled, frame, table)
     arms, arm_of_code = _find_arms(parser, matrix[is_labeled], control)
 
-    reading = read_unlabeled(parser, matrix, is_labeled, second, seed)
+    reading = read_unlabeled(parser, main, is_labeled, second, seed)
     scan = reading.scan
     for entry in parser.fields:
         entry.closed = True
 
-    (sample, sample_position), labeled = scan.sample(), matrix[is_labeled]
-    missing, seen = scan.missing + np.isnan(labeled).sum(axis=0), np.vstack([labeled, sample])
+    (sample, sample_position), labeled = scan.sample(), main[is_labeled]
+    missing = scan.missing + np.isnan(labeled.matrix).sum(axis=0)
     covariates, surrogates = (
-        describe_covariates([parser.fields[index] for index in columns], seen[:, columns], missing[columns])
-        for columns in (parser.index("covariate"), parser.index("surrogate"))
+        describe_covariates(parser, role, [labeled, sample], missing) for role in ("covariate", "surrogate")
     )
-    schema = Schema(parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled))
+    schema = Schema(parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled.matrix))
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
         shards += [MemoryShard(schema.rows(*batch)) for batch in reading.in_memory]

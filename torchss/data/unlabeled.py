@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from torchss.data.batch import Batch, join_batches
 from torchss.data.parser import Parser
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
@@ -15,6 +16,8 @@ from torchss.io.table import Part, Table
 SAMPLE_ROWS = 100_000  # enough for a propensity whose error is small beside that of the labeled rows
 _SAMPLE_CELLS = 20_000_000  # 160 MB, which a wide table's sample keeps within
 _FEWEST_SAMPLE_ROWS = 20_000
+_SAMPLE_BYTES = 500_000_000  # of raw cells: some 3,000 colour images of 224 × 224 pixels
+_FEWEST_RAW_SAMPLE_ROWS = 200  # however large the cells
 _CHUNK_CELLS = 4_000_000  # 32 MB of encoded covariates at a time
 _FEW_BLANKS = 0.01  # of the unlabeled rows: leaving out so few treatments cannot move a model
 _SLACK = 1.5  # times the sample's size that may pile up, so that sorting is rare
@@ -52,14 +55,14 @@ class FileShard:
             )
         n_rows = total = 0
         size = _CHUNK_CELLS // self.schema.width
-        for matrix in self.schema.parser.unlabeled_batches(self.table, self.part):
-            numbers = n_rows + np.arange(len(matrix))
-            n_rows, total = n_rows + len(matrix), add_checksum(total, matrix)
+        for batch in self.schema.parser.unlabeled_batches(self.table, self.part):
+            numbers = n_rows + np.arange(len(batch))
+            n_rows, total = n_rows + len(batch), add_checksum(total, batch.matrix)
             if len(self.skipped):
                 kept = ~np.isin(numbers, self.skipped)
-                matrix, numbers = matrix[kept], numbers[kept]
-            for rows in (slice(start, start + size) for start in range(0, len(matrix), size)):
-                yield self.schema.rows(matrix[rows], self.first_position + numbers[rows])
+                batch, numbers = batch[kept], numbers[kept]
+            for rows in (slice(start, start + size) for start in range(0, len(batch), size)):
+                yield self.schema.rows(batch[rows], self.first_position + numbers[rows])
         if (n_rows, total) != (self.n_rows, self.checksum):
             raise InputError(
                 f"{self.part.name} has changed since the fit ({self.n_rows:,} rows then, {n_rows:,} now). "
@@ -110,33 +113,41 @@ def relocate(unlabeled: Unlabeled, table: Table) -> Unlabeled:
 class Scan:
     """Running totals over parsed batches, and the rows with the smallest random keys."""
 
-    def __init__(self, parser: Parser, seed: int) -> None:
-        width = len(parser.fields)
-        self._weights = parser.index("weights")
+    def __init__(self, parser: Parser, empty: Batch, seed: int) -> None:
+        self._parser, self._weights = parser, parser.index("weights")
         self._random = np.random.default_rng([seed, 0])
         self._threshold = 1.0
-        self._keys, self._kept = [np.empty(0)], [np.empty((0, width + 1))]  # the last column is the position
-        self.capacity = min(SAMPLE_ROWS, max(_SAMPLE_CELLS // width, _FEWEST_SAMPLE_ROWS))
+        self._keys, self._kept, self._positions = [np.empty(0)], [empty], [np.empty(0, dtype=np.int64)]
         self.n_rows = 0
         self.total_weight = 0.0
-        self.missing = np.zeros(width, dtype=np.int64)
+        self.missing = np.zeros(len(parser.fields), dtype=np.int64)
 
-    def add(self, matrix: np.ndarray, position: np.ndarray) -> None:
-        self.n_rows += len(matrix)
-        self.total_weight += float(matrix[:, self._weights].sum()) if self._weights else len(matrix)
-        self.missing += np.isnan(matrix).sum(axis=0)
-        keys = self._random.random(len(matrix))
+    @property
+    def capacity(self) -> int:
+        """It falls if later rows have larger cells."""
+        by_numbers = max(_SAMPLE_CELLS // self._parser.width, _FEWEST_SAMPLE_ROWS)
+        by_cells = max(_SAMPLE_BYTES // self._parser.raw_bytes, _FEWEST_RAW_SAMPLE_ROWS)
+        return min(SAMPLE_ROWS, by_numbers, by_cells)
+
+    def add(self, batch: Batch, position: np.ndarray) -> None:
+        self.n_rows += len(batch)
+        self.total_weight += float(batch.matrix[:, self._weights].sum()) if self._weights else len(batch)
+        self.missing += np.isnan(batch.matrix).sum(axis=0)
+        keys = self._random.random(len(batch))
         kept = keys < self._threshold
         self._keys.append(keys[kept])
-        self._kept.append(np.column_stack([matrix[kept], position[kept]]))
+        self._kept.append(batch[kept])
+        self._positions.append(position[kept])
         if sum(map(len, self._keys)) > _SLACK * self.capacity:
             self.sample()
 
-    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self) -> tuple[Batch, np.ndarray]:
         """The rows, and their positions."""
         keys = np.concatenate(self._keys)
         order = np.argsort(keys)[: self.capacity]
-        self._keys, self._kept = [keys[order]], [np.concatenate(self._kept)[order]]
+        self._kept = [join_batches(self._kept)]  # frees the pieces before the next copy
+        self._keys, self._kept = [keys[order]], [self._kept[0][order]]
+        self._positions = [np.concatenate(self._positions)[order]]
         if len(order) == self.capacity:
             self._threshold = keys[order[-1]]
-        return self._kept[0][:, :-1], self._kept[0][:, -1].astype(np.int64)
+        return self._kept[0], self._positions[0]

@@ -1,7 +1,7 @@
 """What the checks and the tables both look at."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +22,12 @@ class Evidence:
     final_means: np.ndarray  # the same given the surrogates too, if there are any
     labeled_at_random: bool
     seed: int
+    # Learned scores, which stand for the raw-only columns. Those of the first rows of the unlabeled sample are
+    # given only if they too are out of fold: otherwise they would differ from the labeled rows' by construction.
+    scores: dict[str, np.ndarray] = field(default_factory=dict)
+    unlabeled_scores: dict[str, np.ndarray] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return feature_names(self.study.covariates)
 
@@ -76,9 +80,18 @@ class Evidence:
     @cached_property
     def z(self) -> np.ndarray:
         """The named covariates, standardized."""
-        x = self.study.labeled.x[:, : len(self.names)]
-        return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        return _standardized(self.study.labeled.x[:, : len(self.names)])
+
+    @cached_property
+    def to_balance(self) -> tuple[list[str], np.ndarray]:
+        """Names and standardized values of the covariates and the learned scores."""
+        scores = [_standardized(score) for score in self.scores.values()]
+        return [*self.names, *self.scores], np.column_stack([self.z, *scores])
 
     @cached_property
     def comparison(self) -> Comparison | None:
-        return compare_labeled_with_unlabeled(self.study, self.seed)
+        return compare_labeled_with_unlabeled(self.study, self.seed, self.scores, self.unlabeled_scores)
+
+
+def _standardized(x: np.ndarray) -> np.ndarray:
+    return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)

@@ -31,12 +31,12 @@ def leaks(evidence: Evidence) -> Iterator[Finding]:
 
 def _joint_leak(evidence: Evidence, rows: slice) -> Iterator[Finding]:
     """Sums and differences of columns, then products and ratios as sums of logarithms."""
-    study, owners = evidence.study, feature_owners(evidence.study.covariates)
+    study, owners = evidence.study, feature_owners(evidence.study.schema.covariates)
     x, y = study.labeled.x[rows], study.labeled.y[rows]
     imputed = np.zeros(x.shape, dtype=bool)
-    for covariate in study.covariates:
+    for covariate in study.schema.covariates:
         if covariate.n_missing and covariate.levels is None:
-            imputed[:, covariate.start] = x[:, covariate.start + 1] > 0
+            imputed[:, covariate.numbers] = x[:, [covariate.numbers.stop]] > 0
     scales = [(x, y)]
     if (x > 0).all(axis=0).any():
         scales += [(_logarithm(x), y)] + [(_logarithm(x), _logarithm(y))] * bool((y > 0).all())

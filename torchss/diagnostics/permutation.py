@@ -8,11 +8,12 @@ With clusters there are two tests. One permutes rows within each cluster. The ot
 how many more labels each has than its size would give it.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchss.data.inputs import with_numbers
 from torchss.data.rows import join
 from torchss.data.study import Study
 from torchss.nuisance.labeling import labeling_inputs
@@ -35,17 +36,23 @@ class Comparison:
         return self.names[int((self.statistics - self.degrees_of_freedom).argmax())]
 
 
-def compare_labeled_with_unlabeled(study: Study, seed: int) -> Comparison | None:
-    """None if there is nothing to compare."""
-    random, sample = np.random.default_rng([seed, 2]), study.unlabeled.sample
+def compare_labeled_with_unlabeled(
+    study: Study, seed: int, scores: Mapping[str, np.ndarray], unlabeled_scores: Mapping[str, np.ndarray]
+) -> Comparison | None:
+    """None if there is nothing to compare. The unlabeled scores, if any, are of the first rows of the sample."""
+    random = np.random.default_rng([seed, 2])
+    # The scores take the place of the cells, which are then never copied.
+    labeled = replace(study.labeled, raw={name: scores[name] for name in unlabeled_scores})
+    n_scored = min(map(len, unlabeled_scores.values()), default=None)
+    sample = replace(study.unlabeled.sample[:n_scored], raw=dict(unlabeled_scores))
     if study.unlabeled.nearly_all_have_treatment and not study.unlabeled.all_have_treatment:
         sample = sample[sample.arm >= 0]
     if not len(sample):
         return None
     size = min(_MOST_ROWS, _MOST_CELLS // study.schema.width)
-    groups = [rows[random.permutation(len(rows))[:size]] for rows in (study.labeled, sample)]
+    groups = [rows[random.permutation(len(rows))[:size]] for rows in (labeled, sample)]
     rows = join(groups)
-    inputs = labeling_inputs(study, rows)
+    inputs = with_numbers(labeling_inputs(study, rows), rows.raw)
     start = 0 if study.covariates else 1  # past the constant that stands in for them
     if not inputs.names[start:]:
         return None

@@ -27,14 +27,16 @@ def agreement(evidence: Evidence) -> Iterator[Finding]:
 
 def _balance(evidence: Evidence) -> Iterator[Finding]:
     """Score tests of the propensity against each covariate, its square, and the predicted outcome."""
-    if not evidence.names or len(evidence.study.arms) == 1:
+    columns, z = evidence.to_balance
+    if not columns or len(evidence.study.arms) == 1:
         return
-    z, weight, cluster = evidence.z, evidence.base_weight, evidence.study.labeled.cluster
+    weight, cluster = evidence.base_weight, evidence.study.labeled.cluster
     difference = np.ptp(evidence.arm_weights.T @ z, axis=0)
     yield fact("balance", gap=float(difference.max()))
-    terms = np.column_stack([z, z**2, evidence.means])
-    names = [(name, kind) for kind in ("covariate", "square") for name in evidence.names]
-    names += [("", "prediction")] * evidence.means.shape[1]
+    means = evidence.means[:, :0] if evidence.scores else evidence.means  # the scores hold them already
+    terms = np.column_stack([z, z**2, means])
+    names = [(name, kind) for kind in ("covariate", "square") for name in columns]
+    names += [("", "prediction")] * means.shape[1]
     spread = terms.std(axis=0)
     terms = (terms - weight @ terms) / np.where(spread > 1e-9 * np.abs(terms).max(axis=0), spread, np.inf)
     scores = np.zeros(len(names))

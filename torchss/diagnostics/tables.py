@@ -32,8 +32,9 @@ class Tables:
         evidence = self.evidence
         plain = evidence.members * evidence.base_weight[:, None]
         weights = {"before": plain / plain.sum(axis=0), "after": evidence.arm_weights}
-        gaps = {name: np.ptp(weight.T @ evidence.z, axis=0) for name, weight in weights.items()}
-        table = pd.DataFrame(gaps, index=pd.Index(evidence.names, name="covariate"))
+        names, z = evidence.to_balance
+        gaps = {name: np.ptp(weight.T @ z, axis=0) for name, weight in weights.items()}
+        table = pd.DataFrame(gaps, index=pd.Index(names, name="covariate"))
         return table.sort_values("after", ascending=False, kind="stable")[: len(table) * self._has_treatment]
 
     @cached_property

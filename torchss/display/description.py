@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from torchss.data.arms import CONTROL_WORDS, arm_key
+from torchss.data.forms import Form
 from torchss.data.study import Study
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
@@ -30,9 +31,9 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
         counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
         arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
         lines.append(f"Treatment {roles.treatment}: the control is {study.arms[0]}; labeled rows are {arms}.")
-    lines.append(
-        f"Covariates ({len(study.covariates)}): {_listed([c.name for c in study.covariates]) or 'none'}."
-    )
+    read = {entry.name for entry in study.schema.parser.fields if entry.role in ("covariate", "raw")}
+    names = [name for name in roles.covariates or () if name in read]
+    lines.append(f"Covariates ({len(names)}): {_listed(names) or 'none'}.")
     if study.schema.surrogates:
         lines.append(f"Surrogates: {_listed([entry.name for entry in study.schema.surrogates])}.")
     lines += _encoding_lines(study)
@@ -59,16 +60,26 @@ def reading_choices(study: Study) -> list[str]:
 
 
 def _encoding_lines(study: Study) -> list[str]:
-    lines, columns = [], study.covariates + study.schema.surrogates
+    lines, columns = [], study.schema.covariates + study.schema.surrogates
     categories = [f"{c.name} ({len(c.levels)} levels)" for c in columns if c.levels is not None]
     if categories:
         lines.append(f"Read as categories: {_listed(categories)}.")
+    vectors = [f"{c.name} ({c.shape[0]:,} numbers)" for c in columns if c.shape and len(c.shape) == 1]
+    if vectors:
+        lines.append(f"Read as vectors: {_listed(vectors)}.")
+    raw = {entry.name: _form(entry.form) for entry in study.schema.raw_fields if entry.form}
+    if raw:
+        lines.append(f"Read as they are: {_listed([f'{name} ({form})' for name, form in raw.items()])}.")
     missing = [f"{c.name} ({c.n_missing:,})" for c in columns if c.n_missing]
     if missing:
         lines.append(
             f"Missing values, each with an indicator and numbers imputed by the median: {_listed(missing)}."
         )
     return lines
+
+
+def _form(form: Form) -> str:
+    return f"{form.dtype} arrays of shape {' × '.join(map(str, form.shape))}" if form.shape else form.content
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -35,6 +35,8 @@ class Cells:
     def refuse(self, row: int, problem: str) -> InputError:
         value = self.values.iloc[row]
         shown = repr(value.item() if isinstance(value, np.generic) else value)[:80]
+        if getattr(value, "ndim", 0):
+            shown = f"an array of shape {tuple(value.shape)}"
         return InputError(
             f"Column {self.values.name!r} of {self.part} has {shown} in data row "
             f"{self.first_row + row + 1}, {problem}"

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchss.errors import InputError
+from torchss.io.arrays import arrow_cells, is_nested
 from torchss.io.table import Part, Table
 
 
@@ -43,7 +44,7 @@ class ParquetPart:
                 self.path, buffer_size=1 << 18, pre_buffer=False, page_checksum_verification=True
             ) as file:
                 for batch in file.iter_batches(size, columns=stored, use_threads=False):
-                    yield batch.to_pandas(ignore_metadata=True, use_threads=False).assign(**constants)
+                    yield _as_frame(batch).assign(**constants)
         except (pa.ArrowException, OSError) as error:
             raise self._corrupt(error) from None
 
@@ -51,6 +52,15 @@ class ParquetPart:
         return InputError(
             f"{self.name} is not a readable Parquet file ({str(error).strip()}). Write it again or remove it."
         )
+
+
+def _as_frame(batch: pa.RecordBatch) -> pd.DataFrame:
+    nested = [entry.name for entry in batch.schema if is_nested(entry.type)]
+    plain = batch.select([name for name in batch.schema.names if name not in nested])
+    frame = plain.to_pandas(ignore_metadata=True, use_threads=False)
+    for name in nested:
+        frame[name] = pd.Series(arrow_cells(batch[name]), dtype=object)
+    return frame
 
 
 def open_parquet(path: Path) -> Table:

@@ -1,6 +1,7 @@
 """Records, which are what is stored, and their form as a JSON tree with named tensors."""
 
 import io
+import json
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError
+from torchss.io.arrays import objects
 
 
 @dataclass(eq=False)
@@ -62,7 +64,9 @@ class TreeWriter:
         if isinstance(value, Tensor):
             return self._store("tensor", value.detach().cpu().numpy())
         if isinstance(value, np.ndarray):
-            return self._store("array", value)
+            return (
+                self._store("cells", _packed(value)) if value.dtype == object else self._store("array", value)
+            )
         if isinstance(value, Record):
             return {
                 "type": value.kind,
@@ -89,6 +93,38 @@ class TreeWriter:
         return {"type": kind, "key": key}
 
 
+def _packed(cells: np.ndarray) -> np.ndarray:
+    """A line of JSON that describes each cell, then their bytes. The file's header is too small to hold text."""
+    content: list[bytes] = []
+
+    def describe(cell: Any) -> list[Any]:
+        if isinstance(cell, list):
+            return ["list", [describe(item) for item in cell]]
+        if isinstance(cell, str | Path):
+            return ["text" if isinstance(cell, str) else "path", str(cell)]
+        content.append(cell if isinstance(cell, bytes) else cell.tobytes())
+        if isinstance(cell, bytes):
+            return ["bytes", len(cell)]
+        return ["array", cell.nbytes, cell.dtype.str, cell.shape]
+
+    index = json.dumps([describe(cell) for cell in cells]).encode()
+    return np.frombuffer(b"".join([index, b"\n", *content]), dtype=np.uint8)
+
+
+def _unpacked(packed: bytes) -> np.ndarray:
+    stream = io.BytesIO(packed)
+
+    def build(kind: str, value: Any, *form: Any) -> Any:
+        if kind == "list":
+            return [build(*item) for item in value]
+        if kind in ("text", "path"):
+            return value if kind == "text" else Path(value)
+        content = stream.read(value)
+        return content if kind == "bytes" else np.frombuffer(content, form[0]).reshape(form[1]).copy()
+
+    return objects([build(*cell) for cell in json.loads(stream.readline())])
+
+
 def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callable[[bytes], Any]) -> Any:
     built: list[Any] = []
 
@@ -105,6 +141,8 @@ def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callab
         kind = entry["type"]
         if kind == "pickle":
             built.append(unpickle(tensors[entry["key"]].numpy().tobytes()))
+        elif kind == "cells":
+            built.append(_unpacked(tensors[entry["key"]].numpy().tobytes()))
         elif kind in ("tensor", "array"):
             built.append(tensors[entry["key"]] if kind == "tensor" else tensors[entry["key"]].numpy())
         else:

@@ -14,6 +14,14 @@ def upgrade(root: dict[str, Any]) -> None:
     _add_schema(root, covariates)
     _add_positions(study, root["settings"].fields["seed"])
     _convert_learners(root, covariates)
+    added: dict[str, dict[str, Any]] = {
+        "field": {"form": None, "key": ""},
+        "covariate": {"shape": None},
+        "rows": {"raw": {}},
+    }
+    for kind, defaults in added.items():
+        for record in each_record([root, covariates], kind):
+            record.fields |= defaults
     study["roles"].fields["surrogates"] = []
     study["findings"] = [
         Record("finding", {"code": "recorded", "values": {"text": text}, "warns": True})

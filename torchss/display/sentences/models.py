@@ -5,6 +5,10 @@ TEMPLATES = {
     "imbalance": "The propensity does not balance the arms: {term:term} still differs by {gap:.2f} standard "
     "deviations, more than chance explains. The interval then rests on the outcome model. Use a more flexible "
     "propensity_model, or check the known propensity.",
+    "raw_unread": "The outcome model reads {columns} and the {model} model does not, so it misses a possible "
+    "confounder. The interval then rests on the outcome model, and may be too short. Give propensity_model a "
+    "learner that reads the same columns.",
+    "raw_unread_by_outcome": "The outcome model does not read {columns}, which only propensity_model adjusts for.",
     "too_many_covariates": "Too few rows to learn the confounding: the propensity had {rows:,} for {covariates:,} "
     "encoded covariates, so the estimate may be biased and its interval too short. Add unlabeled rows that have "
     "the treatment, or keep only plausible confounders.",

@@ -1,6 +1,7 @@
 """The data of a fit."""
 
 from torchss.data.covariates import Covariate
+from torchss.data.forms import Form
 from torchss.data.inputs import Inputs
 from torchss.data.parser import Field, Parser
 from torchss.data.roles import Roles
@@ -24,9 +25,12 @@ LAYOUTS = [
     by_fields("finding", Finding, "code values warns"),
     by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code"),
     by_fields("parser", Parser, "fields"),
-    by_fields("field", Field, "name role kind in_unlabeled codes levels closed"),
-    by_fields("covariate", Covariate, "name levels n_missing fill start"),
-    by_fields("rows", Rows, "x s y arm weight cluster known_propensity known_labeling given_fold position"),
+    by_fields("field", Field, "name role kind in_unlabeled codes levels closed form key"),
+    by_fields("form", Form, "shape dtype content cell_bytes"),
+    by_fields("covariate", Covariate, "name levels n_missing fill start shape"),
+    by_fields(
+        "rows", Rows, "x s y arm weight cluster known_propensity known_labeling given_fold position raw"
+    ),
     by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
