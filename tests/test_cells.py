@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
+from sklearn.dummy import DummyRegressor
 
 import torchss
 from torchss.data import parser, unlabeled
@@ -209,10 +210,10 @@ def test_a_missing_vector_gets_medians_and_one_indicator():
 def test_an_estimand_names_one_number_of_a_vector():
     data, images = draw()
     fitted = fit(data.assign(v=list(images[:, 0]), c=list(images)), Reader("c", "v"))
-    assert len(fitted.estimate(torchss.GATE("v[1]", cuts=[110])).to_frame()) == 2
+    assert len(fitted.estimate(torchss.Subgroups("v[1]", cuts=[110])).to_frame()) == 2
     for name in "vc":
         with pytest.raises(InputError, match=f"'{name}'"):
-            fitted.estimate(torchss.GATE(name, cuts=[110]))
+            fitted.estimate(torchss.Subgroups(name, cuts=[110]))
 
 
 def test_a_wide_embedding_raises_no_false_alarm():
@@ -220,12 +221,14 @@ def test_a_wide_embedding_raises_no_false_alarm():
     vectors = np.random.default_rng(1).normal(size=(len(data), 384)).astype(np.float32)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert not fit(data.assign(v=list(vectors)), propensity_model=0.5).warnings
+        assert not fit(
+            data.assign(v=list(vectors)), propensity_model=0.5, outcome_model=DummyRegressor()
+        ).warnings
 
 
 def test_a_model_that_misses_a_raw_column_is_named():
     data, images = draw()
-    data = data.assign(c=list(images))
+    data = data.assign(c=list(images), y=data.y + 2 * data.age)
     with pytest.warns(TorchssWarning) as caught:
         fit(data, outcome_model=Reader("c"))
     assert any("reads c and the propensity model does not" in str(w.message) for w in caught)
