@@ -18,7 +18,7 @@ from torchss.diagnostics.raw import unread_columns
 from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source
-from torchss.learners.choice import as_learner
+from torchss.learners.choice import as_learner, knowing_covariates
 from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
 from torchss.nuisance.known import KnownPropensity, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
@@ -142,6 +142,8 @@ def fit(
     if treatment is None:
         given = KnownPropensity([None])
     refuse_unusable_surrogates(study, given)
+    names = [covariate.name for covariate in study.schema.covariates]
+    classifier, outcome_learner = (knowing_covariates(one, names) for one in (classifier, outcome_learner))
     learners = NuisanceLearners(
         given or classifier, outcome_learner, classifier if labeling == "estimate" else None
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import torchss
 from torchss.api.fitted import contents_of
+from torchss.api.pickling import saves_only_by_pickle
 from torchss.cli.catalogue import build_estimands, build_model, instantiate
 from torchss.cli.options import Options, Use
 from torchss.display.description import reading_choices
@@ -52,14 +53,10 @@ def check_outputs(options: Options, *others: str) -> None:
             )
         taken.append(target)
     if options.save and not options.allow_pickle:
-        for model in (options.propensity_model, options.outcome_model):
-            path = model.get("class_path", "") if isinstance(model, dict) else ""
-            if (
-                path
-                and not path.startswith("torchss.")
-                and "RandomForest" not in path
-                or path.endswith(".Module")
-            ):
+        for argument in ("propensity_model", "outcome_model"):
+            choice = getattr(options, argument)
+            path = choice.get("class_path") if isinstance(choice, dict) else None
+            if path and saves_only_by_pickle(build_model(choice, argument), argument):
                 raise InputError(f"{path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
 
 

@@ -1,5 +1,7 @@
 """From what a user passes as a model to a learner."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +10,8 @@ from torchss.errors import InputError
 from torchss.learners.networks.learner import Networks
 from torchss.learners.per_fold import as_stacked
 from torchss.learners.protocol import Learner
-from torchss.learners.scikit import Scikit
+from torchss.learners.scikit.learner import Scikit
+from torchss.learners.scikit.nesting import can_predict
 from torchss.learners.stacked import StackedLearner
 
 
@@ -24,8 +27,13 @@ def as_learner(model: Any, argument: str) -> StackedLearner:
             f"Each fold needs its own weights, so {argument} takes a function that builds the network: "
             "torchss.learners.Module(lambda n_inputs, n_outputs: ...)."
         )
-    if hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(model, "predict_proba")):
+    if hasattr(model, "fit") and can_predict(model):
         return Scikit(model)
     raise InputError(
         f"{argument} must be one of torchss.learners or a scikit-learn estimator, not a {type(model).__name__}."
     )
+
+
+def knowing_covariates(learner: StackedLearner, names: Sequence[str]) -> StackedLearner:
+    """Tell an estimator which columns are the user's, so that its selectors do not drop the library's."""
+    return replace(learner, covariates=list(names)) if isinstance(learner, Scikit) else learner

@@ -8,7 +8,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from torchss.errors import require_integer
 from torchss.learners.per_fold import PerFold
 from torchss.learners.protocol import Predictor, TrainingSet
-from torchss.learners.scikit import Scikit
+from torchss.learners.scikit.learner import Scikit
 
 _LEAF_ROWS = 5  # Breiman's default for regression
 

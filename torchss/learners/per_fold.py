@@ -1,7 +1,8 @@
 """Run a learner that was written for one fold on all of them."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchss.data.inputs import Inputs
-from torchss.errors import InputError
+from torchss.errors import InputError, TorchssError
 from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, OutcomeModel, Prediction
 from torchss.learners.protocol import Distribution, Learner, Predictor, TrainingSet
 from torchss.learners.regressor import RegressionModel, Regressor
@@ -18,6 +19,26 @@ from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 _SUM_TOLERANCE = 1e-3  # leaves room for float32 probabilities over many nodes
+_WHY_REFITTED = (
+    " It models a mean, so it is fitted again to ψ for each estimand that is not linear in the outcome. "
+    "Use a learner that takes any real target, or one that models the outcome's distribution."
+)
+
+
+@contextmanager
+def _reported(learner: str, role: str, action: str) -> Iterator[None]:
+    """Say which of a study's models failed, since the learner's error does not."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        if isinstance(error, TorchssError) and learner in str(error):
+            raise
+        kind = type(error) if isinstance(error, TorchssError) else InputError
+        cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}."
+        hint = _WHY_REFITTED if role == "psi" else ""
+        raise kind(f"{learner} failed to {action} as the {role} model. {cause}{hint}") from error
 
 
 class PerFold(Regressor):
@@ -35,13 +56,17 @@ class PerFold(Regressor):
         for folds, portion in outcomes.by_arm(runtime):
             fitted = self._fit_each(folds, portion)
             if all(isinstance(model, Distribution) for model in fitted):
-                models.append(FoldDistributions.of(fitted))
+                models.append(FoldDistributions.of(fitted, repr(self)))
             else:
                 models.append(RegressionModel(self, folds, self._means(fitted, folds)))
         return models
 
     def _fit_each(self, folds: TrainingFolds, runtime: Runtime) -> list[Any]:
-        return runtime.map(lambda fold: self.fit(folds.one_fold(fold)), range(len(folds.train)))
+        def fit_fold(fold: int) -> Predictor | Distribution:
+            with _reported(repr(self), folds.role, "fit"):
+                return self.fit(folds.one_fold(fold))
+
+        return runtime.map(fit_fold, range(len(folds.train)))
 
     def _means(self, fitted: list[Any], folds: TrainingFolds) -> "FoldPredictors":
         if not all(map(callable, fitted)):
@@ -49,7 +74,7 @@ class PerFold(Regressor):
                 f"For the role {folds.role!r}, the fit method of {self!r} returned a {type(fitted[0]).__name__}. "
                 "Return a function of the inputs, or for the role 'outcome' a Distribution."
             )
-        return FoldPredictors(fitted, n_outputs=folds.target.shape[1])
+        return FoldPredictors(fitted, folds.target.shape[1], repr(self), folds.role)
 
 
 @dataclass(frozen=True)
@@ -79,11 +104,14 @@ def as_stacked(learner: Learner) -> StackedLearner:
 class FoldPredictors(FoldModel):
     predictors: list[Predictor]
     n_outputs: int
+    learner: str = "The learner"
+    role: str = "saved"
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
         total = np.zeros((len(inputs.host), self.n_outputs))
         for predictor, portion in zip(self.predictors, share.cpu().numpy(), strict=True):
-            total += _weighted(predictor, inputs.host, portion, self.n_outputs)
+            with _reported(self.learner, self.role, "predict"):
+                total += _weighted(predictor, inputs.host, portion, self.n_outputs)
         return torch.as_tensor(total, device=share.device)
 
 
@@ -91,13 +119,20 @@ class FoldPredictors(FoldModel):
 class FoldDistributions(DistributionModel):
     nodes: Tensor  # of all folds, end to end
     folds: list[Distribution]
+    learner: str = "The learner"
 
     @staticmethod
-    def of(folds: list[Distribution]) -> "FoldDistributions":
+    def of(folds: list[Distribution], learner: str) -> "FoldDistributions":
         folds = [replace(fold, nodes=np.array(fold.nodes, dtype=float).ravel()) for fold in folds]
-        return FoldDistributions(torch.as_tensor(np.concatenate([fold.nodes for fold in folds])), folds)
+        return FoldDistributions(
+            torch.as_tensor(np.concatenate([fold.nodes for fold in folds])), folds, learner
+        )
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        with _reported(self.learner, "outcome", "predict"):
+            return self._predict(inputs, share)
+
+    def _predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
         weights, mean = [], np.zeros(len(inputs.host))
         for fold, portion in zip(self.folds, share.cpu().numpy(), strict=True):
             weights.append(_weighted(fold.probabilities, inputs.host, portion, np.size(fold.nodes)))

@@ -1,11 +1,53 @@
-"""A fitted random forest as plain arrays, which can be saved without pickle."""
+"""A random forest as plain values and arrays, which can be saved without pickle."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.ensemble import (
+    ExtraTreesClassifier,
+    ExtraTreesRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
 
 _CELLS = 500_000
+FORESTS = {
+    forest.__name__: forest
+    for forest in (RandomForestRegressor, RandomForestClassifier, ExtraTreesRegressor, ExtraTreesClassifier)
+}
+
+
+@dataclass(frozen=True)
+class ForestRecipe:
+    """An unfitted forest, from which a loaded fit grows new ones for ψ."""
+
+    name: str
+    settings: dict[str, Any]  # those changed from their defaults
+
+    @staticmethod
+    def of(forest: Any) -> "ForestRecipe | None":
+        if type(forest) not in FORESTS.values():
+            return None
+        defaults = type(forest)().get_params()
+        settings = {
+            key: value for key, value in forest.get_params().items() if repr(value) != repr(defaults[key])
+        }
+        if isinstance(settings.get("class_weight"), dict):  # JSON would turn its keys into text
+            settings["class_weight"] = [list(pair) for pair in settings["class_weight"].items()]
+        return ForestRecipe(type(forest).__name__, settings) if _is_plain(list(settings.values())) else None
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float | np.generic | np.ndarray)
+
+
+def build_forest(name: str, settings: dict[str, Any]) -> Any:
+    if isinstance(settings.get("class_weight"), list):
+        settings = settings | {"class_weight": dict(settings["class_weight"])}
+    return FORESTS[name](**settings)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """The nuisance models, and the learners that a later estimand may train again."""
 
+from dataclasses import replace
 from typing import Any
-
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelModel
@@ -11,21 +10,44 @@ from torchss.learners.module.learner import Module, ModuleModel
 from torchss.learners.per_fold import FoldDistributions, FoldPredictors, UserLearner
 from torchss.learners.protocol import Distribution
 from torchss.learners.regressor import RegressionModel
-from torchss.learners.scikit import FittedEstimator, Scikit, ScikitPredictor
-from torchss.learners.stacked import TrainingFolds
+from torchss.learners.scikit.fitted import FittedEstimator, ScikitPredictor
+from torchss.learners.scikit.learner import Scikit
+from torchss.learners.scikit.views import View
+from torchss.learners.stacked import StackedLearner, TrainingFolds
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import LearnedLabeling
 from torchss.nuisance.propensity import LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
-from torchss.storage.trees import Trees
+from torchss.storage.trees import FORESTS, ForestRecipe, Trees, build_forest
+
+
+def needs_pickle(learner: StackedLearner) -> bool:
+    """Whether this learner's models hold objects of the user's, which have no layout."""
+    if isinstance(learner, Scikit):
+        return ForestRecipe.of(learner.estimator) is None
+    return isinstance(learner, UserLearner | Module)
+
+
+def _write_scikit(learner: Scikit) -> dict[str, Any]:
+    recipe = ForestRecipe.of(learner.estimator)
+    return {"estimator": learner.estimator if recipe is None else recipe, "covariates": learner.covariates}
 
 
 def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
-    forest = RandomForestRegressor if fitted.class_values is None else RandomForestClassifier
-    estimator = Trees.of(fitted.estimator) if type(fitted.estimator) is forest else fitted.estimator
-    return {"estimator": estimator, "class_values": fitted.class_values}
+    estimator = Trees.of(fitted.estimator) if type(fitted.estimator) in FORESTS.values() else fitted.estimator
+    return {
+        "estimator": estimator,
+        "class_values": fitted.class_values,
+        "view": fitted.view,
+        "offset": fitted.offset,
+    }
+
+
+def _with_defaults(layout: Layout) -> Layout:
+    """For records that lack the later fields when they come from version 1."""
+    return replace(layout, read=layout.cls)
 
 
 LAYOUTS = [
@@ -51,11 +73,13 @@ LAYOUTS = [
     by_fields("logistic_model", LogisticModel, "basis coefficients"),
     by_fields("kernel_model", KernelModel, "nodes center projection scores log_weight"),
     by_fields("user_learner", UserLearner, "learner"),
-    by_fields("fold_predictors", FoldPredictors, "predictors n_outputs"),
-    by_fields("fold_distributions", FoldDistributions, "nodes folds"),
+    _with_defaults(by_fields("fold_predictors", FoldPredictors, "predictors n_outputs learner role")),
+    by_fields("fold_distributions", FoldDistributions, "nodes folds learner"),
     by_fields("distribution", Distribution, "nodes probabilities mean"),
     by_fields("forest", Forest, "n_trees"),
-    by_fields("scikit", Scikit, "estimator"),
+    Layout("scikit", Scikit, _write_scikit, Scikit),
+    replace(by_fields("forest_recipe", ForestRecipe, "name settings"), read=build_forest),
+    by_fields("scikit_view", View, "form added center scale categories"),
     by_fields("scikit_predictor", ScikitPredictor, "fits named"),
     Layout("fitted_estimator", FittedEstimator, _write_estimator, FittedEstimator),
     by_fields("trees", Trees, "roots children feature threshold value"),

@@ -1,0 +1,1 @@
+"""scikit-learn estimators, and anything else with fit and predict, as learners."""

@@ -1,0 +1,98 @@
+"""Fit an estimator to one fold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from torchss.data.frames import with_blanks
+from torchss.data.inputs import covariates_of
+from torchss.errors import Finding, InputError, TorchssError, doubt
+from torchss.learners.per_fold import PerFold
+from torchss.learners.protocol import Predictor, TrainingSet
+from torchss.learners.scikit.fitted import FittedEstimator, ScikitPredictor
+from torchss.learners.scikit.metadata import fit_with_metadata, weights_arrive
+from torchss.learners.scikit.nesting import is_classifier, needs_positive_target, seeded_copy
+from torchss.learners.scikit.selectors import text_columns
+from torchss.learners.scikit.views import View, adapt, views
+from torchss.learners.stacked import TrainingFolds
+
+_MOST_OUTCOME_CLASSES = 20
+
+
+@dataclass(frozen=True)
+class Scikit(PerFold):
+    estimator: Any
+    covariates: Sequence[str] | None = None  # the user's, if known: any others were added by the library
+
+    def __repr__(self) -> str:
+        return " ".join(repr(self.estimator).split())
+
+    @property
+    def raw_columns(self) -> Sequence[str]:
+        return text_columns(self.estimator)
+
+    def fit(self, rows: TrainingSet) -> Predictor:
+        if not rows.has_classes:
+            return ScikitPredictor([self._regress(rows, values) for values in rows.target.T])
+        return ScikitPredictor([self._fit(rows, rows.target.argmax(axis=1), np.eye(rows.target.shape[1]))])
+
+    def doubts(self, folds: TrainingFolds) -> list[Finding]:
+        if np.ptp(folds.weight) > 0 and not weights_arrive(self.estimator):
+            return [doubt("weights_unused", learner=repr(self), role=folds.role)]
+        return []
+
+    def _regress(self, rows: TrainingSet, values: np.ndarray) -> FittedEstimator:
+        levels = np.unique(values)
+        if len(levels) == 1:
+            return FittedEstimator(None, levels[:, None])
+        if not is_classifier(self.estimator):
+            return self._fit(rows, values, None)
+        if len(levels) > _MOST_OUTCOME_CLASSES:
+            raise InputError(
+                f"{self!r} is a classifier. As outcome_model it needs predict_proba and an outcome with "
+                f"at most {_MOST_OUTCOME_CLASSES} values, and this one has {len(levels)}. Use a regressor."
+            )
+        return self._fit(rows, np.searchsorted(levels, values), levels[:, None])
+
+    def _fit(self, rows: TrainingSet, target: np.ndarray, values: np.ndarray | None) -> FittedEstimator:
+        offsets = self._offsets(target) if rows.role == "psi" and values is None else [0]
+        names = [covariate.name for covariate in covariates_of(rows.inputs)]
+        added = [] if self.covariates is None else [name for name in names if name not in self.covariates]
+        failures = []
+        for view, offset in product(views(self.estimator, rows.inputs, added), offsets):
+            try:
+                return self._attempt(rows, target, values, view, offset)
+            except TorchssError:
+                raise
+            except Exception as error:
+                failures.append(error)
+        raise failures[0]
+
+    def _offsets(self, psi: np.ndarray) -> list[float]:
+        """ψ has mean zero, so a loss for positive targets gets it moved up, to lie one range above zero."""
+        if psi.min() > 0:
+            return [0]
+        offset = float(np.ptp(psi) - psi.min())
+        return [offset] if psi.min() < 0 and needs_positive_target(self.estimator) else [0, offset]
+
+    def _attempt(
+        self, rows: TrainingSet, target: np.ndarray, values: np.ndarray | None, view: View, offset: float
+    ) -> FittedEstimator:
+        estimator = seeded_copy(self.estimator, rows.seed)
+        view = adapt(estimator, view, rows.inputs)
+        with np.errstate(invalid="ignore", divide="ignore"):  # a logarithm of ψ, before it is moved up
+            fit_with_metadata(estimator, view(rows.inputs), target + offset, rows.weight, rows.group)
+        if values is not None and hasattr(estimator, "predict_proba"):
+            values = values[np.unique(target)]
+        elif values is not None and (len(values) > 2 or is_classifier(estimator)):
+            raise InputError(
+                f"{self!r} has no predict_proba, and the {rows.role} model must give probabilities. "
+                "Use a classifier that has one, or wrap this one in CalibratedClassifierCV."
+            )
+        fitted = FittedEstimator(estimator, values, view, offset)
+        if view.form != "array":  # this fold may have no blanks, where the rows to predict have some
+            fitted.predict(view(with_blanks(rows.inputs[:2])))
+        return fitted

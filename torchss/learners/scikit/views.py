@@ -1,0 +1,146 @@
+"""The forms in which an estimator may get the inputs, and its changes for each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.preprocessing import FunctionTransformer
+
+from torchss.data.covariates import Covariate
+from torchss.data.frames import as_frame, encode, value_names
+from torchss.data.inputs import Inputs, covariates_of, without
+from torchss.learners.scikit import selectors
+from torchss.learners.scikit.nesting import models, settings
+from torchss.learners.scikit.pipelines import EncodingPipeline, carry
+
+
+@dataclass(frozen=True)
+class View:
+    """`form` is "array" or "encoded" for the encoded columns, without or with names. It is "decoded" for the
+    user's columns, "filled" for those with medians in their blanks, and "numbers" for those with indicators.
+    """
+
+    form: str
+    added: Sequence[str] = ()  # covariates that the library put after the user's
+    center: np.ndarray | None = None  # of their features, which pass by the user's scaler
+    scale: np.ndarray | None = None
+    categories: Sequence[str] = ()  # numbers that the user called categories
+
+    @property
+    def n_added(self) -> int:
+        return 0 if self.center is None else len(self.center)
+
+    def users_part(self, inputs: Inputs) -> Inputs:
+        return replace(without(inputs, self.added), raw=inputs.raw) if self.added else inputs
+
+    def __call__(self, inputs: Inputs) -> Any:
+        if self.form == "array":
+            return inputs.x
+        known = self.users_part(inputs)
+        if self.form == "encoded":
+            frame = pd.DataFrame(known.x, columns=known.names)
+        else:
+            frame = as_frame(known, categories=self.form != "numbers", blanks=self.form != "filled")
+            frame = frame.astype(dict.fromkeys(self.categories, "category"))
+        if self.n_added:
+            added = (inputs.x[:, -self.n_added :] - self.center) / self.scale
+            frame = pd.concat([frame, pd.DataFrame(added, columns=inputs.names[-self.n_added :])], axis=1)
+        return frame
+
+
+def views(estimator: Any, inputs: Inputs, added: Sequence[str]) -> list[View]:
+    """The forms to try, in order. A later one serves only if the estimator fails on those before it."""
+    if not selectors.picks_or_encodes(estimator):
+        if selectors.imputes(estimator):
+            return [View("decoded"), View("numbers"), View("array")]
+        return [View("array"), *[View("decoded")] * selectors.runs_users_code(estimator)]
+    view = View("decoded")
+    if n_added := sum(len(entry.features) for entry in covariates_of(inputs) if entry.name in added):
+        block = inputs.x[:, -n_added:]
+        view = View("decoded", list(added), block.mean(0), np.where(np.ptp(block, 0) > 0, block.std(0), 1))
+    filled, encoded = replace(view, form="filled"), replace(view, form="encoded")
+    readers = list(selectors.first_readers(estimator))
+    if selectors.text_columns(estimator) or any(map(selectors.names_categories, readers)):
+        return [view, filled]
+    if not selectors.selectors(estimator):
+        return [view, filled, View("array")]
+    decoded = view(inputs[:1])
+    if selectors.matches_only_encoded(estimator, decoded, encoded(inputs[:1])):
+        return [encoded]
+    by_position = any(
+        selectors.positions(columns, decoded.shape[1] - n_added) is not None
+        for selector in selectors.selectors(estimator)
+        for _, _, columns in selector.transformers
+    )
+    return [view, filled, encoded] if by_position else [view, encoded, filled]
+
+
+def adapt(estimator: Any, view: View, inputs: Inputs) -> View:
+    """Change a copy of the user's estimator in place, so that it means on this view what the user meant."""
+    known = view.users_part(inputs[:1])
+    for model in list(models(estimator)) if view.n_added else []:
+        carry(model, view.n_added)
+        mask = settings(model).get("categorical_features")
+        if mask is not None and np.asarray(mask).dtype == bool:
+            model.set_params(categorical_features=[*mask, *[False] * view.n_added])
+    if view.form == "encoded":
+        _move_positions(estimator, covariates_of(known))
+    elif view.form in ("decoded", "filled"):
+        view = replace(view, categories=_take_lightgbm_categories(estimator, as_frame(known).columns))
+        _encode_for_plain_members(estimator, covariates_of(known), view.n_added)
+    return view
+
+
+def _move_positions(estimator: Any, covariates: Sequence[Covariate]) -> None:
+    """A position counts the user's columns, so among encoded ones it stands for that column's features."""
+    spans: list[list[int]] = []
+    for entry in covariates:
+        run = [entry.start + j for j in range(len(entry.features))]
+        spans += [[j] for j in run[: len(value_names(entry))]] if entry.levels is None else [run]
+    for selector in selectors.first_readers(estimator):
+        given = settings(selector).get("transformers", [])
+        chosen = [selectors.positions(columns, len(spans)) for _, _, columns in given]
+        fitting = [
+            selectors.positions(columns, sum(len(c.features) for c in covariates)) for *_, columns in given
+        ]
+        # A position past the user's columns shows that all were written for the encoded ones.
+        if given and all(a is not None or b is None for a, b in zip(chosen, fitting, strict=True)):
+            selector.transformers = [
+                (name, step, columns if picked is None else [j for k in picked for j in spans[k]])
+                for (name, step, columns), picked in zip(given, chosen, strict=True)
+            ]
+
+
+def _take_lightgbm_categories(estimator: Any, columns: pd.Index) -> list[str]:
+    """LightGBM reads categories from a frame's types, and ignores the names given to its constructor."""
+    names = []
+    for model in selectors.first_readers(estimator):
+        if (chosen := settings(model).get("categorical_feature")) is not None:
+            if isinstance(chosen, str):
+                chosen = [] if chosen == "auto" else chosen.removeprefix("name:").split(",")
+            names += [key if key in columns else columns[int(key)] for key in chosen]
+            kept = {key: value for key, value in settings(model).items() if key != "categorical_feature"}
+            model.__dict__ = vars(type(model)(**kept))  # set_params cannot take a setting away
+    return names
+
+
+def _encode_for_plain_members(model: Any, covariates: Sequence[Covariate], n_added: int) -> None:
+    """In an ensemble, a member that does nothing about columns gets them encoded, as it would alone."""
+    given = settings(model)
+    if given.get("estimator") is not None or given.get("regressor") is not None:
+        _encode_for_plain_members(given.get("estimator", given.get("regressor")), covariates, n_added)
+    elif len(given.get("steps", [])) == 1:
+        _encode_for_plain_members(given["steps"][0][1], covariates, n_added)
+    elif given.get("estimators") and covariates:
+        model.estimators = list(model.estimators)
+        for index, (name, member) in enumerate(model.estimators):
+            if selectors.picks_or_encodes(member) or selectors.runs_users_code(member):
+                _encode_for_plain_members(member, covariates, n_added)
+            elif hasattr(member, "fit") and not selectors.imputes(member):
+                encoder = FunctionTransformer(partial(encode, covariates=covariates))
+                wrapped = EncodingPipeline([("encode", encoder), ("model", member)])
+                wrapped.n_added = n_added
+                model.estimators[index] = name, wrapped
