@@ -55,9 +55,11 @@ def check_outputs(options: Options, *others: str) -> None:
     if options.save and not options.allow_pickle:
         for argument in ("propensity_model", "outcome_model"):
             choice = getattr(options, argument)
-            path = choice.get("class_path") if isinstance(choice, dict) else None
-            if path and saves_only_by_pickle(build_model(choice, argument), argument):
-                raise InputError(f"{path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
+            class_path = choice.get("class_path") if isinstance(choice, dict) else None
+            if class_path and saves_only_by_pickle(build_model(choice, argument), argument):
+                raise InputError(
+                    f"{class_path} can be saved only by pickle. Add --allow-pickle, or drop --save."
+                )
 
 
 def obtain_fit(options: Options) -> torchss.Fit:
