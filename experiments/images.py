@@ -42,11 +42,9 @@ def draw(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def small_cnn() -> nn.Module:
-    return nn.Sequential(
-        *(nn.Conv2d(1, 16, 3), nn.BatchNorm2d(16), nn.ReLU()),
-        *(nn.Conv2d(16, 32, 4, stride=2), nn.BatchNorm2d(32), nn.ReLU()),
-        *(nn.Conv2d(32, 48, 3), nn.ReLU(), nn.AdaptiveMaxPool2d(1), nn.Flatten()),
-    )
+    """Templates of nearly a digit's size, each taken at its best place."""
+    pooled = nn.Conv2d(1, 64, 7), nn.AdaptiveMaxPool2d(1), nn.Flatten()
+    return nn.Sequential(*pooled, nn.BatchNorm1d(64), nn.ReLU())
 
 
 def replicate(method: str, n_folds: int, seed: int) -> list[Record]:

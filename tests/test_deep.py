@@ -46,14 +46,14 @@ def deep_fit(data, deep=None, **options):
 
 @pytest.fixture(scope="module")
 def fit():
-    return deep_fit(study()[0])
+    return deep_fit(study(size=3000)[0])
 
 
 def test_the_image_is_adjusted_for_and_no_estimand_retrains(fit, monkeypatch):
     monkeypatch.delattr("lightning.Trainer.fit")
     for result in fit.estimate([ATE, torchss.QTE(0.25), torchss.ATT()]):
         assert abs(result.estimate[0] - 1) < 3 * result.std_error[0] < 0.55
-    truth = np.where(study()[1][:240], 0.7, 0.3)
+    truth = np.where(study(size=3000)[1][:240], 0.7, 0.3)
     assert np.abs(fit.predictions()["propensity[1]"] - truth).mean() < 0.08
 
 
@@ -170,7 +170,7 @@ def test_each_folds_models_and_curves_can_be_reached(fit):
 def test_mixed_precision_and_two_processes(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
-    data, severe = study()
+    data, severe = study(size=3000)
     fit = deep_fit(data, outcome_model=Linear(), trainer={"devices": 2, "precision": "bf16-mixed"})
     assert np.abs(fit.predictions()["propensity[1]"] - np.where(severe[:240], 0.7, 0.3)).mean() < 0.08
 

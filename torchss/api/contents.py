@@ -62,7 +62,7 @@ class Contents:
             return {}, {}
         learned = not isinstance(fit.propensity_model, KnownPropensity)
         scores = learned_scores(self.study, fit.propensity if learned else None, means)
-        if getattr(fit, "spare_seed", None) is None or not split.pilot:
+        if fit.spare_seed is None or not split.pilot:
             return scores, {}
         blocks = split.pilot[: -(-_SCORED_ROWS // len(split.pilot[0].rows))]
         chances = np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None

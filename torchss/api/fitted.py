@@ -20,6 +20,8 @@ from torchss.errors import InputError, emit, fact, require_choice, require_integ
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
 from torchss.inference.estimation import solve_estimands
+from torchss.learners.access import TrainedModel, trained_models
+from torchss.nuisance.propensity import LearnedPropensity
 from torchss.runtime.execution import with_autograd
 from torchss.runtime.files import check_writable, write_atomically
 
@@ -159,6 +161,27 @@ class Fit:
         if self._contents.study.uses_surrogates:
             columns["with_surrogates"] = evidence.final_means[evidence.members]
         return pd.DataFrame(columns, index=pd.Index(self._contents.study.positions.copy(), name="position"))
+
+    def models(self, repeat: int = 0) -> dict[str, list[TrainedModel]]:
+        """Each fold's trained model and training curve, by role.
+
+        The roles are ``propensity`` unless it is known, ``outcome[arm]``, and with surrogates
+        ``with_surrogates[arm]``. A propensity fitted on the unlabeled rows alone has one model.
+
+        Example:
+            >>> len(fit.models()["outcome[1]"])
+            5
+        """
+        fit, arms = self._contents.evidence(repeat).fit, self._contents.study.arms
+        roles: dict[str, Any] = {}
+        if isinstance(fit.propensity_model, LearnedPropensity):
+            roles["propensity"] = fit.propensity_model.model
+        for role, stage in zip(("outcome", "with_surrogates"), fit.outcome_models, strict=False):
+            roles |= {
+                role if level is None else f"{role}[{level}]": model
+                for level, model in zip(arms, stage, strict=True)
+            }
+        return {role: trained_models(model) for role, model in roles.items()}
 
     def diagnostics(self, repeat: int = 0) -> Diagnostics:
         """Overlap, balance, calibration, outcome fit, training curves, labeling and influence, for one split."""

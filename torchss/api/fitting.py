@@ -112,9 +112,9 @@ def fit(
     if treatment is None and (known or (propensity_model is not None and labeling != "estimate")):
         raise InputError("propensity_model was given without a treatment. Name the treatment, or drop it.")
 
-    if runtime.distributed and (known or treatment is None):
+    if runtime.distributed and (known or treatment is None) and not outcome_learner.shares_devices:
         raise InputError(
-            "Several devices only train a propensity, and this fit has none to train. Use one device."
+            "Several devices only train a propensity or Deep, and this fit has none to train. Use one device."
         )
 
     roles = Roles(

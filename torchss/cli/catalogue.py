@@ -96,6 +96,8 @@ def instantiate(value: Any) -> Any:
     arguments = instantiate(value.get("init_args") or {})
     if isinstance(arguments.get("factory"), str):
         arguments["factory"] = _imported(arguments["factory"])
+    if isinstance(arguments.get("encoders"), dict):
+        arguments["encoders"] = {name: _imported(path) for name, path in arguments["encoders"].items()}
     try:
         return _imported(value["class_path"])(**arguments)
     except TypeError as error:

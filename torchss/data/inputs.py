@@ -51,3 +51,13 @@ def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
 
 def covariates_of(inputs: Inputs) -> Sequence[Covariate]:
     return inputs._covariates
+
+
+def without(inputs: Inputs, names: Sequence[str]) -> Inputs:
+    """The tabular inputs but for some covariates."""
+    kept: list[Covariate] = []
+    columns: list[int] = []
+    for covariate in (entry for entry in inputs._covariates if entry.name not in names):
+        kept.append(replace(covariate, start=len(columns)))
+        columns += range(covariate.start, covariate.start + len(covariate.features))
+    return Inputs(inputs.x[:, columns] if columns else np.zeros((len(inputs), 1)), kept)

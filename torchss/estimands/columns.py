@@ -22,11 +22,17 @@ class Columns:
     x: np.ndarray  # the labeled rows
     unlabeled_x: np.ndarray  # a sample
     outcomes: np.ndarray  # the distinct ones, in order
+    whole: list[str]  # covariates whose cells are not single values
 
     @staticmethod
     def of(study: Study) -> "Columns":
         return Columns(
-            study.covariates, study.labeled.x, study.unlabeled.sample.x, np.unique(study.labeled.y)
+            study.covariates,
+            study.labeled.x,
+            study.unlabeled.sample.x,
+            np.unique(study.labeled.y),
+            [entry.name for entry in study.schema.raw_only]
+            + [c.name for c in study.schema.covariates if c.shape],
         )
 
     @property
@@ -34,6 +40,11 @@ class Columns:
         return self.outcomes.tolist() == [0, 1]
 
     def covariate(self, name: str) -> Covariate:
+        if name in self.whole:
+            raise InputError(
+                f"The cells of {name!r} are arrays or text, so an estimand cannot be defined by it. Name one number "
+                f"of a vector, as in '{name}[0]', or add a covariate that sums the cell up."
+            )
         names = [covariate.name for covariate in self.covariates]
         return self.covariates[
             names.index(Table("the fit's covariates", names, []).require(name, "estimand's"))

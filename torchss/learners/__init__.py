@@ -1,6 +1,7 @@
 """Ways to fit the propensity and the outcome model. Any scikit-learn estimator also works as it is."""
 
 from torchss.data.inputs import Inputs
+from torchss.learners.access import TrainedModel
 from torchss.learners.deep.learner import Deep
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelSmoother
@@ -19,5 +20,6 @@ __all__ = [
     "Linear",
     "Module",
     "Networks",
+    "TrainedModel",
     "TrainingSet",
 ]

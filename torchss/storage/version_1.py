@@ -38,6 +38,7 @@ def upgrade(root: dict[str, Any]) -> None:
                 "saw_labeled": fields["n_folds"] > 1,
             }
             fit["propensity_model"] = Record("learned_propensity", fields)
+        fit["spare_seed"] = None
         fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
         fit["labeling_model"] = None  # it was not kept
         fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
@@ -81,7 +82,10 @@ def _convert_learners(root: dict[str, Any], covariates: list[Record]) -> None:
     for record in each_record(root, "task"):
         inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates, "raw": {}})
         del record.fields["names"]
-        record.kind, record.fields = "training_folds", record.fields | {"inputs": inputs, "role": "outcome"}
+        record.kind, record.fields = (
+            "training_folds",
+            record.fields | {"inputs": inputs, "role": "outcome", "surrogates": None, "is_labeled": None},
+        )
     for record in each_record(root, "regression_model"):
         record.fields["folds"] = record.fields.pop("task")
     propensities = [fit.fields["propensity_model"] for fit in root["fits"]]

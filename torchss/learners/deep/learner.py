@@ -131,9 +131,8 @@ class Deep(StackedLearner):
                 labeled.x[seen][:, columns], teacher, trainer.rows[seen], means, runtime.device
             )
             rows = replace(labeled.select(seen), inputs=inputs, train=np.ones((1, len(inputs)), dtype=bool))
-            one_fold = OutcomeFolds(
-                rows, outcomes.arm[seen], outcomes.n_arms, outcomes.inverse_probability[seen], inputs.x
-            )
+            # No emphasis by the propensity: that of the other folds was trained on this fold's treatments.
+            one_fold = OutcomeFolds(rows, outcomes.arm[seen], outcomes.n_arms, np.ones(len(inputs)), inputs.x)
             networks.append(trained)
             heads.append(Networks(_HEAD_EFFORT).fit_outcome(one_fold, portion))
         representation = Representation(reader, columns, teachers, networks, outcomes.n_arms)

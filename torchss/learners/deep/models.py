@@ -77,7 +77,7 @@ class Representation:
             x = head_inputs(inputs.host.x[chosen][:, self.columns], teacher, rows, means, inputs.device)
             return DeviceInputs(x, inputs.device)
 
-        return inputs.kept((id(self.reader), id(self.outcomes[fold].networks[0]), chosen.tobytes()), compute)
+        return inputs.kept((id(self.outcomes[fold].networks[0]), chosen.tobytes()), compute)
 
 
 def head_inputs(
@@ -127,7 +127,8 @@ def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
 
 
 def _read(reader: Reader, inputs: DeviceInputs) -> NetworkRows:
-    return inputs.kept(id(reader), lambda: reader(inputs.host, inputs.device))
+    """Each arm's model has a copy of the reader on a device, but all share its arrays."""
+    return inputs.kept(id(reader.center), lambda: reader(inputs.host, inputs.device))
 
 
 def _side_by_side(curves: list[Tensor]) -> Tensor:

@@ -17,9 +17,9 @@ from torchss.learners.deep.reader import NetworkRows
 from torchss.learners.lightning.trainer import LightningModule, contained, quiet, train
 from torchss.runtime.execution import Runtime
 
-_WEIGHT_DECAY = 0.05
+_WEIGHT_DECAY = 0.5  # strong, since a treatment is a noisy target that a network soon memorizes
 _FEWEST_STEPS = 6  # in an epoch, so that a few hundred labels still give several steps between checks
-_AVERAGED_EPOCHS = 1.5  # the memory of the moving average, which removes the noise of weak targets
+_AVERAGED_EPOCHS = 2  # the memory of the moving average, which removes the noise of weak targets
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def train_network(
 ) -> Tensor:
     """Train in place, and return the validation loss before the first epoch and after each."""
     module = _Training(network, lesson, schedule, seed)
-    train(module, range(module.n_steps), runtime, distributed=distributed, max_epochs=schedule.max_epochs)
+    train(module, np.arange(module.n_steps), runtime, distributed=distributed, max_epochs=schedule.max_epochs)
     module.cpu()
     network.eval()
     return module.curve[module.curve.isfinite()]

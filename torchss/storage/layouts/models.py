@@ -59,13 +59,15 @@ LAYOUTS = [
     by_fields(
         "cross_fit",
         CrossFit,
-        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped labeling_model "
+        "fold cluster_fold spare_seed propensity_model propensity floor labeling n_labeling_clipped labeling_model "
         "outcome_models findings",
     ),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields("learned_propensity", LearnedPropensity, "model n_folds saw_labeled n_rows spare_seed factors"),
-    by_fields("training_folds", TrainingFolds, "inputs target train weight group seed role"),
+    by_fields(
+        "training_folds", TrainingFolds, "inputs target train weight group seed role surrogates is_labeled"
+    ),
     by_fields("regression_model", RegressionModel, "learner folds mean"),
     by_fields("linear", Linear, "degree penalty"),
     by_fields("polynomial", Polynomial, "center scale"),
