@@ -13,11 +13,13 @@ import numpy as np
 import pytest
 import torch
 from conftest import assert_same, simulated
+from lightning.pytorch import callbacks, plugins, strategies
 from lightning.pytorch.loggers import CSVLogger
 
 import torchss
 from torchss import EstimationError, InputError
 from torchss.learners import Linear, Module, Networks
+from torchss.learners.lightning.options import check_options
 from torchss.runtime.execution import Runtime
 
 LEARNERS = [Networks(effort=0.1), Module(torch.nn.Linear, max_epochs=2)]
@@ -113,8 +115,24 @@ def test_unusable_trainer_options_are_refused(options):
         quick_fit(trainer=options)
 
 
-def test_mps_trains_only():
-    assert Runtime("mps").device == torch.device("cpu")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"overfit_batches": 1},
+        {"callbacks": callbacks.Timer("00:00:00:01")},
+        {"callbacks": [print]},
+        {"strategy": "fsdp"},
+        {"strategy": strategies.SingleDeviceStrategy()},
+        {"devices": 2, "num_nodes": 0},
+        {"plugins": plugins.DoublePrecision()},
+        {"gradient_clip_algorithm": "sideways"},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_options_are_checked_without_training(options):
+    check_options(Runtime(trainer={"devices": 2, "strategy": strategies.DDPStrategy(start_method="spawn")}))
+    with pytest.raises(InputError, match="trainer|precision"):
+        check_options(Runtime(trainer=options))
 
 
 def test_threads_and_ambient_torch_modes_do_not_change_the_result():
@@ -177,3 +195,106 @@ def test_faulty_networks_are_named():
         quick_fit(Module(lambda n_inputs, _: torch.nn.Linear(n_inputs, 4)))
     with pytest.raises(EstimationError, match="diverged"):
         quick_fit(Module(torch.nn.Linear, learning_rate=1e30))
+
+
+class Patience(lightning.Callback):
+    """Stops after three epochs, by a count that it declares to no one."""
+
+    def __init__(self):
+        self.count, self.stops = 0, []
+
+    def on_train_epoch_end(self, trainer, module):
+        self.count += 1
+        if self.count >= 3:
+            trainer.should_stop = True
+            self.stops.append(trainer.current_epoch)
+
+
+class Epochs(lightning.Callback):
+    def __init__(self):
+        self.each, self.trainings = [], 0
+
+    def on_train_end(self, trainer, module):
+        self.each.append(trainer.current_epoch)
+        self.trainings += 1
+
+
+def test_each_training_starts_from_fresh_callbacks_and_the_user_still_reads_them():
+    mine, theirs = Patience(), callbacks.EarlyStopping("validation_loss", min_delta=1e9, patience=2)
+    for stopper in (mine, theirs, theirs):
+        epochs = Epochs()
+        quick_fit(Module(torch.nn.Linear, max_epochs=9), trainer={"callbacks": [stopper, epochs]})
+        assert (epochs.each, epochs.trainings) == ([3] * 4, 4)
+    assert (mine.stops, theirs.stopped_epoch) == ([2] * 4, 2)
+    theirs.patience, epochs = 1, Epochs()
+    quick_fit(Module(torch.nn.Linear, max_epochs=9), trainer={"callbacks": [theirs, epochs]})
+    assert epochs.each == [2] * 4
+
+
+def test_nothing_steers_the_stacked_schedule():
+    stop = callbacks.LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: setattr(trainer, "should_stop", True)
+    )
+    steering = [stop, callbacks.EarlyStopping("absent"), callbacks.StochasticWeightAveraging(0.1)]
+    steered = quick_fit(trainer={"callbacks": steering, "accumulate_grad_batches": 3, "min_steps": 2})
+    assert steered.predictions().equals(quick_fit().predictions())
+    skip = callbacks.LambdaCallback(on_train_start=lambda t, _: setattr(t, "accumulate_grad_batches", 2))
+    with pytest.raises(EstimationError, match="6 of their 12 steps"):
+        quick_fit(trainer={"callbacks": skip})
+
+
+def test_clipping_does_not_let_a_folds_outcomes_reach_its_predictions():
+    def predictions(data, limit=0.01):
+        models = {"propensity_model": Linear(), "outcome_model": LEARNERS[0], "n_folds": 2}
+        return torchss.fit(data, "y", "t", trainer={"gradient_clip_val": limit}, **models).predictions()
+
+    data = simulated(200, 100)
+    before = predictions(data)
+    assert not before.equals(predictions(data, None))
+    held = before.index[before.fold == 0]
+    data.loc[held, "y"] += np.random.default_rng(0).normal(size=len(held))
+    np.testing.assert_allclose(
+        predictions(data).loc[held, "outcome[1]"], before.loc[held, "outcome[1]"], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("learner", "n_files", "numbered"), [(LEARNERS[0], 2, True), (LEARNERS[1], 4, False)]
+)
+def test_checkpoints_and_progress_bars(learner, n_files, numbered, tmp_path, capsys):
+    saver = callbacks.ModelCheckpoint(tmp_path, "best", "validation_loss", enable_version_counter=numbered)
+    quick_fit(learner, trainer={"callbacks": [saver, callbacks.TQDMProgressBar()]})
+    assert len(list(tmp_path.glob("best*.ckpt"))) == len(saver.best_k_models) == n_files
+    assert "Epoch 0" in capsys.readouterr().out
+
+
+TERMINATE = callbacks.LambdaCallback(on_train_batch_end=lambda *_: signal.raise_signal(signal.SIGTERM))
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+def test_sigterm_exits_with_143_unless_the_user_handles_it(learner):
+    before, seen = signal.signal(signal.SIGTERM, signal.SIG_DFL), []
+    try:
+        with pytest.raises(SystemExit) as stopped:
+            quick_fit(learner, trainer={"callbacks": TERMINATE})
+        signal.signal(signal.SIGTERM, lambda number, _: seen.append(number))
+        handled = quick_fit(learner, trainer={"callbacks": TERMINATE})
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert stopped.value.code == 143 and seen
+    assert handled.predictions().equals(quick_fit(learner).predictions())
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_a_frozen_encoder_may_be_shared_and_stays_as_it_was():
+    encoder = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.BatchNorm1d(4)).requires_grad_(False)
+    before, built = {name: value.clone() for name, value in encoder.state_dict().items()}, []
+
+    def factory(_, n_outputs):
+        built.append(torch.nn.Sequential(encoder, torch.nn.Linear(4, n_outputs)))
+        return built[-1]
+
+    quick_fit(Module(factory, max_epochs=2))
+    assert encoder.training and len(built) == 4
+    for part in (encoder, *(network[0] for network in built)):
+        torch.testing.assert_close(dict(part.state_dict()), before, rtol=0, atol=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -61,8 +62,24 @@ class ZEstimand(Estimand):
             _require_row_by_row(equation, sample, init)
             return init
 
-        equation = Equation(psi=self.psi, names=self.names, start=start, features=lambda x: x[:, index])
+        equation = Equation(
+            psi=partial(_beside_its_constants, self.psi),
+            names=self.names,
+            start=start,
+            features=lambda x: x[:, index],
+        )
         return equation
+
+
+def _beside_its_constants(psi: Psi, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+    """ψ where the rows are, or else on the other device, where the tensors that it closes over may be."""
+    try:
+        values = psi(y, x, theta)
+    except (RuntimeError, TypeError):
+        if y.is_cpu and not torch.cuda.is_available():
+            raise
+        values = psi(*(tensor.to("cuda" if y.is_cpu else "cpu") for tensor in (y, x, theta)))
+    return values.to(y.device) if isinstance(values, Tensor) else values
 
 
 def _require_row_by_row(equation: Equation, sample: Sample, init: Tensor) -> None:

@@ -1,5 +1,6 @@
 """Choose a device, and move models to it."""
 
+import os
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,13 +12,30 @@ from torchss.errors import InputError, require_choice
 T = TypeVar("T")
 
 
+def is_present(gpu: str) -> bool:
+    return torch.cuda.is_available() if gpu == "cuda" else torch.backends.mps.is_available()
+
+
+def first_present(*gpus: str) -> str:
+    return next((gpu for gpu in gpus if is_present(gpu)), "cpu")
+
+
+def local_rank() -> int | None:
+    """This process's number on its machine, if torchrun or srun started it."""
+    ranks = (os.environ.get(name, "") for name in ("LOCAL_RANK", "SLURM_LOCALID"))
+    return next((int(rank) for rank in ranks if rank.isdecimal()), None)
+
+
 def resolve_accelerator(name: str) -> str:
+    """One of "cpu", "cuda" and "mps", or "auto" if there is a GPU to choose for each piece of work."""
     require_choice("accelerator", name, ("auto", "cpu", "gpu", "cuda", "mps"))
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
-    candidates = {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}.get(name, [name])
-    for candidate in candidates:
-        if present[candidate]:
-            return candidate
+    if name == "cpu":
+        return name
+    found = first_present("cuda", "mps") if name in ("auto", "gpu") else first_present(name)
+    if name == "auto":
+        return found if found == "cpu" else name
+    if found != "cpu":
+        return found
     raise InputError(
         f"accelerator={name!r} is not available: this build of torch sees no such GPU. "
         "Use accelerator='cpu' or 'auto', or install torch with GPU support."

@@ -8,34 +8,67 @@ from typing import Any, ParamSpec, TypeVar
 import joblib
 import torch
 
+from torchss.runtime.devices import first_present, local_rank
 from torchss.runtime.progress import ignore_progress
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Fewer rows take a CPU some seconds, which is about what starting CUDA and copying them would cost.
+GPU_SCORED_ROWS = 1_000_000
+
 
 @dataclass(frozen=True)
 class Runtime:
-    accelerator: str = "cpu"
+    accelerator: str = "cpu"  # "auto" stands for the CPU until for_work or for_scoring decides
     trainer: Mapping[str, Any] = field(default_factory=dict)
     n_jobs: int | None = None
     report: Callable[[float], None] = ignore_progress  # takes the finished share of the current piece of work
 
+    def for_work(self, heavy: bool, mps: bool = True) -> "Runtime":
+        """Settle "auto" for one piece of work: a GPU if it is heavy, and Apple's only if `mps` allows it."""
+        if self.accelerator != "auto":
+            return self
+        gpus = ("cuda", "mps") if mps and not self.distributed else ("cuda",)
+        if self._listed_gpus:  # naming a GPU is asking for it
+            return replace(self, accelerator=first_present(*gpus))
+        return replace(self, accelerator=first_present(*gpus) if heavy else "cpu")
+
+    def for_scoring(self, n_rows: int) -> "Runtime":
+        return self.for_work(n_rows >= GPU_SCORED_ROWS, mps=False)
+
     @property
     def device(self) -> torch.device:
-        """Where predictions and scores live. Apple's MPS has no float64, so it only trains."""
-        if self.accelerator == "mps":
-            return torch.device("cpu")
-        chosen = self.trainer.get("devices")
-        if self.accelerator == "cuda" and isinstance(chosen, list | tuple):
-            return torch.device("cuda", chosen[0])
-        return torch.device(self.accelerator)
+        """Where predictions and scores live. They need float64, which Apple's MPS lacks."""
+        return self.network_device if self.accelerator == "cuda" else torch.device("cpu")
+
+    @property
+    def network_device(self) -> torch.device:
+        """Where a float32 network trains and predicts."""
+        return torch.device("cpu" if self.accelerator == "auto" else self.accelerator, self.gpu_index)
+
+    @property
+    def gpu_index(self) -> int | None:
+        """This process's CUDA device, if the user or a launcher has a say in it."""
+        rank, listed = local_rank(), self._listed_gpus
+        if self.accelerator != "cuda" or (rank is None and not listed):
+            return None
+        # The remainder serves a launcher that shows each process its one GPU alone.
+        choices = listed or range(max(torch.cuda.device_count(), 1))
+        return choices[(rank or 0) % len(choices)]
+
+    @property
+    def _listed_gpus(self) -> list[int]:
+        devices = self.trainer.get("devices")
+        if isinstance(devices, str) and "," in devices:  # Lightning's other way to write a list
+            return [int(part) for part in devices.split(",") if part.strip().isdecimal()]
+        return list(devices) if isinstance(devices, list | tuple) else []
 
     @property
     def distributed(self) -> bool:
         """Whether the user asked Lightning for several processes."""
-        devices = self.trainer.get("devices", 1)
-        several = len(devices) > 1 if isinstance(devices, list | tuple) else devices not in (1, "1")
+        listed = self._listed_gpus
+        several = len(listed) > 1 if listed else self.trainer.get("devices", 1) not in (1, "1")
         return (
             several or self.trainer.get("num_nodes", 1) != 1 or self.trainer.get("strategy", "auto") != "auto"
         )

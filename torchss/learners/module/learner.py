@@ -1,4 +1,4 @@
-"""The user's rows network as a learner."""
+"""The user's network as a learner."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchss.errors import InputError, require_integer
 from torchss.learners.models import DeviceInputs, FoldModel, blend
+from torchss.learners.module.frozen import refuse_shared_weights
 from torchss.learners.regressor import Regressor
 from torchss.learners.scaling import center_and_scale
 from torchss.learners.stacked import TrainingFolds
@@ -17,16 +18,19 @@ from torchss.runtime.execution import Runtime
 
 @dataclass(frozen=True)
 class Module(Regressor):
-    """Your rows ``nn.Module`` or ``LightningModule``, built afresh and trained for each fold and arm.
+    """Your ``nn.Module`` or ``LightningModule``, built afresh and trained for each fold and arm.
 
     The network maps standardized float32 covariates (rows, n_inputs) to (rows, n_outputs). For a propensity
     the outputs are one logit per arm. For an outcome they are conditional means of standardized targets; an
     estimand that is not linear in y trains new networks on ψ.
 
     An ``nn.Module`` is trained by AdamW, and stopped early on a fifth of its training rows. A
-    ``LightningModule`` brings its rows ``training_step`` and optimizer. Its batches are ``(x, target)``, with
+    ``LightningModule`` brings its ``training_step`` and optimizer. Its batches are ``(x, target)``, with
     a weight as third item if the fit has survey weights, and it gets validation batches if it has a
     ``validation_step``.
+
+    The networks may share a part that is frozen by ``requires_grad_(False)``. Each gets a copy of it, which runs
+    in evaluation mode.
 
     Args:
         factory: ``factory(n_inputs, n_outputs)`` returns a new network.
@@ -83,12 +87,7 @@ class Module(Regressor):
             )
 
         networks, levels, spreads = zip(*runtime.map(fit_fold, range(len(folds.train))), strict=True)
-        if len({id(weight) for network in networks for weight in network.parameters()}) < sum(
-            len(list(network.parameters())) for network in networks
-        ):
-            raise InputError(
-                "The factory reused weights between folds, which leaks outcomes. Build a new network."
-            )
+        refuse_shared_weights(networks)
         tensors = (torch.as_tensor(values) for values in (center, scale, np.stack(levels), np.stack(spreads)))
         return ModuleModel(list(networks), classify, *tensors)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from torchss.errors import EstimationError, InputError
-from torchss.learners.lightning.trainer import LightningModule, contained, train
+from torchss.learners.lightning.trainer import LightningModule, contained, seed_generators, train
+from torchss.learners.module.frozen import copy_fixed_parts, start_training
 from torchss.learners.protocol import TrainingSet
 from torchss.learners.solvers import validation_folds
 from torchss.runtime.execution import Runtime
@@ -72,7 +73,8 @@ class _Supervised(LightningModule):
     def on_train_epoch_end(self) -> None:
         self.network.eval()
         loss = float(self.loss(*(tensor.to(self.device) for tensor in self.validation)))
-        self.network.train()
+        start_training(self.network)
+        self.log("validation_loss", loss)
         if not np.isfinite(loss):
             raise EstimationError(_DIVERGED)
         if loss < self.least:
@@ -99,12 +101,9 @@ def train_module(
     )
     held = torch.as_tensor(validation_folds(training_set.group, seed) % 5 == 0)
     training, validation = ([tensor[rows] for tensor in tensors] for rows in (~held, held))
+    runtime = runtime.for_work(heavy=True)
     with contained(runtime):
-        # Layers draw their weights and dropout from the global generators, which contained() puts back.
-        torch.default_generator.manual_seed(seed)
-        if runtime.accelerator == "cuda":
-            with torch.cuda.device(runtime.device):
-                torch.cuda.manual_seed(seed)
+        seed_generators(runtime, seed)
         network = _build(learner, x, n_outputs)
         if not isinstance(network, LightningModule):
             wrapper = _Supervised(network, validation, learner.learning_rate)
@@ -130,10 +129,11 @@ def _build(learner: Settings, x: Tensor, n_outputs: int) -> torch.nn.Module:
         raise InputError(
             f"The factory must return an nn.Module or a LightningModule, not {type(network).__name__}."
         )
+    copy_fixed_parts(network)
     output = network.float().eval()(x[:2])
     if output.numel() != 2 * n_outputs:
         raise InputError(
             f"The network must return (rows, {n_outputs}) here, and returned {tuple(output.shape)} for 2 rows. "
             "Size its last layer by the factory's second argument."
         )
-    return network.train()
+    return start_training(network)

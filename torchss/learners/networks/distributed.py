@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
-from torchss.learners.lightning.trainer import LightningModule, quiet, train
+from torchss.learners.lightning.trainer import Scheduled, quiet, train
 from torchss.learners.networks.members.linear import SparseLinear
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.stacked import RowReader, TrainingFolds
@@ -61,7 +61,7 @@ class _OutputLayer:
         return [first, second, replace(first, mixture=on_first[None]), direct]
 
 
-class _FisherScoring(LightningModule):
+class _FisherScoring(Scheduled):
     def __init__(self, portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader]) -> None:
         super().__init__()
         self.portfolio, self.sources = portfolio, sources
@@ -146,7 +146,8 @@ def train_output_layers(
     portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader], runtime: Runtime
 ) -> Portfolio:
     module = _FisherScoring(portfolio, sample, sources)
-    train(module, np.arange(_PASSES), runtime, distributed=True)
+    # The layer is in float64, and a clipped step would no longer be one of Fisher scoring.
+    train(module, np.arange(_PASSES), runtime, distributed=True, precision="32-true", gradient_clip_val=None)
     trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
     portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
     if not torch.cat(coefficients).isfinite().all():

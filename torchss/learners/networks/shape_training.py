@@ -1,13 +1,14 @@
 """Train the ordinal networks of all folds and arms together."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchss.errors import EstimationError
-from torchss.learners.lightning.trainer import LightningModule, train
+from torchss.learners.lightning.trainer import Scheduled, train
 from torchss.learners.models import OutcomeModel
 from torchss.learners.networks.optimizer import ProximalAdam
 from torchss.learners.networks.portfolio import Portfolio
@@ -62,7 +63,7 @@ def _feature_penalty(arm: ArmStart, on_features: Tensor, sharpness: Tensor) -> T
     return arm.penalty * noise * fading
 
 
-class _Shapes(LightningModule):
+class _Shapes(Scheduled):
     def __init__(self, arms: list[ArmStart], n_steps: int) -> None:
         super().__init__()
         self.arms, self.n_steps = arms, n_steps
@@ -73,7 +74,8 @@ class _Shapes(LightningModule):
         )
 
     def on_fit_start(self) -> None:
-        self.arms = to_device(self.arms, self.device)
+        # Training never reads the nodes, whose float64 Apple's MPS would refuse.
+        self.arms = to_device([replace(arm, nodes=arm.nodes.float()) for arm in self.arms], self.device)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The first parameter groups are the arms' weights on the features, in order."""
@@ -111,7 +113,7 @@ def train_shapes(
     arms = [start_arm(data, portfolio, arm, output) for arm, output in enumerate(outputs)]
     n_steps = max(round(_STEPS * growth(min(data.n_rows, 2 * MOST_ROWS)) ** _STEPS_POWER * effort), 1)
     module = _Shapes(arms, n_steps)
-    train(module, range(n_steps), runtime)
+    train(module, range(n_steps), runtime.for_work(heavy=False))
     module = module.cpu().float().requires_grad_(False)
     if not all(weight.isfinite().all() for weight in module.parameters()):
         raise EstimationError("The network for the outcome's distribution diverged. Train in full precision.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
-from torchss.learners.lightning.trainer import LightningModule
+from torchss.learners.lightning.trainer import Scheduled
 from torchss.learners.networks.loss import Loss
 from torchss.learners.networks.members.base import Member, Weights, compute_all
 from torchss.learners.networks.members.inputs import InputSpace, Selection, gather_inputs
@@ -23,7 +23,9 @@ _DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred step
 _DENSE_REMAINDER = 1.05  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
 
 
-class Stack(LightningModule):
+class Stack(Scheduled):
+    network_axis = 1
+
     def __init__(
         self,
         members: Sequence[Member],
@@ -127,6 +129,7 @@ class Stack(LightningModule):
             if (importance := member.importance(weights[member.name])) is not None:
                 self.importance = self.importance + importance.float()
         self.curves.append(losses.amin(0))
+        self.trainer.callback_metrics["validation_loss"] = self.curves[-1].mean()  # self.log costs far more
         for logger in self.loggers:
             logger.log_metrics({"validation_loss": float(self.curves[-1].mean())}, step=self.global_step)
 

@@ -39,6 +39,9 @@ _SECOND_START, _SECOND_HIGHEST_START = 6, 0.2  # in noise and standardized units
 _SECOND_END = 0.3  # in noise units, as for the first round
 
 _BAGGING = 0.5  # the inner networks' mean is steadier, and the final network has seen more rows
+# Rows × features × networks in one step. Below it, launching a step's many small kernels should cost a GPU more
+# than their arithmetic costs a CPU.
+GPU_STEP_CELLS = 20_000_000
 _CPU = torch.device("cpu")
 
 
@@ -76,6 +79,8 @@ def train_portfolio(
     """The portfolio, and by group the (folds, rows) predictions for its rows, validated where possible."""
     input_layer = Features.fit(population, _count_ramps(data.n_rows, population.shape[1]))
     space, features = _input_space(input_layer, data.n_rows), _features_by_group(input_layer, data)
+    step_cells = data.n_rows / data.n_batches * len(features[0]) * data.n_networks
+    runtime = runtime.for_work(step_cells >= GPU_STEP_CELLS, mps=False)
 
     offsets = [torch.zeros_like(target) for target in data.target]  # by group, each (networks, rows)
     members = [member for member in FIRST_ROUND if member.name not in settings.without]
