@@ -26,7 +26,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchss.learners.lightning.process import pl
 from torchss.runtime import devices
@@ -76,12 +75,20 @@ class Resident(torch.Tensor):
         return self.host.detach().numpy()
 
 
-def require_one_device(name, args, kwargs):
+def map_tensors(function, value):
+    """Several times quicker than torch's pytrees, and called for every operation."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)([map_tensors(function, item) for item in value])
+    return value
+
+
+def require_one_device(name, args, strays):
     if name in TRANSFERS:
         return
     if name in INDEXING and isinstance(args[0], Resident):
-        args = (args[0], *args[2:])  # the indices may be anywhere
-    strays = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each) and each.is_cpu]
+        strays = [each for each in args[2:3] if each.is_cpu]  # the indices may be anywhere
     written = name.endswith("_") and any(each is args[0] for each in strays)
     if written or any(each.ndim or name in ("cat", "stack") for each in strays):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {name}.")
@@ -92,20 +99,28 @@ class Kernels(TorchDispatchMode):
         super().__init__()
         self.gpu = gpu
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled, and the guard against it is slow
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs, residents = dict(kwargs or {}), {}
+        kwargs, residents, strays = kwargs or {}, {}, []
 
         def unwrap(tensor):
+            if type(tensor) is not Resident:
+                strays.append(tensor)
+                return tensor
             residents[id(tensor.host)] = tensor
             return tensor.host
 
-        host_args, host_kwargs = tree_map_only(Resident, unwrap, (args, kwargs))
+        host_args = map_tensors(unwrap, args)
+        host_kwargs = {key: map_tensors(unwrap, value) for key, value in kwargs.items()}
         name, asked = operation.overloadpacket.__name__, kwargs.get("device")
         stays = (
             asked.type == NAME if asked else isinstance(args[0], Resident) if name == "copy_" else residents
         )
-        if residents:
-            require_one_device(name, args, kwargs)
+        if residents and strays:
+            require_one_device(name, args, strays)
         if stays and asked:
             host_kwargs["device"] = torch.device("cpu")
         result = operation(*host_args, **host_kwargs)
@@ -122,7 +137,7 @@ class Kernels(TorchDispatchMode):
                     operation(known, *host_args[1:], **host_kwargs)
             return Resident(host) if known is None else known
 
-        return tree_map_only(torch.Tensor, wrap, result)
+        return map_tensors(wrap, result)
 
 
 class Literals(TorchFunctionMode):

@@ -1,7 +1,10 @@
 """The user's network as a learner."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -101,12 +104,22 @@ class ModuleModel(FoldModel):
     level: Tensor  # (folds, outputs)
     spread: Tensor
 
+    @cached_property
+    def _by_device(self) -> dict[torch.device, list[torch.nn.Module]]:
+        """A GPU gets copies, so that a saved fit opens on a machine without one."""
+        return {torch.device("cpu"): self.networks}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
     @torch.no_grad()
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
         x = inputs.x
+        if x.device not in self._by_device:
+            self._by_device[x.device] = [copy.deepcopy(network).to(x.device) for network in self.networks]
         z = ((x - self.center) / self.scale).float()
         outputs = torch.stack(
-            [network.to(x.device)(z).reshape(len(z), -1) for network in self.networks]
+            [network(z).reshape(len(z), -1) for network in self._by_device[x.device]]
         ).double()
         return blend(
             outputs.softmax(-1) if self.classify else self.level[:, None] + self.spread[:, None] * outputs,
