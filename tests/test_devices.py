@@ -1,6 +1,6 @@
 """Every learner and estimand on a stand-in for a GPU, and the choice of a device."""
 
-from functools import cache
+from functools import cache, partial
 from unittest.mock import patch
 
 import numpy as np
@@ -9,12 +9,22 @@ import torch
 from conftest import assert_same, moments_psi, simulated
 from sklearn.linear_model import LogisticRegression, Ridge
 from stand_in_gpu import in_worker, stand_in
-from test_protocol import LeastSquares, Marginal
+from test_protocol import Marginal
 
 import torchss
-from torchss.learners import Forest, KernelSmoother, Linear, Module, Networks
+from torchss.learners import Forest, KernelSmoother, Learner, Linear, Module, Networks
 from torchss.runtime import devices
 from torchss.runtime.execution import GPU_SCORED_ROWS, Runtime
+
+
+def constant(value, inputs):
+    return np.tile(value, (len(inputs), 1))
+
+
+class Average(Learner):
+    def fit(self, rows):
+        return partial(constant, rows.target.mean(axis=0))
+
 
 CPU_CONSTANT = torch.tensor([1.0, 2.0], dtype=torch.float64)
 FEW = [torchss.ATT(), torchss.QTE(0.5)]
@@ -38,7 +48,7 @@ LEARNERS = {
     "kernel": (Linear(), KernelSmoother()),
     "forest": (Forest(5), Forest(5)),
     "scikit": (LogisticRegression(), Ridge()),
-    "user's means": (LeastSquares(), LeastSquares()),
+    "user's means": (Average(), Average()),
     "user's distribution": (0.5, Marginal()),
 }
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

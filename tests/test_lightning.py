@@ -243,6 +243,7 @@ def test_nothing_steers_the_stacked_schedule():
         quick_fit(trainer={"callbacks": skip})
 
 
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 def test_clipping_does_not_let_a_folds_outcomes_reach_its_predictions():
     def predictions(data, limit=0.01):
         models = {"propensity_model": Linear(), "outcome_model": LEARNERS[0], "n_folds": 2}
