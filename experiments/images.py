@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import torchss
-from experiments.peers import peer_ate
+from experiments.peers import peer_record
 from experiments.runner import Record, error_table, run, score, show
 from torchss.learners import Deep
 
@@ -50,7 +50,7 @@ def small_cnn() -> nn.Module:
 def replicate(method: str, n_folds: int, seed: int) -> list[Record]:
     data, canvas = draw(seed)
     if method.startswith("Deep"):
-        deep = Deep({"scan": small_cnn}, learn_from_unlabeled=method == "Deep")
+        deep = Deep({"scan": small_cnn})
         data = data.assign(scan=list(canvas))
         data = data if method == "Deep" else data.dropna(subset="y")
         fit = torchss.fit(
@@ -60,14 +60,7 @@ def replicate(method: str, n_folds: int, seed: int) -> list[Record]:
     data = data.join(pd.DataFrame(canvas.reshape(len(canvas), -1)).add_prefix("pixel"))
     if method == "default":
         return score(torchss.fit(data, "y", "t", n_folds=n_folds, seed=seed).estimate(torchss.ATE()), EFFECT)
-    estimate, error = peer_ate(method, data, seed, n_folds)
-    return [
-        {
-            "error": estimate - EFFECT,
-            "std_error": error,
-            "covered": int(abs(estimate - EFFECT) < 1.96 * error),
-        }
-    ]
+    return [peer_record(method, data, EFFECT, seed, n_folds)]
 
 
 def main(

@@ -59,6 +59,15 @@ def peer_ate(peer: str, data: pd.DataFrame, seed: int, n_folds: int = 5) -> tupl
     return float(fitted.coef[0]), float(fitted.se[0])
 
 
+def peer_record(peer: str, data: pd.DataFrame, truth: float, seed: int, n_folds: int = 5) -> dict[str, float]:
+    estimate, error = peer_ate(peer, data, seed, n_folds)
+    return {
+        "error": estimate - truth,
+        "std_error": error,
+        "covered": int(abs(estimate - truth) < 1.96 * error),
+    }
+
+
 def peer_qte(data: pd.DataFrame, quantiles: list[float], seed: int) -> np.ndarray:
     classifier = learners("lightgbm")[1]
     with _seeded_and_quiet(seed):

@@ -12,7 +12,7 @@ from stand_in_gpu import in_worker, stand_in
 from test_protocol import Marginal
 
 import torchss
-from torchss.learners import Forest, KernelSmoother, Learner, Linear, Module, Networks
+from torchss.learners import Deep, Forest, KernelSmoother, Learner, Linear, Module, Networks
 from torchss.runtime import devices
 from torchss.runtime.execution import GPU_SCORED_ROWS, Runtime
 
@@ -41,9 +41,13 @@ ESTIMANDS = [
 ]
 BINARY = [torchss.LogisticRegression(["x1"]), torchss.RiskRatio(), torchss.OddsRatio(), torchss.QTE(0.2)]
 NETWORKS, MODULE = Networks(0.03), Module(torch.nn.Linear, max_epochs=2)
+DEEP = Deep(
+    {"x1": lambda: torch.nn.Sequential(torch.nn.Unflatten(0, (-1, 1)), torch.nn.Linear(1, 2))}, max_epochs=1
+)
 LEARNERS = {
     "networks": (NETWORKS, NETWORKS),
     "module": (MODULE, MODULE),
+    "deep": (DEEP, DEEP),
     "linear": (Linear(), Linear(2)),
     "kernel": (Linear(), KernelSmoother()),
     "forest": (Forest(5), Forest(5)),
@@ -51,6 +55,7 @@ LEARNERS = {
     "user's means": (Average(), Average()),
     "user's distribution": (0.5, Marginal()),
 }
+LOADING = {"allow_pickle": True, "encoders": DEEP.encoders}
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -92,12 +97,12 @@ def check_learner(name, kind, path):
         fit = fit_with(name, kind)
         results = fit.estimate(FEW)
         fit.save(path, allow_pickle=True)
-        reloaded = torchss.load(path, accelerator=kind, allow_pickle=True).estimate(FEW[:1])
-    trains = name in ("networks", "module")
+        reloaded = torchss.load(path, accelerator=kind, **LOADING).estimate(FEW[:1])
+    trains = name in ("networks", "module", "deep")
     assert bool(gpu.trainings) == trains and bool(gpu.operations) == (trains or kind == "cuda")
     assert_all_same(results, on_the_cpu(name))
     assert_all_same(reloaded, results[:1])
-    assert_all_same(torchss.load(path, accelerator="cpu", allow_pickle=True).estimate(FEW[:1]), results[:1])
+    assert_all_same(torchss.load(path, accelerator="cpu", **LOADING).estimate(FEW[:1]), results[:1])
 
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])

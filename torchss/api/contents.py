@@ -35,7 +35,10 @@ class Contents:
 
     @cached_property
     def splits(self) -> list[Split]:
-        return [Split.of(self.study, fit, self.runtime.device) for fit in self.fits]
+        runtime = self.runtime.for_scoring(
+            self.study.unlabeled.n_rows, has_encoders=bool(self.study.schema.raw_only)
+        )
+        return [Split.of(self.study, fit, runtime.device) for fit in self.fits]
 
     def evidence(self, repeat: int) -> Evidence:
         if repeat not in range(len(self.fits)):

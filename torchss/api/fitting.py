@@ -106,6 +106,10 @@ def fit(
     if not isinstance(labeling, str):
         raise InputError("labeling must be 'random', 'estimate' or the name of a column of probabilities.")
     runtime = Runtime(resolve_accelerator(accelerator), dict(trainer or {}), n_jobs)
+    if trainer:
+        from torchss.learners.lightning.options import check_options
+
+        check_options(runtime)
     known = known_propensities(propensity_model)
     outcome_learner = as_learner(outcome_model, "outcome_model")
     classifier = as_learner(propensity_model if known is None else None, "propensity_model")

@@ -34,8 +34,8 @@ class Runtime:
             return replace(self, accelerator=first_present(*gpus))
         return replace(self, accelerator=first_present(*gpus) if heavy else "cpu")
 
-    def for_scoring(self, n_rows: int) -> "Runtime":
-        return self.for_work(n_rows >= GPU_SCORED_ROWS, mps=False)
+    def for_scoring(self, n_rows: int, has_encoders: bool = False) -> "Runtime":
+        return self.for_work(has_encoders or n_rows >= GPU_SCORED_ROWS, mps=False)
 
     @property
     def device(self) -> torch.device:

@@ -1,6 +1,7 @@
 """Sentences about the nuisance models, and data that contradict what the fit was told."""
 
 TEMPLATES = {
+    "encoded_confounders": "What the encoders miss in {columns} is not adjusted for, and no interval shows it.",
     "balance": "Balance: after weighting, the arms' covariate means differ by at most {gap:.2f} SD.",
     "imbalance": "The propensity does not balance the arms: {term:term} still differs by {gap:.2f} standard "
     "deviations, more than chance explains. The interval then rests on the outcome model. Use a more flexible "

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchss.data.inputs import Inputs
-from torchss.errors import InputError, require_integer
+from torchss.errors import Finding, InputError, fact, require_integer
 from torchss.learners.deep.encoders import FrozenEncoder, build, is_frozen
 from torchss.learners.deep.models import DeepClassifier, DeepOutcome, Representation, head_inputs
 from torchss.learners.deep.reader import Reader, tabular_columns
@@ -92,10 +92,14 @@ class Deep(StackedLearner):
     def wants_teacher(self) -> bool:  # type: ignore[override]
         return self.learn_from_unlabeled
 
+    def doubts(self, folds: TrainingFolds) -> list[Finding]:
+        return [fact("encoded_confounders", columns=list(self.encoders))] if self.encoders else []
+
     def for_one_fit(self) -> "Deep":
         return replace(self)  # with frozen encoders that remember nothing yet
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        runtime = runtime.for_work(heavy=bool(self.encoders))
         reader = self._reader(folds.inputs, runtime)
         spare_labeled = folds.role == "propensity" and folds.labeled.mean() <= 0.5
         trainer, n_folds = self._trainer(reader, folds.inputs, runtime), len(folds.train)
@@ -108,6 +112,7 @@ class Deep(StackedLearner):
         return DeepClassifier(reader, teachers, spare_labeled)
 
     def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        light, runtime = runtime, runtime.for_work(heavy=bool(self.encoders))
         labeled, source = outcomes.labeled, outcomes.teacher
         if isinstance(source, DeepClassifier) and source.spared_labeled:
             reader, teachers = source.reader, source.teachers
@@ -128,13 +133,15 @@ class Deep(StackedLearner):
                 outcomes, fold, teacher
             )
             inputs = head_inputs(
-                labeled.x[seen][:, columns], teacher, trainer.rows[seen], means, runtime.device
+                labeled.x[seen][:, columns], teacher, trainer.rows[seen], means, runtime.network_device
             )
             rows = replace(labeled.select(seen), inputs=inputs, train=np.ones((1, len(inputs)), dtype=bool))
             # No emphasis by the propensity: that of the other folds was trained on this fold's treatments.
             one_fold = OutcomeFolds(rows, outcomes.arm[seen], outcomes.n_arms, np.ones(len(inputs)), inputs.x)
             networks.append(trained)
-            heads.append(Networks(_HEAD_EFFORT).fit_outcome(one_fold, portion))
+            heads.append(
+                Networks(_HEAD_EFFORT).fit_outcome(one_fold, replace(portion, accelerator=light.accelerator))
+            )
         representation = Representation(reader, columns, teachers, networks, outcomes.n_arms)
         return [
             DeepOutcome(torch.cat([head.nodes for head in arm]), representation, list(arm))
@@ -152,7 +159,10 @@ class Deep(StackedLearner):
     def _reader(self, inputs: Inputs, runtime: Runtime) -> Reader:
         frozen = [encoder.name for encoder in self._frozen]
         return Reader.fit(
-            inputs, self._frozen, [name for name in self.encoders if name not in frozen], runtime.device
+            inputs,
+            self._frozen,
+            [name for name in self.encoders if name not in frozen],
+            runtime.network_device,
         )
 
     def _trainer(self, reader: Reader, inputs: Inputs, runtime: Runtime) -> "FoldTrainer":
@@ -160,4 +170,4 @@ class Deep(StackedLearner):
         from torchss.learners.deep.training import Schedule
 
         schedule = Schedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
-        return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.device), runtime)
+        return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.network_device), runtime)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchss.learners.deep.encoders import encode, is_frozen
+from torchss.learners.deep.encoders import encode
 from torchss.learners.deep.reader import NetworkRows
 
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
@@ -39,14 +39,6 @@ class DeepNetwork(nn.Module):
 
     def forward(self, rows: NetworkRows) -> Tensor:
         return self.head(self.represent(rows)).float()
-
-    def train(self, mode: bool = True) -> "DeepNetwork":
-        """A frozen backbone inside an encoder keeps its statistics, and its dropout off."""
-        super().train(mode)
-        for module in self.parts.modules():
-            if is_frozen(module) and next(module.parameters(), None) is not None:
-                module.eval()
-        return self
 
     @torch.no_grad()
     def predict(self, rows: NetworkRows, represent: bool = False) -> Tensor:

@@ -54,7 +54,10 @@ class FoldTrainer:
                 network, lesson, self.schedule, seed, self.runtime, self.runtime.distributed
             )
         logits = (
-            network.to(self.runtime.device).predict(self.rows[validation])[:, :n_classes].double().numpy()
+            network.to(self.runtime.network_device)
+            .predict(self.rows[validation])[:, :n_classes]
+            .double()
+            .numpy()
         )
         return Teacher(
             network.cpu(), _calibration(logits, folds.target[validation], weight[validation]), curve
@@ -101,7 +104,7 @@ class FoldTrainer:
                         self.runtime.distributed and not teacher,
                     )
                 )
-            output = network.to(self.runtime.device).predict(self.rows[lesson.validation])
+            output = network.to(self.runtime.network_device).predict(self.rows[lesson.validation])
             means[lesson.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
             networks.append(network.cpu())
         return OutcomeNetworks(networks, curves), means[seen]
@@ -118,7 +121,9 @@ class FoldTrainer:
     def _probed(self, teacher: Teacher, objective: ByArm, lesson: Lesson) -> DeepNetwork:
         """The teacher with a ridge regression as its head. A random head would scramble the encoders first."""
         network, rows = copied(teacher.network), lesson.training
-        features = network.to(self.runtime.device).predict(self.rows[rows], represent=True).double().numpy()
+        features = (
+            network.to(self.runtime.network_device).predict(self.rows[rows], represent=True).double().numpy()
+        )
         center, scale = features.mean(axis=0), features.std(axis=0)
         scale = np.where(
             scale > 0, scale + 0.1 * scale.mean(), np.inf

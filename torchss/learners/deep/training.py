@@ -14,7 +14,8 @@ from torchss.learners.deep.encoders import copied
 from torchss.learners.deep.network import DeepNetwork
 from torchss.learners.deep.objectives import Objective
 from torchss.learners.deep.reader import NetworkRows
-from torchss.learners.lightning.trainer import LightningModule, contained, quiet, train
+from torchss.learners.lightning.trainer import LightningModule, contained, quiet, seed_generators, train
+from torchss.learners.module.frozen import start_training
 from torchss.runtime.execution import Runtime
 
 _WEIGHT_DECAY = 0.5  # strong, since a treatment is a noisy target that a network soon memorizes
@@ -43,10 +44,7 @@ class Lesson:
 def seeded(seed: int, runtime: Runtime) -> Iterator[None]:
     """Layers draw their weights and dropout from the global generators, which are put back afterwards."""
     with contained(runtime):
-        torch.default_generator.manual_seed(seed)
-        if runtime.device.type == "cuda":
-            with torch.cuda.device(runtime.device):
-                torch.cuda.manual_seed(seed)
+        seed_generators(runtime, seed)
         yield
 
 
@@ -79,7 +77,7 @@ class _Training(LightningModule):
     def on_train_epoch_start(self) -> None:
         order = np.random.default_rng([self.seed, self.current_epoch]).permutation(self.lesson.training)
         self._batches = np.array_split(order, self.n_steps)
-        self.network.train()
+        start_training(self.network)
 
     def training_step(self, step: int) -> Tensor:
         batch, lesson = self._batches[step], self.lesson
