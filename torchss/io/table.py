@@ -43,6 +43,7 @@ class Table:
     likely_decimal: str | None = None  # shown by other cells of the file; "?" if a point cannot be assumed
     day_first: bool | None = None
     notes: list[str] = field(default_factory=list)
+    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)  # by column and code
 
     def __post_init__(self) -> None:
         repeated = [name for name, count in Counter(self.columns).items() if count > 1]

@@ -15,6 +15,7 @@ def upgrade(root: dict[str, Any]) -> None:
     _add_positions(study, root["settings"].fields["seed"])
     _convert_learners(root, covariates)
     added: dict[str, dict[str, Any]] = {
+        "table": {"value_labels": {}},
         "field": {"form": None, "key": ""},
         "covariate": {"shape": None},
         "rows": {"raw": {}},

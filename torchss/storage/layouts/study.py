@@ -1,5 +1,7 @@
 """The data of a fit."""
 
+from typing import Any
+
 from torchss.data.covariates import Covariate
 from torchss.data.forms import Form
 from torchss.data.inputs import Inputs
@@ -13,7 +15,24 @@ from torchss.errors import Finding
 from torchss.io.delimited import DelimitedPart
 from torchss.io.parquet import ParquetPart
 from torchss.io.table import Table
-from torchss.storage.layouts.layout import by_fields
+from torchss.storage.layouts.layout import Layout, by_fields
+
+_TABLE = by_fields(
+    "table",
+    Table,
+    "name columns parts streamed decimal likely_decimal day_first notes value_labels",
+)
+
+
+def _write_table(table: Table) -> dict[str, Any]:
+    """Codes are stored in pairs with their labels, since the keys of JSON are text."""
+    pairs = {name: list(labels.items()) for name, labels in table.value_labels.items()}
+    return _TABLE.write(table) | {"value_labels": pairs}
+
+
+def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
+    return _TABLE.read(value_labels={name: dict(pairs) for name, pairs in value_labels.items()}, **stored)
+
 
 LAYOUTS = [
     by_fields("study", Study, "roles arms schema labeled unlabeled n_clusters notes findings"),
@@ -35,7 +54,7 @@ LAYOUTS = [
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
     by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
-    by_fields("table", Table, "name columns parts streamed decimal likely_decimal day_first notes"),
+    Layout("table", Table, _write_table, _read_table),
     by_fields("parquet_part", ParquetPart, "name path partition"),
     by_fields("delimited_part", DelimitedPart, "name path encoding delimiter skip_lines columns blank_rows"),
 ]
