@@ -1,6 +1,5 @@
 """Decide what kind of values a column holds, and read them without guessing."""
 
-import unicodedata
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any, Literal
@@ -14,13 +13,15 @@ from pandas.api import types
 from torchss.errors import InputError
 from torchss.io import dates
 from torchss.io.file import option_hint
+from torchss.io.marks import DASHES, ERRORS, MISSING, TRUTH, UNCALCULATED, are_values, trim
+from torchss.io.missing import is_declared
 from torchss.io.numbers import decimal_evidence, is_decorated_number, is_number, read_number
 from torchss.io.table import Table
+from torchss.io.units import describe_unit, share_a_unit, split_unit
 
 Kind = Literal["number", "date", "category"]
 
-MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"})
-TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_MOST_BANDS = 20  # distinct cells such as 65+ or <5 that are still taken for categories
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,20 @@ class Cells:
     table: Table
     part: str
     first_row: int = 0
+
+    def __post_init__(self) -> None:
+        table, name = self.table, str(self.values.name)
+        if not (codes := table.missing.get(name)):
+            return
+        declared = is_declared(
+            self.values, codes, "," if (table.decimal or table.likely_decimal) == "," else "."
+        )
+        if declared.any():
+            object.__setattr__(self, "values", self.values.mask(declared))
+            if not self.first_row and self.part in (table.name, *(part.name for part in table.parts[:1])):
+                table.note(
+                    f"missing= empties {declared.sum():,} of the first {len(declared):,} cells of {name!r}."
+                )
 
     def refuse(self, row: int, problem: str) -> InputError:
         value = self.values.iloc[row]
@@ -48,7 +63,26 @@ class Cells:
             codes, uniques = pd.factorize(self.values, use_na_sentinel=False)
         except TypeError:
             raise self.refuse(0, "and cells must be single values. Split or drop the column.") from None
-        return codes, [_trim(value) for value in uniques.tolist()]
+        values = [trim(value) for value in uniques.tolist()]
+        texts = {value for value in values if isinstance(value, str)}
+        if errors := texts & ERRORS:
+            index = min(map(values.index, errors))
+            problem = (
+                "a formula with no stored value. Open the workbook in a spreadsheet program and save it again."
+                if values[index] == UNCALCULATED
+                else "a spreadsheet's error. Mend the formula, or empty the cell if the value is missing."
+            )
+            raise self.refuse(int((codes == index).argmax()), problem)
+        if texts & DASHES:
+            others = [str(value) for value in values if value is not None and value not in DASHES]
+            if self.table.dash_is_missing.setdefault(str(self.values.name), are_values(others)):
+                values = self._without_dashes(values)
+        return codes, values
+
+    def _without_dashes(self, values: list[Any]) -> list[Any]:
+        if not DASHES.isdisjoint(values):
+            self.table.note(f"a dash in {self.values.name!r} is read as missing.")
+        return [None if value in DASHES else value for value in values]
 
     def kind(self) -> Kind:
         dtype = self.values.dtype
@@ -59,7 +93,7 @@ class Cells:
         if types.is_numeric_dtype(dtype) or types.is_timedelta64_dtype(dtype) or self._plain() is not None:
             return "number"
         codes, values = self.distinct()
-        present = [index for index, value in enumerate(values) if value is not None]
+        present = [index for index, value in enumerate(values) if value is not None and value not in DASHES]
         texts = [str(values[index]) for index in present]
         if all(text.casefold() in TRUTH for text in texts):
             return "number"
@@ -72,9 +106,11 @@ class Cells:
             return "number"
         if mostly([dates.is_date(text) for text in texts]):
             return "date"
-        # Numbers that all carry a unit are refused by numbers(); a few bands such as 65+ are categories.
-        many_decorated = len(texts) > 20 and mostly([is_decorated_number(text) for text in texts])
-        return "number" if many_decorated else "category"
+        # numbers() refuses mixed units and bounds.
+        many_decorated = len(texts) > _MOST_BANDS and mostly(
+            [is_decorated_number(text) or bool(split_unit(text)[1]) for text in texts]
+        )
+        return "number" if many_decorated or share_a_unit(texts) else "category"
 
     def numbers(self) -> np.ndarray:
         dtype = self.values.dtype
@@ -82,11 +118,14 @@ class Cells:
             return (self.values / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
         if types.is_complex_dtype(dtype):
             raise self.refuse(0, "a complex number. Give real numbers.")
+        unit = ""
         if types.is_numeric_dtype(dtype):
             result = self.values.to_numpy(dtype=float, na_value=np.nan)
         else:
             plain = self._plain()
-            result = self._written_numbers() if plain is None else plain
+            result, unit = self._written_numbers() if plain is None else (plain, "")
+        if not np.isnan(result).all():
+            self._hold_to_one_unit(unit, int(np.isnan(result).argmin()))
         infinite = np.isinf(result)
         if infinite.any():
             raise self.refuse(int(infinite.argmax()), "an infinite value. Correct it or leave it empty.")
@@ -98,7 +137,7 @@ class Cells:
         if types.is_datetime64_any_dtype(self.values.dtype):
             return dates.days(self.values)
         codes, values = self.distinct()
-        texts = ["" if value is None else str(value) for value in values]
+        texts = ["" if value is None else str(value) for value in self._without_dashes(values)]
         orders = dates.possible_orders(texts)
         if self.table.day_first is not None and len(orders) == 2:
             orders = [self.table.day_first]
@@ -125,11 +164,22 @@ class Cells:
         except pa.ArrowException:
             return None
 
-    def _written_numbers(self) -> np.ndarray:
+    def _hold_to_one_unit(self, unit: str, row: int) -> None:
+        earlier = self.table.units.setdefault(str(self.values.name), unit)
+        if earlier != unit:
+            raise self.refuse(
+                row, f"where earlier rows have {describe_unit(earlier)}. Write them all one way."
+            )
+        if unit:
+            self.table.note(f"the unit {unit!r} is taken off the numbers of {self.values.name!r}.")
+
+    def _written_numbers(self) -> tuple[np.ndarray, str]:
+        """The numbers, and the unit that all of them carry."""
         codes, values = self.distinct()
+        values, unit = self._without_units(codes, self._without_dashes(values))
         present = [value for value in values if value is not None]
         if all(str(value).casefold() in TRUTH for value in present):
-            return np.array([TRUTH.get(str(value).casefold(), np.nan) for value in values])[codes]
+            return np.array([TRUTH.get(str(value).casefold(), np.nan) for value in values])[codes], unit
 
         def read(decimal: str) -> np.ndarray:
             numbers = (v if isinstance(v, Number | None) else read_number(str(v), decimal) for v in values)
@@ -155,14 +205,25 @@ class Cells:
                     "which reads two ways: the mark may be a decimal mark or separate thousands. Name the "
                     f"decimal mark: {option_hint('decimal', '.')}.",
                 )
-        return result[codes]
+        return result[codes], unit
 
-
-def _trim(value: Any) -> Any:
-    if isinstance(value, str):
-        text = " ".join(unicodedata.normalize("NFC", value).split())  # any run of spaces is one space
-        return None if text.casefold() in MISSING else text
-    return None if pd.isna(value) is True else value
+    def _without_units(self, codes: np.ndarray, values: list[Any]) -> tuple[list[Any], str]:
+        pairs = [split_unit(value) if isinstance(value, str) else (value, "") for value in values]
+        units = np.array([unit for _, unit in pairs])
+        if not any(units):
+            return values, ""
+        present = np.array([value is not None for value in values])[codes]
+        usual = str(pd.Series(units[codes][present]).mode()[0])
+        if not usual:
+            return values, ""  # the few with a unit are stray text
+        if (odd := present & (units != usual)[codes]).any():
+            raise self.refuse(
+                int(odd.argmax()),
+                f"where other cells are numbers with {describe_unit(usual)}. Write them all one way, or leave the "
+                "cell empty if it is missing. If this is a covariate of labels, list it in categorical "
+                "(--categorical).",
+            )
+        return [number for number, _ in pairs], usual
 
 
 def label(value: Any) -> str:

@@ -1,16 +1,16 @@
 """Delimited text: detect the encoding, delimiter and header, then stream the cells as text."""
 
-import codecs
 import csv
 import io
+import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import islice
 from pathlib import Path
 
-import charset_normalizer
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,20 +18,17 @@ import pyarrow.csv
 
 from torchss.errors import InputError
 from torchss.io.file import File, option_hint
+from torchss.io.footer import TAIL_ROWS, count_footer
 from torchss.io.numbers import decimal_evidence
+from torchss.io.quotes import last_records
 from torchss.io.table import Table, find_header, header_names
+from torchss.io.text import decode, detect_encoding, open_bytes
 
 _ENCODING_BYTES = 1 << 24
 _LAYOUT_CHARACTERS = 1 << 20
 _LAYOUT_ROWS = 300
 _DELIMITERS = ("\t", ";", "|", ",")  # ties go to the character that is rarer inside cells
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_SUMMING_ROWS = 65_536
 
 
 @dataclass
@@ -43,12 +40,16 @@ class DelimitedPart:
     skip_lines: int
     columns: list[str]
     blank_rows: int = 0
+    footer_rows: int = 0  # the last rows, which are as wide as the data but are not data
+    footnotes: list[str] = field(default_factory=list)  # lines of another width below the data
 
     def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
         self.blank_rows = 0
         ragged: list[pyarrow.csv.InvalidRow] = []
 
         def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
+            if row.text.strip() in self.footnotes:
+                return "skip"
             if row.text.strip(f' \t\x1a"{self.delimiter}'):
                 ragged.append(row)
                 return "error"
@@ -56,7 +57,7 @@ class DelimitedPart:
             return "skip"
 
         try:
-            with _open_bytes(self.path) as stream:
+            with open_bytes(self.path) as stream:
                 reader = pyarrow.csv.open_csv(
                     stream,
                     pyarrow.csv.ReadOptions(
@@ -71,11 +72,15 @@ class DelimitedPart:
                     ),
                     pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.columns, pa.string())),
                 )
+                held = reader.schema.empty_table().select(list(columns))  # rows that may prove to be the last
                 for block in reader:
-                    cells = self._without_blank_rows(block).select(list(columns))
+                    fresh = pa.table(self._without_blank_rows(block).select(list(columns)))
+                    rows = pa.concat_tables([held, fresh]) if held.num_rows else fresh
+                    end = max(rows.num_rows - self.footer_rows, 0)
+                    cells, held = rows.slice(0, end), rows.slice(end)
                     for start in range(0, cells.num_rows, size):
                         yield cells.slice(start, size).to_pandas()
-        except (pa.ArrowException, OSError, UnicodeError) as error:
+        except (pa.ArrowException, OSError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
             if ragged:
                 row = ragged[0]
                 raise InputError(
@@ -97,11 +102,11 @@ class DelimitedPart:
 
 def open_delimited(file: File) -> Table:
     path, name = Path(file.path), str(file.path)
-    with _open_bytes(path) as stream:
+    with open_bytes(path) as stream:
         head = stream.read(_ENCODING_BYTES)
-    encoding = file.encoding or _detect_encoding(head, name)
+    encoding = file.encoding or detect_encoding(head, name)
     try:
-        text = _decode(head, encoding)[:_LAYOUT_CHARACTERS].lstrip("\ufeff")
+        text = decode(head, encoding)[:_LAYOUT_CHARACTERS].lstrip("\ufeff")
     except (LookupError, UnicodeError) as error:
         raise InputError(f"{name} is not {encoding} text ({error}). Name another encoding.") from None
     if "\0" in text:
@@ -109,6 +114,11 @@ def open_delimited(file: File) -> Table:
 
     delimiter = file.delimiter or max(_DELIMITERS, key=lambda mark: _regularity(_split(text, mark)))
     rows = [(line, cells) for line, cells in _split(text, delimiter) if line >= (file.header_row or 1)]
+    usual_width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
+    with open_bytes(path) as stream:
+        lines = enumerate(io.TextIOWrapper(stream, encoding, errors="replace", newline=""), 1)
+        below = islice(lines, (file.header_row or 1) - 1, None)
+        records = last_records(below, delimiter, usual_width, name, TAIL_ROWS)
     if len(rows) < 2:
         raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
     header = 0 if file.header_row else find_header([cells for _, cells in rows[:-1]])
@@ -127,58 +137,33 @@ def open_delimited(file: File) -> Table:
     if file.encoding is None and not encoding.startswith("utf"):
         notes.append(f"{name} is not UTF-8 and was read as {encoding}.")
     evidence = decimal_evidence(cell for cells in body for cell in cells)
-    return Table(
+    part = DelimitedPart(name, path.resolve(), encoding, delimiter, header_line, columns)
+    table = Table(
         name,
         columns,
-        [DelimitedPart(name, path.resolve(), encoding, delimiter, header_line, columns)],
+        [part],
+        decimal=file.decimal,
         streamed=True,
         likely_decimal=evidence or ("?" if delimiter == ";" else None),
         notes=notes,
     )
+    _set_footer(table, part, records, len(body) if len(rows) < _LAYOUT_ROWS else TAIL_ROWS)
+    return table
 
 
-def _open_bytes(path: Path) -> pa.NativeFile:
-    with path.open("rb") as raw:
-        magic = raw.read(4)
-    codec = "gzip" if magic[:2] == b"\x1f\x8b" else "detect" if path.suffix in (".bz2", ".zst") else None
-    return pa.input_stream(str(path), compression=codec)
+def _set_footer(table: Table, part: DelimitedPart, records: list[str], most: int) -> None:
+    parsed = ((text, row[0][1]) for text in records if (row := _split(text.strip("\x1a"), part.delimiter)))
+    tail = list(parsed)[-most:]  # in a short file, the records reach up to the header
 
+    def leaving_out(n: int) -> DelimitedPart:
+        footer = tail[len(tail) - n :]
+        ragged = [text.strip() for text, cells in footer if len(cells) != len(part.columns)]
+        return replace(part, footer_rows=n - len(ragged), footnotes=ragged)
 
-def _decode(head: bytes, encoding: str) -> str:
-    # Incremental, because the head may end inside a character.
-    return codecs.getincrementaldecoder(encoding)().decode(head)
-
-
-def _detect_encoding(head: bytes, name: str) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:2000:2], head[1:2000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    try:
-        _decode(head, "utf-8")
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        text, line = head.decode("utf-8", "replace"), head.count(b"\n", 0, error.start) + 1
-        # Mostly UTF-8: any one encoding would spell some label in two ways.
-        if len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd"):
-            raise InputError(
-                f"{name} is UTF-8 text, but line {line} has a byte that is not. Retype that line, or name the "
-                f"encoding: {option_hint('encoding', 'cp1252')}."
-            ) from None
-    with suppress(UnicodeError):  # a wrong single-byte code page misspells labels, but keeps them apart
-        _decode(head, "cp1252")
-        return "cp1252"
-    guess = charset_normalizer.from_bytes(head[:_LAYOUT_CHARACTERS]).best()
-    if guess is None:
-        raise InputError(
-            f"{name} is not text in an encoding that can be detected. Save it as CSV, Parquet, Excel or "
-            f"Stata, or name the encoding: {option_hint('encoding', 'cp1250')}."
-        )
-    return guess.encoding
+    n = count_footer(
+        table, [cells for _, cells in tail], lambda n: leaving_out(n).batches(part.columns, _SUMMING_ROWS)
+    )
+    table.parts = [leaving_out(n)]
 
 
 def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
@@ -191,7 +176,7 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
                 rows.append((reader.line_num, cells))
             if len(rows) == _LAYOUT_ROWS:
                 break
-    except csv.Error:  # an unclosed quote: the full read names the row
+    except csv.Error:  # an unclosed quote: `last_records` names the line
         pass
     return rows
 

@@ -1,32 +1,58 @@
 """Open whatever the user passed as a table."""
 
+import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from torchss.errors import InputError, TorchssError
+from torchss.io.archive import ZIP_MAGIC, table_member
 from torchss.io.delimited import open_delimited
-from torchss.io.file import File, option_hint
-from torchss.io.numbers import decimal_evidence
+from torchss.io.file import File
+from torchss.io.memory import arrow_table, open_memory
+from torchss.io.missing import declare_missing
 from torchss.io.parquet import open_parquet
-from torchss.io.table import Table, find_header, frame_table, header_names
+from torchss.io.statistical import open_sas, open_spss, open_stata
+from torchss.io.table import Table
+from torchss.io.workbook import open_workbook
 
-Source: TypeAlias = pd.DataFrame | str | PathLike[str] | File
 
-_SMALLEST_DATA_SHEET = 10  # rows; anything shorter is a cover or a legend
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class LazyFrame(Protocol):
+    def collect_schema(self) -> Any: ...
+
+
+Source: TypeAlias = (
+    pd.DataFrame | str | PathLike[str] | File | Mapping[Any, Any] | np.ndarray | ArrowStream | LazyFrame
+)
+
+_BY_MAGIC = {
+    b"PAR1": "parquet",
+    ZIP_MAGIC: "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"ARROW1": "feather",
+    b"\xff\xff\xff\xff": "arrow stream",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+    b"<stata_dta>": "stata",
+}
+_BY_SUFFIX = {".parquet": "parquet", ".pq": "parquet", ".dta": "stata", ".sas7bdat": "sas", ".xpt": "xport"}
+_MAGIC_BYTES = max(map(len, _BY_MAGIC))
 
 
 def open_table(source: Source, name: str) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return frame_table(source, name)
     if not isinstance(source, str | PathLike | File):
-        raise InputError(
-            f"{name.capitalize()} must be a pandas DataFrame or a path, not {type(source).__name__}. "
-            "Convert it, for example with pandas.DataFrame(values, columns=names)."
-        )
+        return open_memory(source, name)
     file = source if isinstance(source, File) else File(source)
     file = replace(file, path=Path(file.path).expanduser())
     if not Path(file.path).exists():
@@ -41,12 +67,16 @@ def open_table(source: Source, name: str) -> Table:
         raise InputError(
             f"Cannot read {file.path} ({type(error).__name__}: {error}). Check it, or export it again."
         ) from error
+    if file.missing:
+        declare_missing(table, file.missing)
     return replace(table, decimal=file.decimal, day_first=file.day_first)
 
 
 def describe_source(source: Source) -> str:
     if isinstance(source, pd.DataFrame):
         return f"a DataFrame of {len(source):,} rows"
+    if not isinstance(source, str | PathLike | File):
+        return f"a table in memory ({type(source).__name__})"
     file = source if isinstance(source, File) else File(source)
     options = [
         f"{name}={value!r}" for name, value in vars(file).items() if name != "path" and value is not None
@@ -56,57 +86,40 @@ def describe_source(source: Source) -> str:
 
 def _open_file(file: File) -> Table:
     path = Path(file.path)
-    suffix = path.suffix.lower()
-    if path.is_dir() or suffix in (".parquet", ".pq"):
+    if path.is_dir():
         return open_parquet(path)
     with path.open("rb") as raw:
-        magic = raw.read(4)
-    if magic == b"PAR1":
-        return open_parquet(path)
-    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return _open_workbook(file)
-    if suffix == ".dta":
-        return _open_stata(path)
-    if suffix in (".sas7bdat", ".xpt"):
-        return frame_table(pd.read_sas(path, encoding=file.encoding or "latin-1"), str(path))
-    return open_delimited(file)
-
-
-def _open_stata(path: Path) -> Table:
-    frame = pd.read_stata(path)
-    for name, column in frame.select_dtypes("category").items():
-        # Labels on only some values (99 = "refused") mark stray text among numbers, not categories.
-        if column.cat.categories.inferred_type != "string":
-            frame[name] = column.astype(object)
-    return frame_table(frame, str(path))
-
-
-def _open_workbook(file: File) -> Table:
-    name = str(file.path)
-    sheets = pd.read_excel(file.path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    if file.sheet is not None:
-        candidates = [title for title in sheets if title == file.sheet]
-    else:
-        candidates = [title for title, cells in sheets.items() if len(cells) >= _SMALLEST_DATA_SHEET]
-        candidates = candidates or list(sheets)
-    if len(candidates) != 1:
-        raise InputError(
-            f"{name} has the sheets {list(sheets)}. Name the one that holds the data: "
-            f"{option_hint('sheet', (candidates or list(sheets))[0])}."
-        )
-    cells = sheets[candidates[0]].iloc[(file.header_row or 1) - 1 :]
-    text = cells.astype(str).fillna("")
-    filled = text.apply(lambda column: column.str.strip() != "").any(axis=1)
-    cells, head = cells[filled], text[filled].head(300).to_numpy().tolist()
-    if len(head) < 2:
-        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
-    header = 0 if file.header_row else find_header(head)
-    body = cells.iloc[header + 1 :].set_axis(header_names(head[header], cells.shape[1]), axis=1)
-    table = frame_table(body, name)
-    table.likely_decimal = decimal_evidence(c for c in body.head(300).to_numpy().flat if isinstance(c, str))
-    if header or len(sheets) > 1 or not filled.all():
-        table.notes.append(
-            f"{name}: read sheet {candidates[0]!r}, with column names from row {cells.index[header] + 1} "
-            f"and {int((~filled).sum())} blank rows skipped."
-        )
+        magic = raw.read(_MAGIC_BYTES)
+    member = table_member(path) if magic.startswith(ZIP_MAGIC) else None
+    if member is None:
+        kind = _format(magic, path)
+        if kind == "parquet":
+            return open_parquet(path)
+        return open_delimited(file) if kind == "text" else _open_whole(kind, path.read_bytes(), file)
+    with zipfile.ZipFile(path) as archive, archive.open(member) as inner:
+        kind = _format(inner.read(_MAGIC_BYTES), Path(member))
+        table = open_delimited(file) if kind == "text" else _open_whole(kind, archive.read(member), file)
+    table.notes.insert(0, f"{path}: read {member!r} from the archive.")
     return table
+
+
+def _format(magic: bytes, path: Path) -> str:
+    marked = (kind for start, kind in _BY_MAGIC.items() if magic.startswith(start))
+    return next(marked, _BY_SUFFIX.get(path.suffix.lower(), "text"))
+
+
+def _open_whole(kind: str, content: bytes, file: File) -> Table:
+    name = str(file.path)
+    if kind == "workbook":
+        return open_workbook(content, file)
+    if kind == "stata":
+        return open_stata(content, name)
+    if kind == "spss":
+        return open_spss(content, name, file.encoding)
+    if kind in ("sas", "xport"):
+        return open_sas(content, name, kind == "xport", file.encoding)
+    buffer = pa.BufferReader(content)
+    if kind == "parquet":
+        return arrow_table(pq.ParquetFile(buffer, coerce_int96_timestamp_unit="us").read(), name)
+    reader = pa.ipc.open_file(buffer) if kind == "feather" else pa.ipc.open_stream(buffer)
+    return arrow_table(reader.read_all(), name)

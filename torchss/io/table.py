@@ -44,6 +44,11 @@ class Table:
     day_first: bool | None = None
     notes: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)  # by column and code
+    index_columns: list[str] = field(default_factory=list)  # found by name, but not among `columns`
+    missing: dict[str, list[str | float]] = field(default_factory=dict)  # by column, stated by the user
+    # Settled by the first batch of a column that shows it, so that later batches are read the same way:
+    units: dict[str, str] = field(default_factory=dict)  # "" for plain numbers
+    dash_is_missing: dict[str, bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         repeated = [name for name, count in Counter(self.columns).items() if count > 1]
@@ -52,11 +57,17 @@ class Table:
                 f"Duplicate column name {repeated[0]!r} in {self.name}. Rename or remove one of the copies."
             )
 
+    def note(self, text: str) -> None:
+        """Once, however many batches give cause."""
+        if (line := f"{self.name}: {text}") not in self.notes:
+            self.notes.append(line)
+
     def find(self, wanted: Hashable) -> str | None:
         """The column meant by a name: an exact match, else the one that differs in case or spaces."""
-        if str(wanted) in self.columns:
+        names = self.columns + self.index_columns
+        if str(wanted) in names:
             return str(wanted)
-        matches = [name for name in self.columns if fold_name(name) == fold_name(str(wanted))]
+        matches = [name for name in names if fold_name(name) == fold_name(str(wanted))]
         if len(matches) > 1:
             raise InputError(f"{wanted!r} could mean any of {matches} in {self.name}. Give the exact name.")
         return matches[0] if matches else None

@@ -15,7 +15,8 @@ def upgrade(root: dict[str, Any]) -> None:
     _add_positions(study, root["settings"].fields["seed"])
     _convert_learners(root, covariates)
     added: dict[str, dict[str, Any]] = {
-        "table": {"value_labels": {}},
+        "table": {"value_labels": {}, "index_columns": [], "missing": {}, "units": {}, "dash_is_missing": {}},
+        "delimited_part": {"footer_rows": 0, "footnotes": []},
         "field": {"form": None, "key": ""},
         "covariate": {"shape": None},
         "rows": {"raw": {}},

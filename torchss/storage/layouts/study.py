@@ -20,7 +20,8 @@ from torchss.storage.layouts.layout import Layout, by_fields
 _TABLE = by_fields(
     "table",
     Table,
-    "name columns parts streamed decimal likely_decimal day_first notes value_labels",
+    "name columns parts streamed decimal likely_decimal day_first notes value_labels "
+    "index_columns missing units dash_is_missing",
 )
 
 
@@ -56,5 +57,9 @@ LAYOUTS = [
     by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
     Layout("table", Table, _write_table, _read_table),
     by_fields("parquet_part", ParquetPart, "name path partition"),
-    by_fields("delimited_part", DelimitedPart, "name path encoding delimiter skip_lines columns blank_rows"),
+    by_fields(
+        "delimited_part",
+        DelimitedPart,
+        "name path encoding delimiter skip_lines columns blank_rows footer_rows footnotes",
+    ),
 ]
