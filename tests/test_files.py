@@ -50,6 +50,16 @@ def test_a_variant_gives_the_clean_result(name, tmp_path):
     assert_same(ate(TABLE[:150], unlabeled=path), expected)
 
 
+def test_a_saved_fit_streams_an_export_the_same_way(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 100)
+    gappy = TABLE.assign(x1=TABLE.x1.mask(TABLE.index % 9 == 0))
+    first, rest = gappy[:150], gappy[150:]
+    footer = f",{rest.t.sum():.0f},,,,Total\nSource: registry\n"
+    (tmp_path / "a.csv").write_bytes((rest.fillna({"x1": -99}).to_csv(index=False) + footer).encode())
+    linear_fit(first, unlabeled=File(tmp_path / "a.csv", missing=[-99])).save(tmp_path / "fit")
+    assert_same(torchss.load(tmp_path / "fit").estimate(torchss.ATE()), ate(first, unlabeled=rest))
+
+
 def test_a_number_that_reads_two_ways_needs_the_decimal_mark(tmp_path):
     whole = TABLE.assign(
         **{name: (TABLE[name] * 1000).round().abs() + 1000 for name in ("y", "x1", "x2", "x3")}

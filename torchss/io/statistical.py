@@ -2,6 +2,7 @@
 
 from io import BytesIO
 from numbers import Real
+from typing import Any
 
 import pandas as pd
 
@@ -54,7 +55,8 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
         raise InputError(f"{name} is an SPSS file. To read it: pip install 'torchss[spss]'.") from None
     frame, about = pyreadstat.read_sav(BytesIO(content), encoding=encoding, user_missing=True)
     notes = []
-    for column, ranges in about.missing_ranges.items():
+    missing: dict[str, list[Any]] = about.missing_ranges
+    for column, ranges in missing.items():
         for bounds in ranges:
             low, high, cells = bounds["lo"], bounds["hi"], frame[column]
             declared = cells == low if low == high else cells.between(low, high)
@@ -65,7 +67,7 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
     table = frame_table(frame, name)
     table.notes = notes
     for column, labels in about.variable_value_labels.items():
-        ranges = about.missing_ranges.get(column, [])
+        ranges = missing.get(column, [])
         if kept := {
             float(code): text
             for code, text in labels.items()
