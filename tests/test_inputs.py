@@ -37,7 +37,7 @@ def clean():
         ("control", "treated", "category"),
         ("placebo", "drug", "string"),
         (1, 2, int),
-        ("A", "B", object),
+        ("No statin", "Atorvastatin", object),
     ],
 )
 def test_treatment_codings(data, clean, control, treated, dtype):
@@ -47,9 +47,36 @@ def test_treatment_codings(data, clean, control, treated, dtype):
     assert f"the control is {str(control).strip()}" in result.summary()
 
 
+def test_learners_by_name(data, clean):
+    assert_same(
+        torchss.fit(data, "y", "t", propensity_model="linear", outcome_model="linear").estimate(ATE), clean
+    )
+    column = linear_fit(data.assign(forest=0.5), propensity_model="forest")
+    assert_same(column.estimate(ATE), linear_fit(data, propensity_model=0.5).estimate(ATE))
+
+
+def test_a_review_sheet_in_words_gives_the_clean_result_and_is_saved(data, tmp_path):
+    data = data.assign(y=(data.y > 1).astype(float).where(data.y.notna()), id=data.index + 1)
+    sheet = data[["id", "y"]].dropna().replace({"y": {0.0: "Alive", 1.0: "Dead"}})[::-1]
+    fit = linear_fit(data.drop(columns="y"), labels=sheet, key="id", event="dead")
+    fit.save(tmp_path / "fit")
+    loaded = torchss.load(tmp_path / "fit")
+    assert_same(loaded.estimate(ATE), linear_fit(data, exclude=["id"]).estimate(ATE))
+    assert "the event is Dead" in loaded.summary()
+
+
+def test_rows_of_weight_zero_change_nothing_and_keep_their_place(data):
+    data = data.assign(w=(data.index % 20 > 0) * 1.5)
+    fits = [linear_fit(table, weights="w") for table in (data, data[data.w > 0])]
+    assert_same(*(fit.estimate(ATE) for fit in fits), rtol=0)
+    whole, kept = (fit.choose_labels(50) for fit in fits)
+    assert len(whole) == 900 and whole.chosen.sum() == 50
+    np.testing.assert_array_equal(whole.chosen[data.w > 0], kept.chosen)
+
+
 def test_control_can_be_chosen(data):
     options = {"data": data.assign(t=data.t.map({0: "A", 1: "B"}), fold=data.index % 5), "folds": "fold"}
-    default, flipped = (linear_fit(**options, control=control).estimate(ATE) for control in (None, "B"))
+    default, flipped = (linear_fit(**options, control=control).estimate(ATE) for control in "AB")
     assert flipped.estimate == pytest.approx(-default.estimate)
 
 
@@ -235,6 +262,8 @@ REFUSALS = [
     (lambda d: {"propensity_model": KernelSmoother()}, "cannot model a propensity"),
     (lambda d: {"outcome_model": LinearRegression}, "Pass an instance"),
     (lambda d: {"outcome_model": torch.nn.Linear(3, 1)}, "learners.Module"),
+    (lambda d: {"outcome_model": "forrest"}, "Did you mean 'forest'"),
+    (lambda d: {"propensity_model": "laso"}, "Did you mean 'lasso'"),
     (lambda d: {"accelerator": "tpu"}, "accelerator"),
 ]
 

@@ -17,8 +17,8 @@ from torchss.diagnostics.labeling import refuse_impossible_labeling
 from torchss.diagnostics.raw import unread_columns
 from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
-from torchss.io.readers import Source, describe_source
-from torchss.learners.choice import as_learner, knowing_covariates
+from torchss.io.readers import Source, describe_source, open_table
+from torchss.learners.choice import as_learner, column_or_learner, knowing_covariates
 from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
 from torchss.nuisance.known import KnownPropensity, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
@@ -36,6 +36,10 @@ def fit(
     *,
     unlabeled: Source | None = None,
     surrogates: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    labels: Source | None = None,
+    key: str | None = None,
+    event: Hashable = None,
     propensity_model: Any = None,
     outcome_model: Any = None,
     n_folds: int = 5,
@@ -68,18 +72,23 @@ def fit(
             Text and Parquet files are streamed.
         surrogates: Columns measured after treatment on every row, such as codes, short-term outcomes or a model's
             guess at the outcome. They narrow the interval, and need not be accurate. They are never covariates.
-        propensity_model: A learner or scikit-learn classifier; by default :class:`learners.Networks`. If the
+        exclude: Columns that are not covariates.
+        labels: A table that holds the outcome, and perhaps the ``labeling`` and ``folds`` columns, for some of
+            the rows. It is joined to the data by ``key``.
+        key: The column that names each row. It is not a covariate.
+        event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``.
+        propensity_model: A learner, its name or a scikit-learn classifier; by default ``"networks"``. If the
             propensity is known: the chance of treatment as a number or a column, or with several arms a
             mapping from each treated arm to one.
-        outcome_model: A learner or scikit-learn estimator; by default :class:`learners.Networks`.
+        outcome_model: A learner, its name or a scikit-learn estimator; by default ``"networks"``.
         n_folds: Cross-fitting folds, stratified by arm.
         n_repeats: Independent splits to average. The spread between them is added to the variance.
         seed: Fixes the folds and all training.
         accelerator: ``"auto"``, ``"cpu"``, ``"gpu"``, ``"cuda"`` or ``"mps"``.
-        control: The treatment value that the others are compared with.
+        control: The treatment value that the others are compared with. If it has to be guessed, you are warned.
         categorical: Covariates to treat as labels even though they look like numbers.
         cluster: A column of groups whose rows are dependent.
-        weights: A column of positive survey weights.
+        weights: A column of survey weights. Rows of weight zero are left out.
         labeling: ``"random"``; ``"estimate"`` if the chance of being labeled depends on treatment,
             covariates, surrogates and weights; or a column of known labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
@@ -110,6 +119,8 @@ def fit(
         from torchss.learners.lightning.options import check_options
 
         check_options(runtime)
+    table = open_table(data, "the data")
+    propensity_model = column_or_learner(propensity_model, table)
     known = known_propensities(propensity_model)
     outcome_learner = as_learner(outcome_model, "outcome_model")
     classifier = as_learner(propensity_model if known is None else None, "propensity_model")
@@ -132,6 +143,8 @@ def fit(
         folds=folds,
         surrogates=() if surrogates is None else surrogates,
         propensities=[source for source in (known or {}).values() if isinstance(source, str)],
+        exclude=() if exclude is None else exclude,
+        key=key,
     )
     readers = {"outcome": as_names(outcome_learner.raw_columns)}
     if known is None and treatment is not None:
@@ -139,7 +152,7 @@ def fit(
     if labeling == "estimate":
         readers["labeling"] = as_names(classifier.raw_columns)
     raw_columns = list(dict.fromkeys(name for names in readers.values() for name in names))
-    study = load_study(data, unlabeled, roles, control, int(seed), raw_columns)
+    study = load_study(table, unlabeled, roles, control, int(seed), raw_columns, labels, event)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
     refuse_impossible_labeling(study, estimated=labeling == "estimate")
     given = None if known is None else bind_known(known, study)
@@ -164,6 +177,7 @@ def fit(
         accelerator=runtime.accelerator,
         trainer=repr(trainer) if trainer else None,
         versions=_installed_versions(),
+        labels=None if labels is None else describe_source(labels),
     )
     result = Fit(Contents(study, fits, settings, runtime))
     emit(result.warnings)

@@ -1,4 +1,4 @@
-"""Treatment values: which arms there are, and which of them is the control."""
+"""Treatment values: which arms there are, and how a user may name one."""
 
 from collections.abc import Hashable, Sequence
 
@@ -7,7 +7,24 @@ from torchss.io.cells import TRUTH, label
 from torchss.io.numbers import read_number
 
 MAX_ARMS = 20
-CONTROL_WORDS = ("0", "control", "ctrl", "placebo", "untreated", "unexposed", "usual care", "none", "n")
+TWINS = {"y": "1", "1": "y", "n": "0", "0": "n"}  # keys that mean each other, where only one is in use
+GROUP_IT = (
+    "A continuous treatment is not supported: group it into a few arms, at cuts that matter, as in "
+    "pd.cut(data[{0!r}], [0, 10, 20, 50], include_lowest=True), or of equal size, as in pd.qcut(data[{0!r}], 3). "
+    "The lowest is then the control."
+)
+
+
+class CodedLabel(str):
+    """A value label of a Stata or SPSS file, which also answers to its code."""
+
+    code: float
+
+
+def coded_label(text: str, code: float) -> CodedLabel:
+    result = CodedLabel(text)
+    result.code = code
+    return result
 
 
 def arm_key(value: Hashable) -> str:
@@ -24,24 +41,18 @@ def as_level(value: Hashable) -> Hashable:
     return int(number) if number.is_integer() else number
 
 
-def order_arms(levels: Sequence[Hashable], control: Hashable, column: str) -> list[Hashable]:
-    """The control first, then the other arms in natural order."""
-    ordered = sorted(levels, key=lambda v: (0, v, "") if isinstance(v, int | float) else (1, 0, arm_key(v)))
-    if len(ordered) < 2:
-        raise InputError(
-            f"The treatment column {column!r} has one arm only ({ordered[0]!r}). An effect needs two; for "
-            "that group's own mean or quantile, pass treatment=None."
-        )
-    keys = [arm_key(level) for level in ordered]
-    if control is None:
-        first = next((keys.index(word) for word in CONTROL_WORDS if word in keys), 0)
-    else:
-        first = find_arm(ordered, control, "control")
-    return [ordered[first], *ordered[:first], *ordered[first + 1 :]]
+def match_value(levels: Sequence[Hashable], value: Hashable) -> int | None:
+    """Which level is meant, by its name or its code. A number is a code first: 1 may be the code of "No"."""
+    key, names = arm_key(value), [arm_key(level) for level in levels]
+    codes = [label(level.code) if isinstance(level, CodedLabel) else None for level in levels]
+    for keys, wanted in ((codes, label(value)), (names, key), (names, TWINS.get(key))):
+        if wanted is not None and wanted in keys:
+            return keys.index(wanted)
+    return None
 
 
 def find_arm(levels: Sequence[Hashable], value: Hashable, argument: str) -> int:
-    keys = [arm_key(level) for level in levels]
-    if arm_key(value) not in keys:
+    index = match_value(levels, value)
+    if index is None:
         raise InputError(f"{argument}={value!r} is not a treatment value. Choose from {list(levels)}.")
-    return keys.index(arm_key(value))
+    return index

@@ -1,17 +1,17 @@
 """Which columns are read, and as what."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from torchss.data.covariates import MAX_FEATURES, too_wide
 from torchss.data.forms import DEEP, Form
 from torchss.data.parser import Field
 from torchss.data.roles import Roles
+from torchss.data.spelling import Spelling, category_spelling, is_fully_labelled, value_labels
 from torchss.errors import Finding, InputError, doubt, fact
 from torchss.io.arrays import holds_arrays, is_numeric, whole_cells
 from torchss.io.cells import Cells
@@ -21,6 +21,8 @@ from torchss.io.table import Table
 _FEWEST_ID_ROWS = 30  # in a shorter table any column may have no repeats
 _ID_SHARE = 0.9  # of rows with a label of their own; an ID may have a few repeats
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|mrn|key|row|seqn)$|^id[\W_]", re.IGNORECASE)
+_NOTES_NAME = re.compile(r"(^|[\W_])(notes?|comments?|remarks?|memo|free.?text)\d*$", re.IGNORECASE)
+_PROSE_WORDS = 2.5  # in an average cell; the names of categories are mostly shorter
 
 
 def design_fields(roles: Roles) -> list[Field]:
@@ -51,14 +53,15 @@ def find_raw_columns(table: Table, roles: Roles, keys: Sequence[str]) -> dict[st
 
 
 def predictor_fields(
-    frame: pd.DataFrame, table: Table, roles: Roles, raw: Mapping[str, str]
+    cells_of: Callable[[str], Cells], roles: Roles, raw: Mapping[str, str], by_default: bool
 ) -> tuple[list[Field], list[Finding]]:
+    """`by_default` says that the user did not list the covariates."""
     fields, findings = [], []
     named = [(name, "covariate") for name in roles.covariates or []] + [
         (name, "surrogate") for name in roles.surrogates
     ]
     for name, role in named:
-        cells = Cells(frame[name], table, table.name)
+        cells = cells_of(name)
         keys = [key for key, column in raw.items() if column == name]
         form = _raw_form(cells) if keys else None if name in roles.categorical else _array_form(cells)
         if form is not None:
@@ -74,20 +77,67 @@ def predictor_fields(
                     )
                 fields.append(Field(name, role, "array", form=form))
                 continue
-        kind = "category" if name in roles.categorical else cells.kind()
-        if (
-            kind == "category"
-            and len(frame) >= _FEWEST_ID_ROWS
-            and len(cells.distinct()[1]) > _ID_SHARE * len(frame)
-        ):
+        declared = name in roles.categorical or is_fully_labelled(cells)
+        kind, n_rows = "category" if declared else cells.kind(), len(cells.values)
+        if kind == "category" and n_rows >= _FEWEST_ID_ROWS and len(cells.distinct()[1]) > _ID_SHARE * n_rows:
             if not keys:
                 code = "id_left_out" if role == "surrogate" else "text_left_out"
                 findings.append(doubt(code, column=name, role=role.capitalize()))
+            continue
+        if (
+            kind == "category"
+            and by_default
+            and role == "covariate"
+            and not declared
+            and _is_free_text(cells)
+        ):
+            findings += [] if keys else [doubt("notes_left_out", column=name)]
             continue
         if kind == "number" and _looks_like_row_number(name, cells.numbers()):
             findings.append(doubt("id_column", column=name, role=role.capitalize()))
         fields.append(Field(name, role, kind))
     return fields, findings
+
+
+def settle_spellings(
+    fields: Sequence[Field], cells_of: Callable[[str], Cells], roles: Roles
+) -> list[Finding]:
+    findings = []
+    for entry in fields:
+        if entry.kind == "arm":
+            entry.spelling = Spelling(value_labels(cells_of(entry.name)))
+        elif entry.kind == "category" or entry.role == "cluster":
+            entry.spelling, apart = category_spelling(cells_of(entry.name))
+            if apart:
+                say = fact if entry.name in roles.categorical else doubt
+                findings.append(say("case_kept", column=entry.name, spellings=list(map(repr, apart))))
+    return findings
+
+
+def merged_spellings(fields: Sequence[Field]) -> list[Finding]:
+    findings = []
+    for entry in fields:
+        if entry.spelling and (variants := entry.spelling.variants):
+            variant, shown = min(variants.items())
+            findings.append(
+                fact("case_merged", column=entry.name, n=len(variants), variant=variant, shown=shown)
+            )
+    return findings
+
+
+def _is_free_text(cells: Cells) -> bool:
+    """Judged by the filled cells alone, since most rows have no note."""
+    codes, values = cells.distinct()
+    texts = [value for value in values if isinstance(value, str)]
+    if not texts or len(codes) < _FEWEST_ID_ROWS:
+        return False
+    n_filled = int(np.array([value is not None for value in values])[codes].sum())
+    is_prose = np.mean([len(text.split()) for text in texts]) >= _PROSE_WORDS
+    if _NOTES_NAME.search(str(cells.values.name)) and (is_prose or n_filled < len(codes) / 2):
+        return True
+    if is_prose:
+        return len(texts) > n_filled / 2
+    return n_filled >= _FEWEST_ID_ROWS and len(texts) > _ID_SHARE * n_filled
 
 
 def _raw_form(cells: Cells) -> Form:

@@ -1,15 +1,17 @@
 """Turn batches of any table into one numeric layout, checking every cell on the way."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import MAX_ARMS, arm_key, as_level
+from torchss.data.arms import GROUP_IT, MAX_ARMS, TWINS, arm_key, as_level
 from torchss.data.batch import Batch
 from torchss.data.forms import DEEP, Form
+from torchss.data.places import PlacedCells, weighted_rows
+from torchss.data.spelling import Spelling, value_labels
 from torchss.io.cells import Cells, label
 from torchss.io.table import Part, Table
 
@@ -35,29 +37,30 @@ class Field:
     closed: bool = False  # whether a label not seen so far is an error
     form: Form | None = None  # for the kinds "array", which is expanded into numbers, and "raw"
     key: str = ""  # a raw column's name as its learner spells it
+    spelling: Spelling | None = None  # without one, labels are taken as they are written
 
     def read(self, cells: Cells) -> np.ndarray:
         if self.kind == "date" or (self.kind == "number or date" and cells.kind() == "date"):
             return cells.days()
-        if self.kind in ("category", "arm", "group"):
-            values = self._code(cells, arm_key if self.kind == "arm" else label)
-        else:
-            values = cells.numbers()
+        values = self._code(cells) if self.kind in ("category", "arm", "group") else cells.numbers()
         if self.kind == "weight":
-            _require(cells, values > 0, "and weights must be positive. Correct it or remove the row.")
+            _require(
+                cells, values > 0, "and weights must be positive, or zero to leave a row out. Correct it."
+            )
         if self.kind == "probability":
             _require(cells, ~((values < 0) | (values > 1)), "which is not a probability. Correct it.")
         if self.role == "cluster":
             _require(cells, ~np.isnan(values), "and every row needs a cluster. Fill it in.")
         return values
 
-    def _code(self, cells: Cells, key_of: Callable[[Hashable], str]) -> np.ndarray:
+    def _code(self, cells: Cells) -> np.ndarray:
         positions, values = cells.distinct()
         codes = np.full(len(values), np.nan)
+        labels = value_labels(cells)
         for index, value in enumerate(values):
             if value is None:
                 continue
-            key = key_of(value)
+            value, key = self._identify(value, labels)
             if key not in self.codes:
                 problem = self._objection_to_new_label()
                 if problem:
@@ -68,16 +71,29 @@ class Field:
             codes[index] = self.codes[key]
         return codes[positions]
 
+    def _identify(self, value: Hashable, labels: dict[str, str]) -> tuple[Hashable, str]:
+        """The value under its name, and its key in `codes`."""
+        key_of = arm_key if self.kind == "arm" else label
+        if self.spelling is None:
+            return value, key_of(value)
+        # Where the main table has bare codes, another table's labels for them make no new levels.
+        if self.spelling.labels or (labels and key_of(value) not in self.codes):
+            named = self.spelling.named(value, labels)
+            value = named if self.kind != "group" else value
+        elif labels and key_of(labels.get(label(value))) in self.codes:
+            value = self.spelling.named(value, labels)
+        key = key_of(value)
+        if self.kind != "arm":
+            return value, self.spelling.unified(key)
+        return value, TWINS[key] if key not in self.codes and TWINS.get(key) in self.codes else key
+
     def _objection_to_new_label(self) -> str | None:
         if self.closed and self.kind == "arm":
             return f"which is none of the labeled rows' arms {self.levels}. Recode it, or label such rows."
         if self.closed:
             return "which was not there at the time of the fit. The file has changed: fit again."
         if self.kind == "arm" and len(self.codes) == MAX_ARMS:
-            return (
-                f"which passes the limit of {MAX_ARMS} arms. A continuous treatment is not supported: "
-                "group it into a few arms."
-            )
+            return f"which passes the limit of {MAX_ARMS} arms. {GROUP_IT.format(self.name)}"
         if self.kind == "category" and len(self.codes) == MAX_LEVELS:
             return (
                 f"which passes the limit of {MAX_LEVELS:,} category levels. Group the levels or drop it. If it is "
@@ -114,12 +130,18 @@ class Parser:
         return [index for index, entry in enumerate(self.fields) if entry.role == role]
 
     def parse(
-        self, frame: pd.DataFrame, names: dict[int, str], table: Table, part: str, first_row: int = 0
+        self,
+        frame: pd.DataFrame,
+        names: dict[int, str],
+        table: Table,
+        part: str,
+        first_row: int = 0,
+        places: np.ndarray | None = None,
     ) -> Batch:
         whole = {}
         matrix = np.full((len(frame), len(self.fields)), np.nan, order="F")
         for index, name in names.items():
-            entry, cells = self.fields[index], Cells(frame[name], table, part, first_row)
+            entry, cells = self.fields[index], PlacedCells(frame[name], table, part, first_row, places=places)
             if entry.form is None:
                 matrix[:, index] = entry.read(cells)
             elif entry.kind == "array":
@@ -138,9 +160,13 @@ class Parser:
                 names[index] = name
         return names
 
-    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[Batch]:
+    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[tuple[Batch, np.ndarray, int]]:
+        """The rows whose weight is not zero, their places in the part, and how many rows have been read."""
         names, first_row = self.unlabeled_names(table), 0
+        weights = next((names[index] for index in self.index("weights")), None)
         for frame in part.batches(list(dict.fromkeys(names.values())) or table.columns[:1], self.batch_rows):
             if len(frame):
-                yield self.parse(frame, names, table, part.name, first_row)
+                kept, places = weighted_rows(frame, weights, table, part.name, first_row)
+                batch = self.parse(kept, names if len(kept) else {}, table, part.name, first_row, places)
+                yield batch, first_row + places, first_row + len(frame)
             first_row += len(frame)

@@ -19,15 +19,23 @@ class Reading:
     on_disk: list[tuple[Table, Part, int, int, np.ndarray, int]] = field(
         default_factory=list
     )  # see FileShard
+    weightless: list[np.ndarray] = field(default_factory=list)  # positions of rows of weight zero
     findings: list[Finding] = field(default_factory=list)
 
 
 def read_unlabeled(
-    parser: Parser, main: Batch, is_labeled: np.ndarray, second: Table | None, seed: int
+    parser: Parser,
+    main: Batch,
+    is_labeled: np.ndarray,
+    places: np.ndarray,
+    n_main: int,
+    second: Table | None,
+    seed: int,
 ) -> Reading:
+    """`places` are those of the rows of `main` among the `n_main` rows of its table."""
     labeled = main.matrix[is_labeled]
     matches = Matches(parser, labeled)
-    reading = _read(parser, main, is_labeled, second, seed, matches)
+    reading = _read(parser, main, is_labeled, places, n_main, second, seed, matches)
     found = matches.recurrence()
     if found is None:
         return reading
@@ -38,7 +46,7 @@ def read_unlabeled(
         )
     if not found.identified:
         return replace(reading, findings=[doubt("labeled_rows_recur", rows=found.n_rows)])
-    distinct = _read(parser, main, is_labeled, second, seed, Copies(parser, labeled))
+    distinct = _read(parser, main, is_labeled, places, n_main, second, seed, Copies(parser, labeled))
     removed = reading.scan.n_rows - distinct.scan.n_rows
     return replace(distinct, findings=[doubt("copies_removed", rows=removed)] if removed else [])
 
@@ -47,6 +55,8 @@ def _read(
     parser: Parser,
     main: Batch,
     is_labeled: np.ndarray,
+    places: np.ndarray,
+    n_main: int,
     second: Table | None,
     seed: int,
     watcher: Matches | Copies,
@@ -66,19 +76,20 @@ def _read(
             reading.in_memory.append((batch, position))
         return skipped
 
-    rest, first = np.flatnonzero(~is_labeled), len(main)
+    rest, first = np.flatnonzero(~is_labeled), n_main
     size = parser.batch_rows
-    for position in (rest[start : start + size] for start in range(0, len(rest), size)):
-        add(main[position], position, keep=True)
+    for rows in (rest[start : start + size] for start in range(0, len(rest), size)):
+        add(main[rows], places[rows], keep=True)
     if second is None:
         return reading
     for part in second.parts:
         n_rows, checksum, skipped = 0, 0, [np.empty(0, dtype=np.int64)]
-        for batch in parser.unlabeled_batches(second, part):
-            skipped.append(
-                n_rows + add(batch, first + n_rows + np.arange(len(batch)), keep=not second.streamed)
-            )
-            n_rows += len(batch)
+        for batch, numbers, n_read in parser.unlabeled_batches(second, part):
+            if len(batch) < n_read - n_rows:
+                reading.weightless.append(first + np.setdiff1d(np.arange(n_rows, n_read), numbers))
+            n_rows = n_read
+            if len(batch):
+                skipped.append(numbers[add(batch, first + numbers, keep=not second.streamed)])
             if second.streamed:
                 checksum = add_checksum(checksum, batch.matrix)
         if second.streamed:

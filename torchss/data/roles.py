@@ -22,16 +22,37 @@ class Roles:
     folds: str | None = None
     propensities: Sequence[str] = ()
     surrogates: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    key: str | None = None
 
-    def resolve(self, table: Table) -> "Roles":
-        """The same roles under the table's own spellings, with the default covariates filled in."""
+    def resolve(self, table: Table, labels: Table | None = None) -> "Roles":
+        """The same roles under the table's own spellings, with the default covariates filled in.
+
+        With a `labels` table, the outcome is there, and the labeling and folds may be. No rows are read.
+        """
+        if labels is not None and self.key is None:
+            raise InputError(
+                "labels needs key (--key): the column, in both tables, that says which row each label belongs to."
+            )
         singles = {}
-        for role in ("outcome", "treatment", "cluster", "weights", "labeling", "folds"):
+        for role in ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key"):
             name = getattr(self, role)
             if not isinstance(name, Hashable):
                 raise InputError(f"{role} must be the name of one column, not a {type(name).__name__}.")
-            if name is not None or role == "outcome":
+            if name is None and role != "outcome":
+                continue
+            if labels is not None and role in ("outcome", "key"):
+                labels.require(name, role)
+            if (
+                labels is not None
+                and role in ("outcome", "labeling", "folds")
+                and (there := labels.find(name))
+            ):
+                singles[role] = table.find(name) or there
+            else:
                 singles[role] = table.require(name, role)
+        if singles["outcome"] == singles.get("key"):
+            raise InputError(f"{self.outcome!r} is both the key and the outcome. Name two columns.")
         if singles["outcome"] == singles.get("treatment"):
             raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
         propensities = [table.require(name, "propensity") for name in self.propensities]
@@ -46,6 +67,12 @@ class Roles:
             ]
         else:
             covariates = [table.require(name, "covariate") for name in as_names(self.covariates)]
+        exclude = [table.require(name, "excluded") for name in as_names(self.exclude)]
+        covariates = [name for name in covariates if name not in exclude]
+        if both := [name for name in surrogates if name in exclude]:
+            raise InputError(
+                f"{both[0]!r} is both a surrogate and excluded. Remove it from one of the lists."
+            )
         _check_covariates(covariates, singles)
         _check_surrogates(surrogates, covariates, singles)
         categorical = [table.require(name, "categorical") for name in as_names(self.categorical)]
@@ -54,6 +81,7 @@ class Roles:
             categorical=categorical,
             propensities=propensities,
             surrogates=surrogates,
+            exclude=exclude,
             **singles,
         )
 

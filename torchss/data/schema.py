@@ -19,6 +19,7 @@ class Schema:
     surrogates: list[Covariate]
     arm_of_code: np.ndarray
     fold_of_code: np.ndarray
+    weightless: np.ndarray  # the positions, in order, of the rows left out for a weight of zero
 
     @property
     def width(self) -> int:
@@ -61,6 +62,7 @@ class Schema:
             known_labeling=column("labeling", np.nan),
             given_fold=decoded(column("folds", np.nan), self.fold_of_code),
             position=position,
+            serial=position - np.searchsorted(self.weightless, position),
             raw={
                 entry.key: entry.form.conformed(batch.cells[index])
                 for index, entry in enumerate(self.parser.fields)

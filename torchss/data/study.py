@@ -4,11 +4,19 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from torchss.data.arms import order_arms
+from torchss.data.arms import GROUP_IT
+from torchss.data.control import order_arms
 from torchss.data.covariates import Covariate, describe_covariates, one_by_one
-from torchss.data.fields import design_fields, find_raw_columns, predictor_fields
+from torchss.data.fields import (
+    design_fields,
+    find_raw_columns,
+    merged_spellings,
+    predictor_fields,
+    settle_spellings,
+)
+from torchss.data.main_table import MainTable, read_main
+from torchss.data.missing_codes import missing_codes
 from torchss.data.parser import Parser
 from torchss.data.reading import read_unlabeled
 from torchss.data.roles import Roles
@@ -16,11 +24,11 @@ from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.data.unlabeled import FileShard, MemoryShard, Shard, Unlabeled
 from torchss.errors import Finding, InputError, fact
-from torchss.io.cells import Cells
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
 
 FEWEST_LABELS_PER_ARM = 10
+_MOST_DOSES = 5  # more numeric arms than this, with too few rows in one, are likely a measurement
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Study:
     n_clusters: int
     notes: list[str]
     findings: list[Finding]
+    outcome_values: list[Hashable] | None = None  # those read as 0 and 1, if the outcome is a named event
 
     @property
     def covariates(self) -> list[Covariate]:
@@ -56,26 +65,31 @@ class Study:
 
 
 def load_study(
-    data: Source,
+    data: Source | Table,
     unlabeled: Source | None,
     roles: Roles,
     control: Hashable,
     seed: int,
     raw_columns: Sequence[str] = (),
+    labels: Source | None = None,
+    event: Hashable = None,
 ) -> Study:
-    table = open_table(data, "the data")
-    roles = roles.resolve(table)
+    table = data if isinstance(data, Table) else open_table(data, "the data")
+    sheet = None if labels is None else open_table(labels, "the labels table")
+    by_default, roles = roles.covariates is None, roles.resolve(table, sheet)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
-    frame = _read_whole(table, roles)
-    predictors, findings = predictor_fields(frame, table, roles, find_raw_columns(table, roles, raw_columns))
+    source = read_main(table, roles, event, sheet, second)
+    raw = find_raw_columns(table, roles, raw_columns)
+    predictors, findings = predictor_fields(source.cells, roles, raw, by_default)
     parser = Parser(design_fields(roles) + predictors)
-    main = parser.parse(frame, dict(enumerate(entry.name for entry in parser.fields)), table, table.name)
-    matrix = main.matrix
-    is_labeled = ~np.isnan(matrix[:, 0])
-    _check_labeled_rows(parser, matrix, is_labeled, frame, table)
-    arms, arm_of_code = _find_arms(parser, matrix[is_labeled], control)
+    findings += source.findings + settle_spellings(parser.fields, source.cells, roles)
+    names = dict(enumerate(entry.name for entry in parser.fields))
+    main = parser.parse(source.frame, names, table, table.name, places=source.places)
+    is_labeled = ~np.isnan(main.matrix[:, 0])
+    _check_labeled_rows(parser, main.matrix, is_labeled, source)
+    arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
 
-    reading = read_unlabeled(parser, main, is_labeled, second, seed)
+    reading = read_unlabeled(parser, main, is_labeled, source.places, source.n_rows, second, seed)
     scan = reading.scan
     for entry in parser.fields:
         entry.closed = True
@@ -85,7 +99,18 @@ def load_study(
     covariates, surrogates = (
         describe_covariates(parser, role, [labeled, sample], missing) for role in ("covariate", "surrogate")
     )
-    schema = Schema(parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled.matrix))
+    weightless = np.concatenate([np.delete(np.arange(source.n_rows), source.places), *reading.weightless])
+    schema = Schema(
+        parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled.matrix), weightless
+    )
+    findings += guesses + merged_spellings(parser.fields)
+    recoded = roles.outcome if source.outcome_values else None  # its value labels no longer apply
+    cells = {
+        name: source.cells(name) for name in table.value_labels if name in source.frame and name != recoded
+    }
+    findings += missing_codes(parser, [labeled.matrix, sample.matrix], cells, scan.n_rows > len(sample))
+    if len(weightless):
+        findings.append(fact("zero_weights", rows=len(weightless), column=roles.weights))
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
         shards += [MemoryShard(schema.rows(*batch)) for batch in reading.in_memory]
@@ -95,13 +120,14 @@ def load_study(
         roles=roles,
         arms=arms,
         schema=schema,
-        labeled=schema.rows(labeled, np.flatnonzero(is_labeled)),
+        labeled=schema.rows(labeled, source.places[is_labeled]),
         unlabeled=Unlabeled(
             scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample, sample_position), shards
         ),
         n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
-        notes=_reading_notes(table, second, roles),
+        notes=_reading_notes([table, sheet, second], second, roles),
         findings=findings + reading.findings,
+        outcome_values=source.outcome_values,
     )
     return study if roles.labeling is None or scan.n_rows else _standing_for_everyone(study)
 
@@ -114,20 +140,8 @@ def _standing_for_everyone(study: Study) -> Study:
     return replace(study, labeled=weighted, findings=[*study.findings, finding])
 
 
-def _read_whole(table: Table, roles: Roles) -> pd.DataFrame:
-    names = list(
-        dict.fromkeys(
-            [*(entry.name for entry in design_fields(roles)), *(roles.covariates or []), *roles.surrogates]
-        )
-    )
-    frames = [frame for part in table.parts for frame in part.batches(names, 2**30)]
-    if not frames:
-        raise InputError(f"There are no rows in {table.name}, so no labeled rows. Give a table with data.")
-    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
-
-
 def _check_labeled_rows(
-    parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, frame: pd.DataFrame, table: Table
+    parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, source: MainTable
 ) -> None:
     outcome = parser.fields[0].name
     if not is_labeled.any():
@@ -145,14 +159,16 @@ def _check_labeled_rows(
         values = matrix[:, index]
         invalid = is_labeled & (~(values > 0) if entry.role == "labeling" else np.isnan(values))
         if invalid.any():
-            raise Cells(frame[entry.name], table, table.name).refuse(
+            raise source.cells(entry.name).refuse(
                 int(invalid.argmax()),
                 f"a labeled row with no {entry.role} value ({invalid.sum()} such rows). "
                 "Fill them in, or remove those rows.",
             )
 
 
-def _find_arms(parser: Parser, labeled: np.ndarray, control: Hashable) -> tuple[list[Hashable], np.ndarray]:
+def _find_arms(
+    parser: Parser, labeled: np.ndarray, control: Hashable, source: MainTable
+) -> tuple[list[Hashable], np.ndarray, list[Finding]]:
     if not parser.index("treatment"):
         if control is not None:
             raise InputError("control was given without a treatment. Name the treatment column as well.")
@@ -160,20 +176,23 @@ def _find_arms(parser: Parser, labeled: np.ndarray, control: Hashable) -> tuple[
             raise InputError(
                 f"Too few labeled rows: {len(labeled)}. Label at least {FEWEST_LABELS_PER_ARM} rows."
             )
-        return [None], np.zeros(1, dtype=np.int64)
+        return [None], np.zeros(1, dtype=np.int64), []
     (index,) = parser.index("treatment")
     entry = parser.fields[index]
     entry.closed = True
-    arms = order_arms(entry.levels, control, entry.name)
+    arms, guesses = order_arms(entry.levels, control, source.frame[entry.name])
     counts = np.bincount(labeled[:, index].astype(int), minlength=len(arms))
     if counts.min() < FEWEST_LABELS_PER_ARM:
         per_arm = dict(zip(entry.levels, counts.tolist(), strict=True))
+        measured = len(arms) > _MOST_DOSES and all(isinstance(arm, int | float) for arm in arms)
         raise InputError(
             f"Too few labeled rows in arm {entry.levels[counts.argmin()]!r} of {entry.name!r}: {counts.min()}, "
             f"where {FEWEST_LABELS_PER_ARM} are needed (per arm: {per_arm}). "
             "Label more rows, correct a misspelled value, or merge arms."
+            + f" {GROUP_IT.format(entry.name)}"
+            * measured
         )
-    return arms, np.array([arms.index(level) for level in entry.levels])
+    return arms, np.array([arms.index(level) for level in entry.levels]), guesses
 
 
 def _fold_of_code(parser: Parser, labeled: np.ndarray) -> np.ndarray:
@@ -184,9 +203,9 @@ def _fold_of_code(parser: Parser, labeled: np.ndarray) -> np.ndarray:
     return folds
 
 
-def _reading_notes(table: Table, second: Table | None, roles: Roles) -> list[str]:
+def _reading_notes(tables: Sequence[Table | None], second: Table | None, roles: Roles) -> list[str]:
     notes = []
-    for source in [table] if second is None else [table, second]:
+    for source in filter(None, tables):
         notes += source.notes
         blank_rows = sum(getattr(part, "blank_rows", 0) for part in source.parts)
         if blank_rows:

@@ -55,9 +55,8 @@ class FileShard:
             )
         n_rows = total = 0
         size = _CHUNK_CELLS // self.schema.width
-        for batch in self.schema.parser.unlabeled_batches(self.table, self.part):
-            numbers = n_rows + np.arange(len(batch))
-            n_rows, total = n_rows + len(batch), add_checksum(total, batch.matrix)
+        for batch, numbers, n_read in self.schema.parser.unlabeled_batches(self.table, self.part):
+            n_rows, total = n_read, add_checksum(total, batch.matrix)
             if len(self.skipped):
                 kept = ~np.isin(numbers, self.skipped)
                 batch, numbers = batch[kept], numbers[kept]

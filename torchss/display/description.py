@@ -5,9 +5,11 @@ from dataclasses import asdict
 
 import numpy as np
 
-from torchss.data.arms import CONTROL_WORDS, arm_key
+from torchss.data.arms import arm_key
+from torchss.data.control import CONTROL_WORDS
 from torchss.data.forms import Form
 from torchss.data.study import Study
+from torchss.display.sentences import fact_sentences
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 
@@ -17,7 +19,8 @@ _MOST_NAMES = 100
 def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
     """Everything needed to repeat a fit."""
     control = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
-    given = {"data": None, "unlabeled": None} | asdict(study.roles) | control | asdict(settings)
+    event = {"event": study.outcome_values[1]} if study.outcome_values else {}
+    given = {"data": None, "unlabeled": None} | asdict(study.roles) | event | control | asdict(settings)
     del given["propensities"]  # propensity_model names them
     if study.roles.treatment is None and settings.labeling != "estimate":
         del given["propensity_model"]
@@ -31,6 +34,9 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
         counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
         arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
         lines.append(f"Treatment {roles.treatment}: the control is {study.arms[0]}; labeled rows are {arms}.")
+    lines += _event_lines(study)
+    if settings.labels is not None:
+        lines.append(f"Labels: from {settings.labels}, matched by {roles.key}.")
     read = {entry.name for entry in study.schema.parser.fields if entry.role in ("covariate", "raw")}
     names = [name for name in roles.covariates or () if name in read]
     lines.append(f"Covariates ({len(names)}): {_listed(names) or 'none'}.")
@@ -56,7 +62,16 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
 def reading_choices(study: Study) -> list[str]:
     """What was decided on the user's behalf, for output that has no summary."""
     unusual_control = study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS
-    return [f"The control is {study.arms[0]}."] * unusual_control + _encoding_lines(study) + study.notes
+    control = [f"The control is {study.arms[0]}."] * unusual_control
+    facts = fact_sentences(study.findings)
+    return [*control, *_event_lines(study), *_encoding_lines(study), *study.notes, *facts]
+
+
+def _event_lines(study: Study) -> list[str]:
+    if study.outcome_values is None:
+        return []
+    other, event = study.outcome_values
+    return [f"Outcome {study.roles.outcome}: the event is {event}, which counts as 1, and {other} as 0."]
 
 
 def _encoding_lines(study: Study) -> list[str]:

@@ -90,7 +90,8 @@ class RiskRatio(Mean):
         if len(columns.outcomes) == 2 and 0 not in columns.outcomes:
             low, high = columns.outcomes
             raise InputError(
-                f"RiskRatio needs an event coded as 0 and 1, and this outcome is {low:g} or {high:g}. Recode it. For "
+                f"RiskRatio needs an event coded as 0 and 1, and this outcome is {low:g} or {high:g}. Say which "
+                f"is the event, as in fit(..., event={high:g}) (--event {high:g}). For "
                 "the ratio of the means of these very values, use Contrast(Mean(), torch.div)."
             )
         return super().equation(columns)

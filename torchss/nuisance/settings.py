@@ -17,3 +17,4 @@ class Settings:
     accelerator: str
     trainer: str | None
     versions: str
+    labels: str | None = None

@@ -46,8 +46,9 @@ def make_plan(
     chance = draw_chances(importance, so_far, is_open, n)
     overall = (so_far + (1 - so_far) * chance).clip(max=1)
 
-    # Rows that the fit removed as copies keep their place. No fit reads their chance, so it is the mean.
-    size = len(position) + _n_copies(study)
+    # Rows that the fit removed as copies or for a weight of zero keep their place. No fit reads
+    # their chance, so it is the mean.
+    size = len(position) + _n_copies(study) + len(study.schema.weightless)
     chosen, labeling = np.zeros(size, dtype=bool), np.full(size, overall.mean())
     order = np.flatnonzero(is_open)[np.argsort(position[is_open])]  # the same draw, streamed or not
     chosen[position[order[systematic_sample(chance[order], n, random)]]] = True

@@ -25,6 +25,7 @@ def upgrade(root: dict[str, Any]) -> None:
         for record in each_record([root, covariates], kind):
             record.fields |= defaults
     study["roles"].fields["surrogates"] = []
+    _add_readings(root)
     study["findings"] = [
         Record("finding", {"code": "recorded", "values": {"text": text}, "warns": True})
         for text in study.pop("warnings")
@@ -44,6 +45,20 @@ def upgrade(root: dict[str, Any]) -> None:
         fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
         fit["labeling_model"] = None  # it was not kept
         fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
+
+
+def _add_readings(root: dict[str, Any]) -> None:
+    """Version 1 took categories as they were written, and had no labels table, event or rows of weight zero."""
+    study = root["study"].fields
+    study["outcome_values"] = root["settings"].fields["labels"] = None
+    study["arm_codes"] = [None] * len(study["arms"])
+    study["roles"].fields |= {"exclude": [], "key": None}
+    for record in each_record(root, "schema"):
+        record.fields["weightless"] = np.empty(0, dtype=np.int64)
+    for record in each_record(root, "field"):
+        record.fields["spelling"] = None
+    for record in each_record(root, "rows"):
+        record.fields["serial"] = record.fields["position"]
 
 
 def _add_schema(root: dict[str, Any], covariates: list[Record]) -> None:

@@ -14,5 +14,25 @@ TEMPLATES = {
     "twice. Remove the labeled rows from the unlabeled ones to silence this.",
     "labeled_rows_recur": "At least {rows:,} labeled rows seem to recur among the unlabeled rows, more than chance "
     "explains. They count twice, so intervals are too short. Remove the labeled rows from the unlabeled ones.",
+    "control_guessed": "The control of {column!r} was taken to be {control}, which is a guess, and the wrong one "
+    "reverses the effect. Name it: control={control} or control={other} (--control).",
+    "missing_code": "Column {column!r} has {code}{meaning} on {bound}{rows:,} rows, which looks like a code for a "
+    "missing value but was read as a real one. If it is a code, say so: torchss.File(path, missing=[{code}]), or "
+    "--missing {code}. In a DataFrame, replace it with NaN.",
+    "notes_left_out": "Column {column!r} looks like free text, such as notes, and was left out of the covariates. "
+    "Name it in exclude (--exclude) to silence this, or in categorical to adjust for it.",
+    "case_merged": "In {column!r}, {n:,} spellings that differ from another only in letter case were merged with it, "
+    "such as {variant!r} with {shown!r}.",
+    "case_kept": "In {column!r}, the short codes {spellings} are all common, so letter case was taken to matter and "
+    "they were kept apart. If they mean the same, write them alike. If not, listing the column in categorical "
+    "confirms it.",
+    "zero_weights": "{rows:,} rows have a weight of zero in {column!r}, and were left out.",
+    "labels_repeated": "{rows:,} rows of {table} repeat a key without a different outcome, and were merged: {keys}.",
+    "labels_blank": "{rows:,} rows of {table} have a blank outcome, so they give no label: {keys}.",
+    "labels_blank_unmatched": "{rows:,} rows of {table} have a blank outcome and match no row of the data: {keys}.",
+    "reviews_skipped": "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Their chances "
+    "assume that they were labeled, so skipping them can bias the estimate. Fill them in.",
+    "column_from_labels": "{column!r} is in both the data and {table}. The data's was read only for labeled rows "
+    "that have none there.",
     "chances_as_weights": "There are no unlabeled rows, so each row is weighted by 1 / {column}.",
 }

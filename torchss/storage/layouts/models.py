@@ -54,7 +54,8 @@ LAYOUTS = [
     by_fields(
         "settings",
         Settings,
-        "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions",
+        "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions"
+        " labels",
     ),
     by_fields(
         "cross_fit",

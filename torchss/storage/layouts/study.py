@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
 from torchss.data.forms import Form
 from torchss.data.inputs import Inputs
@@ -9,6 +10,7 @@ from torchss.data.parser import Field, Parser
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
+from torchss.data.spelling import Spelling
 from torchss.data.study import Study
 from torchss.data.unlabeled import FileShard, MemoryShard, Unlabeled
 from torchss.errors import Finding
@@ -35,21 +37,42 @@ def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
     return _TABLE.read(value_labels={name: dict(pairs) for name, pairs in value_labels.items()}, **stored)
 
 
+_STUDY = by_fields(
+    "study", Study, "roles arms schema labeled unlabeled n_clusters notes findings outcome_values"
+)
+
+
+def _write_study(study: Study) -> dict[str, Any]:
+    """A value label is stored as plain text, so its code is kept beside it."""
+    codes = [arm.code if isinstance(arm, CodedLabel) else None for arm in study.arms]
+    return _STUDY.write(study) | {"arm_codes": codes}
+
+
+def _read_study(arms: list[Any], arm_codes: list[float | None], **stored: Any) -> Study:
+    pairs = zip(arms, arm_codes, strict=True)
+    return _STUDY.read(
+        arms=[arm if code is None else coded_label(arm, code) for arm, code in pairs], **stored
+    )
+
+
 LAYOUTS = [
-    by_fields("study", Study, "roles arms schema labeled unlabeled n_clusters notes findings"),
+    Layout("study", Study, _write_study, _read_study),
     by_fields(
         "roles",
         Roles,
-        "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates",
+        "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates exclude key",
     ),
     by_fields("finding", Finding, "code values warns"),
-    by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code"),
+    by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code weightless"),
     by_fields("parser", Parser, "fields"),
-    by_fields("field", Field, "name role kind in_unlabeled codes levels closed form key"),
+    by_fields("field", Field, "name role kind in_unlabeled codes levels closed form key spelling"),
+    by_fields("spelling", Spelling, "labels ignores_case shown variants"),
     by_fields("form", Form, "shape dtype content cell_bytes"),
     by_fields("covariate", Covariate, "name levels n_missing fill start shape"),
     by_fields(
-        "rows", Rows, "x s y arm weight cluster known_propensity known_labeling given_fold position raw"
+        "rows",
+        Rows,
+        "x s y arm weight cluster known_propensity known_labeling given_fold position serial raw",
     ),
     by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),

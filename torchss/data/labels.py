@@ -1,0 +1,132 @@
+"""Outcomes that are kept in a table of their own, such as a chart review's sheet."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchss.data.arms import arm_key
+from torchss.data.keys import examples, loose, match_keys, written_keys
+from torchss.data.outcomes import Outcomes, in_common_terms, read_outcomes
+from torchss.data.parser import Field
+from torchss.data.places import read_columns
+from torchss.data.roles import Roles
+from torchss.errors import Finding, InputError, doubt, fact
+from torchss.io.cells import Cells, label
+from torchss.io.table import Table
+
+_REVIEW = "review"  # the column in which `torchss choose` marks the rows to label
+
+
+class Labels:
+    """A labels table, with each of its rows matched to a row of the data."""
+
+    def __init__(self, table: Table, roles: Roles, data_keys: Cells, second: Table | None) -> None:
+        self._table, self._roles, self._n_rows = table, roles, len(data_keys.values)
+        wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, _REVIEW)
+        self._frame = read_columns(table, [found for name in wanted if name and (found := table.find(name))])
+        self._keys = written_keys(self._cells(roles.key))
+        self._outcomes = read_outcomes(self._cells(roles.outcome))
+        self._rows = match_keys(self._cells(roles.key), data_keys)
+        self._filled = self._outcomes.values.notna().to_numpy()
+        self._refuse_unmatched(data_keys, second)
+        self.findings = self._findings()
+
+    def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
+        """For the rows at these places in the data, along with any outcomes that the data hold."""
+        values = self._spread(self._outcomes.values.to_numpy(), "outcome")[places]
+        if given is None:
+            return Outcomes(pd.Series(values), self._outcomes.names)
+        theirs, ours = in_common_terms(given, Outcomes(pd.Series(values), self._outcomes.names))
+        both = np.flatnonzero(pd.notna(theirs) & pd.notna(ours))
+        if clashes := [row for row in both if not _same(theirs[row], ours[row])]:
+            row, key = clashes[0], self._keys[int((self._rows == places[clashes[0]]).argmax())]
+            raise InputError(
+                f"The outcome {self._roles.outcome!r} is in both the data and {self._table.name}, and they conflict "
+                f"on {len(clashes):,} rows: the key {key!r} has {theirs[row]!r} in the data and {ours[row]!r} in "
+                "the labels. Correct one of them, or remove the column from the data."
+            )
+        merged = np.where(pd.notna(theirs), theirs, ours)
+        return Outcomes(pd.Series(merged), self._outcomes.names | given.names)
+
+    def design_column(self, entry: Field) -> np.ndarray | None:
+        """The chances or folds of all the data's rows, if this table has them."""
+        if entry.role not in ("labeling", "folds") or not self._table.find(entry.name):
+            return None
+        cells = self._cells(entry.name)
+        if entry.role == "labeling":
+            return self._spread(entry.read(cells), entry.role).astype(float)
+        codes, values = cells.distinct()
+        folds = np.array([value if value is None else label(value) for value in values], dtype=object)
+        return self._spread(folds[codes], "fold")
+
+    def _cells(self, name: str | None) -> Cells:
+        return Cells(self._frame[self._table.require(name, "labels")], self._table, self._table.name)
+
+    def _spread(self, values: np.ndarray, what: str) -> np.ndarray:
+        result = np.full(self._n_rows, np.nan, dtype=object)
+        first: dict[int, int] = {}
+        items = values.tolist()
+        for index in np.flatnonzero(pd.notna(values) & (self._rows >= 0)).tolist():
+            earlier = first.setdefault(self._rows[index], index)
+            if not _same(items[earlier], items[index]):
+                raise InputError(
+                    f"The key {self._keys[index]!r} is repeated in {self._table.name} with different {what} values: "
+                    f"{items[earlier]!r} in data row {earlier + 1:,} and {items[index]!r} in data row "
+                    f"{index + 1:,}. Keep one of them."
+                )
+            result[self._rows[index]] = items[earlier]
+        return result
+
+    def _where(self, chosen: np.ndarray) -> list[str]:
+        return [self._keys[index] for index in np.flatnonzero(chosen)]
+
+    def _refuse_unmatched(self, data_keys: Cells, second: Table | None) -> None:
+        lost = self._filled & (self._rows < 0)
+        if (blank := lost & np.array([not key for key in self._keys])).any():
+            raise self._cells(self._roles.key).refuse(
+                int(blank.argmax()), "a label with no key. Fill in the key, or remove the row."
+            )
+        if not (keys := self._where(lost)):
+            return
+        usual = examples(written_keys(data_keys)[:3])
+        advice = f"The data's keys look like {usual}. Correct the keys, or remove those labels."
+        if second is not None and (name := second.find(self._roles.key)):
+            wanted, there = set(map(loose, keys)), set()
+            for part in second.parts:
+                for frame in part.batches([name], 2**16):
+                    there |= wanted & set(map(loose, written_keys(Cells(frame[name], second, part.name))))
+            if moved := [key for key in keys if loose(key) in there]:
+                advice = (
+                    f"{len(moved):,} of them match rows of the unlabeled table ({examples(moved)}), whose rows "
+                    "cannot take labels. Move those rows into the data."
+                )
+        raise InputError(
+            f"{len(keys):,} labels in {self._table.name} match no row of {data_keys.part} by the key "
+            f"{self._roles.key!r}: {examples(keys)}. {advice}"
+        )
+
+    def _findings(self) -> list[Finding]:
+        findings, name, matched = [], self._table.name, self._rows >= 0
+
+        def say(make: Callable[..., Finding], chosen: np.ndarray) -> None:
+            if keys := self._where(chosen):
+                findings.append(make().with_values(table=name, rows=len(keys), keys=examples(keys)))
+
+        blank = ~self._filled & ~np.isin(self._rows, self._rows[self._filled])
+        say(lambda: fact("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
+        say(lambda: fact("labels_blank"), blank & matched)
+        say(lambda: fact("labels_blank_unmatched"), ~matched)
+        if self._table.find(_REVIEW) not in (None, self._table.find(self._roles.outcome)):
+            codes, marks = self._cells(_REVIEW).distinct()
+            asked = np.array([arm_key(mark) in ("1", "y") for mark in marks])[codes]
+            say(lambda: doubt("reviews_skipped"), asked & blank)
+        return findings
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, str) or isinstance(second, str):
+        return bool(first == second)
+    return math.isclose(first, second, rel_tol=1e-7)  # single precision, or a spreadsheet's 15 digits
