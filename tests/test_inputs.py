@@ -51,8 +51,11 @@ def test_learners_by_name(data, clean):
     assert_same(
         torchss.fit(data, "y", "t", propensity_model="linear", outcome_model="linear").estimate(ATE), clean
     )
-    column = linear_fit(data.assign(forest=0.5), propensity_model="forest")
-    assert_same(column.estimate(ATE), linear_fit(data, propensity_model=0.5).estimate(ATE))
+    chance = torchss.datasets.simulate(300, 600, seed=0)
+    assert (
+        "known ('forest')"
+        in linear_fit(chance.data.assign(forest=chance.propensity), propensity_model="forest").summary()
+    )
 
 
 def test_a_review_sheet_in_words_gives_the_clean_result_and_is_saved(data, tmp_path):
@@ -241,7 +244,10 @@ REFUSALS = [
     (lambda d: {"data": put(d, "x1", np.inf, 500)}, "'x1'.*inf in data row 501, an infinite"),
     (lambda d: {"data": put(d, "y", "<0.5")}, "'y'.*'<0.5' in data row 5"),
     (lambda d: {"data": put(d, "x2", "12 kg")}, "'x2'.*'12 kg'.*categorical"),
-    (lambda d: {"data": d.assign(x2=[f"{i % 70} kg" for i in d.index])}, "'x2'.*'0 kg'"),
+    (
+        lambda d: {"data": d.assign(x2=[f"{i % 70} {'kg' if i % 2 else 'lb'}" for i in d.index])},
+        "'x2'.*(kg|lb)",
+    ),
     (lambda d: {"data": d.assign(x2=[f"1,{i % 70:03}" for i in d.index])}, "'1,000'.*reads two ways"),
     (lambda d: {"unlabeled": d.drop(columns="x2")}, "'x2' is not in the unlabeled data"),
     (lambda d: {"unlabeled": d.assign(t=7)}, "7 in data row 1, which is none of the labeled rows' arms"),
@@ -250,7 +256,7 @@ REFUSALS = [
         "1,000 category levels",
     ),
     (lambda d: {"data": d.join(pd.DataFrame(np.zeros((900, 5000))))}, "limit of 5,000 columns"),
-    (lambda d: {"data": d.to_numpy()}, "DataFrame or a path"),
+    (lambda d: {"data": 42}, "DataFrame.*path"),
     (lambda d: {"data": "absent.csv"}, "no file"),
     (lambda d: {"control": 5}, "control=5"),
     (lambda d: {"n_folds": 1}, "n_folds"),

@@ -18,7 +18,8 @@ from torchss.diagnostics.raw import unread_columns
 from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source, open_table
-from torchss.learners.choice import as_learner, column_or_learner, knowing_covariates
+from torchss.io.table import Table, suggest
+from torchss.learners.choice import LEARNERS, as_learner, knowing_covariates
 from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
 from torchss.nuisance.known import KnownPropensity, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
@@ -120,7 +121,8 @@ def fit(
 
         check_options(runtime)
     table = open_table(data, "the data")
-    propensity_model = column_or_learner(propensity_model, table)
+    propensity_model = _by_name(propensity_model, "propensity_model", table)
+    outcome_model = _by_name(outcome_model, "outcome_model")
     known = known_propensities(propensity_model)
     outcome_learner = as_learner(outcome_model, "outcome_model")
     classifier = as_learner(propensity_model if known is None else None, "propensity_model")
@@ -182,6 +184,18 @@ def fit(
     result = Fit(Contents(study, fits, settings, runtime))
     emit(result.warnings)
     return result
+
+
+def _by_name(model: Any, argument: str, table: Table | None = None) -> Any:
+    """A string is a column of the table if there is one, and otherwise a learner's name."""
+    if not isinstance(model, str) or (table is not None and table.find(model)):
+        return model
+    if (name := model.strip().casefold().replace("_", "-")) in LEARNERS:
+        return LEARNERS[name]
+    nowhere, columns = ("", []) if table is None else (f"is not in {table.name}, and ", table.columns)
+    raise InputError(
+        f"{argument}={model!r} {nowhere}is not a learner's name. {suggest(model, [*LEARNERS, *columns])}"
+    )
 
 
 @cache

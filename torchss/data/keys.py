@@ -9,9 +9,15 @@ import numpy as np
 import pandas as pd
 
 from torchss.io.cells import Cells, label
+from torchss.io.table import Table
 
 _WHOLE = re.compile(r"\+?0*(\d+?)(?:[.,]0*)?")
 _MOST_SHOWN = 5
+
+
+def key_cells(values: pd.Series, part: str) -> Cells:
+    """Apart from their table's reading options: a key of 999 is no code for a missing value."""
+    return Cells(values, Table(part, [], []), part)
 
 
 def written_keys(cells: Cells) -> list[str]:

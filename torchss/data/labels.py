@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import arm_key
-from torchss.data.keys import examples, loose, match_keys, written_keys
+from torchss.data.keys import examples, key_cells, loose, match_keys, written_keys
 from torchss.data.outcomes import Outcomes, in_common_terms, read_outcomes
 from torchss.data.parser import Field
 from torchss.data.places import read_columns
@@ -27,9 +27,10 @@ class Labels:
         self._table, self._roles, self._n_rows = table, roles, len(data_keys.values)
         wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, _REVIEW)
         self._frame = read_columns(table, [found for name in wanted if name and (found := table.find(name))])
-        self._keys = written_keys(self._cells(roles.key))
+        self._key_cells = key_cells(self._frame[table.require(roles.key, "key")], table.name)
+        self._keys = written_keys(self._key_cells)
         self._outcomes = read_outcomes(self._cells(roles.outcome))
-        self._rows = match_keys(self._cells(roles.key), data_keys)
+        self._rows = match_keys(self._key_cells, data_keys)
         self._filled = self._outcomes.values.notna().to_numpy()
         self._refuse_unmatched(data_keys, second)
         self.findings = self._findings()
@@ -86,7 +87,7 @@ class Labels:
     def _refuse_unmatched(self, data_keys: Cells, second: Table | None) -> None:
         lost = self._filled & (self._rows < 0)
         if (blank := lost & np.array([not key for key in self._keys])).any():
-            raise self._cells(self._roles.key).refuse(
+            raise self._key_cells.refuse(
                 int(blank.argmax()), "a label with no key. Fill in the key, or remove the row."
             )
         if not (keys := self._where(lost)):
@@ -97,7 +98,7 @@ class Labels:
             wanted, there = set(map(loose, keys)), set()
             for part in second.parts:
                 for frame in part.batches([name], 2**16):
-                    there |= wanted & set(map(loose, written_keys(Cells(frame[name], second, part.name))))
+                    there |= wanted & set(map(loose, written_keys(key_cells(frame[name], part.name))))
             if moved := [key for key in keys if loose(key) in there]:
                 advice = (
                     f"{len(moved):,} of them match rows of the unlabeled table ({examples(moved)}), whose rows "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.fields import design_fields
+from torchss.data.keys import key_cells
 from torchss.data.labels import Labels
 from torchss.data.outcomes import code_event, read_outcomes
 from torchss.data.places import PlacedCells, read_columns, weighted_rows
@@ -22,6 +23,9 @@ class MainTable:
     frame: pd.DataFrame
     places: np.ndarray  # of the frame's rows in the table
     n_rows: int  # of the table
+    outcome: (
+        np.ndarray
+    )  # kept apart from the frame, whose cells are read by the file's units and missing codes
     outcome_values: list[Hashable] | None
     findings: list[Finding]
 
@@ -44,7 +48,7 @@ def read_main(
         given = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
     frame, findings = frame.copy(deep=False), []
     if sheet is not None:
-        labels = Labels(sheet, roles, Cells(whole[roles.key], table, table.name), second)
+        labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
         given, findings = labels.outcomes(given, places), labels.findings
         for entry in design:
             if (column := labels.design_column(entry)) is None:
@@ -58,5 +62,5 @@ def read_main(
                 findings.append(fact("column_from_labels", column=entry.name, table=sheet.name))
             frame[entry.name] = column
     assert given is not None  # the roles found the outcome in one table or the other
-    frame[roles.outcome], outcome_values = code_event(given, event, roles.outcome)
-    return MainTable(table, frame, places, len(whole), outcome_values, findings)
+    outcome, outcome_values = code_event(given, event, roles.outcome)
+    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings)

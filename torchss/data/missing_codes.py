@@ -57,7 +57,8 @@ def _numbers(entry: Field, column: np.ndarray) -> np.ndarray:
 
 def _far_codes(values: np.ndarray, labels: Mapping[str, str], side: int) -> list[float]:
     """The outermost values at one end, if they are written like codes and stand apart from all the rest."""
-    rest, peeled, found = side * values, [], []
+    peeled: list[float] = []
+    rest, found = side * values, []
     while len(peeled) < _MOST_CODES and len(rest):
         end = float(rest.max())
         text = label(float(f"{side * end:.7g}"))  # as it was before a file stored it in single precision

@@ -38,8 +38,8 @@ def read_outcomes(cells: Cells) -> Outcomes:
         return Outcomes(pd.Series(words, dtype=object).take(codes), {})
     names = value_labels(cells)
     if not names and np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
-        words = [str(value) for value in cells.distinct()[1]]
-        names = {label(TRUTH[word.casefold()]): word for word in words if word.casefold() in TRUTH}
+        texts = [str(value) for value in cells.distinct()[1]]
+        names = {label(TRUTH[text.casefold()]): text for text in texts if text.casefold() in TRUTH}
     return Outcomes(pd.Series(numbers), names)
 
 

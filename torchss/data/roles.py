@@ -34,7 +34,7 @@ class Roles:
             raise InputError(
                 "labels needs key (--key): the column, in both tables, that says which row each label belongs to."
             )
-        singles = {}
+        singles: dict[str, str] = {}
         for role in ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key"):
             name = getattr(self, role)
             if not isinstance(name, Hashable):

@@ -83,9 +83,10 @@ def load_study(
     predictors, findings = predictor_fields(source.cells, roles, raw, by_default)
     parser = Parser(design_fields(roles) + predictors)
     findings += source.findings + settle_spellings(parser.fields, source.cells, roles)
-    names = dict(enumerate(entry.name for entry in parser.fields))
+    names = {index: entry.name for index, entry in enumerate(parser.fields) if entry.role != "outcome"}
     main = parser.parse(source.frame, names, table, table.name, places=source.places)
-    is_labeled = ~np.isnan(main.matrix[:, 0])
+    main.matrix[:, 0] = source.outcome
+    is_labeled = ~np.isnan(source.outcome)
     _check_labeled_rows(parser, main.matrix, is_labeled, source)
     arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
 

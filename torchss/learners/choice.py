@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from torchss.errors import InputError
-from torchss.io.table import Table, suggest
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelSmoother
 from torchss.learners.linear import Linear
@@ -29,31 +28,9 @@ LEARNERS = {
 }
 
 
-def column_or_learner(model: Any, table: Table) -> Any:
-    """As a propensity, a string is a column of the data if there is one, and otherwise a learner's name."""
-    if not isinstance(model, str) or table.find(model):
-        return model
-    if (name := _plain_name(model)) in LEARNERS:
-        return LEARNERS[name]
-    raise InputError(
-        f"The propensity column {model!r} is not in {table.name}, and no learner has that name "
-        f"({', '.join(LEARNERS)}). {suggest(model, [*table.columns, *LEARNERS])}"
-    )
-
-
-def _plain_name(name: str) -> str:
-    return name.strip().casefold().replace("_", "-")
-
-
 def as_learner(model: Any, argument: str) -> StackedLearner:
     if model is None:
         return Networks()
-    if isinstance(model, str):
-        if _plain_name(model) not in LEARNERS:
-            raise InputError(
-                f"{argument}={model!r} is not a learner's name. {suggest(model, list(LEARNERS))}"
-            )
-        model = LEARNERS[_plain_name(model)]
     if isinstance(model, Learner):
         return as_stacked(model)
     if isinstance(model, type):
