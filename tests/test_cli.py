@@ -30,8 +30,10 @@ def test_json_equals_the_library_and_is_all_the_output(data, capsys):
     assert main(["estimate", "labeled.csv", *LINEAR, *flags.split()]) == 0
     out, err = capsys.readouterr()
     expected = linear_fit(data, seed=3).estimate(torchss.QTE([0.25, 0.5])).to_frame().reset_index()
-    rows = [pytest.approx(row) for row in expected.to_dict("records")]
-    assert json.loads(out) == {"n_labeled": 300, "n_unlabeled": 600, "results": rows}
+    rows = [pytest.approx(row | {"estimand": "qte"}) for row in expected.to_dict("records")]
+    printed = json.loads(out)
+    assert (printed["n_labeled"], printed["n_unlabeled"], printed["results"]) == (300, 600, rows)
+    assert (printed["control"], printed["arms"], printed["warnings"]) == (0, [0, 1], [])
     assert err == ""
 
 
@@ -125,4 +127,7 @@ def test_every_estimand_has_flags(flags, estimand, data, capsys):
     expected = (
         linear_fit(data).estimate(estimand).to_frame(simultaneous=True).reset_index().to_dict("records")
     )
-    assert json.loads(capsys.readouterr().out)["results"] == [pytest.approx(row) for row in expected]
+    rows = json.loads(capsys.readouterr().out)["results"]
+    assert [{key: row[key] for key in expected[0]} for row in rows] == [
+        pytest.approx(row) for row in expected
+    ]

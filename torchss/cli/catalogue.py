@@ -1,68 +1,95 @@
-"""From the names and import paths of the command line to estimands and learners."""
+"""From the names and import paths of the command line to estimands and learners.
 
+The names are checked without torch, which is imported only when something is built.
+"""
+
+import difflib
 import pkgutil
 import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torchss
 from torchss.cli.options import Options
-from torchss.errors import InputError, TorchssError, require_choice
-from torchss.estimands.base import Estimand
-from torchss.learners import Forest, KernelSmoother, Linear, Networks
+from torchss.errors import InputError, TorchssError
 
-LEARNERS = {
-    "networks": Networks(),
-    "linear": Linear(),
-    "quadratic": Linear(degree=2),
-    "lasso": Linear(penalty="l1"),
-    "forest": Forest(),
-    "kernel": KernelSmoother(),
-    "kernel-sir": KernelSmoother("sir"),
-}
-
-ESTIMANDS: dict[str, Callable[[Options], Estimand]] = {
-    "ate": lambda options: torchss.ATE(),
-    "att": lambda options: torchss.ATT(),
-    "mean": lambda options: torchss.Mean(),
-    "qte": lambda options: torchss.QTE(options.quantiles),
-    "quantile": lambda options: torchss.Quantile(options.quantiles),
-    "cdf": lambda options: torchss.CDF(_needed(options, "points")),
-    "cvar": lambda options: torchss.CVaR(options.quantiles, options.tail),
-    "subgroups": lambda options: torchss.Subgroups(_needed(options, "by"), options.cuts),
-    "linear-regression": lambda options: torchss.LinearRegression(_needed(options, "columns")),
-    "logistic-regression": lambda options: torchss.LogisticRegression(_needed(options, "columns")),
-    "quantile-regression": lambda options: torchss.QuantileRegression(
-        _needed(options, "columns"), options.quantiles
-    ),
-    "risk-ratio": lambda options: torchss.RiskRatio(),
-    "odds-ratio": lambda options: torchss.OddsRatio(),
-    "custom": lambda options: torchss.ZEstimand(
-        _imported(_needed(options, "psi")), _needed(options, "init"), options.names, options.columns
-    ),
-}
-
-_USED_BY = {
-    "points": ["cdf"],
-    "tail": ["cvar"],
-    "by": ["subgroups"],
-    "cuts": ["subgroups"],
-    "columns": ["linear-regression", "logistic-regression", "quantile-regression", "custom"],
+LEARNERS: dict[str, Callable[[], Any]] = {
+    "networks": lambda: None,
+    "linear": lambda: torchss.learners.Linear(),
+    "quadratic": lambda: torchss.learners.Linear(degree=2),
+    "lasso": lambda: torchss.learners.Linear(penalty="l1"),
+    "forest": lambda: torchss.learners.Forest(),
+    "kernel": lambda: torchss.learners.KernelSmoother(),
+    "kernel-sir": lambda: torchss.learners.KernelSmoother("sir"),
 }
 
 
-def build_estimands(options: Options) -> list[Estimand]:
-    names = [name.lower().replace("_", "-") for name in options.estimand or [_default_estimand(options)]]
-    for name in names:
-        require_choice("--estimand", name, tuple(ESTIMANDS))
-    for option, users in _USED_BY.items():
-        if getattr(options, option) != getattr(Options(), option) and not set(users) & set(names):
+@dataclass(frozen=True)
+class Recipe:
+    """An estimand's public class, and the options that are its arguments, in order."""
+
+    name: str
+    takes: tuple[str, ...] = ()
+    needs: tuple[str, ...] = ()  # those without which it cannot be built
+
+
+ESTIMANDS = {
+    "ate": Recipe("ATE"),
+    "att": Recipe("ATT"),
+    "mean": Recipe("Mean"),
+    "qte": Recipe("QTE", ("quantiles",)),
+    "quantile": Recipe("Quantile", ("quantiles",)),
+    "cdf": Recipe("CDF", ("points",), ("points",)),
+    "cvar": Recipe("CVaR", ("quantiles", "tail")),
+    "subgroups": Recipe("Subgroups", ("by", "cuts"), ("by",)),
+    "linear-regression": Recipe("LinearRegression", ("columns",), ("columns",)),
+    "logistic-regression": Recipe("LogisticRegression", ("columns",), ("columns",)),
+    "quantile-regression": Recipe("QuantileRegression", ("columns", "quantiles"), ("columns",)),
+    "risk-ratio": Recipe("RiskRatio"),
+    "odds-ratio": Recipe("OddsRatio"),
+    "custom": Recipe("ZEstimand", ("psi", "init", "names", "columns"), ("psi", "init")),
+}
+
+# A config may keep these while a flag asks for an estimand that ignores them.
+_MAY_GO_UNUSED = ("quantiles", "psi", "init", "names")
+
+
+def listed_name(option: str, word: object, names: Collection[str]) -> str:
+    name = str(word).lower().replace("_", "-")
+    if name not in names:
+        hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, list(names), 1))
+        raise InputError(f"{option} must be one of {', '.join(map(repr, names))}, not {word!r}.{hint}")
+    return name
+
+
+def estimand_names(options: Options) -> list[str]:
+    """The estimands asked for, once their options are known to suit them."""
+    words = options.estimand or [_default_estimand(options)]
+    names = [listed_name("--estimand", word, ESTIMANDS) for word in words]
+    for option in dict.fromkeys(option for recipe in ESTIMANDS.values() for option in recipe.takes):
+        users = [name for name, recipe in ESTIMANDS.items() if option in recipe.takes]
+        is_given = getattr(options, option) != getattr(Options(), option)
+        if is_given and option not in _MAY_GO_UNUSED and not set(users) & set(names):
             raise InputError(
                 f"--{option} applies only to --estimand {' or '.join(users)}. Add one, or drop it."
             )
-    estimands = [ESTIMANDS[name](options) for name in names]
+    for name in names:
+        for option in ESTIMANDS[name].needs:
+            if getattr(options, option) is None:
+                raise InputError(f"The estimand {name} needs --{option}. See torchss estimate --help.")
+    return names
+
+
+def build_estimands(options: Options) -> list[Any]:
+    estimands = []
+    for recipe in (ESTIMANDS[name] for name in estimand_names(options)):
+        values = [
+            _imported(options.psi or "") if key == "psi" else getattr(options, key) for key in recipe.takes
+        ]
+        estimands.append(getattr(torchss, recipe.name)(*values))
     if options.contrast is not None:
         return [torchss.Contrast(estimand, _imported(options.contrast)) for estimand in estimands]
     return estimands
@@ -74,15 +101,11 @@ def _default_estimand(options: Options) -> str:
     return "qte" if options.quantiles != Options().quantiles else "ate"
 
 
-def build_model(choice: Any, argument: str) -> Any:
+def build_model(choice: Any) -> Any:
     """A learner, or for a propensity also a known number, column or mapping."""
     if isinstance(choice, dict) and "class_path" in choice:
         return instantiate(choice)
-    if argument == "outcome_model":
-        require_choice("--outcome-model", choice, tuple(LEARNERS))
-    if choice == "networks":
-        return None
-    return LEARNERS.get(choice, choice) if isinstance(choice, str) else choice
+    return LEARNERS[choice]() if isinstance(choice, str) and choice in LEARNERS else choice
 
 
 def instantiate(value: Any) -> Any:
@@ -102,12 +125,6 @@ def instantiate(value: Any) -> Any:
         return _imported(value["class_path"])(**arguments)
     except TypeError as error:
         raise InputError(f"Cannot build {value['class_path']} from its init_args: {error}") from None
-
-
-def _needed(options: Options, name: str) -> Any:
-    if getattr(options, name) is None:
-        raise InputError(f"This estimand needs --{name}. See torchss estimate --help.")
-    return getattr(options, name)
 
 
 def _imported(path: str) -> Any:

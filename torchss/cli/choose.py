@@ -1,8 +1,7 @@
 """torchss choose: write the rows to review next, and say what to expect of them."""
 
-import json
 import math
-import sys
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,38 +10,27 @@ import pandas as pd
 
 import torchss
 from torchss.api.fitted import contents_of
-from torchss.cli.catalogue import build_estimands, build_model
-from torchss.cli.commands import check_outputs, obtain_fit
+from torchss.api.result import unwrap
+from torchss.cli.catalogue import build_estimands, estimand_names
+from torchss.cli.checks import data_file, named_roles
+from torchss.cli.commands import obtain_fit, tell, write_sheet
 from torchss.cli.keys import read_column, read_keys, refuse_repeats
-from torchss.cli.options import ChooseOptions, Use
-from torchss.data.roles import Roles
+from torchss.cli.options import ChooseOptions
+from torchss.display import export
 from torchss.display.text import wrap
-from torchss.errors import InputError, require_integer
+from torchss.errors import InputError
 from torchss.io.cells import Cells
-from torchss.io.file import File
 from torchss.io.readers import open_table
-from torchss.io.spreadsheet import check_spreadsheet, write_spreadsheet
 from torchss.io.table import Table, fold_name
-from torchss.nuisance.known import known_propensities
 
 _ROW, _REVIEW, _LABELING = "row", "review", "labeling"
 
 
 def choose(options: ChooseOptions) -> str:
-    if options.n is None or options.output is None:
-        raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
-    require_integer("--n", options.n, 1)
+    assert options.n is not None and options.output is not None
     estimands = build_estimands(options)
-    if len(estimands) > 1:
-        raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
-    check_spreadsheet(options.output)
-    check_outputs(options, options.output)
-    if options.key is not None and options.file is None:
-        raise InputError(
-            "--key is read from the data, which a saved fit does not hold. Give the data file too."
-        )
     paths = [path for path in (options.file, options.unlabeled) if path and options.key is not None]
-    tables = [open_table(File(path, **options.given(Use.READER)), path) for path in paths]
+    tables = [open_table(data_file(path, options), path) for path in paths]
     keys = None if options.key is None else read_keys(tables, options.key)
 
     fit = obtain_fit(_for_fitting(options, tables))
@@ -53,12 +41,7 @@ def choose(options: ChooseOptions) -> str:
     (result,) = fit.estimate(estimands)
     if options.report is not None:
         fit.report(options.report, result, level=options.level, simultaneous=options.simultaneous)
-    if marked := write_spreadsheet(options.output, sheet):
-        print(
-            f"torchss: note: {marked:,} cells would run as formulas, and were given a leading apostrophe. "
-            "Remove it before merging, or write .xlsx, which keeps them as they are.",
-            file=sys.stderr,
-        )
+    write_sheet(options.output, sheet)
     widths = pd.DataFrame(plan.attrs).rename(columns={"names": "name"})
     if options.level != 0.95:
         widths["width"] = np.ptp(result.conf_int(options.level), axis=1)
@@ -67,33 +50,27 @@ def choose(options: ChooseOptions) -> str:
             widths[["expected_width", "random_width"]] *= scale[:, None]
     if not options.json:
         return _text(options, fit, widths, list(sheet.columns), result.warnings)
-    for message in result.warnings:
-        print(f"torchss: warning: {message}", file=sys.stderr)
-    rows = widths.astype(object).where(widths.notna(), None).to_dict("records")
-    sizes = {"n_labeled": fit.n_labeled, "n_unlabeled": fit.n_unlabeled, "n_chosen": options.n}
-    return json.dumps(sizes | {"output": options.output, "results": rows})
+    tell("warning", result.warnings)
+    answers = export.Answers([(estimand_names(options)[0], unwrap(result)[0])], options.level, False)
+    rows = widths.assign(estimand=estimand_names(options)[0]).to_dict("records")
+    chosen = {"n_chosen": options.n, "output": options.output, "results": rows}
+    return export.as_json(answers.heading(contents_of(fit).study) | chosen)
 
 
 def _for_fitting(options: ChooseOptions, tables: list[Table]) -> ChooseOptions:
     """A loaded fit leaves the files to the keys and the seed to the draw. A key is no default covariate."""
     if options.load is not None:
         streamed = options.unlabeled if options.key is None else None
-        return replace(options, file=None, seed=0, unlabeled=streamed)
-    if options.key is None or options.covariates is not None or options.outcome is None:
+        return replace(options, file=None, key=None, seed=0, unlabeled=streamed)
+    if options.key is None or options.labels is not None:
         return options
-    known = known_propensities(build_model(options.propensity_model, "propensity_model")) or {}
-    roles = Roles(
-        options.outcome,
-        options.treatment,
-        cluster=options.cluster,
-        weights=options.weights,
-        labeling=None if options.labeling in ("random", "estimate") else options.labeling,
-        folds=options.folds,
-        surrogates=options.surrogates or (),
-        propensities=[source for source in known.values() if isinstance(source, str)],
-    ).resolve(tables[0])
-    key = tables[0].find(options.key)
-    return replace(options, covariates=[name for name in roles.covariates or () if name != key])
+    if options.covariates is not None:
+        return replace(options, key=None)
+    left_out = {tables[0].find(name) for name in (options.key, *(options.exclude or ()))}
+    covariates = [
+        name for name in named_roles(options).resolve(tables[0]).covariates or () if name not in left_out
+    ]
+    return replace(options, key=None, exclude=None, covariates=covariates)
 
 
 def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int) -> None:
@@ -158,17 +135,27 @@ def _text(
         if options.key
         else f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
     )
-    apart = f" Keep {key!r} out of the covariates, by listing them with --covariates." if options.key else ""
+    apart = f" Keep {key!r} out of the covariates, with --exclude." if options.key else ""
     written = (
         f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, then the {fit.n_labeled:,} that have a "
         f"label{', then all others' if options.all_rows else ''}."
     )
-    steps = (
-        f"Next, fill in {outcome!r} on every row where {review!r} is yes: skipping some would bias the estimate. "
-        f"Merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss estimate "
-        f"with --labeling {labeling}, without which the estimate is wrong.{apart}"
-    )
+    fill = f"Next, fill in {outcome!r} on every row where {review!r} is yes: skipping some would bias the estimate."
+    if options.key and options.file and not options.unlabeled:  # --labels is matched to the main file's rows
+        flags = ["--labels", options.output or "", "--key", key, "--labeling", labeling]
+        then = "Then run this, with the options of this fit for the dots. Without --labeling the estimate is wrong."
+        steps = [
+            *wrap([f"{fill} {then}"]),
+            "",
+            f"  torchss estimate {shlex.quote(options.file)} ... {shlex.join(flags)}",
+        ]
+    else:
+        merge = (
+            f"Merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss "
+            f"estimate with --labeling {labeling}, without which the estimate is wrong.{apart}"
+        )
+        steps = wrap([f"{fill} {merge}"])
     heading = f"Width of the {100 * options.level:g}% interval, as forecast from the present labels:"
     return "\n".join(
-        [*wrap([written]), "", heading, shown.to_string(), "", *wrap([steps]), *wrap(doubts, "Warning: ")]
+        [*wrap([written]), "", heading, shown.to_string(), "", *steps, *wrap(doubts, "Warning: ")]
     )

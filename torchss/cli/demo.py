@@ -4,10 +4,11 @@ import pandas as pd
 
 import torchss
 from torchss.api.result import unwrap
+from torchss.cli.options import BaseOptions
 from torchss.display.text import rounded, surrogate_lines, wrap
 
 
-def demo() -> str:
+def demo(options: BaseOptions) -> str:
     data = torchss.datasets.earnings()
     fit = torchss.fit(data, outcome="labinc", treatment="morekids", surrogates=["weeks", "hours"])
     result = fit.estimate(torchss.ATE())

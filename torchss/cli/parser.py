@@ -1,63 +1,184 @@
-"""Flags and YAML files, generated from the options' signature."""
+"""Flags, YAML files and the help, generated from the options. Of two values for one option, the later wins."""
 
+import argparse
+import difflib
+import os
 import sys
-from argparse import SUPPRESS, ArgumentError
-from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any, get_args, get_origin
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import Field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
 
-from jsonargparse import ArgumentParser
+import yaml
 
 from torchss import __version__
-from torchss.cli.options import ChooseOptions, Options
+from torchss.cli.catalogue import ESTIMANDS, LEARNERS
+from torchss.cli.options import GROUPS, BaseOptions
+from torchss.cli.subcommands import COMMANDS
+from torchss.cli.values import as_mapping, as_yaml, config_entries, flag, from_node, from_words, kinds
 from torchss.errors import InputError
 
-_OPTIONS: dict[str, type[Options]] = {"estimate": Options, "choose": ChooseOptions}
+_VALUE = "\0"  # no argument can hold it. It keeps argparse from taking a value such as -x for a flag.
+_FORMAT = partial(argparse.RawDescriptionHelpFormatter, max_help_position=30)
+Entries = dict[str, Field[Any]]
 
 
-def parse(arguments: Sequence[str] | None) -> tuple[str, Options]:
-    parser = ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message.replace(_VALUE, '')}. See {self.prog} --help.")
+
+
+class _InOrder(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        namespace.given.append((self.dest, values))
+
+
+def parse(arguments: Sequence[str] | None) -> tuple[str, BaseOptions]:
+    name, *words = list(sys.argv[1:] if arguments is None else arguments) or [""]
+    if name not in COMMANDS:
+        _without_command(name)
+    kind = COMMANDS[name].options
+    entries = {entry.name: entry for entry in fields(kind) if entry.metadata}
+    parser = _parser(name, entries)
+    parsed = parser.parse_args(_prepared(words, parser, entries), argparse.Namespace(given=[]))
+    values: dict[str, Any] = {}
+    for key, value in parsed.given:
+        if key == "config":
+            _read_config(value, entries, values)
+        elif "." in key:
+            _set_inside(values, key, as_yaml(value))
+        else:
+            values[key] = True if entries[key].type is bool else from_words(entries[key], value)
+    if getattr(parsed, "FILE", None):
+        values["file"] = parsed.FILE
+    options = kind(**values)
+    if (style := getattr(parsed, "print_config", None)) is not None:
+        shown = {key: getattr(options, key) for key in entries}
+        hidden = (
+            vars(kind()) if "skip_default" in style else dict.fromkeys(shown) if "skip_null" in style else {}
+        )
+        shown = {key: value for key, value in shown.items() if key not in hidden or value != hidden[key]}
+        print(yaml.safe_dump(shown, sort_keys=False), end="")
+        parser.exit()
+    return name, options
+
+
+def _without_command(word: str) -> NoReturn:
+    listed = "".join(f"\n  {name:<12}{command.summary}" for name, command in COMMANDS.items())
+    parser = _Parser(
         prog="torchss",
-        description="Semi-supervised causal inference.",
-        version=__version__,
-        exit_on_error=False,
+        usage="torchss COMMAND [options]",
+        description=f"Semi-supervised causal inference.\n\ncommands:{listed}",
+        epilog="torchss COMMAND --help gives a command's options, with examples.",
+        formatter_class=_FORMAT,
     )
-    commands = parser.add_subcommands(dest="command")
-    commands.add_subcommand("estimate", _parser(Options), help="Estimate an effect from a file.")
-    commands.add_subcommand("choose", _parser(ChooseOptions), help="Choose the rows to label next.")
-    commands.add_subcommand(
-        "demo", ArgumentParser(exit_on_error=False), help="Run an example on 401(k) data."
-    )
-    try:
-        parsed = parser.parse_args(arguments)
-    except (ArgumentError, TypeError) as error:
-        words = sys.argv[1:] if arguments is None else arguments
-        command = next((word for word in words[:1] if word in _OPTIONS), "estimate")
-        raise InputError(f"{' '.join(str(error).split())}. See torchss {command} --help.") from None
-    if parsed.command not in _OPTIONS:
-        return parsed.command, Options()
-    kind, given = _OPTIONS[parsed.command], parsed[parsed.command]
-    values = {entry.name: given[entry.name] for entry in fields(kind)}
-    return parsed.command, kind(**values | {"file": given.FILE or values["file"]})
+    parser.add_argument("--version", action="version", version=f"torchss {__version__}")
+    parser.parse_known_args([word])
+    unknown = f"There is no command {word!r}.{_nearest(word, COMMANDS)} " if word else ""
+    parser.error(f"{unknown}Start with one of {', '.join(COMMANDS)}")
 
 
-def _parser(options: type[Options]) -> ArgumentParser:
-    helps, defaults = {entry.name: entry.metadata["help"] for entry in fields(options)}, options()
-    parser = ArgumentParser(description=options.__doc__, exit_on_error=False)
-    parser.add_argument("FILE", nargs="?", help=helps["file"])
-    parser.add_argument("--config", action="config", help="A YAML file with these options as keys, and file.")
-    for entry in fields(options):
-        listed = next(
-            (kind for kind in (entry.type, *get_args(entry.type)) if get_origin(kind) is list), None
-        )
-        settings: dict[str, Any] = {"type": entry.type, "metavar": entry.name.upper()}
-        if entry.type is bool:
-            settings = {"action": "store_true"}
-        elif listed is not None:
-            settings |= {"type": get_args(listed)[0], "nargs": "+"}
-        flags = dict.fromkeys([f"--{entry.name.replace('_', '-')}", f"--{entry.name}"])
-        text = SUPPRESS if entry.name == "file" else helps[entry.name]
-        parser.add_argument(
-            *flags, dest=entry.name, default=getattr(defaults, entry.name), help=text, **settings
-        )
+def _parser(name: str, entries: Entries) -> _Parser:
+    command, names = COMMANDS[name], {"estimands": ", ".join(ESTIMANDS), "learners": ", ".join(LEARNERS)}
+    examples = "".join(f"\n  torchss {name} {example}" for example in command.examples)
+    parser = _Parser(
+        prog=f"torchss {name}",
+        usage=f"torchss {name}{' [FILE]' * ('file' in entries)} [options]",
+        description=textwrap.fill(command.summary, 78) + f"\n\nexamples:{examples}" * bool(examples),
+        formatter_class=_FORMAT,
+    )
+    if not entries:
+        return parser
+    add = partial(parser.add_argument, type=_unmarked)
+    add("--config", action=_InOrder, metavar="FILE", help="A YAML file with these options as keys, and file.")
+    add(
+        "--print-config",
+        nargs="?",
+        const="",
+        metavar="skip_null",
+        help="Print the options as YAML, and stop.",
+    )
+    groups = {title: parser.add_argument_group(title) for title in GROUPS}
+    for key, entry in entries.items():
+        group, default = groups[entry.metadata["group"]], getattr(command.options(), key)
+        text = entry.metadata["help"].format(**names)
+        if default is not None and entry.type is not bool:
+            text += f" By default {' '.join(map(str, default)) if isinstance(default, list) else default}."
+        if key == "file":
+            group.add_argument("FILE", nargs="?", type=_unmarked, help=text)
+            text = argparse.SUPPRESS
+        count: Any = 0 if entry.type is bool else "+" if list in kinds(entry) else None
+        settings = {"nargs": count, "metavar": entry.metadata["value"] or None, "help": text}
+        group.add_argument(flag(key), dest=key, action=_InOrder, type=_unmarked, **settings)
     return parser
+
+
+def _unmarked(word: str) -> str:
+    return word.removeprefix(_VALUE)
+
+
+def _prepared(words: list[str], parser: _Parser, entries: Entries) -> list[str]:
+    """The words with flags in one spelling and values marked. A flag such as --trainer.precision is added."""
+    known = ["--help", "--config", "--print-config", *map(flag, entries)]
+    prepared: list[str] = []
+    for position, word in enumerate(words):
+        typed, equals, value = word.partition("=")
+        if word == "--":
+            return prepared + [_VALUE + rest for rest in words[position + 1 :]]
+        if not word.startswith("--") or " " in typed:
+            prepared.append(word if word == "-h" else _VALUE + word)
+            continue
+        head, dot, inner = typed[2:].partition(".")
+        spelled, key = flag(head) + dot + inner, head.replace("-", "_")
+        if dot and key in entries and dict in kinds(entries[key]):
+            if spelled not in known:
+                known.append(spelled)
+                parser.add_argument(
+                    spelled, dest=f"{key}.{inner}", action=_InOrder, type=_unmarked, help=argparse.SUPPRESS
+                )
+        elif not any(name.startswith(spelled) for name in known):
+            near = _nearest(spelled[2:], [name[2:] for name in known], "--")
+            raise InputError(f"There is no option {typed}.{near} See {parser.prog} --help.")
+        prepared.append(spelled + equals + (_VALUE + value if value == "--" else value))
+    return prepared
+
+
+def _nearest(word: str, names: Iterable[str], prefix: str = "") -> str:
+    return "".join(
+        f" Did you mean {prefix}{name}?" for name in difflib.get_close_matches(word.lower(), list(names), 1)
+    )
+
+
+def _read_config(source: str, entries: Entries, values: dict[str, Any]) -> None:
+    """The source is a file, or the YAML itself."""
+    text, path = source, Path(source).expanduser()
+    if source == "-":
+        text = sys.stdin.read()
+    elif os.path.exists(path):  # noqa: PTH110  # Path.exists raises on YAML too long for a name
+        try:
+            text = path.read_text(encoding="utf-8-sig")
+        except UnicodeError:
+            raise InputError(f"{source} is not UTF-8 text. Save it as that.") from None
+        values.setdefault("config", []).append(str(path))
+    elif as_mapping(source) is None:
+        raise InputError(f"There is no file {source}. Check the path after --config.")
+    for written, node in config_entries(text, source):
+        head, dot, inner = written.partition(".")
+        key = head.replace("-", "_").lower()
+        if key not in entries or (dot and dict not in kinds(entries[key])):
+            raise InputError(f"{source} has the key {written!r}, which is no option.{_nearest(key, entries)}")
+        if dot:
+            _set_inside(values, f"{key}.{inner}", as_yaml(node))
+        else:
+            values[key] = from_node(entries[key], node)
+
+
+def _set_inside(values: dict[str, Any], path: str, value: Any) -> None:
+    *parents, last = path.split(".")
+    for key in parents:
+        present = as_mapping(values[key]) if isinstance(values.get(key), str) else values.get(key)
+        values[key] = present if isinstance(present, dict) else {}
+        values = values[key]
+    values[last] = value

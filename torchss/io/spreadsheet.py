@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator
 from numbers import Integral
@@ -27,13 +28,14 @@ def check_spreadsheet(path: str | PathLike[str]) -> Path:
     return check_writable(path)
 
 
-def write_spreadsheet(path: str | PathLike[str], frame: pd.DataFrame) -> int:
+def write_spreadsheet(path: str | PathLike[str], frame: pd.DataFrame, **others: pd.DataFrame) -> int:
     """Write the columns, whole or not at all, and return how many cells were given a leading apostrophe.
 
     CSV has no types, so there that is the only way to keep text such as ``=A1`` from being run as a formula.
+    The other tables that have rows become further worksheets of a workbook. A CSV file holds the first alone.
     """
     check_spreadsheet(path)
-    content, marked = _csv(frame) if Path(path).suffix.lower() == ".csv" else (_workbook(frame), 0)
+    content, marked = _csv(frame) if Path(path).suffix.lower() == ".csv" else (_workbook(frame, others), 0)
     write_atomically(path, content)
     return marked
 
@@ -55,18 +57,28 @@ def _csv(frame: pd.DataFrame) -> tuple[bytes, int]:
     return content.encode("ascii" if content.isascii() else "utf-8-sig"), marked  # Excel needs the mark
 
 
-def _workbook(frame: pd.DataFrame) -> bytes:
+def _workbook(frame: pd.DataFrame, others: dict[str, pd.DataFrame]) -> bytes:
     from openpyxl import Workbook
+
+    book, content = Workbook(), io.BytesIO()
+    _fill(book.active, frame)
+    for title, other in others.items():
+        if len(other):
+            _fill(book.create_sheet(title), other)
+    book.save(content)
+    return content.getvalue()
+
+
+def _fill(sheet: Any, frame: pd.DataFrame) -> None:
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.utils import get_column_letter
 
     if len(frame) >= _MOST_SHEET_ROWS:
         raise InputError(f"A worksheet cannot hold {len(frame):,} rows. Write a .csv file.")
-    book, content = Workbook(), io.BytesIO()
-    sheet = book.active
     for row_number, row in enumerate(_rows(frame), 1):
         for column, value in enumerate(row, 1):
-            if isinstance(value, Integral) and len(str(value)) > _MOST_DIGITS:
+            too_long = isinstance(value, Integral) and len(str(value)) > _MOST_DIGITS
+            if too_long or (isinstance(value, float) and math.isinf(value)):  # Excel has no such number
                 value = str(value)
             if isinstance(value, str):
                 if ILLEGAL_CHARACTERS_RE.search(value) or len(value) > _MOST_CELL_CHARACTERS:
@@ -80,5 +92,3 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     for column, name in enumerate(frame.columns, 1):
         sheet.column_dimensions[get_column_letter(column)].width = max(len(str(name)) + 2, _NARROWEST_COLUMN)
     sheet.freeze_panes = "A2"
-    book.save(content)
-    return content.getvalue()

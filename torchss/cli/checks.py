@@ -1,0 +1,202 @@
+"""What can be refused from the options and the files' column names, before the wait for torch."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from torchss.cli.catalogue import LEARNERS, estimand_names, listed_name
+from torchss.cli.options import ChooseOptions, Options, Use
+from torchss.cli.values import as_mapping, as_number, flag
+from torchss.data.arms import arm_key
+from torchss.data.roles import Roles
+from torchss.errors import InputError, require_integer
+from torchss.io.file import File
+from torchss.io.readers import open_table
+from torchss.io.spreadsheet import check_spreadsheet
+from torchss.io.table import Table, suggest
+from torchss.runtime.files import check_writable
+
+_OPENED_BY_THE_HEAD = {".csv", ".tsv", ".txt", ".parquet", ".pq"}
+_MOST_BYTES_READ_TWICE = 500_000  # of other formats, which open whole: about a second for a workbook
+_ROWS_FOR_ARMS = 10_000
+
+
+def data_file(path: str, options: Options) -> File:
+    reading = options.given(Use.READER)
+    if "missing" in reading:
+        reading["missing"] = [as_number(word) for word in reading["missing"]]
+    return File(path, **reading)
+
+
+def named_roles(options: Options) -> Roles:
+    known: Any = options.propensity_model
+    if isinstance(known, dict):
+        sources = [] if "class_path" in known else list(known.values())
+    else:
+        sources = [] if known in LEARNERS else [known]
+    return Roles(
+        options.outcome or "",
+        options.treatment,
+        options.covariates,
+        categorical=options.categorical or (),
+        cluster=options.cluster,
+        weights=options.weights,
+        labeling=None if options.labeling in ("random", "estimate") else options.labeling,
+        folds=options.folds,
+        surrogates=options.surrogates or (),
+        propensities=[source for source in sources if isinstance(source, str)],
+    )
+
+
+def check_choice(options: ChooseOptions) -> ChooseOptions:
+    if options.n is None or options.output is None:
+        raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
+    require_integer("--n", options.n, 1)
+    if len(estimand_names(options)) > 1:
+        raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
+    if options.key is not None and options.file is None:
+        raise InputError(
+            "--key is read from the data, which a saved fit does not hold. Give the data file too."
+        )
+    return options
+
+
+def check_study(options: Options) -> Options:
+    """Returns the options with the models settled, since only the columns tell what a propensity's text is."""
+    estimand_names(options)
+    if not 0 < options.level < 1:
+        raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
+    inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
+    _check_outputs(options, [*inputs, *options.config])
+    for path in inputs:
+        if not Path(path).expanduser().exists():
+            raise InputError(f"There is no file or folder {path}. Check the path; URLs are not read.")
+    if options.load is not None:
+        for_the_draw = {"file", "key", "seed"} if isinstance(options, ChooseOptions) else set()
+        for name in ["file"] * (options.file is not None) + list(options.given(Use.FIT)):
+            if name not in for_the_draw:
+                raise InputError(
+                    f"A loaded fit cannot take another {name}. Drop that option, or fit again without --load."
+                )
+        return options
+    if options.file is None or options.outcome is None:
+        raise InputError(
+            "Give a data file and --outcome, or a --config that does. See torchss estimate --help."
+        )
+    if options.labels is not None and options.key is None:
+        raise InputError("--labels needs --key, the column that names each row in both files.")
+    if isinstance(model := options.outcome_model, str):
+        options = replace(
+            options, outcome_model=as_mapping(model) or listed_name("--outcome-model", model, LEARNERS)
+        )
+    table = _all_columns(options)
+    options = replace(options, propensity_model=_propensity(options.propensity_model, table))
+    if table is not None:
+        _check_columns(options, table)
+        options = replace(options, control=_control(options, table))
+    return options
+
+
+def _check_outputs(options: Options, inputs: list[str]) -> None:
+    if options.output is not None:
+        check_spreadsheet(options.output)
+    taken = [Path(path).expanduser().resolve() for path in inputs]
+    for path in filter(None, (options.report, options.save, options.output)):
+        target = check_writable(path)
+        # Comparing the files themselves also covers a disk that ignores letter case.
+        if target in taken or any(
+            target.exists() and other.exists() and target.samefile(other) for other in taken
+        ):
+            raise InputError(
+                f"Writing {path} would overwrite another file of this command. Choose another name."
+            )
+        taken.append(target)
+
+
+def _peek(path: str | None, options: Options) -> Table | None:
+    """The table, unless opening it now would mean reading a large file twice. The fit then does the checks."""
+    if path is None:
+        return None
+    place = Path(path).expanduser()
+    by_the_head = place.is_dir() or not _OPENED_BY_THE_HEAD.isdisjoint(map(str.lower, place.suffixes))
+    if by_the_head or (place.is_file() and place.stat().st_size <= _MOST_BYTES_READ_TWICE):
+        return open_table(data_file(path, options), path)
+    return None
+
+
+def _all_columns(options: Options) -> Table | None:
+    """The columns of the data, with those that the labels' file supplies."""
+    table, labels = _peek(options.file, options), _peek(options.labels, options)
+    for each in (table, labels):
+        if each is not None and options.key is not None:
+            each.require(options.key, "key")
+    if table is None or options.labels is None:
+        return table
+    roles = named_roles(options)
+    supplied = [name for name in (roles.outcome, roles.labeling, roles.folds) if name is not None]
+    if labels is not None:
+        labels.require(roles.outcome, "outcome")
+        both = Table(
+            f"{labels.name} or {table.name}", list(dict.fromkeys(labels.columns + table.columns)), []
+        )
+        for role in ("labeling", "folds"):
+            if (name := getattr(roles, role)) is not None and not (labels.find(name) or table.find(name)):
+                both.require(name, role)
+    added = [name for name in dict.fromkeys(supplied) if table.find(name) is None]
+    return Table(table.name, table.columns + added, table.parts)
+
+
+def _propensity(choice: Any, table: Table | None) -> Any:
+    """Text is a learner's name, else a probability, else a column, else a mapping in YAML."""
+    if not isinstance(choice, str) or choice in LEARNERS:
+        return choice
+    with suppress(ValueError):
+        if 0 < float(choice) < 1:
+            return float(choice)
+    if table is not None and table.find(choice) is not None:
+        return choice
+    if (mapping := as_mapping(choice)) is not None or table is None:
+        return mapping or choice
+    if (name := choice.lower().replace("_", "-")) in LEARNERS:
+        return name
+    raise InputError(
+        f"{flag('propensity_model')} takes a learner, a number strictly between 0 and 1, or a column, and "
+        f"{choice!r} is not in {table.name}. {suggest(choice, [*LEARNERS, *table.columns])}"
+    )
+
+
+def _control(options: Options, table: Table) -> str | None:
+    """As typed, unless it is a number that the file spells otherwise, as 0.50 is for 0.5."""
+    typed = options.control
+    try:
+        plain = arm_key(float(typed or ""))
+    except ValueError:
+        return typed
+    if plain == arm_key(typed) or options.treatment is None:
+        return typed
+    column = table.require(options.treatment, "treatment")
+    heads = (frame for part in table.parts for frame in islice(part.batches([column], _ROWS_FOR_ARMS), 1))
+    for frame in heads:
+        arms = set(map(arm_key, frame[column].dropna().unique()))
+        if arms & {arm_key(typed), plain}:
+            return typed if arm_key(typed) in arms else plain
+    return typed
+
+
+def _check_columns(options: Options, table: Table) -> None:
+    excluded = {table.require(name, "excluded") for name in options.exclude or ()}
+    roles = replace(named_roles(options), covariates=options.covariates or ()).resolve(table)
+    if (second := _peek(options.unlabeled, options)) is not None:
+        for name in roles.covariates or ():
+            second.require(name, "covariate")
+    others = excluded | {roles.outcome, roles.treatment, *roles.surrogates}
+    names = list(roles.covariates or [name for name in table.columns if name not in others])
+    covariates = Table(f"the covariates of {table.name}", names, [])
+    for option, wanted in (("by", [options.by] if options.by else []), ("columns", options.columns or [])):
+        for name in wanted:
+            # A part of a covariate, such as region=north or lab[0], exists only once its cells are read.
+            if not any(re.match(rf"{re.escape(column)}\W", name, re.IGNORECASE) for column in names):
+                covariates.require(name, flag(option))

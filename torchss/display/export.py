@@ -1,0 +1,92 @@
+"""Results for programs and spreadsheets: plain values at full precision, and warnings with their codes."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchss.data.study import Study
+from torchss.display.sentences import sentence, warning_sentences
+from torchss.results.estimates import Estimates
+
+_RATIOS = {"ratio": "estimate", "ratio_ci_lower": "ci_lower", "ratio_ci_upper": "ci_upper"}
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Answers:
+    results: Sequence[tuple[str, Estimates]]  # each under the name that it was asked for by
+    level: float
+    simultaneous: bool
+
+    def heading(self, study: Study) -> Row:
+        arms = [] if study.roles.treatment is None else list(study.arms)
+        return {
+            "n_labeled": len(study.labeled),
+            "n_unlabeled": study.unlabeled.n_rows,
+            "outcome": study.roles.outcome,
+            "treatment": study.roles.treatment,
+            "control": arms[0] if arms else None,
+            "arms": arms,
+            "level": self.level,
+            "warnings": self.warnings(),
+        }
+
+    def warnings(self) -> list[dict[str, str]]:
+        findings = (finding for _, result in self.results for finding in result.findings if finding.warns)
+        distinct = dict.fromkeys((finding.code, sentence(finding)) for finding in findings)
+        return [{"code": code, "message": message} for code, message in distinct]
+
+    def rows(self) -> list[Row]:
+        return [row for estimand, result in self.results for row in self._rows(estimand, result)]
+
+    def arm_rows(self) -> list[Row]:
+        """Without p-values, since zero is no hypothesis about one arm."""
+        return [
+            {"arm": level} | {key: value for key, value in row.items() if key != "p_value"}
+            for estimand, result in self.results
+            for level, arm in result.arms.items()
+            for row in self._rows(estimand, arm)
+        ]
+
+    def table(self) -> pd.DataFrame:
+        """Each row says what it is about and carries its warnings, so that it can be copied out alone."""
+        rows, context = [], {}
+        for estimand, result in self.results:
+            context = {
+                "level": self.level,
+                "simultaneous": self.simultaneous,
+                "outcome": result.subject.outcome,
+                "treatment": result.subject.treatment,
+                "control": result.subject.arms[0],
+                "warnings": " ".join(warning_sentences(result.findings)) or None,
+            }
+            rows += [row | context for row in self._rows(estimand, result)]
+        frame = pd.DataFrame(rows)
+        return frame[[*frame.columns.drop(list(context)), *context]]
+
+    def _rows(self, estimand: str, result: Estimates) -> Iterable[Row]:
+        frame = result.frame(self.level, self.simultaneous).reset_index()
+        frame.insert(0, "estimand", estimand)
+        if result.subject.log_scale:
+            with np.errstate(over="ignore"):
+                frame = frame.assign(**{name: np.exp(frame[source]) for name, source in _RATIOS.items()})
+        return frame.to_dict("records")
+
+
+def as_json(value: Row) -> str:
+    """JSON has no NaN or infinity, so they are null. It is ASCII, so no console changes it."""
+    return json.dumps(_plain(value), allow_nan=False, default=str)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
