@@ -63,3 +63,8 @@ def test_choose_prints_the_next_command(data, capsys):
     assert (
         "torchss estimate a.csv ... --labels next.csv --key id --labeling labeling" in capsys.readouterr().out
     )
+
+    sheet = pd.read_csv("next.csv")
+    sheet.assign(y=sheet.y.fillna(0.5)).to_csv("next.csv", index=False)
+    assert main(f"{LINEAR} --labels next.csv --key id --labeling labeling --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["n_labeled"] == 320

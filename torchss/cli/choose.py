@@ -12,7 +12,7 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
-from torchss.cli.checks import data_file, named_roles
+from torchss.cli.checks import data_file
 from torchss.cli.commands import obtain_fit, tell, write_sheet
 from torchss.cli.keys import read_column, read_keys, refuse_repeats
 from torchss.cli.options import ChooseOptions
@@ -33,7 +33,7 @@ def choose(options: ChooseOptions) -> str:
     tables = [open_table(data_file(path, options), path) for path in paths]
     keys = None if options.key is None else read_keys(tables, options.key)
 
-    fit = obtain_fit(_for_fitting(options, tables))
+    fit = obtain_fit(_for_fitting(options))
     plan = fit.choose_labels(options.n, estimands[0], options.seed)
     if keys is not None and options.load is not None:
         _refuse_other_data(fit, tables[0], len(keys), len(plan))
@@ -57,20 +57,12 @@ def choose(options: ChooseOptions) -> str:
     return export.as_json(answers.heading(contents_of(fit).study) | chosen)
 
 
-def _for_fitting(options: ChooseOptions, tables: list[Table]) -> ChooseOptions:
-    """A loaded fit leaves the files to the keys and the seed to the draw. A key is no default covariate."""
-    if options.load is not None:
-        streamed = options.unlabeled if options.key is None else None
-        return replace(options, file=None, key=None, seed=0, unlabeled=streamed)
-    if options.key is None or options.labels is not None:
+def _for_fitting(options: ChooseOptions) -> ChooseOptions:
+    """A loaded fit leaves the files to the keys and the seed to the draw."""
+    if options.load is None:
         return options
-    if options.covariates is not None:
-        return replace(options, key=None)
-    left_out = {tables[0].find(name) for name in (options.key, *(options.exclude or ()))}
-    covariates = [
-        name for name in named_roles(options).resolve(tables[0]).covariates or () if name not in left_out
-    ]
-    return replace(options, key=None, exclude=None, covariates=covariates)
+    streamed = options.unlabeled if options.key is None else None
+    return replace(options, file=None, key=None, seed=0, unlabeled=streamed)
 
 
 def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int) -> None:
@@ -135,7 +127,7 @@ def _text(
         if options.key
         else f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
     )
-    apart = f" Keep {key!r} out of the covariates, with --exclude." if options.key else ""
+    apart = f" Keep {key!r} out of the covariates, with --key." if options.key else ""
     written = (
         f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, then the {fit.n_labeled:,} that have a "
         f"label{', then all others' if options.all_rows else ''}."

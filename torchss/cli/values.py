@@ -50,7 +50,7 @@ def from_words(entry: Field[Any], words: str | list[str]) -> Any:
 def from_node(entry: Field[Any], node: yaml.Node) -> Any:
     allowed = kinds(entry)
     if node.tag == _NULL:
-        return entry.default_factory()  # type: ignore[misc]
+        return entry.default_factory()  # type: ignore[operator]
     if isinstance(node, yaml.ScalarNode):
         return from_words(entry, [node.value] if list in allowed else node.value)
     if isinstance(node, yaml.MappingNode) and dict in allowed:
