@@ -77,6 +77,15 @@ def test_rows_of_weight_zero_change_nothing_and_keep_their_place(data):
     np.testing.assert_array_equal(whole.chosen[data.w > 0], kept.chosen)
 
 
+def test_a_labelled_arm_answers_to_its_code_after_saving(data, clean, tmp_path):
+    labels = {"t": {1: "Warfarin", 2: "Apixaban"}}
+    data.assign(t=data.t + 1).to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    linear_fit(tmp_path / "a.dta").save(tmp_path / "fit")
+    result = torchss.load(tmp_path / "fit").estimate(ATE)
+    assert list(result.arms) == ["Warfarin", "Apixaban"]
+    assert_same(result.arms[2], clean.arms[1])
+
+
 def test_control_can_be_chosen(data):
     options = {"data": data.assign(t=data.t.map({0: "A", 1: "B"}), fold=data.index % 5), "folds": "fold"}
     default, flipped = (linear_fit(**options, control=control).estimate(ATE) for control in "AB")

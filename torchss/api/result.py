@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import arm_key
+from torchss.data.arms import match_value
 from torchss.display import text
 from torchss.display.sentences import warning_sentences
 from torchss.errors import InputError, require_integer
@@ -35,10 +35,11 @@ class Arms(Mapping[Hashable, "Result"]):
     _results: dict[Hashable, "Result"] = field(default_factory=dict)
 
     def __getitem__(self, level: Hashable) -> "Result":
-        for key, result in self._results.items():
-            if arm_key(key) == arm_key(level):
-                return result
-        raise KeyError(f"{level!r} is not among the arms {list(self._results)}.")
+        levels = list(self._results)
+        index = match_value(levels, level)
+        if index is None:
+            raise KeyError(f"{level!r} is not among the arms {levels}.")
+        return self._results[levels[index]]
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._results)

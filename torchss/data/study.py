@@ -26,6 +26,7 @@ from torchss.data.unlabeled import FileShard, MemoryShard, Shard, Unlabeled
 from torchss.errors import Finding, InputError, fact
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
+from torchss.io.units import require_same_units
 
 FEWEST_LABELS_PER_ARM = 10
 _MOST_DOSES = 5  # more numeric arms than this, with too few rows in one, are likely a measurement

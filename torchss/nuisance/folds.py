@@ -71,7 +71,7 @@ def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
 
 def spare_folds(rows: Rows, n_folds: int, seed: int) -> np.ndarray:
     """Folds for unlabeled rows. A hash of the cluster or position gives a streamed row the same one in each pass."""
-    key = np.where(rows.cluster < 0, rows.position, rows.cluster).astype(np.uint64) + np.uint64(seed)
+    key = np.where(rows.cluster < 0, rows.serial, rows.cluster).astype(np.uint64) + np.uint64(seed)
     hashed = (pd.util.hash_array(key) % np.uint64(n_folds)).astype(np.int64)
     return np.where((rows.given_fold < 0) | (rows.cluster >= 0), hashed, rows.given_fold)
 
