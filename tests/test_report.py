@@ -1,8 +1,10 @@
 import re
 from html.parser import HTMLParser
 
+import numpy as np
+import pandas as pd
 import pytest
-from conftest import linear_fit
+from conftest import linear_fit, simulated
 
 import torchss
 
@@ -12,15 +14,30 @@ HOSTILE = '<script>alert("$x^_$")</script> 体重'
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags, self.links, self.text, self.rows = set(), [], "", []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
+        self.rows += [[]] * (tag == "tr")
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
         self.text += data
+        if self.rows and data.strip() and self.lasttag in ("th", "td"):
+            self.rows[-1].append(data)
+
+    def row(self, label):
+        return next(row[1:] for row in self.rows if row[0] == label)
+
+
+def report(fit, folder, *estimands, **options):
+    fit.report(folder / "report.html", *estimands, **options)
+    return Page(folder / "report.html")
+
+
+def figures(text):
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", text.replace("−", "-"))]
 
 
 def test_the_report_is_complete_and_self_contained(network_fit, tmp_path):
@@ -29,7 +46,7 @@ def test_the_report_is_complete_and_self_contained(network_fit, tmp_path):
     page = Page(tmp_path / "report.html")
     assert len(page.links) == 8 and all(link.startswith("data:image/png") for link in page.links)
     for text in (
-        f"{ate.estimate[0]:.3f}",
+        f"{ate.estimate[0]:.2f}",
         "QTE(0.75)",
         "narrower",
         "confounding",
@@ -63,3 +80,78 @@ def test_refusals(data, tmp_path):
         fit.report(tmp_path / "absent" / "report.html")
     with pytest.raises(torchss.InputError, match="another fit"):
         fit.report(tmp_path / "report.html", linear_fit(data, seed=1).estimate(torchss.ATE()))
+
+
+def test_the_baseline_table_and_crude_estimate_are_those_of_the_users_columns(data, tmp_path):
+    random = np.random.default_rng(0)
+    data = data.assign(
+        w=random.uniform(1, 3, len(data)),
+        x2=data.x2.mask(data.index % 7 == 0),
+        sex=random.choice(["f", "m"], len(data)),
+        seen=pd.Timestamp("2020-03-01") + pd.to_timedelta(random.integers(0, 9, len(data)), "D"),
+        vector=list(random.normal(size=(len(data), 3))),
+    )
+    fit = linear_fit(data, weights="w")
+    page, labeled = report(fit, tmp_path), data.dropna(subset="y")
+    labeled = labeled.assign(p=fit.predictions()["propensity[1]"].clip(0.01, 0.99).to_numpy())
+    arms = [labeled[labeled.t == arm] for arm in (0, 1)]
+    means, variances, balanced = [], [], []
+    for arm, rows in enumerate(arms):
+        seen, women = rows.dropna(subset="x2"), rows.sex == "f"
+        means.append(np.average(seen.x2, weights=seen.w))
+        variances.append(np.cov(seen.x2, aweights=seen.w))
+        balanced.append(np.average(seen.x2, weights=seen.w / (seen.p if arm else 1 - seen.p)))
+        assert figures(page.row("x2")[arm]) == pytest.approx([means[-1], variances[-1] ** 0.5], abs=0.051)
+        assert page.row("sex = f")[arm] == f"{women.sum()} ({np.average(women, weights=rows.w):.1%})"
+        assert figures(page.row("x2: missing")[arm])[0] == rows.x2.isna().sum()
+    gaps = np.diff([means, balanced]).ravel() / np.mean(variances) ** 0.5
+    assert figures(" ".join(page.row("x2")[2:])) == pytest.approx(gaps, abs=0.0051)
+    assert page.row("seen")[0].startswith("2020-03-0") and page.row("vector (3 numbers; largest SMD)")
+    crude = np.diff([np.average(rows.y, weights=rows.w) for rows in arms])[0]
+    error = sum(np.square(r.w * (r.y - np.average(r.y, weights=r.w)) / r.w.sum()).sum() for r in arms) ** 0.5
+    assert figures(page.row("ATE")[2]) == pytest.approx(crude + np.array([0, -1.96, 1.96]) * error, abs=0.006)
+    assert "weighted by w" in page.text and "Missing values of x2 (129 records)" in page.text
+
+
+def test_risks_are_in_points_and_ratios_on_their_own_scale(data, tmp_path):
+    fit = linear_fit(data.assign(y=(data.y > data.y.median()).where(data.y.notna())))
+    ate, ratio = fit.estimate([torchss.ATE(), torchss.RiskRatio()])
+    text = report(fit, tmp_path, [ate, ratio]).text
+    assert f"risk of y is an estimated {100 * ate.estimate[0]:.1f} percentage points higher" in text
+    assert f"multiplied by an estimated {np.exp(ratio.estimate[0]):.2f}" in text
+    assert not any(word in text for word in ("Kallus", "clusters of", "Missing values"))
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_rows_count_from_one_and_can_be_left_out(data, tmp_path):
+    position = data.y.first_valid_index()
+    data.loc[position, "y"] = 98765
+    fit = linear_fit(data)
+    whole, bare = report(fit, tmp_path), report(fit, tmp_path, row_level=False)
+    assert fit.diagnostics().influence.index[0] == position
+    assert f"data row {position + 1} " in whole.text and [
+        row[0] for row in whole.rows if "98,765" in row
+    ] == [str(position + 1)]
+    assert "One row dominates" in bare.text and not re.search(r"data row \d|98,765", bare.text)
+    assert len(bare.links) == len(whole.links) - 2
+    chance, arm = fit.predictions()["propensity[1]"], data.t[data.y.notna()].to_numpy()
+    medians = [float(row[6]) for row in whole.rows if len(row) == 10 and row[0] == "1"]
+    assert medians == pytest.approx(chance.groupby(arm).median().tolist(), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_many_covariates_are_folded_and_the_methods_follow_the_design(tmp_path):
+    data = simulated(200, 200, p=60).assign(ward=lambda rows: rows.index % 40, chance=0.5)
+    page = report(
+        linear_fit(data, cluster="ward", labeling="chance", propensity_model=0.5, n_folds=3), tmp_path
+    )
+    assert "The other 20 covariates" in page.text and all(page.row(f"x{k}") for k in range(1, 61))
+    for text in (
+        "3 folds of whole clusters",
+        "40 clusters of ward",
+        "known (0.5)",
+        "labeled (chance)",
+        "Bell RM",
+    ):
+        assert text in page.text
+    assert "random sample of all" not in page.text

@@ -2,10 +2,11 @@ import io
 
 import numpy as np
 import pytest
-from conftest import linear_fit
-from scipy.stats import norm
+from conftest import linear_fit, simulated
+from scipy.stats import chi2, f, norm
 
 import torchss
+from torchss.api.result import unwrap
 
 
 def test_shapes_intervals_and_table(network_fit):
@@ -54,3 +55,37 @@ def test_users_text_stays_text(data):
     result = linear_fit(data.rename(columns={"y": name}), name).estimate(torchss.ATE())
     assert "&lt;b&gt;cost" in result._repr_html_() and "<table" in result._repr_html_()
     result.plot().savefig(io.BytesIO())  # raises if the name is read as mathematics
+
+
+def test_simultaneous_p_values_agree_with_their_intervals(data):
+    result = linear_fit(data).estimate(torchss.LinearRegression(["x1", "x2", "x3"]))
+    adjusted, single = result.to_frame(simultaneous=True).p_value, result.to_frame().p_value
+    checked = [(k, p) for k, p in enumerate(adjusted) if 1e-9 < p < 0.98]
+    assert checked and (adjusted >= single).all() and (adjusted > 1.5 * single).any()
+    for k, p in checked:
+        assert (
+            result.conf_int(1 - 1.01 * p, True)[k].prod() > 0 > result.conf_int(1 - 0.99 * p, True)[k].prod()
+        )
+    drawn = result.plot(simultaneous=True).axes[0].collections[0].get_segments()
+    np.testing.assert_allclose(np.array(drawn)[:, :, 0], result.conf_int(simultaneous=True))
+
+
+def test_subgroups_are_counted_and_compared():
+    data = simulated(1500, 600).assign(g=lambda rows: rows.index % 3)
+    result = linear_fit(data).estimate(torchss.Subgroups("g"))
+    groups, contrasts = unwrap(result)[0].groups, np.diff(np.eye(3), axis=0)
+    gaps = contrasts @ result.estimate
+    expected = chi2.sf(gaps @ np.linalg.solve(contrasts @ result.cov @ contrasts.T, gaps), 2)
+    assert groups.tests[0].p_value == pytest.approx(expected)
+    assert groups.labeled[1].tolist() == data[data.t == 1].groupby("g").y.count().tolist()
+    assert f"every subgroup: p = {expected:.4f}" in result.summary()
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_subgroups_in_shared_clusters_get_hotellings_test():
+    data = simulated(360, 0).assign(g=lambda rows: rows.index % 3, ward=lambda rows: rows.index // 30)
+    fit = linear_fit(data, "y", None, ["g"], cluster="ward")
+    means = data.groupby(["ward", "g"]).y.mean().unstack().diff(axis=1).iloc[:, 1:]
+    t_squared = 12 * means.mean() @ np.linalg.solve(means.cov(), means.mean())
+    (test,) = unwrap(fit.estimate(torchss.Subgroups("g")))[0].groups.tests
+    assert (test.freedom, test.p_value) == pytest.approx((10, f.sf(t_squared * 10 / 22, 2, 10)), rel=1e-4)

@@ -31,7 +31,9 @@ class Diagnostics:
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """By arm: its labeled rows, their effective number, and the range and clipping of its propensity."""
+        """By arm: its labeled rows and their effective number, and over all labeled rows the range and clipping of
+        the chance of that arm. The summary shows one propensity within each arm's rows instead.
+        """
         return self._tables.overlap
 
     @property
@@ -76,7 +78,7 @@ class Diagnostics:
         return plot_tables(self._tables)
 
     def summary(self) -> str:
-        """The warnings and the head of each table, as text."""
+        """The warnings and the head of each table, as text. Data rows are counted from 1."""
         return tables_text(self._tables, self.warnings)
 
     def __repr__(self) -> str:

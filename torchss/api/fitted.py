@@ -1,6 +1,7 @@
 """The fitted nuisance models, ready to answer any estimand."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
 
@@ -13,7 +14,6 @@ from torchss.api.diagnostics import Diagnostics
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.data.arms import find_arm
 from torchss.diagnostics.tables import Tables
-from torchss.display.description import arguments
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.display.text import wrap
 from torchss.errors import InputError, emit, fact, require_choice, require_integer
@@ -22,6 +22,7 @@ from torchss.estimands.mean import ATE
 from torchss.inference.estimation import solve_estimands
 from torchss.learners.access import TrainedModel, trained_models
 from torchss.nuisance.propensity import LearnedPropensity
+from torchss.results.effects import Effects
 from torchss.runtime.execution import with_autograd
 from torchss.runtime.files import check_writable, write_atomically
 
@@ -105,11 +106,9 @@ class Fit:
         results, fresh = [], []
         for solution in solutions:
             estimates, findings = answer(contents, solution, plain=paper)
-            results.append(
-                wrap_estimates(
-                    estimates, Origin(contents.fingerprint, description, f"{solution.estimand!r}{request}")
-                )
-            )
+            crude = Effects(solution, contents.study, (), paper).crude(contents.evidence(0).base_weight)
+            origin = Origin(contents.fingerprint, description, f"{solution.estimand!r}{request}", paper)
+            results.append(wrap_estimates(replace(estimates, crude=crude), origin))
             fresh += findings
         emit(warning_sentences(fresh))
         return results if isinstance(estimand, list | tuple) else results[0]
@@ -194,22 +193,27 @@ class Fit:
         *,
         level: float = 0.95,
         simultaneous: bool = False,
+        row_level: bool = True,
     ) -> None:
-        """Write one self-contained HTML page with estimates, plots, diagnostics, assumptions and settings.
+        """Write one self-contained HTML page: the answer, a baseline table, a methods paragraph and diagnostics.
 
         Args:
             path: The file to write.
             estimands: Estimands, or results already computed from this fit. By default the ATE, or the mean.
             level: The confidence level.
-            simultaneous: Whether each table's intervals hold jointly.
+            simultaneous: Whether each table's intervals and p-values hold jointly.
+            row_level: False leaves out the values and numbers of single rows, in tables, plots and warnings.
 
         Example:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
-        from torchss.display.page import render_report
+        from torchss.display.report.methods import Methods
+        from torchss.display.report.page import Section, render_report
 
         check_writable(path)
         wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
+        if not wanted:
+            raise InputError("The list of estimands is empty. Give at least one, such as torchss.ATE().")
         contents = self._contents
         if any(
             isinstance(item, Result) and unwrap(item)[1].fingerprint != contents.fingerprint
@@ -221,15 +225,13 @@ class Fit:
         computed = iter(self.estimate([item for item in wanted if not isinstance(item, Result)]))
         results = [unwrap(item if isinstance(item, Result) else next(computed)) for item in wanted]
         page = render_report(
-            [(estimates, origin.request) for estimates, origin in results],
+            [Section(estimates, origin.request, origin.paper_variance) for estimates, origin in results],
+            Methods(contents.study, contents.fits, contents.settings),
             Tables(contents.evidence(0)),
+            contents.description,
             level,
             simultaneous,
-            roles=contents.study.roles,
-            labeling=contents.settings.labeling,
-            both_models_needed=contents.fits[0].propensity_model.n_folds > 1,
-            description=contents.description,
-            settings=arguments(contents.study, contents.fits, contents.settings),
+            row_level,
         )
         write_atomically(path, page.encode("utf-8", "backslashreplace"))
 

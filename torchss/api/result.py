@@ -26,6 +26,7 @@ class Origin:
     fingerprint: str
     description: tuple[str, ...]
     request: str
+    paper_variance: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,18 +102,22 @@ class Result:
         return self._estimates.limits(level, simultaneous)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """One row per component. The p-value is two-sided, against no effect, and not adjusted for the others."""
+        """One row per component. The p-value is two-sided and against no effect.
+
+        It is below 1 − level just when the interval excludes no effect, so with ``simultaneous=True`` it is
+        adjusted for the other components.
+        """
         return self._estimates.frame(level, simultaneous)
 
     def summary(self, level: float = 0.95, simultaneous: bool = False) -> str:
         """The data used, the estimates, the gain from the unlabeled rows, and any warnings, as text."""
         return text.summarize(self._estimates, self._origin.description, level, simultaneous)
 
-    def plot(self, level: float = 0.95) -> "Figure":
+    def plot(self, level: float = 0.95, simultaneous: bool = False) -> "Figure":
         """A curve with its bands for several quantiles or points, and a forest plot otherwise."""
         from torchss.display.result_plots import plot_result
 
-        return plot_result(self._estimates, level)
+        return plot_result(self._estimates, level, simultaneous)
 
     def expected_width(
         self,

@@ -27,6 +27,27 @@ class Tables:
         }
         return pd.DataFrame(columns, index=self._arms)[: len(self._arms) * self._has_treatment]
 
+    @property
+    def compared_arms(self) -> list[int]:
+        """Those whose propensities show the overlap. With two arms, one says it all."""
+        n_arms = len(self.evidence.study.arms)
+        return list(range(n_arms)) if n_arms > 2 else list(range(1, n_arms))
+
+    @cached_property
+    def overlap_by_rows(self) -> pd.DataFrame:
+        """The spread of one and the same propensity within each arm's rows."""
+        evidence, records = self.evidence, []
+        arms, chance = evidence.study.arms, evidence.fit.propensity
+        clipped = chance < evidence.fit.floor
+        for shown in self.compared_arms:
+            bounded = clipped[:, shown] if len(arms) > 2 else clipped.any(axis=1)
+            for arm, rows, size in zip(arms, evidence.members.T, evidence.effective_sizes, strict=True):
+                spread = np.quantile(chance[rows, shown], [0, 0.05, 0.5, 0.95, 1])
+                records.append((arms[shown], arm, rows.sum(), size, *spread, bounded[rows].sum()))
+        index = ["propensity_of", "rows_in_arm"]
+        columns = ["labeled", "effective_size", "min", "5%", "median", "95%", "max", "clipped"]
+        return pd.DataFrame(records, columns=index + columns).set_index(index)
+
     @cached_property
     def balance(self) -> pd.DataFrame:
         evidence = self.evidence
@@ -104,6 +125,11 @@ class Tables:
         }
         table = pd.DataFrame(columns, index=pd.Index(evidence.study.positions.copy(), name="position"))
         return table.sort_values("variance_share", ascending=False, kind="stable")
+
+    @property
+    def influence_by_data_row(self) -> pd.DataFrame:
+        """For people, who count rows from 1."""
+        return self.influence.set_axis(pd.Index(self.influence.index + 1, name="data_row"))
 
     @property
     def _has_treatment(self) -> bool:

@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchss.diagnostics.tables import Tables
+from torchss.display.diagnostic_text import SHOWN_ROWS
 from torchss.display.figures import BLUE, GREY, literal, new_axes
 
-_MOST_COVARIATES = 15
+_MOST_PANELS = 3
 _MOST_POINTS = 2_000
+_OF_SINGLE_ROWS = ("outcome_fit", "influence")
 
 
 def _arm_label(tables: Tables, level: object) -> str:
@@ -17,26 +19,23 @@ def _arm_label(tables: Tables, level: object) -> str:
 
 
 def _overlap(tables: Tables) -> Figure:
-    evidence, (figure, (axes,)) = tables.evidence, new_axes(3.2)
-    arms = evidence.study.arms
-    shown = 1 if len(arms) == 2 else 0
-    for level, rows in zip(arms, evidence.members.T, strict=True):
-        chance = evidence.fit.propensity[rows, shown].clip(0, 1)
-        axes.hist(
-            chance,
-            np.linspace(0, 1, 26).tolist(),
-            histtype="stepfilled",
-            alpha=0.5,
-            label=_arm_label(tables, level),
-        )
-    axes.set(xlabel=f"propensity of{_arm_label(tables, arms[shown])}", ylabel="labeled rows", xlim=(0, 1))
-    axes.legend(frameon=False)
+    evidence, arms = tables.evidence, tables.evidence.study.arms
+    # Panels for more arms would be too narrow to read, so the control's propensity then stands for the rest.
+    compared = tables.compared_arms if len(arms) <= _MOST_PANELS else [0]
+    figure, panels = new_axes(3.2, len(compared))
+    bins = np.linspace(0, 1, 26).tolist()
+    for axes, shown in zip(panels, compared, strict=True):
+        for level, rows in zip(arms, evidence.members.T, strict=True):
+            chance = evidence.fit.propensity[rows, shown].clip(0, 1)
+            axes.hist(chance, bins, histtype="stepfilled", alpha=0.5, label=_arm_label(tables, level))
+        axes.set(xlabel=f"propensity of{_arm_label(tables, arms[shown])}", xlim=(0, 1))
+    panels[0].set(ylabel="labeled rows")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
 def _balance(tables: Tables) -> Figure:
-    table = tables.balance
-    table = table.loc[table.max(axis=1).nlargest(_MOST_COVARIATES).index]
+    table = tables.balance[:SHOWN_ROWS]
     figure, (axes,) = new_axes(1.3 + 0.32 * len(table))
     rows = np.arange(len(table))
     axes.hlines(rows, table["before"], table["after"], color=GREY, lw=0.6)
@@ -93,10 +92,10 @@ def _training_curves(tables: Tables) -> Figure:
 
 def _influence(tables: Tables) -> Figure:
     figure, (axes,) = new_axes(2.8)
-    shares = tables.influence["variance_share"][:20]
-    axes.bar([str(position) for position in shares.index], 100 * shares, color=BLUE)
+    shares = tables.influence_by_data_row["variance_share"].iloc[:SHOWN_ROWS]
+    axes.bar([str(row) for row in shares.index], 100 * shares, color=BLUE)
     axes.tick_params("x", labelrotation=90)
-    axes.set(xlabel="row position, from 0", ylabel="share of the variance (%)")
+    axes.set(xlabel="data row", ylabel="share of the variance (%)")
     return figure
 
 
@@ -110,5 +109,6 @@ _PLOTS = {
 }
 
 
-def plot_tables(tables: Tables) -> dict[str, Figure]:
-    return {topic: draw(tables) for topic, draw in _PLOTS.items() if len(getattr(tables, topic))}
+def plot_tables(tables: Tables, row_level: bool = True) -> dict[str, Figure]:
+    topics = [topic for topic in _PLOTS if row_level or topic not in _OF_SINGLE_ROWS]
+    return {topic: _PLOTS[topic](tables) for topic in topics if len(getattr(tables, topic))}

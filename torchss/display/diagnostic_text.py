@@ -9,18 +9,22 @@ from torchss.diagnostics.tables import Tables
 from torchss.display.text import warnings_html
 
 _TOPICS = ("overlap", "balance", "calibration", "outcome_fit", "labeling", "influence")
-_SHOWN_ROWS = 10
+SHOWN_ROWS = 10  # of a ranked table, and of its plot
 
 
-def heads(tables: Tables) -> dict[str, tuple[str, pd.DataFrame]]:
+def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.DataFrame]]:
     """By topic, a title and the first rows of each table that is not empty."""
-    found = {}
-    for topic in _TOPICS:
-        table, title = getattr(tables, topic), topic.replace("_", " ").capitalize()
+    found, shown = {}, {topic: getattr(tables, topic) for topic in _TOPICS}
+    shown |= {"overlap": tables.overlap_by_rows, "influence": tables.influence_by_data_row}
+    if not row_level:
+        shown["overlap"] = shown["overlap"].drop(columns=["min", "max"])
+        del shown["influence"]
+    for topic, table in shown.items():
+        title = topic.replace("_", " ").capitalize()
         if topic == "labeling" and len(table):
             title += f": permutation test p = {tables.labeling_p_value:.2g}"
-        if topic in ("balance", "labeling", "influence") and len(table) > _SHOWN_ROWS:
-            table, title = table[:_SHOWN_ROWS], f"{title} (the largest {_SHOWN_ROWS} of {len(table):,})"
+        if topic in ("balance", "labeling", "influence") and len(table) > SHOWN_ROWS:
+            table, title = table[:SHOWN_ROWS], f"{title} (the largest {SHOWN_ROWS} of {len(table):,})"
         if len(table):
             found[topic] = title, table
     return found

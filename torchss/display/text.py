@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchss.display.sentences import fact_sentences, sentence, warning_sentences
 from torchss.results.estimates import Estimates, Subject
+from torchss.results.groups import Groups
 
 _WIDTH = 100
 _WORTH_SAYING = 1.1  # times the labels at hand; a smaller gain is within its own noise
@@ -20,6 +21,10 @@ def wrap(lines: Iterable[str], prefix: str = "") -> list[str]:
     ]
 
 
+def p_text(p_value: float) -> str:
+    return f"{p_value:.4f}" if p_value >= 1e-4 else "<0.0001"
+
+
 def rounded(frame: pd.DataFrame) -> pd.DataFrame:
     """A result's table as text, each row to the digits that its standard error supports."""
     rows = []
@@ -27,7 +32,7 @@ def rounded(frame: pd.DataFrame) -> pd.DataFrame:
         decimals = 2 - int(np.floor(np.log10(error or abs(estimate) or 1)))
         layout = f",.{max(decimals, 0)}f" if decimals < 9 else ".3e"
         numbers = [format(value, layout) for value in (estimate, error, lower, upper)]
-        rows.append([*numbers, f"{p_value:.4f}" if p_value >= 1e-4 else "<0.0001"])
+        rows.append([*numbers, p_text(p_value)])
     return pd.DataFrame(rows, index=list(frame.index), columns=frame.columns)
 
 
@@ -40,25 +45,57 @@ def arm_table(result: Estimates, level: float) -> pd.DataFrame:
     return pd.concat(tables).drop(columns="p_value")
 
 
-def gain_table(result: Estimates) -> pd.DataFrame:
-    """The pseudo-supervised estimates, and how much narrower the unlabeled rows made each interval."""
+def gain_table(result: Estimates, level: float) -> pd.DataFrame:
+    """Each interval's width without and with the unlabeled rows. It has no estimate, to be mistaken for the result."""
     tables = []
     for suffix, part in [("", result), *(by_arm(result) if len(result.names) <= 3 else [])]:
         assert part.labeled_only is not None
-        table = rounded(part.labeled_only.frame())[["estimate", "std_error"]]
-        widths = zip(np.ptp(part.limits(), axis=1), np.ptp(part.labeled_only.limits(), axis=1), strict=True)
-        table["interval with unlabeled rows"] = [_change(*pair) for pair in widths]
+        widths = zip(*(np.ptp(each.limits(level), axis=1) for each in (part.labeled_only, part)), strict=True)
+        rows = [(_width(before), _width(width), width_change(width, before)) for before, width in widths]
+        table = pd.DataFrame(rows, list(part.names), ["width, labeled only", "width, all rows", "change"])
         tables.append(table.add_suffix(suffix, axis=0))
     return pd.concat(tables)
 
 
-def surrogate_lines(result: Estimates) -> list[str]:
+def _width(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:#.3g}"
+
+
+def group_table(groups: Groups) -> pd.DataFrame:
+    columns = {"labeled" if arm is None else f"labeled, arm {arm}": n for arm, n in groups.labeled.items()}
+    if groups.unlabeled is not None:
+        columns["unlabeled"] = groups.unlabeled
+    return pd.DataFrame(columns, index=list(groups.names)).map("{:,}".format)
+
+
+def group_lines(result: Estimates) -> list[str]:
+    lines = []
+    for test in result.groups.tests if result.groups else ():
+        what = "the effect" if result.arms else "the mean"
+        what += f" of {test.arm}" * (len(result.arms) > 2)
+        start = f"Test that {what} is the same in every subgroup"
+        if np.isnan(test.p_value):
+            lines.append(
+                f"{start}: not possible, with so few independent rows or clusters for so many groups."
+            )
+            continue
+        law = (
+            f"chi-squared, {test.contrasts}"
+            if np.isinf(test.freedom)
+            else f"F, {test.contrasts} and {test.freedom:.1f}"
+        )
+        p_value = f"= {p_text(test.p_value)}".replace("= <", "< ")
+        lines.append(f"{start}: p {p_value} (Wald, {law} df).")
+    return lines
+
+
+def surrogate_lines(result: Estimates, level: float = 0.95) -> list[str]:
     """What the surrogates bought, in labels."""
     if result.without_surrogates is None:
         return []
-    lines, widths = [], (np.ptp(each.limits(), axis=1) for each in (result, result.without_surrogates))
+    lines, widths = [], (np.ptp(each.limits(level), axis=1) for each in (result, result.without_surrogates))
     for name, labels, width, before in zip(result.names, result.equivalent_labels(), *widths, strict=True):
-        line = f"{name}: with the surrogates the interval is {_change(width, before)}"
+        line = f"{name}: with the surrogates the interval is {width_change(width, before)}"
         if labels > _WORTH_SAYING * result.sizes.n_labeled:
             rough = round(labels, 1 - int(np.log10(labels)))  # two digits, since it is an estimate
             rough = min(rough, result.sizes.n_labeled + result.sizes.n_unlabeled)
@@ -67,7 +104,7 @@ def surrogate_lines(result: Estimates) -> list[str]:
     return lines
 
 
-def _change(width: float, before: float) -> str:
+def width_change(width: float, before: float) -> str:
     if before == 0:
         return "the same" if width == 0 else "wider"
     if abs(1 - width / before) < 0.005:
@@ -112,18 +149,26 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     warnings = warning_sentences(result.findings)
     lines = [title(result.subject), *wrap([sentence(result.subject.population)]), "", *wrap(description), ""]
     lines += [f"Estimates, with {'simultaneous ' * simultaneous}{level * 100:g}% intervals"]
+    lines[-1] += " and p-values to match" * (simultaneous and len(result.names) > 1)
     lines += [rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
-    lines += wrap([*surrogate_lines(result), *fact_sentences(result.interval_findings())])
+    lines += wrap([*surrogate_lines(result, level), *fact_sentences(result.interval_findings())])
+    if result.groups:
+        lines += [
+            "",
+            "Rows in each subgroup",
+            group_table(result.groups).to_string(),
+            *wrap(group_lines(result)),
+        ]
     if result.arms:
         lines += ["", "Each arm", arm_table(result, level).to_string()]
     if result.labeled_only is not None:
         lines += [
             "",
-            "Gain from the unlabeled rows, against the same models on labeled rows only (pseudo-supervised)",
+            f"Gain from the unlabeled rows: the width of each {level * 100:g}% interval, from the same models",
         ]
-        lines += [gain_table(result).to_string()]
+        lines += [gain_table(result, level).to_string()]
     if warnings:
         lines += ["", *wrap(warnings, "Warning: ")]
     return "\n".join(lines)

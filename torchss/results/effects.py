@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from torchss.data.study import Study
-from torchss.errors import Finding, fact
+from torchss.errors import EstimationError, Finding, fact
 from torchss.inference.estimation import Solution
 from torchss.inference.joint import Joint
 from torchss.results.corrections import Corrections
+from torchss.results.crude import crude_joint
 from torchss.results.delta import Derived
 from torchss.results.estimates import Estimates, Subject
+from torchss.results.groups import Groups, difference_test
 from torchss.results.intervals import Intervals
+from torchss.results.measures import Measure
 from torchss.results.planning import Sizes
 
 
@@ -27,6 +30,34 @@ class Effects:
     plain: bool  # whether intervals are the normal ones, whatever the data
 
     def estimates(self) -> Estimates:
+        estimates = self._contrast()
+        return replace(estimates, groups=self._groups(estimates))
+
+    def crude(self, weight: np.ndarray) -> Estimates | None:
+        """The same contrast of the labeled rows as they are, if it has a closed form and is finite."""
+        measure = Measure.of(self.solution.estimand, self.solution.equation)
+        joint = crude_joint(self.solution, measure, self.study.labeled, weight)
+        if joint is None:
+            return None
+        solution = replace(self.solution, joint=joint, labeled_only=None, without_surrogates=None)
+        try:
+            return Effects(solution, self.study, (), self.plain or not measure.is_average)._contrast()
+        except EstimationError:  # a ratio with no events in one arm
+            return None
+
+    def _groups(self, estimates: Estimates) -> Groups | None:
+        if estimates.subject.measure.kind != "group":
+            return None
+        joint, levels = self.solution.joint, estimates.subject.arms[1:] or estimates.subject.arms
+
+        def intervals_of(matrix: np.ndarray) -> Intervals:
+            return self._intervals(joint, partial(torch.mv, torch.tensor(matrix)))
+
+        blocks = zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True)
+        tests = (difference_test(arm, rows, joint.cov, intervals_of) for arm, rows in blocks if len(rows) > 1)
+        return Groups.of(self.study, self.solution.equation, tuple(tests))
+
+    def _contrast(self) -> Estimates:
         """The contrast of each treated arm with the control, or the parameter itself where there is one arm."""
         arms, targets, estimand = self.study.arms, self.solution.targets, self.solution.estimand
         if len(arms) == 1:
@@ -85,6 +116,7 @@ class Effects:
             tuple(levels),
             population,
             estimand.curve(),
+            Measure.of(estimand, solution.equation),
             log_scale,
         )
         intervals, null = self._intervals(solution.joint, function), np.zeros(len(names))

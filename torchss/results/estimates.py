@@ -10,10 +10,13 @@ from scipy.stats import norm
 
 from torchss.errors import Finding, doubt, fact
 from torchss.results.delta import Derived
+from torchss.results.groups import Groups
 from torchss.results.intervals import Intervals, critical_value, largest_errors
+from torchss.results.measures import Measure
 from torchss.results.planning import Sizes, VarianceLaw
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
+_RAREST = 1e-3  # the draws say too little of rarer errors, so Bonferroni's bound takes over
 _MOST_SKEWNESS = 0.4  # past it the expansion behind the correction fails
 
 
@@ -25,6 +28,7 @@ class Subject:
     arms: tuple[Hashable, ...]  # one for a potential outcome; for an effect the control, then the others
     population: Finding
     curve: tuple[str, np.ndarray] | None
+    measure: Measure
     log_scale: bool = False
     labeled_only: bool = False
 
@@ -40,6 +44,8 @@ class Estimates:
     sizes: Sizes
     without_surrogates: "Estimates | None"
     inherited: tuple[Finding, ...]  # about the fit and the estimand
+    crude: "Estimates | None" = None  # with intervals only if the measure is an average
+    groups: Groups | None = None
 
     @property
     def derived(self) -> Derived:
@@ -91,7 +97,8 @@ class Estimates:
         z = critical_value(level)
         if simultaneous and len(self.names) > 1:
             bonferroni = norm.isf((1 - level) / 2 / len(self.names))
-            z = float(np.clip(np.quantile(self._largest_errors, level), z, bonferroni))
+            drawn = np.quantile(self._largest_errors, level) if 1 - level >= _RAREST else bonferroni
+            z = float(np.clip(drawn, z, bonferroni))
         return self.intervals.limits(z)
 
     def frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
@@ -101,9 +108,18 @@ class Estimates:
             "std_error": self.derived.error,
             "ci_lower": lower,
             "ci_upper": upper,
-            "p_value": 2 * norm.sf(self._z_scores),
+            "p_value": self._p_values(simultaneous),
         }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="name"))
+
+    def _p_values(self, simultaneous: bool) -> np.ndarray:
+        """The least 1 − level at which `limits` exclude the null value."""
+        single = 2 * norm.sf(self._z_scores)
+        if not simultaneous or len(self.names) == 1:
+            return single
+        draws = self._largest_errors
+        drawn = np.interp(self._z_scores, draws, np.linspace(1, 0, len(draws)))
+        return np.clip(drawn.clip(min=_RAREST), single, (len(self.names) * single).clip(max=1))
 
     @cached_property
     def _z_scores(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from torchss.display.sentences import data, equations, estimates, models, suppor
 from torchss.errors import Finding
 
 TEMPLATES = data.TEMPLATES | models.TEMPLATES | support.TEMPLATES | equations.TEMPLATES | estimates.TEMPLATES
+_WITHHELD = object()
 _TERMS = {"covariate": "{!r}", "square": "the square of {!r}", "prediction": "the predicted outcome"}
 
 
@@ -20,6 +21,8 @@ class _Wording(Formatter):
         self.finding = finding
 
     def format_field(self, value: Any, format_spec: str) -> str:
+        if value is _WITHHELD:
+            return "(number withheld)"
         if format_spec == "in arm":
             return "" if value is None else f" in arm {value!r}"
         if format_spec == "way out":
@@ -46,6 +49,11 @@ def sentence(finding: Finding) -> str:
         finding.values.get("in_arm"),
     )
     return text if arm is None else f"Arm {arm!r}: {text}"
+
+
+def without_rows(finding: Finding) -> Finding:
+    """A finding names a single row in its value `row`."""
+    return finding.with_values(row=_WITHHELD) if "row" in finding.values else finding
 
 
 def warning_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
