@@ -40,7 +40,7 @@ class Tables:
         arms, chance = evidence.study.arms, evidence.fit.propensity
         clipped = chance < evidence.fit.floor
         for shown in self.compared_arms:
-            bounded = clipped[:, shown] if len(arms) > 2 else clipped.any(axis=1)
+            bounded = clipped[:, shown] if len(arms) > 2 else clipped[:, 0] | clipped[:, 1]
             for arm, rows, size in zip(arms, evidence.members.T, evidence.effective_sizes, strict=True):
                 spread = np.quantile(chance[rows, shown], [0, 0.05, 0.5, 0.95, 1])
                 records.append((arms[shown], arm, rows.sum(), size, *spread, bounded[rows].sum()))

@@ -1,59 +1,16 @@
 """A methods paragraph for one fit, and the works that it cites."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchss.data.study import Study
+from torchss.display.report.wording import ESTIMANDS, LEARNERS, WORKS, learner_name, listed
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
-
-_WORKS = {
-    "framework": "Chakrabortty A, Dai G. A general framework for treatment effect estimation in semi-supervised and "
-    "high dimensional settings. arXiv:2201.00468.",
-    "cross_fitting": "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, Newey W, Robins J. Double/debiased "
-    "machine learning for treatment and structural parameters. The Econometrics Journal 2018;21(1):C1–C68.",
-    "surrogates": "Kallus N, Mao X. On the role of surrogates in the efficient estimation of treatment effects with "
-    "limited outcome data. arXiv:2003.12408.",
-    "leverage": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with multi-stage "
-    "samples. Survey Methodology 2002;28(2):169–181.",
-    "wilson": "Newcombe RG. Interval estimation for the difference between independent proportions: comparison of "
-    "eleven methods. Statistics in Medicine 1998;17(8):873–890.",
-    "skewness": "Hall P. On the removal of skewness by transformation. Journal of the Royal Statistical Society, "
-    "Series B 1992;54:221–228.",
-}
-_LEARNERS = {
-    "Networks": "an ensemble of small neural networks",
-    "Forest": "random forests",
-    "KernelSmoother": "kernel smoothing",
-    "Deep": "a neural network with encoders",
-    "Module": "a custom neural network",
-}
-_ESTIMANDS = {
-    "ATE": "the average effect",
-    "ATT": "the average effect on the treated",
-    "Mean": "means",
-    "RiskRatio": "the risk ratio",
-    "OddsRatio": "the marginal odds ratio",
-    "QTE": "quantile effects",
-    "Quantile": "quantiles",
-    "CDF": "the distribution function",
-    "CVaR": "tail means",
-    "Subgroups": "means within subgroups",
-    "LinearRegression": "linear regression coefficients",
-    "LogisticRegression": "logistic regression coefficients",
-    "QuantileRegression": "quantile regression coefficients",
-}
-_MOST_NAMES = 25  # a paragraph that lists more is no longer read
-
-
-def listed(names: Sequence[str], most: int = _MOST_NAMES) -> str:
-    *first, last = names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def adjustment_set(study: Study) -> list[str]:
@@ -81,7 +38,7 @@ class Methods:
                 cited.append(work)
             sentences.append(f"{text} [{cited.index(work) + 1}]." if work else f"{text}.")
         sentences.append(f"The models were fitted with {self.settings.versions} (seed {self.settings.seed}).")
-        return " ".join(sentences), [_WORKS[work] for work in cited]
+        return " ".join(sentences), [WORKS[work] for work in cited]
 
     def _design(self, results: Sequence[Estimates]) -> Iterator[tuple[str, str]]:
         study, roles = self.study, self.study.roles
@@ -92,7 +49,7 @@ class Methods:
         asked = listed(
             list(
                 dict.fromkeys(
-                    _ESTIMANDS.get(result.subject.estimand, result.subject.estimand) for result in results
+                    ESTIMANDS.get(result.subject.estimand, result.subject.estimand) for result in results
                 )
             )
         )
@@ -131,7 +88,8 @@ class Methods:
         two_values = len(np.unique(study.labeled.y)) == 2
         folds += " of whole clusters" * bool(study.n_clusters and not roles.folds)
         yield (
-            f"The outcome was modelled by {_learner(self.settings.outcome_model, two_values)}, cross-fitted in {folds}",
+            f"The outcome was modelled by {learner_name(self.settings.outcome_model, two_values)}, "
+            f"cross-fitted in {folds}",
             "cross_fitting",
         )
         if len(self.fits) > 1:
@@ -151,7 +109,7 @@ class Methods:
             )
             how = "cross-fitted" if model.n_folds > 1 else "fitted"
             yield (
-                f"The propensity score was estimated by {_learner(self.settings.propensity_model)}, "
+                f"The propensity score was estimated by {learner_name(self.settings.propensity_model)}, "
                 f"{how} on {listed(rows)}",
                 "",
             )
@@ -182,7 +140,7 @@ class Methods:
             known = study.roles.treatment is not None and isinstance(
                 self.fits[0].propensity_model, KnownPropensity
             )
-            learner = _LEARNERS["Networks"] if known else _learner(self.settings.propensity_model)
+            learner = LEARNERS["Networks"] if known else learner_name(self.settings.propensity_model)
             yield (
                 "Outcomes were assumed missing at random given the recorded data, and labeled records were weighted "
                 f"by the inverse of their chance of being labeled, estimated by {learner} with cross-fitting"
@@ -268,11 +226,3 @@ class Methods:
 
     def _found(self, code: str) -> bool:
         return any(finding.code == code for fit in self.fits for finding in fit.findings)
-
-
-def _learner(call: str, classifies: bool = True) -> str:
-    """From a learner's repr, which is all that a saved fit keeps of it."""
-    linear = {"Linear": "logistic regression" if classifies else "linear regression"}
-    words = (_LEARNERS | linear).get(call.partition("(")[0])
-    call = re.sub(r" at 0x[0-9a-fA-F]+", "", call)
-    return f"{words} ({call.partition('(')[2][:-1] or 'default settings'})" if words else call

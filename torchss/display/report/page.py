@@ -17,8 +17,9 @@ from torchss.display.diagnostic_plots import plot_tables
 from torchss.display.diagnostic_text import heads, short
 from torchss.display.figures import render
 from torchss.display.report.answers import answers, gain, question
-from torchss.display.report.methods import Methods, adjustment_set, listed
+from torchss.display.report.methods import Methods, adjustment_set
 from torchss.display.report.tables import Baseline, arms_table, estimate_table, weighting
+from torchss.display.report.wording import listed
 from torchss.display.result_plots import plot_result
 from torchss.display.sentences import fact_sentences, sentence, warning_sentences, without_rows
 from torchss.display.text import gain_table, group_lines, group_table, surrogate_lines, title
