@@ -131,3 +131,10 @@ def test_every_estimand_has_flags(flags, estimand, data, capsys):
     assert [{key: row[key] for key in expected[0]} for row in rows] == [
         pytest.approx(row) for row in expected
     ]
+
+
+def test_the_commands_names_for_learners_are_those_of_fit():
+    from torchss.cli import catalogue
+    from torchss.learners import choice
+
+    assert set(catalogue.LEARNERS) == set(choice.LEARNERS)

@@ -46,6 +46,15 @@ def run_command(line):
             assert not word.startswith("configs/") or (ROOT / word).exists(), line
 
 
+def assert_quotes(quotation, output):
+    """The same words, and numbers within the fifth by which training differs between processors."""
+    number, words = r"-?\d[\d,]*(?:\.\d+)?", " ".join(quotation.split())
+    found = re.search(f"({number})".join(map(re.escape, re.split(number, words))), " ".join(output.split()))
+    assert found, output
+    for quoted, printed in zip(re.findall(number, words), found.groups(), strict=True):
+        assert float(printed.replace(",", "")) == pytest.approx(float(quoted.replace(",", "")), rel=0.2)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.name)
 def test_code_runs(page, capsys):
     """A block that opens with a file name is written to that file, and a text block quotes the output so far."""
@@ -59,7 +68,7 @@ def test_code_runs(page, capsys):
             for line in code.replace("\\\n", " ").splitlines():
                 run_command(line)
         else:
-            assert code.strip() in "".join(capsys.readouterr())
+            assert_quotes(code, "".join(capsys.readouterr()))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

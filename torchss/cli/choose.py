@@ -13,7 +13,7 @@ from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
 from torchss.cli.checks import data_file
-from torchss.cli.commands import obtain_fit, tell, write_sheet
+from torchss.cli.commands import obtain_fit, tell, write_report, write_sheet
 from torchss.cli.keys import read_column, read_keys, refuse_repeats
 from torchss.cli.options import ChooseOptions
 from torchss.display import export
@@ -39,8 +39,7 @@ def choose(options: ChooseOptions) -> str:
         _refuse_other_data(fit, tables[0], len(keys), len(plan))
     sheet = _sheet(fit, plan, keys, options.all_rows)
     (result,) = fit.estimate(estimands)
-    if options.report is not None:
-        fit.report(options.report, result, level=options.level, simultaneous=options.simultaneous)
+    write_report(fit, [result], options)
     write_sheet(options.output, sheet)
     widths = pd.DataFrame(plan.attrs).rename(columns={"names": "name"})
     if options.level != 0.95:
@@ -72,6 +71,8 @@ def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int)
             f"The saved fit has {n_rows:,} rows, and there are {n_keys:,} keys. Give the files that it was "
             "fitted on, with --unlabeled if it had a second one."
         )
+    if study.outcome_values is not None or table.find(study.roles.outcome) is None:
+        return  # the outcomes are words, or came from a table of their own
     outcome = Cells(read_column(table, study.roles.outcome, "outcome"), table, table.name).numbers()
     if len(outcome) <= study.positions.max() or not np.allclose(
         outcome[study.positions], study.labeled.y, atol=0
@@ -95,10 +96,13 @@ def _sheet(fit: torchss.Fit, plan: pd.DataFrame, keys: pd.Series | None, all_row
     if keys.name == study.roles.outcome:
         raise InputError(f"{keys.name!r} is both the key and the outcome. Name two columns.")
     taken = (str(keys.name), study.roles.outcome)
+    words = study.outcome_values
     columns = {
         keys.name: keys.to_numpy(),
         _free_name(_REVIEW, *taken): np.where(chosen, "yes", "no"),
-        study.roles.outcome: outcome,
+        study.roles.outcome: outcome
+        if words is None
+        else pd.Series(outcome).map(dict(enumerate(words))).to_numpy(),
         _free_name(_LABELING, *taken): plan["labeling"].to_numpy(),
     }
     return pd.DataFrame({name: values[order] for name, values in columns.items()})

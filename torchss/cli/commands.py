@@ -28,8 +28,7 @@ def estimate(options: Options) -> str:
     study, answers = contents_of(fit).study, export.Answers(named, options.level, options.simultaneous)
     if options.output is not None:
         write_sheet(options.output, answers.table(), arms=pd.DataFrame(answers.arm_rows()))
-    if options.report is not None:
-        fit.report(options.report, results, level=options.level, simultaneous=options.simultaneous)
+    write_report(fit, results, options)
     if not options.json:
         return "\n\n\n".join(result.summary(options.level, options.simultaneous) for result in results)
     tell("note", reading_choices(study))
@@ -41,6 +40,12 @@ def estimate(options: Options) -> str:
 def tell(kind: str, messages: Iterable[str]) -> None:
     for message in messages:
         print(f"torchss: {kind}: {message}", file=sys.stderr)
+
+
+def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Options) -> None:
+    if options.report is not None:
+        intervals: dict[str, Any] = {"level": options.level, "simultaneous": options.simultaneous}
+        fit.report(options.report, results, row_level=not options.no_row_level, **intervals)
 
 
 def write_sheet(path: str, frame: pd.DataFrame, **others: pd.DataFrame) -> None:

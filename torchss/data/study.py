@@ -92,6 +92,8 @@ def load_study(
     arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
 
     reading = read_unlabeled(parser, main, is_labeled, source.places, source.n_rows, second, seed)
+    if second is not None:
+        require_same_units(table, second)
     scan = reading.scan
     for entry in parser.fields:
         entry.closed = True

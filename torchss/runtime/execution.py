@@ -45,7 +45,8 @@ class Runtime:
     @property
     def network_device(self) -> torch.device:
         """Where a float32 network trains and predicts."""
-        return torch.device("cpu" if self.accelerator == "auto" else self.accelerator, self.gpu_index)
+        kind = "cpu" if self.accelerator == "auto" else self.accelerator
+        return torch.device(kind) if self.gpu_index is None else torch.device(kind, self.gpu_index)
 
     @property
     def gpu_index(self) -> int | None:

@@ -51,6 +51,8 @@ def seeded(seed: int, runtime: Runtime) -> Iterator[None]:
 class _Training(LightningModule):
     curve: Tensor
 
+    _best_epoch: int
+
     def __init__(self, network: DeepNetwork, lesson: Lesson, schedule: Schedule, seed: int) -> None:
         super().__init__()
         self.network, self.lesson, self.schedule, self.seed = network, lesson, schedule, seed

@@ -87,8 +87,9 @@ def build_trainer(
     )  # by srun or torchrun, which Lightning detects
     if not launched and not any(isinstance(plugin, environment) for plugin in plugins):
         plugins.append(_OneProcess())
+    arguments: dict[str, Any] = options | {"plugins": plugins}
     try:
-        trainer = pl.Trainer(**options | {"plugins": plugins})
+        trainer = pl.Trainer(**arguments)
     except (
         TypeError,
         ValueError,

@@ -76,7 +76,7 @@ def _loaded(module: Any, weights: dict[str, Tensor], names: list[str]) -> Any:
         for name, value in weights.items()
     }
     # Lazy layers take their shapes from the weights. Others are assigned, since a frozen one may be the user's.
-    lazy = any(isinstance(value, nn.parameter.UninitializedTensorMixin) for value in present.values())
+    lazy = any(nn.parameter.is_lazy(value) for value in present.values())
     try:
         module = copy.deepcopy(module) if lazy else module
         module.load_state_dict(typed, assign=not lazy)
