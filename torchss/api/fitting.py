@@ -180,6 +180,8 @@ def fit(
         trainer=repr(trainer) if trainer else None,
         versions=_installed_versions(),
         labels=None if labels is None else describe_source(labels),
+        propensity_learner=None if given else classifier,
+        outcome_learner=outcome_learner,
     )
     result = Fit(Contents(study, fits, settings, runtime))
     emit(result.warnings)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchss.learners.stacked import StackedLearner
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -18,3 +20,6 @@ class Settings:
     trainer: str | None
     versions: str
     labels: str | None = None
+    # For later questions that train again. A saved fit keeps only those that it can store without pickle.
+    propensity_learner: StackedLearner | None = None  # also None where the propensity is known
+    outcome_learner: StackedLearner | None = None

@@ -50,7 +50,8 @@ def upgrade(root: dict[str, Any]) -> None:
 def _add_readings(root: dict[str, Any]) -> None:
     """Version 1 took categories as they were written, and had no labels table, event or rows of weight zero."""
     study = root["study"].fields
-    study["outcome_values"] = root["settings"].fields["labels"] = None
+    study["outcome_values"] = None
+    root["settings"].fields |= {"labels": None, "propensity_learner": None, "outcome_learner": None}
     study["arm_codes"] = [None] * len(study["arms"])
     study["roles"].fields |= {"exclude": [], "key": None}
     for record in each_record(root, "schema"):

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchss.learners.forest import Forest
-from torchss.learners.kernel import KernelModel
+from torchss.learners.kernel import KernelModel, KernelSmoother
 from torchss.learners.linear import Linear, LinearModel, LogisticModel, Polynomial
 from torchss.learners.module.learner import Module, ModuleModel
+from torchss.learners.networks.learner import Networks
 from torchss.learners.per_fold import FoldDistributions, FoldPredictors, UserLearner
 from torchss.learners.protocol import Distribution
 from torchss.learners.regressor import RegressionModel
@@ -35,6 +38,12 @@ def _write_scikit(learner: Scikit) -> dict[str, Any]:
     return {"estimator": learner.estimator if recipe is None else recipe, "covariates": learner.covariates}
 
 
+def _write_smoother(learner: KernelSmoother) -> dict[str, Any]:
+    given = learner.directions
+    directions = given if isinstance(given, str) else np.asarray(given, dtype=float)
+    return {"directions": directions, "penalty": learner.penalty, "n_directions": learner.n_directions}
+
+
 def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
     estimator = Trees.of(fitted.estimator) if type(fitted.estimator) in FORESTS.values() else fitted.estimator
     return {
@@ -50,13 +59,29 @@ def _with_defaults(layout: Layout) -> Layout:
     return replace(layout, read=layout.cls)
 
 
+_SETTINGS = by_fields(
+    "settings",
+    Settings,
+    "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions labels "
+    "propensity_learner outcome_learner",
+)
+
+
+def _write_settings(settings: Settings) -> dict[str, Any]:
+    def storable(learner: StackedLearner | None) -> StackedLearner | None:
+        has_layout = any(type(learner) is layout.cls for layout in LAYOUTS)
+        return learner if learner is not None and has_layout and not needs_pickle(learner) else None
+
+    return _SETTINGS.write(settings) | {
+        "propensity_learner": storable(settings.propensity_learner),
+        "outcome_learner": storable(settings.outcome_learner),
+    }
+
+
 LAYOUTS = [
-    by_fields(
-        "settings",
-        Settings,
-        "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions"
-        " labels",
-    ),
+    replace(_SETTINGS, write=_write_settings),
+    by_fields("networks", Networks, "effort without"),
+    Layout("kernel_smoother", KernelSmoother, _write_smoother, KernelSmoother),
     by_fields(
         "cross_fit",
         CrossFit,
