@@ -8,6 +8,7 @@ import numpy as np
 
 from torchss.data.study import Study
 from torchss.inference.blocks import Block, Split
+from torchss.inference.memory import remembers_treatments
 from torchss.inference.target import Target
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
@@ -16,7 +17,7 @@ from torchss.runtime.execution import Runtime
 from torchss.selection.candidates import chances_so_far, unlabeled_blocks
 from torchss.selection.importance import Importance
 from torchss.selection.sampling import draw_chances, systematic_sample
-from torchss.selection.stand_in import StandIn, remembers_treatments
+from torchss.selection.stand_in import StandIn
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelModel, KernelSmoother
 from torchss.learners.linear import Linear, LinearModel, LogisticModel, Polynomial
@@ -36,12 +34,6 @@ def needs_pickle(learner: StackedLearner) -> bool:
 def _write_scikit(learner: Scikit) -> dict[str, Any]:
     recipe = ForestRecipe.of(learner.estimator)
     return {"estimator": learner.estimator if recipe is None else recipe, "covariates": learner.covariates}
-
-
-def _write_smoother(learner: KernelSmoother) -> dict[str, Any]:
-    given = learner.directions
-    directions = given if isinstance(given, str) else np.asarray(given, dtype=float)
-    return {"directions": directions, "penalty": learner.penalty, "n_directions": learner.n_directions}
 
 
 def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
@@ -81,7 +73,7 @@ def _write_settings(settings: Settings) -> dict[str, Any]:
 LAYOUTS = [
     replace(_SETTINGS, write=_write_settings),
     by_fields("networks", Networks, "effort without"),
-    Layout("kernel_smoother", KernelSmoother, _write_smoother, KernelSmoother),
+    by_fields("kernel_smoother", KernelSmoother, "directions penalty n_directions"),
     by_fields(
         "cross_fit",
         CrossFit,
