@@ -79,6 +79,7 @@ def test_the_engine_knows_no_particular_estimand_or_learner():
     assert {name for name in used if folder(name) in ("estimands", "learners")} <= {
         "torchss.estimands.base",
         "torchss.estimands.columns",
+        "torchss.estimands.supplied",
         "torchss.estimands.density",  # the window of any ψ with jumps
         "torchss.learners.models",
     }

@@ -25,6 +25,9 @@ BINARY = [torchss.LogisticRegression(["x1"]), torchss.RiskRatio(), torchss.OddsR
 ESTIMANDS = [
     torchss.ATE(),
     torchss.ATT(),
+    torchss.ATO(),
+    torchss.TrimmedATE(),
+    torchss.EffectGroups(2),
     torchss.Mean(),
     torchss.QTE([0.4, 0.6]),
     torchss.Quantile(0.5),
@@ -50,11 +53,22 @@ def fitted(name, binary):
     return torchss.fit(data, "y", "t", propensity_model=propensity, outcome_model=model, n_folds=2)
 
 
+@pytest.mark.parametrize("name", LEARNERS)
+def test_contract_of_the_late(name):
+    """Half of those offered take part, and taking part adds 2."""
+    data, (propensity, model) = simulated(600, 900, seed=5), LEARNERS[name]
+    uptake = data.t * (data.index % 2)
+    data = data.assign(d=uptake, y=data.y - data.t + 2 * uptake)
+    options = {"propensity_model": propensity, "outcome_model": model, "n_folds": 2, "surrogates": ["d"]}
+    result = torchss.fit(data, "y", "t", **options).estimate(torchss.LATE("d"))
+    assert abs(result.estimate - 2) < 3.5 * result.std_error < 1.5
+
+
 def test_every_public_estimand_is_listed():
     public = [getattr(torchss, name) for name in torchss.__all__]
     shared_bases = set.intersection(*(set(type(estimand).__mro__) for estimand in ESTIMANDS))
     estimands = {kind for kind in public if isinstance(kind, type) and shared_bases < set(kind.__mro__)}
-    assert estimands == set(map(type, ESTIMANDS))
+    assert estimands == {*map(type, ESTIMANDS), torchss.LATE}
 
 
 @pytest.mark.parametrize("name", LEARNERS)

@@ -85,7 +85,14 @@ def test_links_lead_somewhere(page):
 def test_docstring_examples(network_fit):
     data = simulated()
     binary_fit = linear_fit(data.assign(y=(data.y > 0).where(data.y.notna()).astype(float)))
-    names = PUBLIC | {"torchss": torchss, "torch": torch, "fit": network_fit, "binary_fit": binary_fit}
+    offer_fit = linear_fit(data.assign(took_part=data.t * (data.index % 2)), surrogates=["took_part"])
+    names = PUBLIC | {
+        "offer_fit": offer_fit,
+        "torchss": torchss,
+        "torch": torch,
+        "fit": network_fit,
+        "binary_fit": binary_fit,
+    }
     runner = doctest.DocTestRunner()
     for name, value in PUBLIC.items():
         if not inspect.ismodule(value):

@@ -350,3 +350,9 @@ def test_text(experiment, log, monkeypatch, tmp_path, capsys):
     pd.DataFrame({"Text": texts, "Prediction_human": polite}).to_csv(tmp_path / "surrogates/politeness.csv")
     experiment.main(str(tmp_path), ("Deep",), replications=1, **log)
     assert abs(float(re.search(r"Deep +1 +(\S+)", capsys.readouterr().out)[1])) < 0.4  # unadjusted, it is 0.9
+
+
+def test_follow_ups(experiment, log, capsys):
+    experiment.coverage(cases=("poor overlap", "weak instrument", "groups, strong"), replications=1, **log)
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in ("ATO", "trimmed ATE", "LATE", "group 4", "Heterogeneity"))

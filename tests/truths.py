@@ -21,6 +21,11 @@ def _mean(mean, y, x1):
     return [mean], [y]
 
 
+def _two_means(mean, y, x1):
+    """Any two halves have the same effect. Only the difference of the arms is right."""
+    return [mean, mean], [np.sqrt(2) * y] * 2
+
+
 def _quantiles(taus, mean, y, x1):
     points = norm.ppf(taus, mean, SD)
     return points, [(y > point) / norm.pdf(point, mean, SD) for point in points]
@@ -82,6 +87,9 @@ def _log_odds(mean, y, x1):
 _PARAMETERS = {
     "ATE": _mean,
     "ATT": _mean,  # everyone has the same effect
+    "ATO": _mean,
+    "TrimmedATE": _mean,
+    "EffectGroups": _two_means,
     "Mean": _mean,
     "QTE": partial(_quantiles, [0.4, 0.6]),
     "Quantile": partial(_quantiles, [0.5]),

@@ -19,10 +19,12 @@ _HOMES = {
     "estimands.contrast": ["Contrast", "OddsRatio", "RiskRatio"],
     "estimands.custom": ["ZEstimand"],
     "estimands.distribution": ["CDF"],
+    "estimands.instrument": ["LATE"],
+    "estimands.overlap": ["ATO", "TrimmedATE"],
     "estimands.mean": ["ATE", "ATT", "Mean"],
     "estimands.quantile": ["QTE", "Quantile"],
     "estimands.regression": ["LinearRegression", "LogisticRegression", "QuantileRegression"],
-    "estimands.subgroups": ["Subgroups"],
+    "estimands.subgroups": ["EffectGroups", "Subgroups"],
     "estimands.tail": ["CVaR"],
     "io.file": ["File"],
 }
@@ -45,14 +47,18 @@ if TYPE_CHECKING:
     from torchss.estimands.contrast import RiskRatio as RiskRatio
     from torchss.estimands.custom import ZEstimand as ZEstimand
     from torchss.estimands.distribution import CDF as CDF
+    from torchss.estimands.instrument import LATE as LATE
     from torchss.estimands.mean import ATE as ATE
     from torchss.estimands.mean import ATT as ATT
     from torchss.estimands.mean import Mean as Mean
+    from torchss.estimands.overlap import ATO as ATO
+    from torchss.estimands.overlap import TrimmedATE as TrimmedATE
     from torchss.estimands.quantile import QTE as QTE
     from torchss.estimands.quantile import Quantile as Quantile
     from torchss.estimands.regression import LinearRegression as LinearRegression
     from torchss.estimands.regression import LogisticRegression as LogisticRegression
     from torchss.estimands.regression import QuantileRegression as QuantileRegression
+    from torchss.estimands.subgroups import EffectGroups as EffectGroups
     from torchss.estimands.subgroups import Subgroups as Subgroups
     from torchss.estimands.tail import CVaR as CVaR
     from torchss.io.file import File as File

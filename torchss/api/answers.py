@@ -25,7 +25,9 @@ def _support(contents: Contents, solution: Solution) -> list[Finding]:
         targets = [target for target in solution.targets if target.among == among]
         tilt = torch.cat([targets[0].expected_membership(block) for block in labeled]).cpu().numpy()
         scope = Scope(
-            [target.arm for target in targets], 1.0 if among is None else tilt, solution.averages_outcome
+            [target.arm for target in targets],
+            1.0 if targets[0].is_everyone else tilt,
+            solution.averages_outcome,
         )
         findings += support_checks(contents.evidence(0), scope)
     return [finding for finding in findings if finding.warns]

@@ -15,7 +15,9 @@ from torchss.selection.plan import make_plan
 
 def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
     refuse_impossible_choice(contents.study, contents.fits[0], contents.settings.labeling == "estimate", n)
-    (solution,) = solve_estimands([estimand], contents.splits, None, None, False, contents.runtime)
+    (solution,) = solve_estimands(
+        [estimand], contents.splits, None, None, False, contents.settings, contents.runtime
+    )
     estimates, findings = answer(contents, solution, plain=False)
     plan = make_plan(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
     emit(warning_sentences(findings))

@@ -98,7 +98,9 @@ class Fit:
             _require_estimand(wanted)
         contents, paper = self._contents, variance == "paper"
         only_arm = None if arm is None else find_arm(contents.study.arms, arm, "arm")
-        solutions = solve_estimands(estimands, contents.splits, only_arm, steps, paper, contents.runtime)
+        solutions = solve_estimands(
+            estimands, contents.splits, only_arm, steps, paper, contents.settings, contents.runtime
+        )
 
         description = contents.description + (sentence(fact("paper_variance")),) * paper
         options = {"arm": arm, "steps": steps, "variance": variance if paper else None}

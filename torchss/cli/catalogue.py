@@ -39,6 +39,10 @@ class Recipe:
 ESTIMANDS = {
     "ate": Recipe("ATE"),
     "att": Recipe("ATT"),
+    "ato": Recipe("ATO"),
+    "trimmed-ate": Recipe("TrimmedATE", ("threshold",)),
+    "late": Recipe("LATE", ("uptake",), ("uptake",)),
+    "effect-groups": Recipe("EffectGroups", ("n_groups",)),
     "mean": Recipe("Mean"),
     "qte": Recipe("QTE", ("quantiles",)),
     "quantile": Recipe("Quantile", ("quantiles",)),

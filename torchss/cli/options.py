@@ -78,6 +78,11 @@ class Options(BaseOptions):
     tail: str = question("upper", "SIDE", "For cvar, upper or lower.")
     by: str | None = question(None, "COLUMN", "For subgroups, the covariate that defines them.")
     cuts: list[float] | None = question(None, "X", "For subgroups of a numeric covariate, their boundaries.")
+    n_groups: int = question(4, "N", "For effect-groups, how many.")
+    threshold: float = question(0.1, "P", "For trimmed-ate, the smallest propensity to keep.")
+    uptake: str | None = question(
+        None, "COLUMN", "For late, the surrogate that says who took the treatment up."
+    )
     columns: list[str] | None = question(None, "COLUMN", "For the regressions and custom, the covariates.")
     contrast: str | None = question(
         None,

@@ -54,9 +54,14 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     yield fact("overlap", **counts)
     if below[evidence.members[:, scope.arms]].any() or clipped > MOST_CLIPPED_SHARE * len(below):
         # The ATT is a way out only if the rare arm is a treated one.
-        way_out = "" if np.ndim(scope.tilt) or (fit.propensity[:, 0] < fit.floor[0]).any() else "ATT"
+        has_controls = not np.ndim(scope.tilt) and (fit.propensity[:, 0] >= fit.floor[0]).all()
+        ways_out = ["ATT"] * bool(has_controls) + ["ATO", "TrimmedATE"]
         yield doubt(
-            "poor_overlap", **counts, sizes=_sizes(evidence, scope), share=MOST_CLIPPED_SHARE, way_out=way_out
+            "poor_overlap",
+            **counts,
+            sizes=_sizes(evidence, scope),
+            share=MOST_CLIPPED_SHARE,
+            ways_out=ways_out,
         )
 
 

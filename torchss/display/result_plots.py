@@ -62,7 +62,10 @@ def _draw_forest(axes: Axes, result: Estimates, level: float, simultaneous: bool
         series = [(result, -0.13, BLUE, "all rows"), (result.labeled_only, 0.13, GREY, "labeled rows only")]
     for shown, offset, color, label in series:
         lower, upper = _scaled(result, shown.limits(level, simultaneous), for_report).T
-        axes.hlines(rows + offset, lower, upper, color=color, lw=2)
+        bounded = np.isfinite(upper - lower)
+        axes.hlines(rows[bounded] + offset, lower[bounded], upper[bounded], color=color, lw=2)
+        for row in rows[~bounded]:
+            axes.axhline(row + offset, color=color, lw=2, ls=":")
         axes.plot(
             _scaled(result, shown.derived.theta, for_report), rows + offset, "o", color=color, label=label
         )

@@ -30,7 +30,7 @@ def shown_names(result: Estimates) -> list[str]:
 
 def layout_for(values: np.ndarray) -> str:
     """A format for an estimate and its limits, which gives two digits of the margin, or else four of the value."""
-    margin = float(np.ptp(values)) / 2 or abs(values[0]) / 100 or 1
+    margin = float(np.ptp(values[np.isfinite(values)])) / 2 or abs(values[0]) / 100 or 1
     decimals = 1 - int(np.floor(np.log10(margin)))
     return f",.{max(decimals, 0)}f" if decimals < 9 else ".2e"
 

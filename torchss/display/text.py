@@ -73,6 +73,12 @@ def group_lines(result: Estimates) -> list[str]:
     for test in result.groups.tests if result.groups else ():
         what = "the effect" if result.arms else "the mean"
         what += f" of {test.arm}" * (len(result.arms) > 2)
+        p_value = f"= {p_text(test.p_value)}".replace("= <", "< ")
+        if result.subject.measure.kind == "rank":
+            lines.append(
+                f"Test of heterogeneity, that {what} rises across the groups: p {p_value} (one-sided)."
+            )
+            continue
         start = f"Test that {what} is the same in every subgroup"
         if np.isnan(test.p_value):
             lines.append(
@@ -84,7 +90,6 @@ def group_lines(result: Estimates) -> list[str]:
             if np.isinf(test.freedom)
             else f"F, {test.contrasts} and {test.freedom:.1f}"
         )
-        p_value = f"= {p_text(test.p_value)}".replace("= <", "< ")
         lines.append(f"{start}: p {p_value} (Wald, {law} df).")
     return lines
 
@@ -105,6 +110,8 @@ def surrogate_lines(result: Estimates, level: float = 0.95) -> list[str]:
 
 
 def width_change(width: float, before: float) -> str:
+    if np.isinf(width) or np.isinf(before):
+        return "unbounded" if np.isinf(width) else "bounded"
     if before == 0:
         return "the same" if width == 0 else "wider"
     if abs(1 - width / before) < 0.005:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.errors import Finding, InputError
+from torchss.errors import Finding, InputError, fact
 from torchss.estimands.columns import Columns
+from torchss.estimands.supplied import LaterEvent, PredictedRank
 
 Psi = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -64,6 +65,7 @@ class Equation:
     names: Sequence[str]
     start: Callable[[Sample], Tensor]
     features: Callable[[Tensor], Tensor] = _no_columns  # from the model matrix to ψ's x
+    supplied: LaterEvent | PredictedRank | None = None  # ψ's x, in place of `features`
     start_is_root: bool = False  # whether start solves the weighted equation already
     smooth: bool | None = None  # whether autograd sees all of ψ's dependence on θ; None to find out
     jacobian: Callable[[Sample, Tensor], Tensor] | None = None
@@ -95,6 +97,17 @@ class Equation:
         return values.to(torch.float64)
 
 
+class Tilt(ABC):
+    """A population in which each row counts in proportion to a smooth h of its (rows, arms) propensities."""
+
+    @abstractmethod
+    def __call__(self, propensity: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def gradient(self, propensity: Tensor) -> Tensor:
+        """(rows, arms) ∂h/∂π."""
+
+
 class Estimand(ABC):
     """A parameter of a potential outcome, and how two arms' parameters make an effect."""
 
@@ -104,6 +117,18 @@ class Estimand(ABC):
 
     @abstractmethod
     def equation(self, columns: Columns) -> Equation: ...
+
+    @property
+    def tilt(self) -> Tilt | None:
+        return None
+
+    def population(self, columns: Columns) -> Finding:
+        """Whom the result describes."""
+        return fact("among_treated" if self.among_treated else "everyone")
+
+    def ratio(self, *arms: Tensor) -> Tensor | None:
+        """The numerator and denominator of a `transform` whose denominator may be near zero."""
+        return None
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         """Names for the `size` values of transform, given the names of the parameters."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchss.data.covariates import Covariate, feature_names
 from torchss.data.study import Study
 from torchss.errors import InputError
+from torchss.estimands.supplied import LaterEvent
 from torchss.io.table import Table
 
 MAX_GROUPS = 100
@@ -23,6 +24,9 @@ class Columns:
     unlabeled_x: np.ndarray  # a sample
     outcomes: np.ndarray  # the distinct ones, in order
     whole: list[str]  # covariates whose cells are not single values
+    n_arms: int
+    surrogates: list[Covariate]
+    s: tuple[np.ndarray, np.ndarray]  # of the labeled rows, and of the sample
 
     @staticmethod
     def of(study: Study) -> "Columns":
@@ -33,6 +37,9 @@ class Columns:
             np.unique(study.labeled.y),
             [entry.name for entry in study.schema.raw_only]
             + [c.name for c in study.schema.covariates if c.shape],
+            len(study.arms),
+            study.schema.surrogates,
+            (study.labeled.s, study.unlabeled.sample.s),
         )
 
     @property
@@ -59,6 +66,28 @@ class Columns:
                 "by it. Fill those values in before the fit, or choose another column."
             )
         return covariate
+
+    def later_event(self, name: str) -> LaterEvent:
+        names = [surrogate.name for surrogate in self.surrogates]
+        found = Table("the fit's surrogates", names, []).find(name)
+        if found is None:
+            raise InputError(
+                f"{name!r} is not among the fit's surrogates, which are {names}. It comes after the treatment, so fit "
+                f"with surrogates=[{name!r}] (--surrogates), and not as a covariate."
+            )
+        entry = self.surrogates[names.index(found)]
+        if entry.n_missing:
+            raise InputError(
+                f"{found!r} is missing in {entry.n_missing:,} rows, and is needed on every row. Fill it in, or leave "
+                "those rows out of the data."
+            )
+        values = np.unique(np.concatenate([part[:, entry.start] for part in self.s]))
+        labels = entry.levels or [f"{value:g}" for value in values]
+        if len(labels) != 2 or len(values) != 2 or entry.shape:
+            raise InputError(
+                f"{found!r} must have two values, and has {len(labels):,}. Recode it as 0 and 1."
+            )
+        return LaterEvent(found, entry.start, float(values[1]), (labels[0], labels[1]))
 
     def numeric(self, names: Sequence[str]) -> list[int]:
         """One model-matrix column for each name: a number, or an indicator written as 'region=north'."""

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchss.data.roles import as_names
-from torchss.errors import InputError
-from torchss.estimands.base import Equation, Estimand
+from torchss.errors import Finding, InputError
+from torchss.estimands.base import Equation, Estimand, Tilt
 from torchss.estimands.columns import Columns
 from torchss.estimands.mean import Mean
 from torchss.estimands.regression import on_unit_interval
@@ -48,6 +48,13 @@ class Contrast(Estimand):
     @property
     def needs_treatment(self) -> bool:  # type: ignore[override]
         return self.estimand.needs_treatment
+
+    @property
+    def tilt(self) -> Tilt | None:
+        return self.estimand.tilt
+
+    def population(self, columns: Columns) -> Finding:
+        return self.estimand.population(columns)
 
     def equation(self, columns: Columns) -> Equation:
         return self.estimand.equation(columns)

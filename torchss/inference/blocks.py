@@ -144,6 +144,14 @@ class Split:
             self, labeled=[block.standing_for_everyone() for block in self.labeled], pilot=[], shards=[]
         )
 
+    def with_every_row_in_a_fold(self) -> "Split":
+        """For a score that needs one fold's models on an unlabeled row, and not the average of all."""
+        fit = self.nuisances.fit
+        if fit.spare_seed is not None:
+            return self
+        seed = getattr(fit.propensity_model, "spare_seed", None) or 0  # the propensity's folds, if it has any
+        return Split.of(self.study, replace(fit, spare_seed=seed), self.nuisances.device)
+
     def means(self, stage: int) -> np.ndarray:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
         arms, stage = range(len(self.study.arms)), self.nuisances.stages[stage]

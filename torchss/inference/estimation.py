@@ -6,15 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchss.data.study import Study
-from torchss.errors import Finding, InputError
+from torchss.errors import Finding, InputError, doubt
 from torchss.estimands.base import Equation, Estimand, Inversion
 from torchss.estimands.columns import Columns
+from torchss.estimands.supplied import LaterEvent, PredictedRank
+from torchss.inference.arguments import Argument, Covariates, ModelledEvent
 from torchss.inference.blocks import Split
 from torchss.inference.engine import one_step
 from torchss.inference.joint import Joint, pool
+from torchss.inference.memory import remembers_treatments
+from torchss.inference.ranking import Ranking
 from torchss.inference.start import Start
 from torchss.inference.system import ScoreSystem
 from torchss.inference.target import Target
+from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
 
 
@@ -30,6 +35,8 @@ class Solution:
     without_surrogates: Joint | None
     findings: list[Finding]
     averages_outcome: bool  # whether some component is linear in y
+    population: Finding
+    first: ScoreSystem  # of the first split
 
 
 def solve_estimands(
@@ -38,9 +45,10 @@ def solve_estimands(
     only_arm: int | None,
     steps: int | None,
     paper_variance: bool,
+    settings: Settings,
     runtime: Runtime,
 ) -> list[Solution]:
-    estimations = [_Estimation(estimand, splits, only_arm, runtime) for estimand in estimands]
+    estimations = [_Estimation(estimand, splits, only_arm, settings, runtime) for estimand in estimands]
     everyone = [system for each in estimations for split in each.everyone for system in split.systems]
     compared = [split for each in estimations for split in each.labeled_only + each.without_surrogates]
     joints = one_step(everyone + [system for split in compared for system in split.systems], steps, runtime)
@@ -72,7 +80,8 @@ class _SplitSystems:
         return _SplitSystems(reduced(self.main), bands)
 
     def joint(self, joints: dict[ScoreSystem, Joint]) -> Joint:
-        joint = joints[self.main]
+        starts = self.main.starts
+        joint = starts[0].argument.widened(joints[self.main], [start.target.arm for start in starts])
         if not self.bands:
             return joint
         table, size = joint.tabulated(), len(self.main.thetas[0])
@@ -88,12 +97,25 @@ class _Estimation:
     """One estimand, asked of every split."""
 
     def __init__(
-        self, estimand: Estimand, splits: Sequence[Split], only_arm: int | None, runtime: Runtime
+        self,
+        estimand: Estimand,
+        splits: Sequence[Split],
+        only_arm: int | None,
+        settings: Settings,
+        runtime: Runtime,
     ) -> None:
         study = splits[0].study
-        self.estimand, self.runtime = estimand, runtime
-        self.equation = estimand.equation(Columns.of(study))
-        self.targets = _targets(estimand, study, only_arm)
+        self.estimand, self.settings, self.runtime = estimand, settings, runtime
+        self.targets, columns = _targets(estimand, study, only_arm), Columns.of(study)
+        self.equation, self.population = estimand.equation(columns), estimand.population(columns)
+        if self.equation.supplied is not None:
+            splits = [split.with_every_row_in_a_fold() for split in splits]
+        # A tilt reads π on the unlabeled rows, where such a model has seen the answer.
+        self.drops_unlabeled = estimand.tilt is not None and any(
+            split.pilot and remembers_treatments(split, split.pilot) for split in splits
+        )
+        if self.drops_unlabeled:
+            splits = [split.labeled_only() for split in splits]
         self.everyone = [self._systems(split) for split in splits]
         pairs = list(zip(self.everyone, splits, strict=True))
         self.labeled_only = [
@@ -112,8 +134,16 @@ class _Estimation:
         return _SplitSystems(main, bands)
 
     def _system(self, split: Split, equation: Equation, targets: Sequence[Target]) -> ScoreSystem:
-        starts = [Start.of(split, equation, target) for target in targets]
+        argument = self._argument(split, equation)
+        starts = [Start.of(split, equation, argument, target) for target in targets]
         return ScoreSystem(split, starts, [start.score(split, start.theta, self.runtime) for start in starts])
+
+    def _argument(self, split: Split, equation: Equation) -> Argument:
+        if isinstance(equation.supplied, LaterEvent):
+            return ModelledEvent.of(split, equation.supplied, self.settings, self.runtime)
+        if isinstance(equation.supplied, PredictedRank):
+            return Ranking.of(split, equation.supplied.n_groups)
+        return Covariates(equation.features)
 
     def solution(self, joints: dict[ScoreSystem, Joint]) -> Solution:
         def pooled(splits: Sequence[_SplitSystems]) -> Joint:
@@ -129,6 +159,8 @@ class _Estimation:
             pooled(self.without_surrogates) if self.without_surrogates else None,
             self._doubts(),
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
+            self.population,
+            self.everyone[0].main,
         )
 
     def _doubts(self) -> list[Finding]:
@@ -141,7 +173,8 @@ class _Estimation:
                     found.setdefault(
                         (arm, finding.code, finding.values.get("at")), finding.with_values(in_arm=arm)
                     )
-        return list(found.values())
+        dropped = [doubt("unlabeled_rows_unused")] * self.drops_unlabeled
+        return [*found.values(), *self.everyone[0].main.starts[0].argument.doubts(), *dropped]
 
     def _sorted(self, joint: Joint) -> Joint:
         """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""
@@ -160,7 +193,7 @@ def _targets(estimand: Estimand, study: Study, only_arm: int | None) -> list[Tar
             f"{type(estimand).__name__} compares arms, and this fit has no treatment. Name a treatment in the "
             "fit, or ask for a parameter such as Mean or Quantile."
         )
-    targets = [Target(arm) for arm in arms]
+    targets = [Target(arm, tilt=estimand.tilt) for arm in arms]
     if estimand.among_treated:
         targets = [Target(arm, treated) for treated in arms[1:] for arm in (0, treated)]
     return [target for target in targets if only_arm in (None, target.arm)]

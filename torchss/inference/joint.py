@@ -8,6 +8,7 @@ import numpy as np
 from torchss.estimands.base import Bounds
 
 _Z_95 = 196  # the row of Bounds.Z that gives 95%
+_COVARIANCES = ("labeled_cov", "row_cov", "row_labeled_cov")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Joint:
     def correlation(self) -> np.ndarray:
         return correlation_of(self.cov)
 
+    def plus(self, cov: np.ndarray) -> "Joint":
+        """With a further error, which comes from the labeled rows."""
+        parts = {name: getattr(self.makeup, name) + cov for name in _COVARIANCES}
+        return replace(self, cov=self.cov + cov, makeup=replace(self.makeup, **parts))
+
     def tabulated(self) -> Bounds:
         """Limits for every component, Wald ones included."""
         margin = Bounds.Z[:, None] * self.error
@@ -65,7 +71,7 @@ def pool(splits: Sequence[Joint]) -> Joint:
         entry.name: np.mean([getattr(s.makeup, entry.name) for s in splits], axis=0)
         for entry in fields(Makeup)
     }
-    mean |= {name: mean[name] + between for name in ("labeled_cov", "row_cov", "row_labeled_cov")}
+    mean |= {name: mean[name] + between for name in _COVARIANCES}
     pooled = Joint(
         thetas.mean(axis=0), np.mean([split.cov for split in splits], axis=0) + between, Makeup(**mean)
     )

@@ -20,7 +20,7 @@ def extrapolation_cov(start: Start, score: Score, theta: Tensor, labeled: Sequen
     """(d, d) to add to the covariance of the mean score: share² / (k + 1) times that of ψ − φ."""
     arm, among = score.target.arm, score.target.among
     clipped = torch.cat([block.raw_propensity[:, arm] < block.propensity[:, arm] for block in labeled])
-    if among == arm or clipped.sum() <= MOST_CLIPPED_SHARE * len(clipped):
+    if among == arm or score.target.tilt is not None or clipped.sum() <= MOST_CLIPPED_SHARE * len(clipped):
         return theta.new_zeros(len(theta), len(theta))
     stage = len(score.stages) - 1  # what the surrogates tell is seen on the region's unlabeled rows too
     arms = torch.cat([block.arm for block in labeled])

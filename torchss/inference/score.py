@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchss.estimands.base import Equation
+from torchss.inference.arguments import Argument
 from torchss.inference.blocks import Block
 from torchss.inference.conditional import Conditional
 from torchss.inference.target import Target
@@ -33,6 +34,7 @@ class Term:
 @dataclass(frozen=True)
 class Score:
     equation: Equation
+    argument: Argument
     target: Target
     stages: Sequence[Conditional]  # φ, then φ̃
 
@@ -49,7 +51,7 @@ class Score:
     def _population(self, block: Block, phi: Tensor) -> list[Term]:
         """φ on the population's rows. If blanks hide who is in it, the other rows correct a guess."""
         member = self.target.membership(block)
-        if self.target.among is None or block.nuisances.seen_share == 1:
+        if self.target.is_everyone or block.nuisances.seen_share == 1:
             return [Term(member, phi)]
         guess, by_labels = self.target.expected_membership(block), not block.nuisances.seen_share
         return [Term(guess, phi), Term(block.treatment_seen * (member - guess), phi, labeled=by_labels)]
@@ -58,10 +60,11 @@ class Score:
         return replace(self, stages=self.stages[:n_stages])
 
     def phi(self, block: Block, theta: Tensor, stage: int = 0) -> Tensor:
-        prediction = block.prediction(self.target.arm, stage)
-        return self.stages[stage](prediction, self.equation.features(block.inputs.x), theta)
+        arm = self.target.arm
+        x = self.argument.observed(block) if stage else self.argument.expected(block, arm)
+        return self.stages[stage](block.prediction(arm, stage), x, theta)
 
     def psi(self, block: Block, theta: Tensor) -> Tensor:
         # Rows of other arms get weight zero; they are given an outcome at which ψ is known to be defined.
         y = torch.where(block.arm == self.target.arm, block.y, self.stages[0].chord.ends[0])
-        return self.equation.evaluate(y, self.equation.features(block.inputs.x), theta)
+        return self.equation.evaluate(y, self.argument.observed(block), theta)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchss.errors import EstimationError, Finding, doubt
 from torchss.estimands.base import Equation
+from torchss.inference.arguments import Argument
 from torchss.inference.blocks import Split
 from torchss.inference.conditional import Chord, Conditional
 from torchss.inference.score import Score
@@ -18,18 +19,18 @@ from torchss.runtime.execution import Runtime
 @dataclass(frozen=True)
 class Start:
     target: Target
+    argument: Argument
     weighted: WeightedEquation
     root: Root
     smooth: Tensor  # (d,) bool: the components that autograd sees whole
     chord: Chord
 
     @staticmethod
-    def of(split: Split, equation: Equation, target: Target) -> "Start":
-        weighted = WeightedEquation(equation, target.sample(split, equation))
+    def of(split: Split, equation: Equation, argument: Argument, target: Target) -> "Start":
+        weighted = WeightedEquation(equation, target.sample(split, argument))
         root = choose_root(weighted)
-        return Start(
-            target, weighted, root, weighted.smooth_components(root.theta), Chord.of(weighted, root.theta)
-        )
+        smooth = weighted.smooth_components(root.theta)
+        return Start(target, argument, weighted, root, smooth, Chord.of(weighted, root.theta))
 
     @property
     def theta(self) -> Tensor:
@@ -54,7 +55,7 @@ class Start:
         """A plain regressor is trained on ψ at this θ."""
         values, models = self.weighted.values(theta), split.nuisances.fit.outcome_models
         stages = [Conditional.of(stage[self.target.arm], self.chord, values, runtime) for stage in models]
-        return Score(self.weighted.equation, self.target, stages)
+        return Score(self.weighted.equation, self.argument, self.target, stages)
 
     def doubts(self) -> list[Finding]:
         equation = self.weighted.equation

@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from torchss.data.study import Study
-from torchss.errors import EstimationError, Finding, fact
+from torchss.errors import EstimationError, Finding
 from torchss.inference.estimation import Solution
 from torchss.inference.joint import Joint
 from torchss.results.corrections import Corrections
 from torchss.results.crude import crude_joint
 from torchss.results.delta import Derived
 from torchss.results.estimates import Estimates, Subject
-from torchss.results.groups import Groups, difference_test
+from torchss.results.groups import Groups, difference_test, trend_test
 from torchss.results.intervals import Intervals
 from torchss.results.measures import Measure
 from torchss.results.planning import Sizes
+from torchss.results.ratios import Ratios
+
+Function = Callable[[Tensor], Tensor]  # of all the targets' parameters
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Effects:
             return None
 
     def _groups(self, estimates: Estimates) -> Groups | None:
-        if estimates.subject.measure.kind != "group":
+        kind = estimates.subject.measure.kind
+        if kind not in ("group", "rank"):
             return None
         joint, levels = self.solution.joint, estimates.subject.arms[1:] or estimates.subject.arms
 
@@ -54,8 +58,14 @@ class Effects:
             return self._intervals(joint, partial(torch.mv, torch.tensor(matrix)))
 
         blocks = zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True)
-        tests = (difference_test(arm, rows, joint.cov, intervals_of) for arm, rows in blocks if len(rows) > 1)
-        return Groups.of(self.study, self.solution.equation, tuple(tests))
+        tests = (
+            trend_test(arm, rows, intervals_of)
+            if kind == "rank"
+            else difference_test(arm, rows, joint.cov, intervals_of)
+            for arm, rows in blocks
+            if len(rows) > 1
+        )
+        return Groups.of(self.solution.first, tuple(tests))
 
     def _contrast(self) -> Estimates:
         """The contrast of each treated arm with the control, or the parameter itself where there is one arm."""
@@ -71,10 +81,22 @@ class Effects:
             if target.arm
         ]
         names = _expand(self._names(pairs, True), [f" [{level} vs {arms[0]}]" for level in arms[1:]])
-        effect = self._build(names, partial(self._transformed, pairs), arms, by_arm, estimand.log_scale)
+        function = partial(self._transformed, pairs)
+        effect = self._build(names, function, arms, by_arm, estimand.log_scale, self._ratios(pairs))
         null = self._null(pairs)
         return replace(
             effect, null=null, labeled_only=effect.labeled_only and replace(effect.labeled_only, null=null)
+        )
+
+    def _ratios(self, pairs: Sequence[tuple[int, int]]) -> Function | None:
+        def parts(theta: Tensor) -> list[Tensor]:
+            arms = ([self._parameters([position], theta) for position in pair] for pair in pairs)
+            return [ratio for pair in arms if (ratio := self.solution.estimand.ratio(*pair)) is not None]
+
+        return (
+            (lambda theta: torch.cat(parts(theta)))
+            if parts(torch.tensor(self.solution.joint.theta))
+            else None
         )
 
     def _null(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -96,15 +118,15 @@ class Effects:
     def _build(
         self,
         names: Sequence[str],
-        function: Callable[[Tensor], Tensor],
+        function: Function,
         levels: Sequence[Hashable],
         arms: dict[Hashable, Estimates],
         log_scale: bool = False,
+        ratios: Function | None = None,
     ) -> Estimates:
         solution, study, estimand = self.solution, self.study, self.solution.estimand
         roles, sizes = study.roles, Sizes.of(study)
-        population = fact(
-            "among_treated" if estimand.among_treated else "everyone",
+        population = solution.population.with_values(
             rows=sizes.n_labeled + sizes.n_unlabeled,
             treatment=roles.treatment,
             weights=roles.weights,
@@ -119,13 +141,13 @@ class Effects:
             Measure.of(estimand, solution.equation),
             log_scale,
         )
-        intervals, null = self._intervals(solution.joint, function), np.zeros(len(names))
+        intervals, null = self._intervals(solution.joint, function, ratios), np.zeros(len(names))
         estimates = Estimates(tuple(names), intervals, null, subject, arms, None, sizes, None, self.findings)
         if solution.labeled_only is None:
             return estimates
         alone = replace(
             estimates,
-            intervals=self._intervals(solution.labeled_only, function),
+            intervals=self._intervals(solution.labeled_only, function, ratios),
             subject=replace(subject, labeled_only=True),
             arms={level: arm.labeled_only or arm for level, arm in arms.items()},
             sizes=replace(sizes, n_unlabeled=0, spread=1.0),
@@ -133,15 +155,19 @@ class Effects:
         plain = None
         if solution.without_surrogates is not None:
             plain = replace(
-                estimates, intervals=self._intervals(solution.without_surrogates, function), arms={}
+                estimates, intervals=self._intervals(solution.without_surrogates, function, ratios), arms={}
             )
         return replace(estimates, labeled_only=alone, without_surrogates=plain)
 
-    def _intervals(self, joint: Joint, function: Callable[[Tensor], Tensor]) -> Intervals:
+    def _intervals(self, joint: Joint, function: Function, ratios: Function | None = None) -> Intervals:
         derived, are_risks = Derived.of(joint, function), self.solution.equation.are_risks and not self.plain
-        if self.plain:
-            return Intervals(derived, Corrections.none(derived), are_risks)
-        return Intervals(derived, Corrections.of(derived, self.study.n_clusters > 0, are_risks), are_risks)
+        clustered = self.study.n_clusters > 0
+        corrections = (
+            Corrections.none(derived) if self.plain else Corrections.of(derived, clustered, are_risks)
+        )
+        return Intervals(
+            derived, corrections, are_risks, None if ratios is None else Ratios(Derived.of(joint, ratios))
+        )
 
     def _names(self, groups: Sequence[Sequence[int]], is_effect: bool) -> Sequence[str]:
         size = len(self._transformed(groups[:1], torch.tensor(self.solution.joint.theta)))

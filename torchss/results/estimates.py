@@ -14,6 +14,7 @@ from torchss.results.groups import Groups
 from torchss.results.intervals import Intervals, critical_value, largest_errors
 from torchss.results.measures import Measure
 from torchss.results.planning import Sizes, VarianceLaw
+from torchss.results.ratios import WEAK
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
 _RAREST = 1e-3  # the draws say too little of rarer errors, so Bonferroni's bound takes over
@@ -62,10 +63,11 @@ class Estimates:
             yield fact(
                 "t_intervals", freedom=corrections.freedom.min(), inflation=corrections.inflation[by_t].max()
             )
-        if (skewed := (corrections.skewness != 0) & ~intervals.uses_wilson).any():
+        if (skewed := (corrections.skewness != 0) & ~intervals.uses_wilson & ~intervals.uses_ratios).any():
             yield fact("skewed_intervals", names=names[skewed].tolist())
         if intervals.uses_wilson.any():
             yield fact("wilson_intervals", names=names[intervals.uses_wilson].tolist())
+        yield from self._ratio_findings()
         if self.null.any():
             yield fact("null_value", values=[f"{value:g}" for value in self.null])
         if self.sizes.n_clusters and (few := corrections.fewest_units < _FEWEST_CLUSTERS).any():
@@ -81,6 +83,15 @@ class Estimates:
         if (outside := intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)).any():
             yield doubt("risk_outside", names=names[outside].tolist())
 
+    def _ratio_findings(self) -> Iterator[Finding]:
+        if (ratios := self.intervals.ratios) is None:
+            return
+        for name, moved, strength in zip(self.names, ratios.denominators, ratios.strength, strict=True):
+            values = {"name": name, "moved": moved, "strength": strength}
+            yield doubt("weak_instrument", **values) if strength < WEAK else fact("instrument", **values)
+        if ratios.are_fragile.any():
+            yield fact("ratio_intervals", names=np.array(self.names)[ratios.are_fragile].tolist())
+
     def equivalent_labels(self) -> np.ndarray:
         """(d,) labels that would give these standard errors without the surrogates, in a study of as many rows.
 
@@ -91,7 +102,11 @@ class Estimates:
         law = VarianceLaw.of(plain, self.sizes, None)
         room = self.derived.error**2 - law.floor - law.per_row / n_rows
         labels = np.divide(law.per_label, room, out=np.full(len(room), np.inf), where=room > 0)
-        return np.where(plain.inverted | self.derived.inverted, np.nan, labels.clip(max=n_rows))
+        return np.where(
+            plain.inverted | self.derived.inverted | self.intervals.uses_ratios,
+            np.nan,
+            labels.clip(max=n_rows),
+        )
 
     def limits(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
         z = critical_value(level)

@@ -1,6 +1,6 @@
 """The sizes of subgroups, and a test that they share one value."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ import torch
 from scipy.linalg import helmert
 from scipy.stats import chi2, f, norm
 
-from torchss.data.study import Study
-from torchss.estimands.base import Equation
+from torchss.inference.blocks import Block
+from torchss.inference.ranking import trend
+from torchss.inference.system import ScoreSystem
 from torchss.results.intervals import Intervals
 
 _SINGULAR = 1e-10  # of the largest eigenvalue: a smaller one is rounding error
@@ -17,7 +18,7 @@ _SINGULAR = 1e-10  # of the largest eigenvalue: a smaller one is rounding error
 
 @dataclass(frozen=True)
 class GroupTest:
-    """Wald's test on q = groups − 1 contrasts. Its p-value is NaN where the data cannot support it."""
+    """Wald's test on contrasts of the groups. Its p-value is NaN where the data cannot support it."""
 
     arm: Hashable  # the treated arm, whose effects are compared
     contrasts: int
@@ -33,14 +34,27 @@ class Groups:
     tests: tuple[GroupTest, ...]
 
     @staticmethod
-    def of(study: Study, equation: Equation, tests: tuple[GroupTest, ...]) -> "Groups":
-        def sizes(x: np.ndarray) -> np.ndarray:
-            return equation.features(torch.tensor(x)).sum(0).long().numpy()
+    def of(system: ScoreSystem, tests: tuple[GroupTest, ...]) -> "Groups":
+        split, score = system.split, system.scores[0]
+        study, sample = split.study, split.study.unlabeled.sample
 
-        rows, sample = study.labeled, study.unlabeled.sample
-        labeled = {level: sizes(rows.x[rows.arm == arm]) for arm, level in enumerate(study.arms)}
-        unlabeled = sizes(sample.x) if 0 < len(sample) == study.unlabeled.n_rows else None
-        return Groups(tuple(equation.names), labeled, unlabeled, tests)
+        def members(blocks: Iterable[Block]) -> np.ndarray:
+            return torch.cat([score.argument.observed(block).bool() for block in blocks]).cpu().numpy()
+
+        in_group, unlabeled = members(split.labeled), None
+        labeled = {level: in_group[study.labeled.arm == arm].sum(0) for arm, level in enumerate(study.arms)}
+        if 0 < len(sample) == study.unlabeled.n_rows:
+            unlabeled = members(split.nuisances.blocks(sample) if split.shards else split.pilot).sum(0)
+        return Groups(tuple(score.equation.names), labeled, unlabeled, tests)
+
+
+def trend_test(
+    arm: Hashable, gradient: np.ndarray, intervals_of: Callable[[np.ndarray], Intervals]
+) -> GroupTest:
+    """Whether the (groups, D) linear maps in `gradient` rise from first to last. It is one-sided."""
+    intervals = intervals_of(trend(len(gradient))[None] @ gradient)
+    z = np.sign(intervals.derived.theta[0]) * intervals.z_scores(np.zeros(1))[0]
+    return GroupTest(arm, 1, intervals.corrections.freedom[0], float(norm.sf(z)))
 
 
 def difference_test(

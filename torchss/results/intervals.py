@@ -11,6 +11,7 @@ from torchss.estimands.base import Bounds
 from torchss.inference.joint import correlation_of
 from torchss.results.corrections import Corrections
 from torchss.results.delta import Derived
+from torchss.results.ratios import Ratios
 
 _BAND_CHUNKS, _BAND_CHUNK_DRAWS = 10, 10_000  # 100,000 draws put a critical value within 0.01
 _LARGEST_Z, _HALVINGS = 16.0, 40  # the search for a p-value, which ends at 1e-57 and is right to ten digits
@@ -36,6 +37,13 @@ class Intervals:
     derived: Derived
     corrections: Corrections
     are_risks: bool  # whether the solved parameters are
+    ratios: Ratios | None = None
+
+    @property
+    def uses_ratios(self) -> np.ndarray:
+        return (
+            np.zeros(len(self.derived.theta), dtype=bool) if self.ratios is None else self.ratios.are_fragile
+        )
 
     @property
     def uses_wilson(self) -> np.ndarray:
@@ -73,6 +81,9 @@ class Intervals:
         limits = derived.theta[:, None] + sides * [-1, 1] * derived.error[:, None]
         for component in np.flatnonzero(derived.inverted | self.uses_wilson).tolist():
             limits[component] = self._combined(component, multiplier[component])
+        for component in np.flatnonzero(self.uses_ratios).tolist():
+            assert self.ratios is not None
+            limits[component] = self.ratios.limits(component, multiplier[component])
         return np.where(self.is_risk[:, None], limits.clip(0, 1), limits)
 
     def z_scores(self, null: np.ndarray) -> np.ndarray:
@@ -80,7 +91,7 @@ class Intervals:
         derived, gap = self.derived, np.abs(self.derived.theta - null)
         wald = np.divide(gap, derived.error, out=np.where(gap == 0, 0, np.inf), where=derived.error > 0)
         corrected = np.isfinite(self.corrections.freedom) | (self.corrections.skewness != 0)
-        corrected |= derived.inverted | self.uses_wilson
+        corrected |= derived.inverted | self.uses_wilson | self.uses_ratios
         low, high = np.zeros(len(gap)), np.full(len(gap), _LARGEST_Z)
         for _ in range(_HALVINGS * bool(corrected.any())):
             middle = (low + high) / 2

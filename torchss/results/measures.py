@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from torchss.estimands.base import Equation, Estimand
 from torchss.estimands.contrast import OddsRatio, RiskRatio
 from torchss.estimands.distribution import CDF
+from torchss.estimands.instrument import LATE
 from torchss.estimands.mean import ATE, ATT, Mean
+from torchss.estimands.overlap import ATO, TrimmedATE
 from torchss.estimands.quantile import QTE, Quantile
 from torchss.estimands.regression import LinearRegression, LogisticRegression, QuantileRegression
-from torchss.estimands.subgroups import Subgroups
+from torchss.estimands.subgroups import EffectGroups, Subgroups
 from torchss.estimands.tail import CVaR
 
 # By exact class: a subclass may compute something else, and is then called by its names alone.
@@ -16,6 +18,10 @@ _KINDS: dict[type, str] = {
     Mean: "mean",
     ATE: "mean",
     ATT: "mean",
+    ATO: "mean",
+    TrimmedATE: "mean",
+    LATE: "uptake",
+    EffectGroups: "rank",
     RiskRatio: "mean",
     OddsRatio: "odds",
     Subgroups: "group",
@@ -53,5 +59,5 @@ class Measure:
 
     @property
     def is_average(self) -> bool:
-        """Whether ψ = m(x) (f(y) − θ), so that each parameter is a mean over some rows."""
+        """Whether ψ = m(x) (f(y) − θ), so that each parameter is a mean over rows that the covariates pick."""
         return self.kind in ("mean", "odds", "group", "share")

@@ -10,17 +10,25 @@ from torchss.results.estimates import Estimates, Subject
 
 _MOST_SENTENCES = 4  # of one result; more would push the warnings off the first screen
 _REGRESSIONS = {"linear": "linear", "logistic": "logistic", "quantile_regression": "quantile"}
+_POPULATIONS = {
+    "among_treated": ", among the treated",
+    "overlap_population": ", among those who could have received either",
+    "trimmed_population": ", among those with a fair chance of either",
+}
 
 
 def question(result: Estimates) -> str:
     subject = result.subject
     what, (control, *treated) = _topic(subject), subject.arms
-    among = ", among the treated" * (subject.population.code == "among_treated")
+    among = _POPULATIONS.get(subject.population.code, "")
     alone = " (From the labeled rows only.)" * subject.labeled_only
     if subject.treatment is None:
         return f"What is {what}?{alone}"
     if not treated:
         return f"What would {what} be with {subject.treatment} = {control}{among}?{alone}"
+    if subject.measure.kind == "uptake":
+        moved = f"among those whom {subject.treatment} moves"
+        return f"How does {_uptake(subject)}, change {_mean(subject)}, {moved}?{alone}"
     arms = " or ".join(map(str, treated))
     return f"How does {subject.treatment} = {arms}, rather than {control}, change {what}{among}?{alone}"
 
@@ -52,6 +60,8 @@ def gain(result: Estimates, level: float) -> list[str]:
     if result.labeled_only is None:
         return ["No unlabeled rows were used."]
     widths = np.array([np.ptp(each.limits(level), axis=1) for each in (result, result.labeled_only)]).T
+    if not np.isfinite(widths).all():
+        return [f"{result.sizes.n_unlabeled:,} unlabeled rows were used."]
     order = np.argsort(widths[:, 0] / widths[:, 1].clip(min=1e-300))
     best, worst = (width_change(*widths[index]) for index in order[[0, -1]])
     change = best if best == worst else f"{best} at best, and {worst} at worst"
@@ -71,6 +81,10 @@ def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, le
     arm = treated[index // size]
     start, null = f"With {subject.treatment} = {arm} rather than {control}, {what}", result.null[index]
     start += f" among those who received {arm}" * (subject.population.code == "among_treated")
+    if subject.measure.kind == "uptake":
+        start = f"Among those moved by {subject.treatment} = {arm}, with {_uptake(subject)}, {_mean(subject)}"
+    if not np.isfinite(values).all():
+        return f"{start} could be anything: the {interval} is unbounded."
     if scale == "ratio":
         verb = "are" if subject.measure.kind == "odds" else "is"
         text, null = f"{start} {verb} multiplied by an estimated {value} ({interval} {lower} to {upper})", 1
@@ -90,6 +104,10 @@ def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, le
     return f"{text}." + " The data are compatible with no difference." * bool(values[1] <= null <= values[2])
 
 
+def _uptake(subject: Subject) -> str:
+    return "{uptake} = {taken}, rather than {untaken}".format(**subject.population.values)
+
+
 def _in_arm(result: Estimates, arm: Hashable, level: float) -> str:
     return numbers(result.arms[arm], shown_values(result.arms[arm], level)[0])[0]
 
@@ -102,8 +120,10 @@ def _mean(subject: Subject) -> str:
 
 def _topic(subject: Subject) -> str:
     kind, outcome = subject.measure.kind, subject.outcome
-    if kind in ("mean", "odds", "group"):
-        return _mean(subject) + " in each subgroup" * (kind == "group")
+    if kind in ("mean", "odds", "group", "rank", "uptake"):
+        return _mean(subject) + {"group": " in each subgroup", "rank": " by group of predicted effect"}.get(
+            kind, ""
+        )
     if kind in _REGRESSIONS:
         return f"the {_REGRESSIONS[kind]} regression of {outcome}"
     if kind == "quantile" and len(subject.measure.points) == 1:
@@ -118,11 +138,13 @@ def _quantity(result: Estimates, index: int, size: int) -> str:
     kind, outcome = measure.kind, subject.outcome
     if kind == "other":
         return f"the value of {result.names[index]} for {outcome}"
+    if kind == "uptake":
+        return f"the rate of {subject.population.values['uptake']}" if index % size else _mean(subject)
     if size != len(measure.parameters):  # one arm's parameter among each of several treated arms
         return f"{outcome}'s {result.names[index]}"
     name, point = measure.parameters[index % size], measure.points[index % size] if measure.points else 0.0
-    if kind in ("mean", "odds", "group"):
-        return _mean(subject) + f" where {name}" * (kind == "group")
+    if kind in ("mean", "odds", "group", "rank"):
+        return _mean(subject) + {"group": f" where {name}", "rank": f" in {name}"}.get(kind, "")
     if kind == "share":
         return f"the share with {outcome} at or below {point:g}"
     if kind == "quantile":

@@ -27,6 +27,10 @@ LEARNERS = {
 ESTIMANDS = {
     "ATE": "the average effect",
     "ATT": "the average effect on the treated",
+    "ATO": "the average effect in the overlap population",
+    "TrimmedATE": "the average effect in a smoothly trimmed population",
+    "LATE": "the local average treatment effect",
+    "EffectGroups": "average effects by group of out-of-fold predicted effect",
     "Mean": "means",
     "RiskRatio": "the risk ratio",
     "OddsRatio": "the marginal odds ratio",

@@ -25,8 +25,8 @@ class _Wording(Formatter):
             return "(number withheld)"
         if format_spec == "in arm":
             return "" if value is None else f" in arm {value!r}"
-        if format_spec == "way out":
-            return value and f", or estimate the {value}"
+        if format_spec == "or":
+            return " or ".join(value)
         if format_spec == "weighted":
             return "" if value is None else f", weighted by {value}"
         if isinstance(value, list) and not format_spec:

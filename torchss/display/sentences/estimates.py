@@ -3,6 +3,20 @@
 TEMPLATES = {
     "everyone": "Population: that of all {rows:,} rows, labeled or not{weights:weighted}.",
     "among_treated": "Population: those who received the treated arm of {treatment}, labeled or not{weights:weighted}.",
+    "overlap_population": "Population: those who could have received either arm of {treatment}. Each of the {rows:,} "
+    "rows counts by how open its arm was, π (1 − π) with two arms{weights:weighted}.",
+    "trimmed_population": "Population: those whose chance of every arm of {treatment} is above {threshold:g}"
+    "{weights:weighted}. The edge is smooth: a row counts 5% at {low:.2g}, half at {threshold:g} and 95% at "
+    "{high:.2g}.",
+    "compliers": "Population: those whose {uptake} is changed by {treatment}{weights:weighted}. The effect is that of "
+    "{uptake} = {taken} rather than {untaken}.",
+    "instrument": "{name}: the instrument changes uptake by {moved:.3g}, with a first-stage F of {strength:,.1f}.",
+    "ratio_intervals": "From Anderson and Rubin's test, which holds with a weak instrument: {names}.",
+    "weak_instrument": "Weak instrument for {name}: it changes uptake by {moved:.2g}, with a first-stage F of "
+    "{strength:.1f}. The estimate and its standard error are unreliable. Report the interval, which stays valid and "
+    "may be unbounded, or the effect of the instrument itself (ATE).",
+    "lost_learner": "This saved fit does not hold its propensity learner, so {column!r} was modelled by logistic "
+    "regression. The result differs a little from the original's. Fit again to use that learner.",
     "null_value": "The p-values test against the value under no effect: {values}.",
     "t_intervals": "Intervals use t quantiles, with degrees of freedom down to {freedom:.1f}, and a leverage "
     "correction of up to {inflation:.2f} times the standard error.",

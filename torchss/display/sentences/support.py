@@ -5,7 +5,10 @@ TEMPLATES = {
     "poor_overlap": "Poor overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}. The "
     "effective sample size is {sizes:,.0f}. The estimate leans on the outcome model for such rows and may be "
     "biased; past {share:.0%} of rows, intervals are widened by a rough allowance for that. Restrict the study to "
-    "rows that could receive either arm{way_out:way out}.",
+    "rows that could receive either arm, or estimate the {ways_out:or}.",
+    "unlabeled_rows_unused": "This estimate uses the labeled rows alone. Its population is defined by the propensity, "
+    "and this model remembers the treatments of the unlabeled rows that trained it. A smoother propensity model would "
+    "let them count.",
     "effective_size": "Effective labeled rows: {sizes:,.0f}.",
     "small_sample": "The effective sample size is small ({sizes:,.0f}), so intervals may be too short. "
     "Label more rows.",
