@@ -190,6 +190,15 @@ def test_planner(experiment, log, monkeypatch):
     assert (records["planned"] / records["simulated"]).between(0.5, 2).all()
 
 
+def test_sensitivity(experiment, log, folder, linear_default, capsys):
+    experiment.confounded(replications=1, **log)
+    records = logged(log)
+    assert list(records["name"]) == ["ATE", "ATT"]
+    np.testing.assert_array_less(records["error"].abs(), 4 * records["std_error"])
+    experiment.published(folder, seeds=1)
+    assert "robustness_value" in capsys.readouterr().out
+
+
 def test_paper_grid(experiment, log, capsys):
     experiment.main(["500/10/10/a/i"], ["semi_supervised/lin/ks1", "supervised/lin/pr"], 2, **log)
     records = logged(log)

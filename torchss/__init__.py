@@ -15,6 +15,7 @@ _HOMES = {
     "api.fitting": ["fit"],
     "api.loading": ["load"],
     "api.result": ["Result"],
+    "api.sensitivity": ["Sensitivity"],
     "errors": ["EstimationError", "InputError", "TorchssError", "TorchssWarning"],
     "estimands.contrast": ["Contrast", "OddsRatio", "RiskRatio"],
     "estimands.custom": ["ZEstimand"],
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from torchss.api.fitting import fit as fit
     from torchss.api.loading import load as load
     from torchss.api.result import Result as Result
+    from torchss.api.sensitivity import Sensitivity as Sensitivity
     from torchss.errors import EstimationError as EstimationError
     from torchss.errors import InputError as InputError
     from torchss.errors import TorchssError as TorchssError

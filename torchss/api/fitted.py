@@ -12,6 +12,8 @@ from torchss.api.choosing import plan_labels
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
+from torchss.api.scores import Scores
+from torchss.api.sensitivity import report_statements
 from torchss.data.arms import find_arm
 from torchss.diagnostics.tables import Tables
 from torchss.display.sentences import sentence, warning_sentences
@@ -109,7 +111,10 @@ class Fit:
         for solution in solutions:
             estimates, findings = answer(contents, solution, plain=paper)
             crude = Effects(solution, contents.study, (), paper).crude(contents.evidence(0).base_weight)
-            origin = Origin(contents.fingerprint, description, f"{solution.estimand!r}{request}", paper)
+            scores = Scores(contents, solution, estimates)
+            origin = Origin(
+                contents.fingerprint, description, f"{solution.estimand!r}{request}", scores, paper
+            )
             results.append(wrap_estimates(replace(estimates, crude=crude), origin))
             fresh += findings
         emit(warning_sentences(fresh))
@@ -226,8 +231,13 @@ class Fit:
             )
         computed = iter(self.estimate([item for item in wanted if not isinstance(item, Result)]))
         results = [unwrap(item if isinstance(item, Result) else next(computed)) for item in wanted]
+        observational = isinstance(contents.fits[0].propensity_model, LearnedPropensity)
+        sections = []
+        for estimates, origin in results:
+            stated = report_statements(origin.scores, estimates) if observational else []
+            sections.append(Section(estimates, origin.request, origin.paper_variance, stated))
         page = render_report(
-            [Section(estimates, origin.request, origin.paper_variance) for estimates, origin in results],
+            sections,
             Methods(contents.study, contents.fits, contents.settings),
             Tables(contents.evidence(0)),
             contents.description,

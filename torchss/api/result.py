@@ -1,19 +1,22 @@
 """The immutable result of one estimand."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from torchss.api.scores import Scores
+from torchss.api.sensitivity import Sensitivity, assess
 from torchss.data.arms import match_value
 from torchss.display import text
 from torchss.display.sentences import warning_sentences
-from torchss.errors import InputError, require_integer
+from torchss.errors import InputError, emit, require_integer
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
 from torchss.results.planning import VarianceLaw
+from torchss.results.sensitivity import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +29,7 @@ class Origin:
     fingerprint: str
     description: tuple[str, ...]
     request: str
+    scores: Scores
     paper_variance: bool = False
 
 
@@ -118,6 +122,58 @@ class Result:
         from torchss.display.result_plots import plot_result
 
         return plot_result(self._estimates, level, simultaneous)
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's influence value, −H⁻¹ g, indexed by its position in the data and then the unlabeled table.
+
+        A row adds its value over n to the estimate's error, where n counts labeled and unlabeled rows. So without
+        clusters or repeats, √(Σ value²) / n is the standard error, apart from allowances for poor overlap
+        or learned groups. Repeats are averaged. Of rows streamed from files, only the sample in memory is
+        listed. A quantile at a point mass has no influence function, and gets NaN.
+
+        Example:
+            >>> result = fit.estimate(torchss.ATE())
+            >>> values = result.influence()["ATE"]
+            >>> round(float((values**2).sum() ** 0.5 / len(values) / result.std_error[0]), 2)
+            1.0
+        """
+        return self._origin.scores.influence(self._estimates)
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+        *,
+        benchmark: str | Sequence[str] | None = None,
+    ) -> Sensitivity:
+        """Bound the ATE or ATT under a confounder that was not measured.
+
+        |bias| ≤ |rho| σ ν √(cf_y cf_d / (1 − cf_d)), where σ² is the outcome's residual variance and ν² the mean
+        square of the inverse-propensity weights (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis). It assumes
+        that both models are consistent, and that the confounder has no say in who is labeled.
+
+        Args:
+            cf_y: The fraction of the outcome's residual variance that the confounder explains.
+            cf_d: The fraction of the weights' mean square, were the confounder known, that is due to it.
+            rho: The correlation of the two errors that leaving it out makes. 1 is the worst case.
+            level: Of each bound's one-sided confidence limit.
+            null: The effect that the robustness values are about.
+            benchmark: A covariate, or a list taken as one group, whose strength to measure on the same scale.
+                This trains the models again without it.
+
+        Example:
+            >>> fit.estimate(torchss.ATE()).sensitivity(cf_y=0.04, cf_d=0.03).bounds.shape
+            (1, 2)
+        """
+        scenario, origin = Scenario(cf_y, cf_d, rho, level, null), self._origin
+        answer = Sensitivity(
+            assess(origin.scores, self._estimates, origin.paper_variance, scenario, benchmark)
+        )
+        emit(answer.warnings)
+        return answer
 
     def expected_width(
         self,

@@ -98,6 +98,17 @@ class Options(BaseOptions):
     simultaneous: bool = question(
         False, "", "Give intervals that hold jointly over each estimand's components."
     )
+    sensitivity: bool = question(
+        False, "", "Bound ate and att under an unmeasured confounder, and give the robustness value."
+    )
+    cf_y: float = question(0.03, "P", "The share of the outcome's remaining variance that it explains.")
+    cf_d: float = question(
+        0.03, "P", "The share of the variation in the treatment's weights that it explains."
+    )
+    rho: float = question(1.0, "R", "How far those two act together; 1 is the worst case.")
+    benchmark: list[str] | None = question(
+        None, "COLUMN", "Covariates, as one group, to compare it with. This trains the models again."
+    )
 
     cluster: str | None = design(None, "COLUMN", "Groups whose rows are dependent.", Use.FIT)
     weights: str | None = design(None, "COLUMN", "Survey weights.", Use.FIT)

@@ -37,6 +37,7 @@ class Solution:
     averages_outcome: bool  # whether some component is linear in y
     population: Finding
     first: ScoreSystem  # of the first split
+    systems: list[dict[ScoreSystem, Joint]]  # each split's: first with every row, then with the labeled alone
 
 
 def solve_estimands(
@@ -161,6 +162,7 @@ class _Estimation:
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
             self.population,
             self.everyone[0].main,
+            [{s.main: joints[s.main] for s in splits} for splits in (self.everyone, self.labeled_only)],
         )
 
     def _doubts(self) -> list[Finding]:
