@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from torch import Tensor
@@ -62,7 +61,7 @@ class TrimmedATE(Mean):
     needs_treatment = True
 
     def __init__(self, threshold: float = 0.1) -> None:
-        if not isinstance(threshold, Real) or not 0 < threshold <= _LARGEST_THRESHOLD:
+        if not isinstance(threshold, int | float) or not 0 < threshold <= _LARGEST_THRESHOLD:
             raise InputError(
                 f"threshold is the smallest propensity to keep: above 0 and at most {_LARGEST_THRESHOLD}, such as "
                 f"0.1, not {threshold!r}."

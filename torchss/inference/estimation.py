@@ -36,8 +36,12 @@ class Solution:
     findings: list[Finding]
     averages_outcome: bool  # whether some component is linear in y
     population: Finding
-    first: ScoreSystem  # of the first split
     systems: list[dict[ScoreSystem, Joint]]  # each split's: first with every row, then with the labeled alone
+
+    @property
+    def first(self) -> ScoreSystem:
+        """Of the first split, with every row."""
+        return next(iter(self.systems[0]))
 
 
 def solve_estimands(
@@ -161,7 +165,6 @@ class _Estimation:
             self._doubts(),
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
             self.population,
-            self.everyone[0].main,
             [{s.main: joints[s.main] for s in splits} for splits in (self.everyone, self.labeled_only)],
         )
 

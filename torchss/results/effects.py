@@ -12,6 +12,7 @@ from torchss.data.study import Study
 from torchss.errors import EstimationError, Finding
 from torchss.inference.estimation import Solution
 from torchss.inference.joint import Joint
+from torchss.inference.ranking import Ranking
 from torchss.results.corrections import Corrections
 from torchss.results.crude import crude_joint
 from torchss.results.delta import Derived
@@ -49,8 +50,7 @@ class Effects:
             return None
 
     def _groups(self, estimates: Estimates) -> Groups | None:
-        kind = estimates.subject.measure.kind
-        if kind not in ("group", "rank"):
+        if estimates.subject.measure.kind not in ("group", "rank"):
             return None
         joint, levels = self.solution.joint, estimates.subject.arms[1:] or estimates.subject.arms
 
@@ -58,9 +58,10 @@ class Effects:
             return self._intervals(joint, partial(torch.mv, torch.tensor(matrix)))
 
         blocks = zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True)
+        argument = self.solution.first.starts[0].argument
         tests = (
-            trend_test(arm, rows, intervals_of)
-            if kind == "rank"
+            trend_test(arm, rows, argument, intervals_of)
+            if isinstance(argument, Ranking)
             else difference_test(arm, rows, joint.cov, intervals_of)
             for arm, rows in blocks
             if len(rows) > 1

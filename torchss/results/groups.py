@@ -9,7 +9,7 @@ from scipy.linalg import helmert
 from scipy.stats import chi2, f, norm
 
 from torchss.inference.blocks import Block
-from torchss.inference.ranking import trend
+from torchss.inference.ranking import Ranking, trend
 from torchss.inference.system import ScoreSystem
 from torchss.results.intervals import Intervals
 
@@ -49,11 +49,12 @@ class Groups:
 
 
 def trend_test(
-    arm: Hashable, gradient: np.ndarray, intervals_of: Callable[[np.ndarray], Intervals]
+    arm: Hashable, gradient: np.ndarray, ranking: Ranking, intervals_of: Callable[[np.ndarray], Intervals]
 ) -> GroupTest:
     """Whether the (groups, D) linear maps in `gradient` rise from first to last. It is one-sided."""
     intervals = intervals_of(trend(len(gradient))[None] @ gradient)
     z = np.sign(intervals.derived.theta[0]) * intervals.z_scores(np.zeros(1))[0]
+    z *= np.sqrt((1 + ranking.noise) / 2)  # with no heterogeneity the ranking is all noise, whatever it seems
     return GroupTest(arm, 1, intervals.corrections.freedom[0], float(norm.sf(z)))
 
 
