@@ -23,10 +23,22 @@ def nhefs(folder: str) -> pd.DataFrame:
 
 def acic(folder: str, setting: int) -> tuple[pd.DataFrame, float]:
     """The data of one setting, and its true ATE."""
+    data, effects = acic_effects(folder, setting)
+    return data, effects.mean()
+
+
+def acic_effects(folder: str, setting: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The data of one setting, and each row's true effect."""
     x, drawn = (pd.read_csv(Path(folder, "acic2016", name)) for name in ("x.csv", f"zymu_{setting}.csv"))
-    return x.assign(y=drawn["y1"].where(drawn["z"] == 1, drawn["y0"]), t=drawn["z"]), (
-        drawn["mu1"] - drawn["mu0"]
-    ).mean()
+    data = x.assign(y=drawn["y1"].where(drawn["z"] == 1, drawn["y0"]), t=drawn["z"])
+    return data, (drawn["mu1"] - drawn["mu0"]).to_numpy()
+
+
+def ihdp(folder: str, draw: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The data of one draw, and each row's true effect."""
+    x, outcomes = (pd.read_csv(Path(folder, "ihdp", name)) for name in ("x.csv", "outcomes.csv"))
+    drawn = outcomes[outcomes["draw"] == draw]
+    return x.assign(y=drawn["y"].to_numpy()), (drawn["mu1"] - drawn["mu0"]).to_numpy()
 
 
 def keep_labels(data: pd.DataFrame, count: int, *seed: int) -> pd.DataFrame:

@@ -234,6 +234,24 @@ def test_real_benchmark(experiment, log, folder, small_peers, linear_default, ca
     np.testing.assert_array_less(np.abs(estimate - 1), 4 * error)
 
 
+def test_individual_effects(experiment, log, folder, linear_default, monkeypatch, capsys):
+    random, place = np.random.default_rng(0), Path(folder, "ihdp")
+    x, t = random.normal(size=400), random.integers(2, size=400)
+    place.mkdir()
+    pd.DataFrame({"x1": x, "t": t}).to_csv(place / "x.csv", index=False)
+    y = [k * x * t + random.normal(0, 0.1, 400) for k in (1, 2)]
+    draws = [pd.DataFrame({"draw": k, "y": y[k - 1], "mu0": 0, "mu1": k * x}) for k in (1, 2)]
+    pd.concat(draws).to_csv(place / "outcomes.csv", index=False)
+    monkeypatch.setattr(experiment, "_peer", lambda method, x, t, y, new, seed: np.zeros(len(new)))
+    experiment.main(folder, 2, (1,), ("torchss", "bcf"), **log)
+    assert "over the best peer" in capsys.readouterr().out
+    ours, nothing = (experiment.replicate(folder, "ihdp", 2, method, 0)[0] for method in ("torchss", "bcf"))
+    assert ours["new_rows"] < 0.1 and nothing["fitted_rows"] == pytest.approx(2, rel=0.15)
+    errors = {"case": [1, 2] * 3, "method": np.repeat(["torchss", "a", "b"], 2), "e": [1, 2, 2, 4, 1, 9]}
+    ratio = experiment.ratio_to_best(pd.DataFrame(errors), "e")
+    assert ratio == {"best": "a", "ratio": 0.5, "mc_error": 0, "wins": 2, "of": 2}
+
+
 def test_hiv(experiment, log, tmp_path):
     random, mutated = np.random.default_rng(0), np.zeros((200, 240), dtype=bool)
     mutated[:, [38, 68, 183]] = random.random((200, 3)) < 0.4

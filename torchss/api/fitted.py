@@ -11,6 +11,7 @@ from torchss.api.answers import answer
 from torchss.api.choosing import plan_labels
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
+from torchss.api.predicting import open_new_rows, predict_table
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.api.scores import Scores
 from torchss.api.sensitivity import report_statements
@@ -22,6 +23,7 @@ from torchss.errors import InputError, emit, fact, require_choice, require_integ
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
 from torchss.inference.estimation import solve_estimands
+from torchss.io.readers import Source
 from torchss.learners.access import TrainedModel, trained_models
 from torchss.nuisance.propensity import LearnedPropensity
 from torchss.results.effects import Effects
@@ -150,6 +152,36 @@ class Fit:
         require_integer("seed", seed, 0)
         _require_estimand(estimand)
         return plan_labels(self._contents, int(n), estimand, int(seed))
+
+    @with_autograd
+    def predict(self, new_rows: Source, quantiles: float | Sequence[float] | None = None) -> pd.DataFrame:
+        """Predict propensities, outcomes and individual effects τ(x) = E[Y | x, arm] − E[Y | x, control].
+
+        Each is the average over the models of all folds and repeats. τ(x) is the mean effect among people with
+        these covariates, if those hold every confounder and the outcome model is right. It has no interval.
+        An unseen level, a newly missing value or one far outside the fitted range gives a warning.
+
+        Args:
+            new_rows: Any table that :func:`torchss.fit` takes. It needs only the covariates.
+            quantiles: Levels at which to give each arm's conditional quantiles too. They need an outcome model
+                that knows the whole distribution, as the default does.
+
+        Returns:
+            A row for each new row, under a DataFrame's own index. The columns are ``propensity[arm]``, before
+            clipping, ``outcome[arm]``, ``effect[arm]`` for each arm but the control, and ``quantile(q)[arm]``.
+            Without a treatment they are ``outcome`` and ``quantile(q)``. ``attrs["notes"]`` says how the table
+            was read.
+
+        Example:
+            >>> new_rows = torchss.datasets.simulate(20, 0, p=3).data
+            >>> list(fit.predict(new_rows))
+            ['propensity[0]', 'propensity[1]', 'outcome[0]', 'outcome[1]', 'effect[1]']
+        """
+        table = open_new_rows(new_rows)
+        frame, findings = predict_table(self._contents, table, quantiles)
+        frame.attrs = {"notes": list(table.notes)}
+        emit(warning_sentences(findings))
+        return frame.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else frame
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:
         """Out-of-fold predictions for the labeled rows, indexed by their position in the data.

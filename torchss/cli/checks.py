@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchss.cli.catalogue import LEARNERS, estimand_names, listed_name
-from torchss.cli.options import ChooseOptions, Options, Use
+from torchss.cli.options import BaseOptions, ChooseOptions, Options, PredictOptions, Use
 from torchss.cli.values import as_mapping, as_number, flag
 from torchss.data.arms import arm_key
 from torchss.data.roles import Roles
@@ -24,7 +24,7 @@ _MOST_BYTES_READ_TWICE = 500_000  # of other formats, which open whole: about a 
 _ROWS_FOR_ARMS = 10_000
 
 
-def data_file(path: str, options: Options) -> File:
+def data_file(path: str, options: BaseOptions) -> File:
     reading = options.given(Use.READER)
     if "missing" in reading:
         reading["missing"] = [as_number(word) for word in reading["missing"]]
@@ -70,10 +70,8 @@ def check_study(options: Options) -> Options:
     if not 0 < options.level < 1:
         raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
     inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
-    _check_outputs(options, [*inputs, *options.config])
-    for path in inputs:
-        if not Path(path).expanduser().exists():
-            raise InputError(f"There is no file or folder {path}. Check the path; URLs are not read.")
+    _check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
+    _check_inputs(inputs)
     if options.load is not None:
         for_the_draw = {"file", "key", "seed"} if isinstance(options, ChooseOptions) else set()
         for name in ["file"] * (options.file is not None) + list(options.given(Use.FIT)):
@@ -100,11 +98,32 @@ def check_study(options: Options) -> Options:
     return options
 
 
-def _check_outputs(options: Options, inputs: list[str]) -> None:
-    if options.output is not None:
-        check_spreadsheet(options.output)
+def check_prediction(options: PredictOptions) -> PredictOptions:
+    if options.file is None or options.load is None:
+        raise InputError(
+            "Give a file of new rows and --load, a fit that torchss estimate --save wrote. "
+            "See torchss predict --help."
+        )
+    if not all(0 < level < 1 for level in options.quantiles or ()):
+        raise InputError("--quantiles must lie strictly between 0 and 1, as in --quantiles 0.1 0.9.")
+    _check_outputs(options.output, [], [options.file, options.load, *options.config])
+    _check_inputs([options.file, options.load])
+    if options.key is not None and (table := _peek(options.file, options)) is not None:
+        table.require(options.key, "key")
+    return options
+
+
+def _check_inputs(paths: list[str]) -> None:
+    for path in paths:
+        if not Path(path).expanduser().exists():
+            raise InputError(f"There is no file or folder {path}. Check the path; URLs are not read.")
+
+
+def _check_outputs(sheet: str | None, others: list[str | None], inputs: list[str]) -> None:
+    if sheet is not None:
+        check_spreadsheet(sheet)
     taken = [Path(path).expanduser().resolve() for path in inputs]
-    for path in filter(None, (options.report, options.save, options.output)):
+    for path in filter(None, (*others, sheet)):
         target = check_writable(path)
         # Comparing the files themselves also covers a disk that ignores letter case.
         if target in taken or any(
@@ -116,7 +135,7 @@ def _check_outputs(options: Options, inputs: list[str]) -> None:
         taken.append(target)
 
 
-def _peek(path: str | None, options: Options) -> Table | None:
+def _peek(path: str | None, options: BaseOptions) -> Table | None:
     """The table, unless opening it now would mean reading a large file twice. The fit then does the checks."""
     if path is None:
         return None

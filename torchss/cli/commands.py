@@ -79,7 +79,11 @@ def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Optio
 
 
 def write_sheet(path: str, frame: pd.DataFrame, **others: pd.DataFrame) -> None:
-    if marked := write_spreadsheet(path, frame, **others):
+    tell_of_formulas(write_spreadsheet(path, frame, **others))
+
+
+def tell_of_formulas(marked: int) -> None:
+    if marked:
         note = (
             f"{marked:,} cells would run as formulas, and were given a leading apostrophe. "
             "Remove it before merging, or write .xlsx, which keeps them as they are."

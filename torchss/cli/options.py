@@ -167,3 +167,28 @@ class ChooseOptions(Options):
     )
     output: str | None = written(None, "FILE", "The sheet to write, as .xlsx or .csv.")
     all_rows: bool = written(False, "", "List the other rows too, whose chances a later wave needs.")
+
+
+def _as_in_estimate(name: str) -> Any:
+    (entry,) = (entry for entry in fields(Options) if entry.name == name)
+    return field(default=getattr(Options(), name), metadata=entry.metadata)
+
+
+@dataclass(frozen=True)
+class PredictOptions(BaseOptions):
+    file: str | None = data(None, "FILE", "The new rows. They need only the fit's covariates.")
+    load: str | None = data(None, "FILE", "The saved fit. It may also come first, before the new rows.")
+    key: str | None = data(None, "COLUMN", "What names each row. It is copied to the output.")
+    quantiles: list[float] | None = question(None, "Q", "Also give each arm's quantiles at these levels.")
+    output: str | None = written(None, "FILE", "The .xlsx or .csv file to write. Without it, CSV is printed.")
+    allow_pickle: bool = written(
+        False, "", "Load learners that are not built in. This runs code from the file."
+    )
+    missing: list[str] | None = _as_in_estimate("missing")
+    encoding: str | None = _as_in_estimate("encoding")
+    delimiter: str | None = _as_in_estimate("delimiter")
+    decimal: str | None = _as_in_estimate("decimal")
+    day_first: bool | None = _as_in_estimate("day_first")
+    header_row: int | None = _as_in_estimate("header_row")
+    sheet: str | None = _as_in_estimate("sheet")
+    accelerator: str = _as_in_estimate("accelerator")

@@ -53,6 +53,10 @@ def parse(arguments: Sequence[str] | None) -> tuple[str, BaseOptions]:
             values[key] = True if entries[key].type is bool else from_words(entries[key], value)
     if getattr(parsed, "FILE", None):
         values["file"] = parsed.FILE
+    if (leading := COMMANDS[name].leading) and parsed.SECOND:
+        if any(key == leading for key, _ in parsed.given):
+            parser.error(f"With {flag(leading)}, give one file, not two")
+        values[leading], values["file"] = parsed.FILE, parsed.SECOND
     options = kind(**values)
     if (style := getattr(parsed, "print_config", None)) is not None:
         shown = {key: getattr(options, key) for key in entries}
@@ -109,6 +113,8 @@ def _parser(name: str, entries: Entries) -> _Parser:
         if key == "file":
             group.add_argument("FILE", nargs="?", type=_unmarked, help=text)
             text = argparse.SUPPRESS
+            if command.leading:
+                group.add_argument("SECOND", nargs="?", type=_unmarked, help=text)
         count: Any = 0 if entry.type is bool else "+" if list in kinds(entry) else None
         settings = {"nargs": count, "metavar": entry.metadata["value"] or None, "help": text}
         group.add_argument(flag(key), dest=key, action=_InOrder, type=_unmarked, **settings)

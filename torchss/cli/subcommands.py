@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchss.cli.options import BaseOptions, ChooseOptions, Options
+from torchss.cli.options import BaseOptions, ChooseOptions, Options, PredictOptions
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,7 @@ class Command:
     run: str  # from the options to the text for standard output
     checks: tuple[str, ...] = ()  # from the options to the options, without torch
     examples: tuple[str, ...] = ()
+    leading: str | None = None  # the option that the first of two files stands for
 
 
 _STUDY = "cohort.csv --outcome cost --treatment drug"
@@ -38,6 +39,17 @@ COMMANDS = {
         "torchss.cli.choose:choose",
         ("torchss.cli.checks:check_choice", "torchss.cli.checks:check_study"),
         (f"{_STUDY} --key id --n 200 --output review.xlsx",),
+    ),
+    "predict": Command(
+        "Predict outcomes and individual effects for new rows, from a saved fit.",
+        PredictOptions,
+        "torchss.cli.predict:predict",
+        ("torchss.cli.checks:check_prediction",),
+        (
+            "new.csv --load study.torchss --key id --output effects.xlsx",
+            "study.torchss new.csv --quantiles 0.1 0.9",
+        ),
+        leading="load",
     ),
     "demo": Command("Run an example on mothers' earnings.", BaseOptions, "torchss.cli.demo:demo"),
 }

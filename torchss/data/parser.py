@@ -60,7 +60,7 @@ class Field:
         for index, value in enumerate(values):
             if value is None:
                 continue
-            value, key = self._identify(value, labels)
+            value, key = self.identify(value, labels)
             if key not in self.codes:
                 problem = self._objection_to_new_label()
                 if problem:
@@ -71,7 +71,7 @@ class Field:
             codes[index] = self.codes[key]
         return codes[positions]
 
-    def _identify(self, value: Hashable, labels: dict[str, str]) -> tuple[Hashable, str]:
+    def identify(self, value: Hashable, labels: dict[str, str]) -> tuple[Hashable, str]:
         """The value under its name, and its key in `codes`."""
         key_of = arm_key if self.kind == "arm" else label
         if self.spelling is None:
@@ -123,7 +123,7 @@ class Parser:
 
     @property
     def batch_rows(self) -> int:
-        rows = int(np.clip(_BATCH_CELLS // self.width, 1_024, 65_536))
+        rows = int(np.clip(_BATCH_CELLS // max(self.width, 1), 1_024, 65_536))
         return min(rows, max(_BATCH_BYTES // self.raw_bytes, 1))
 
     def index(self, role: str) -> list[int]:

@@ -13,7 +13,7 @@ from torchss.io.cells import Cells
 from torchss.io.dates import is_date
 from torchss.io.marks import DASHES, MISSING
 from torchss.io.numbers import is_decorated_number, is_number, read_number
-from torchss.io.table import Table, frame_table
+from torchss.io.table import FramePart, Table
 from torchss.io.units import split_unit
 
 TAIL_ROWS = 60  # room for the longest footer, and for enough rows above it to show what data looks like
@@ -64,9 +64,7 @@ def without_footer(table: Table, frame: pd.DataFrame) -> Table:
     named = frame.set_axis(table.columns, axis=1)
     tail = [list(map(_as_text, row)) for row in named.tail(TAIL_ROWS).to_numpy(dtype=object)]
     n = count_footer(table, tail, lambda n: [named.iloc[:-n]])
-    return (
-        replace(table, parts=frame_table(named.iloc[:-n].infer_objects(), table.name).parts) if n else table
-    )
+    return replace(table, parts=[FramePart(table.name, named.iloc[:-n].infer_objects(), n)]) if n else table
 
 
 def _as_text(cell: object) -> str:

@@ -45,15 +45,20 @@ def _rows(frame: pd.DataFrame) -> Iterator[list[Any]]:
     yield from frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
 
 
-def _csv(frame: pd.DataFrame) -> tuple[bytes, int]:
+def csv_text(frame: pd.DataFrame, line_end: str = "\r\n") -> tuple[str, int]:
+    """Also how many cells were given a leading apostrophe."""
     text, marked = io.StringIO(), 0
-    writer = csv.writer(text)
+    writer = csv.writer(text, lineterminator=line_end)
     for row in _rows(frame):
         for index, value in enumerate(row):
             if isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value):
                 row[index], marked = f"'{value}", marked + 1
         writer.writerow(row)
-    content = text.getvalue()
+    return text.getvalue(), marked
+
+
+def _csv(frame: pd.DataFrame) -> tuple[bytes, int]:
+    content, marked = csv_text(frame)
     return content.encode("ascii" if content.isascii() else "utf-8-sig"), marked  # Excel needs the mark
 
 

@@ -26,6 +26,7 @@ class Part(Protocol):
 class FramePart:
     name: str
     frame: pd.DataFrame
+    footer_rows: int = 0  # that were taken off its end
 
     def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
         selected = self.frame[list(columns)]

@@ -35,4 +35,18 @@ TEMPLATES = {
     "column_from_labels": "{column!r} is in both the data and {table}. The data's was read only for labeled rows "
     "that have none there.",
     "chances_as_weights": "There are no unlabeled rows, so each row is weighted by 1 / {column}.",
+    "new_level": "In {rows:,} of {total:,} new rows, {column!r} has a level unseen in the fit: {levels}. Their "
+    "predictions are averaged over the fit's levels, by their shares. If it is a misspelling, correct it.",
+    "new_blank_level": "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. Their "
+    "predictions are averaged over the fit's levels, by their shares. Fill it in for better ones.",
+    "new_blank_number": "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. The "
+    "median of the fitted rows stands in for it. Fill it in for better predictions.",
+    "new_level_unlabeled": "In {rows:,} of {total:,} new rows, {column!r} has a level, or a blank, that the fit met "
+    "only in unlabeled rows. The outcome models know nothing of it, so label some such rows before relying on them.",
+    "new_out_of_range": "In {rows:,} of {total:,} new rows, {column!r} is far outside the fitted range, {low} to "
+    "{high}, so their predictions are extrapolations. Check its unit, and look for codes for a missing value.",
+    "new_propensity_unknown": "The fit's known propensity {column!r} is not given for {rows:,} of {total:,} new rows, "
+    "so theirs is NaN. Outcomes and effects do not need it. Add the column to get it.",
+    "new_rows_skipped": "{rows:,} blank or footer rows of {table} were skipped, and have no prediction. Match the "
+    "predictions to the table by a key (--key), or remove those rows.",
 }

@@ -1,0 +1,32 @@
+"""torchss predict: what a saved fit expects of new rows."""
+
+import torchss
+from torchss.api.fitted import contents_of
+from torchss.api.predicting import open_new_rows, predict_table
+from torchss.cli.checks import data_file
+from torchss.cli.commands import tell, tell_of_formulas, write_sheet
+from torchss.cli.keys import read_keys
+from torchss.cli.options import PredictOptions
+from torchss.display.sentences import warning_sentences
+from torchss.errors import InputError
+from torchss.io.spreadsheet import csv_text
+
+
+def predict(options: PredictOptions) -> str:
+    assert options.file is not None and options.load is not None
+    table = open_new_rows(data_file(options.file, options))
+    keys = None if options.key is None else read_keys([table], options.key)
+    fit = torchss.load(options.load, allow_pickle=options.allow_pickle, accelerator=options.accelerator)
+    frame, findings = predict_table(contents_of(fit), table, options.quantiles)
+    if keys is not None:
+        if keys.name in frame:
+            raise InputError(f"The key {keys.name!r} has the name of a column of predictions. Rename it.")
+        frame.insert(0, keys.name, keys)
+    tell("note", table.notes)
+    tell("warning", (*fit.warnings, *warning_sentences(findings)))
+    if options.output is not None:
+        write_sheet(options.output, frame)
+        return f"Wrote {options.output}: predictions for {len(frame):,} rows."
+    text, marked = csv_text(frame, line_end="\n")
+    tell_of_formulas(marked)
+    return text.removesuffix("\n")
