@@ -66,7 +66,7 @@ class FittedRows:
                 return_index=True,
                 return_inverse=True,
             )
-        shares = np.bincount(combination, self._shares)
+        shares: np.ndarray = np.bincount(combination, self._shares)
         if len(shares) > MOST_STAND_INS:  # a systematic sample
             points = (np.arange(MOST_STAND_INS) + 0.5) / MOST_STAND_INS
             drawn, counts = np.unique(np.searchsorted(shares.cumsum(), points), return_counts=True)

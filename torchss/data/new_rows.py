@@ -93,7 +93,7 @@ class NewRows:
             self._count("new_blank_number", index, blank.any(axis=1))
         low, high = self._fitted.range(covariate)
         far = (values < low - _FAR * (high - low)) | (values > high + _FAR * (high - low))
-        self._count("new_out_of_range", index, far.any(axis=1))
+        self._count("new_out_of_range", index, far.sum(axis=1) > 0)
 
     def _count(self, code: str, index: int, rows: np.ndarray) -> None:
         if rows.any():
