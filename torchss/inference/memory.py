@@ -8,6 +8,7 @@ from torchss.inference.blocks import Block, Split
 from torchss.nuisance.propensity import LearnedPropensity
 
 _MOST_GAP = 2.5  # standard errors; a false alarm costs only a little precision
+_HARMLESS_GAP = 0.03  # nats a row, which moves a weight by about as many hundredths
 
 
 def remembers_treatments(split: Split, unlabeled: Sequence[Block]) -> bool:
@@ -23,7 +24,7 @@ def remembers_treatments(split: Split, unlabeled: Sequence[Block]) -> bool:
     share = odds / odds.sum()
     mean = share @ held_out
     variance = share**2 @ (held_out - mean) ** 2 + trained.var() / len(trained)
-    return bool(trained.mean() - mean > _MOST_GAP * np.sqrt(variance))
+    return bool(trained.mean() - mean > _HARMLESS_GAP + _MOST_GAP * np.sqrt(variance))
 
 
 def _log_chances(blocks: Sequence[Block]) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchss.storage.records import Record, each_record
 
@@ -21,6 +22,8 @@ def upgrade(root: dict[str, Any]) -> None:
         "covariate": {"shape": None},
         "rows": {"raw": {}},
     }
+    for record in each_record(root, "network_outcome"):
+        record.fields["excess"] = torch.zeros(len(record.fields["knots"]), 2, dtype=torch.float32)
     for kind, defaults in added.items():
         for record in each_record([root, covariates], kind):
             record.fields |= defaults

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchss.learners.deep.stages import FoldTrainer
 
 _PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
-_HEAD_EFFORT = 0.6  # the heads have few inputs, of which one or two matter
+_HEAD = Networks(0.6, without=["trees"])  # the heads have few inputs, of which one or two matter
 
 
 @dataclass(frozen=True)
@@ -139,9 +139,7 @@ class Deep(StackedLearner):
             # No emphasis by the propensity: that of the other folds was trained on this fold's treatments.
             one_fold = OutcomeFolds(rows, outcomes.arm[seen], outcomes.n_arms, np.ones(len(inputs)), inputs.x)
             networks.append(trained)
-            heads.append(
-                Networks(_HEAD_EFFORT).fit_outcome(one_fold, replace(portion, accelerator=light.accelerator))
-            )
+            heads.append(_HEAD.fit_outcome(one_fold, replace(portion, accelerator=light.accelerator)))
         representation = Representation(reader, columns, teachers, networks, outcomes.n_arms)
         return [
             DeepOutcome(torch.cat([head.nodes for head in arm]), representation, list(arm))

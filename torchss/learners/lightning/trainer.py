@@ -31,6 +31,12 @@ class Scheduled(LightningModule):
 
     network_axis = 0  # of every parameter
 
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
+        """As the optimizer would, without its wrappers, which cost a twentieth of a small step."""
+        for group in optimizer.param_groups:
+            for weight in group["params"]:
+                weight.grad = None
+
     def configure_gradient_clipping(
         self,
         optimizer: Any,

@@ -21,7 +21,7 @@ _TRIMMED = (0.005, 0.995)  # quantiles; a few outliers must not set the scale, w
 _KNOT_LEVELS = (0.01, 0.99)  # of the outer knots, kept off the extremes, which single rows decide
 _CONSTANT_SPREAD = 0.02  # a shape that varies less adds nothing to the covariate, and is dropped
 _LEAST_SPREAD = 0.2  # caps the gain, so that a shape that rests on a few rows is not magnified
-_PENALTIES = (1.0, 1.2, 1.4, 1.5)  # by kind: the more numerous and local a kind, the more evidence it needs
+_PENALTIES = (1.0, 1.0, 1.45, 1.55)  # by kind: the more numerous and local a kind, the more evidence it needs
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The default learner."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchss.errors import InputError
 from torchss.learners.models import DeviceInputs, FoldModel, OutcomeModel, blend
-from torchss.learners.networks.members import BY_NAME, SECOND_ROUND
+from torchss.learners.networks.members import TRAINED
 from torchss.learners.networks.portfolio import Portfolio
+from torchss.learners.networks.settings import OUTCOME, PROPENSITY
 from torchss.learners.networks.stacked_rows import StackedRows
 from torchss.learners.stacked import OutcomeFolds, RowReader, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
@@ -28,8 +29,8 @@ class Networks(StackedLearner):
 
     Args:
         effort: Multiplies the number of training steps.
-        without: Members to leave out, to see what they add: any of "linear", "additive" and "index", and one of
-            "pairs" and "perceptron".
+        without: Members to leave out, to see what they add: any of "linear", "additive", "index", "kinks" and
+            "trees".
 
     Example:
         >>> Networks(effort=2)
@@ -49,12 +50,12 @@ class Networks(StackedLearner):
         return f"{type(self).__name__}(effort={self.effort!r}{without})"
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
-        from torchss.learners.networks.training import PROPENSITY, train_portfolio
+        from torchss.learners.networks.training import train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(folds.target, (0, other))) for other in range(1, n_classes)]
         data = StackedRows(folds, (folds.target > 0).astype(float), groups, np.ones(len(folds.x)))
-        settings = replace(PROPENSITY, effort=self.effort, without=self.without)
+        settings = PROPENSITY.adjusted(self.effort, self.without)
         return NetworkClassifier(train_portfolio(data, folds.x, settings, runtime)[0])
 
     def fit_distributed(
@@ -67,13 +68,13 @@ class Networks(StackedLearner):
 
     def fit_outcome(self, folds: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         from torchss.learners.networks.shape_training import train_shapes
-        from torchss.learners.networks.training import OUTCOME, train_portfolio
+        from torchss.learners.networks.training import train_portfolio
 
         groups = [np.flatnonzero(folds.arm == arm) for arm in range(folds.n_arms)]
         average = np.array([folds.inverse_probability[rows].mean() for rows in groups])
         emphasis = (folds.inverse_probability / average[folds.arm]).clip(max=_MOST_EMPHASIS)
         data = StackedRows(folds.labeled, folds.labeled.target[:, 0], groups, emphasis)
-        settings = replace(OUTCOME, effort=self.effort, without=self.without)
+        settings = OUTCOME.adjusted(self.effort, self.without)
         portfolio, outputs = train_portfolio(
             data, folds.population, settings, runtime.portion(0, _MEAN_PROGRESS)
         )
@@ -83,18 +84,16 @@ class Networks(StackedLearner):
 def _members_to_leave_out(without: Sequence[str]) -> tuple[str, ...]:
     if isinstance(without, str) or not isinstance(without, Iterable):
         raise InputError(f"without must be a list of members' names, such as ['index'], not {without!r}.")
-    names, optional = tuple(without), [name for name, member in BY_NAME.items() if not member.required]
+    members = {member.name: member for member in TRAINED}
+    names, optional = tuple(without), [name for name, member in members.items() if not member.required]
     for name in names:
-        if not isinstance(name, str) or name not in BY_NAME:
+        if not isinstance(name, str) or name not in members:
             raise InputError(f"The networks have no member {name!r}. In without, choose from {optional}.")
-        if BY_NAME[name].required:
+        if members[name].required:
             raise InputError(
-                f"The member {name!r} cannot be left out, since it ranks the inputs of the second round. In "
+                f"The member {name!r} cannot be left out, since the second round needs it. In "
                 f"without, choose from {optional}."
             )
-    second = [member.name for member in SECOND_ROUND]
-    if set(second) <= set(names):
-        raise InputError(f"The second round needs a member. Keep one of {second} out of without.")
     return names
 
 

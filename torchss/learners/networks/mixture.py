@@ -1,5 +1,7 @@
 """How much of each member to use, by least squares on the validation rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from scipy.optimize import nnls
@@ -12,22 +14,38 @@ _CONSTRAINT_WEIGHT = 100  # times the design's norm: heavier holds the sum more 
 _RANK_TOLERANCE = 1e-6  # outputs are float32, so members that differ by less are the same
 
 
-def mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, doubt: float) -> Tensor:
+@dataclass(frozen=True)
+class Prior:
+    """What is believed of a round's members before validation."""
+
+    doubt: float = 0.0  # standard errors taken off the evidence for each
+    weight: float = 0.0  # what their weights are expected to add up to
+    rows: float = 0.0  # the strength of that belief
+
+
+def mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, prior: Prior) -> Tensor:
     """(folds, members) weights, non-negative and summing to at most 1, for (members, networks, rows) outputs."""
     response, curvature = Loss(data).linearized(group, batch.offset + outputs.mean(0), batch.target)
     root = (batch.weight * curvature).sqrt()  # (networks, rows)
     # A fold's networks are laid end to end: (members, folds, cases) and (folds, cases).
     design = (outputs * root).reshape(len(outputs), data.n_folds, -1).double().numpy()
     target = ((response - batch.offset) * root).reshape(data.n_folds, -1).double().numpy()
-    mixtures = [_solve(design[:, fold].T, target[fold], doubt) for fold in range(data.n_folds)]
+    mixtures = [_solve(design[:, fold].T, target[fold], prior) for fold in range(data.n_folds)]
     return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
 
 
-def _solve(design: np.ndarray, target: np.ndarray, doubt: float) -> np.ndarray:
+def _solve(design: np.ndarray, target: np.ndarray, prior: Prior) -> np.ndarray:
     # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
     columns = np.column_stack([design, np.zeros(len(target))])  # (cases, members + 1)
-    if doubt:
-        target = _discounted(columns, target, doubt)
+    if prior.doubt:
+        target = _discounted(columns, target, prior.doubt)
+    if prior.rows:
+        size, noise = (
+            design.shape[1],
+            np.sqrt(prior.rows * (target @ target) / max(np.count_nonzero(target), 1)),
+        )
+        columns = np.vstack([columns, noise * np.eye(size, size + 1)])
+        target = np.r_[target, np.full(size, noise * prior.weight / size)]
     heavy = _CONSTRAINT_WEIGHT * (np.linalg.norm(columns) + 1e-12)
     return nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target, heavy])[0][:-1]
 

@@ -10,7 +10,9 @@ from torchss.learners.networks.members.base import Layer
 # A weight this many thresholds large keeps 1/e of its penalty. Less removes shrinkage sooner, from noise too.
 _RELAXATION = 2.0
 # The share of the penalty that an active covariate's other shapes are spared. More fits its curve in finer detail.
-_HEREDITY = 0.35
+_HEREDITY = 0.45
+# How fast a kind gets cheaper as more of it is in use. At 0.5 the threshold would follow the code length.
+_KINSHIP = 0.75
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def relative_penalty(layer: Layer, size: Tensor) -> Tensor | float:
         # The code length of one more weight of a kind, relative to that of the first.
         count, active = layer.kinds.sum(0), (1 - idle) @ layer.kinds  # (kinds,), (copies, networks, kinds)
         surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
-        factor = factor * (surprise.sqrt() @ layer.kinds.T)
+        factor = factor * (surprise**_KINSHIP @ layer.kinds.T)
     if layer.parents is not None:
         # (networks, weights): the total size of the weights that share each one's parent.
         activity = torch.zeros_like(size[0]).index_add_(1, layer.parents, size.sum(0))[:, layer.parents]

@@ -48,6 +48,7 @@ class NetworkOutcome(DistributionModel):
     on_features: Tensor  # (folds, heads, features)
     cuts: Tensor  # (folds, J + 1), from −FAR to FAR
     atom: Tensor  # (folds, J): 1 at the point mass, if there is one
+    excess: Tensor  # (folds, 2): the intercept and slope, in the output, of what the mean adds to it
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
         outputs, parameters = [], []
@@ -57,7 +58,8 @@ class NetworkOutcome(DistributionModel):
             basis = mean_basis(output, self.knots)
             outputs.append(output)
             parameters.append(torch.stack(heads(self.on_mean, self.on_features, basis, features)))
-        mean = blend(self.portfolio.units.mean(self.arm, torch.cat(outputs, 1))[:, :, None], share)[:, 0]
+        restored = torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], torch.cat(outputs, 1))
+        mean = blend(self.portfolio.units.mean(self.arm, restored)[:, :, None], share)[:, 0]
         joined = torch.cat(parameters, 2)  # (heads, folds, rows)
         return Prediction(inputs, share, mean, lambda: self._node_weights(joined, share.float()))
 

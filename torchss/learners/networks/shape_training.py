@@ -15,6 +15,7 @@ from torchss.learners.networks.portfolio import Portfolio
 from torchss.learners.networks.shape import FAR, MOST_LOGIT, N_HEADS, NetworkOutcome, heads
 from torchss.learners.networks.shape_start import MOST_ROWS, ArmStart, start_arm
 from torchss.learners.networks.stacked_rows import StackedRows, growth
+from torchss.learners.networks.tails import fit_excess
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
 
@@ -127,6 +128,7 @@ def train_shapes(
             on_features=module.on_features[index].data,
             cuts=_cuts(module.spacings[index].data, arm.used),
             atom=arm.atom,
+            excess=fit_excess(data, index, outputs[index]),
         )
         for index, arm in enumerate(arms)
     ]

@@ -1,7 +1,6 @@
-"""Train a portfolio: size it to the data, run both rounds, and weight their members."""
+"""Train a portfolio: size it to the data, run its rounds, and weight their members."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
@@ -9,17 +8,19 @@ import torch
 from torch import Tensor
 
 from torchss.learners.lightning.trainer import train
+from torchss.learners.networks.boosting import grow_trees
 from torchss.learners.networks.features import Features
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.members import FIRST_ROUND, SECOND_ROUND
-from torchss.learners.networks.members.base import compute_all, map_weights
-from torchss.learners.networks.members.inputs import InputSpace, gather_inputs
-from torchss.learners.networks.mixture import mix_members
-from torchss.learners.networks.penalty import Schedule
+from torchss.learners.networks.members import BY_NAME, FIRST_ROUND, SECOND_ROUND
+from torchss.learners.networks.members.base import Weights, compute_all, map_weights
+from torchss.learners.networks.members.inputs import InputSpace, Selection, gather_inputs
+from torchss.learners.networks.members.trees import Trees
+from torchss.learners.networks.mixture import Prior, mix_members
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.networks.selection import select_inputs
+from torchss.learners.networks.settings import PortfolioSettings
 from torchss.learners.networks.stack import Stack
-from torchss.learners.networks.stacked_rows import StackedRows, growth
+from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows, growth
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
 
@@ -30,47 +31,11 @@ _FEATURE_CELLS = 60_000_000  # rows times ramps, which bounds their memory at 24
 _FEWEST_RAMPS, _MOST_RAMPS = 2, 64  # two allow one bend; past the most, time grows for little detail
 _CHUNK_ROWS = 4_096  # bounds the temporary tensors while features are built
 
-_FIRST_STEPS_POWER = 0.2  # the penalty has only a little further to fall with more rows
-_SECOND_STEPS_POWER = 0.5  # dense layers keep gaining from steps when there are rows to support them
-# A gradient's noise is about 1 / √rows, so a penalty in those units says how much noise may enter.
-_FIRST_START = 0.4  # in standardized units: only a dominant effect enters at once
-_FIRST_END = 0.2  # in noise units: well into overfitting, so that validation chooses the stop
-_SECOND_START, _SECOND_HIGHEST_START = 6, 0.2  # in noise and standardized units: the large effects are gone
-_SECOND_END = 0.3  # in noise units, as for the first round
-
 _BAGGING = 0.5  # the inner networks' mean is steadier, and the final network has seen more rows
 # Rows × features × networks in one step. Below it, launching a step's many small kernels should cost a GPU more
 # than their arithmetic costs a CPU.
 GPU_STEP_CELLS = 20_000_000
 _CPU = torch.device("cpu")
-
-
-@dataclass(frozen=True)
-class PortfolioSettings:
-    first_steps: int  # for a small sample; more steps lower the penalty more gently, and take longer
-    second_steps: int
-    doubt: float  # standard errors taken off the evidence for each second-round member
-    effort: float = 1
-    without: Sequence[str] = ()  # names of members
-
-    def first_schedule(self, n_rows: int) -> Schedule:
-        steps = self._steps(self.first_steps * growth(n_rows) ** _FIRST_STEPS_POWER)
-        return Schedule(steps, _FIRST_START, _FIRST_END / n_rows**0.5)
-
-    def second_schedule(self, n_rows: int) -> Schedule:
-        steps = self._steps(self.second_steps * growth(n_rows) ** _SECOND_STEPS_POWER)
-        return Schedule(
-            steps, min(_SECOND_HIGHEST_START, _SECOND_START / n_rows**0.5), _SECOND_END / n_rows**0.5
-        )
-
-    def _steps(self, usual: float) -> int:
-        return max(round(usual * self.effort), 1)
-
-
-OUTCOME = PortfolioSettings(first_steps=120, second_steps=100, doubt=1.0)
-# Fewer steps, since it usually has far more rows to pay for.
-# More doubt, since noise in its tails becomes large weights.
-PROPENSITY = PortfolioSettings(first_steps=100, second_steps=55, doubt=2.0)
 
 
 def train_portfolio(
@@ -85,7 +50,9 @@ def train_portfolio(
     offsets = [torch.zeros_like(target) for target in data.target]  # by group, each (networks, rows)
     members = [member for member in FIRST_ROUND if member.name not in settings.without]
     stack = Stack(members, space, data, data.batches(features, offsets), settings.first_schedule(data.n_rows))
-    first = [_bagged(trained, data) for trained in _train_round(stack, data, 0, runtime.portion(0, 0.5))]
+    first = [
+        _bagged(trained, data) for trained in _train_round(stack, data, Prior(), runtime.portion(0, 0.5))
+    ]
     curves, importance = stack.curves, torch.as_tensor(stack.importance).to(_CPU)
     del stack  # frees its batches before the next ones are made
 
@@ -93,15 +60,21 @@ def train_portfolio(
     batches = data.batches(features, offsets)
     selection = select_inputs(importance, input_layer, batches.training, Loss(data), space.growth)
     members = [member for member in SECOND_ROUND if member.name not in settings.without]
-    space = replace(space, n_selected=selection.n_inputs)
+    n_chosen = int((selection.features[0] < input_layer.n_covariates).sum())
+    space = replace(space, n_selected=selection.n_inputs, n_chosen=n_chosen)
     stack = Stack(members, space, data, batches, settings.second_schedule(data.n_rows), selection)
-    second = _train_round(stack, data, settings.doubt, runtime.portion(0.5, 1))
+    second = _train_round(stack, data, settings.second_prior, runtime.portion(0.5, 1))
+
+    offsets, rounds = _add_round(second, features, offsets), [first, second]
+    if Trees.name not in settings.without:
+        batches = data.batches(features, offsets)
+        rounds.append(_grow_round(data, batches, input_layer.n_covariates, settings))
+        offsets = _add_round(rounds[-1], features, offsets)
 
     final = slice(data.n_inner, None, data.per_fold)
-    rounds = [[trained.networks(final) for trained in both] for both in zip(first, second, strict=True)]
-    portfolio = Portfolio(input_layer, data.units, rounds, torch.stack(curves + stack.curves).to(_CPU))
-    outputs = _add_round(second, features, offsets)
-    return portfolio, [_validated(output, group, data) for group, output in enumerate(outputs)]
+    by_group = [[trained.networks(final) for trained in each] for each in zip(*rounds, strict=True)]
+    portfolio = Portfolio(input_layer, data.units, by_group, torch.stack(curves + stack.curves).to(_CPU))
+    return portfolio, [_validated(output, group, data) for group, output in enumerate(offsets)]
 
 
 def _count_ramps(n_rows: int, n_covariates: int) -> int:
@@ -127,15 +100,41 @@ def _features_by_group(input_layer: Features, data: StackedRows) -> list[Tensor]
     ]
 
 
-def _train_round(stack: Stack, data: StackedRows, doubt: float, runtime: Runtime) -> list[Round]:
+def _train_round(stack: Stack, data: StackedRows, prior: Prior, runtime: Runtime) -> list[Round]:
     """For each group, the members at their best checks, with their mixture."""
     validation, selection = stack.batches.validation, stack.selection  # training moves both to the device
     train(stack, range(stack.schedule.steps), runtime)
-    best, rounds = to_device(stack.best, _CPU), []
-    for group, batch in enumerate(validation):
-        weights = map_weights(itemgetter(group), best)
-        outputs = compute_all(stack.members, weights, gather_inputs(batch.features, selection, batch.offset))
-        mixture = mix_members(outputs, batch, group, data, doubt)  # (folds, members)
+    best = to_device(stack.best, _CPU)
+    weights = [map_weights(itemgetter(group), best) for group in range(len(validation))]
+    return _mixed(weights, validation, selection, data, prior)
+
+
+def _grow_round(
+    data: StackedRows, batches: Batches, n_covariates: int, settings: PortfolioSettings
+) -> list[Round]:
+    trees = grow_trees(data, batches, n_covariates, settings.boosting(data.n_rows))
+    if settings.tree_prior is None:
+        return [
+            Round({Trees.name: weights}, torch.ones(data.n_networks, 1, dtype=torch.float32), None)
+            for weights in trees
+        ]
+    return _mixed(
+        [{Trees.name: weights} for weights in trees], batches.validation, None, data, settings.tree_prior
+    )
+
+
+def _mixed(
+    by_group: list[dict[str, Weights]],
+    validation: list[Batch],
+    selection: Selection | None,
+    data: StackedRows,
+    prior: Prior,
+) -> list[Round]:
+    rounds = []
+    for group, (weights, batch) in enumerate(zip(by_group, validation, strict=True)):
+        inputs = gather_inputs(batch.features, selection, batch.offset)
+        outputs = compute_all([BY_NAME[name] for name in weights], weights, inputs)
+        mixture = mix_members(outputs, batch, group, data, prior)  # (folds, members)
         rounds.append(Round(weights, mixture.repeat_interleave(data.per_fold, 0), selection))
     return rounds
 

@@ -15,5 +15,7 @@ LAYOUTS: list[Layout] = [
     by_fields("round", Round, "weights mixture selection"),
     by_fields("portfolio", Portfolio, "features units rounds curves"),
     by_fields("network_classifier", NetworkClassifier, "portfolio"),
-    by_fields("network_outcome", NetworkOutcome, "nodes portfolio arm knots on_mean on_features cuts atom"),
+    by_fields(
+        "network_outcome", NetworkOutcome, "nodes portfolio arm knots on_mean on_features cuts atom excess"
+    ),
 ]

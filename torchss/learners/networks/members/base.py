@@ -36,13 +36,13 @@ class Member(ABC):
     """
 
     name: ClassVar[str]  # saved fits store the weights under this name and those of the layers
-    required: ClassVar[bool] = False  # whether the second round depends on its `importance`
+    required: ClassVar[bool] = False  # whether the second round cannot do without it
     # Whether it computes bias + slopes · features over all features, so that it can share one pass over them.
     linear_in_all_features: ClassVar[bool] = False
 
-    @abstractmethod
     def start(self, space: InputSpace, generator: torch.Generator) -> dict[str, Layer]:
         """The layers that gradients train."""
+        return {}
 
     @abstractmethod
     def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:

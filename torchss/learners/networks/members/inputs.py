@@ -16,6 +16,7 @@ class InputSpace:
     penalties: Tensor  # (features,)
     growth: float  # the rows in thousands, and at least 1; capacity grows as a power of it
     n_selected: int = 0  # the k of MemberInputs.selected
+    n_chosen: int = 0  # how many of those, after the first, are covariates
 
     @property
     def covariate_kinds(self) -> Tensor:
@@ -27,6 +28,7 @@ class InputSpace:
 class MemberInputs:
     features: Tensor  # (features, rows); the scaled covariates come first
     selected: Tensor | None = None  # (networks, k, rows), in the second round
+    offset: Tensor | float = 0.0  # (networks, rows): what the earlier rounds predict
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Selection:
 def gather_inputs(features: Tensor, selection: Selection | None, offset: Tensor) -> MemberInputs:
     """In the second round a network reads the first round's (networks, rows) prediction, and its selection."""
     if selection is None:
-        return MemberInputs(features)
+        return MemberInputs(features, offset=offset)
 
     def pick(index: Tensor) -> Tensor:
         return features.index_select(0, index.flatten()).unflatten(0, index.shape)  # (*index.shape, rows)
@@ -58,4 +60,4 @@ def gather_inputs(features: Tensor, selection: Selection | None, offset: Tensor)
     teeth = (1 - gap / torch.where(gap > 0, end - cut, start - cut - 1e-12)).clamp(min=0)
     teeth = teeth * torch.where(gap > 0, height, -height)
     selected = torch.cat([offset[:, None].to(features), pick(selection.features), teeth], dim=1)
-    return MemberInputs(features, selected)
+    return MemberInputs(features, selected, offset)

@@ -11,6 +11,7 @@ _SLOPE_PENALTY = 0.7  # there are far fewer inputs than products, so chance pick
 
 class Pairs(Member):
     name = "pairs"
+    required = True
 
     def start(self, space: InputSpace, generator: torch.Generator) -> dict[str, Layer]:
         k = space.n_selected

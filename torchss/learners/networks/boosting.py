@@ -1,0 +1,151 @@
+"""Grow the trees of every network at once, by Newton boosting.
+
+The groups share their trees, which may ask for a row's group as they do for a covariate.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchss.learners.networks.loss import Loss
+from torchss.learners.networks.members.base import Weights
+from torchss.learners.networks.members.trees import find_leaves
+from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
+
+_CUTS = 64  # quantiles of a covariate that a tree may split at
+_CANDIDATES = (
+    192  # questions drawn for each tree; more cost time in proportion, and fewer vary the trees more
+)
+_SEARCHED_ROWS = 5_000  # that choose a tree's questions; all rows set its leaves
+
+
+@dataclass(frozen=True)
+class Boosting:
+    n_trees: int
+    depth: int
+    rate: float
+    ridge: float  # rows' worth, which shrinks small leaves
+    afresh: bool  # whether the trees start from nothing, or from the earlier rounds
+    overshoot: float  # keep this many times the trees that validate best,
+    extra: float = 0  # and these too
+
+    def start(self, offset: Tensor) -> Tensor:
+        return torch.zeros_like(offset) if self.afresh else offset.clone()
+
+
+@dataclass(frozen=True)
+class _Pooled:
+    """The rows of all groups, side by side."""
+
+    z: Tensor  # (inputs, rows): the covariates, then indicators of the groups
+    group: Tensor  # (rows,)
+    target: Tensor  # (networks, rows)
+    weight: Tensor
+    offset: Tensor
+
+    @staticmethod
+    def of(steps: list[list[Batch]], n_covariates: int) -> "_Pooled":
+        batches = [batch for step in steps for batch in step]
+        group = torch.cat(
+            [torch.full(b.target.shape[1:], group) for step in steps for group, b in enumerate(step)]
+        )
+        z = torch.cat([batch.features[:n_covariates] for batch in batches], 1)
+        in_group = (group == torch.arange(1, len(steps[0]))[:, None]).to(z)
+        rest = (
+            torch.cat([getattr(batch, name) for batch in batches], 1)
+            for name in ("target", "weight", "offset")
+        )
+        return _Pooled(torch.cat([z, in_group]), group, *rest)
+
+
+def grow_trees(data: StackedRows, batches: Batches, n_covariates: int, settings: Boosting) -> list[Weights]:
+    """For each group, the weights of the member `Trees`."""
+    trees = _boost(_Pooled.of(batches.training, n_covariates), data, settings)
+    stops = _best_stops(trees, _Pooled.of([batches.validation], n_covariates), data, settings)
+    stops = (stops * settings.overshoot + settings.extra).round().long().clamp(1, settings.n_trees)
+    slope = torch.full((data.n_networks, 1), -float(settings.afresh), dtype=torch.float32)
+    return [
+        _for_group(trees, group, n_covariates, stop) | {"slope": slope} for group, stop in enumerate(stops)
+    ]
+
+
+def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
+    generator, loss = torch.Generator().manual_seed(data.folds.seed), Loss(data).by_row(rows.group)
+    n_windows = min(-(-data.n_rows // _SEARCHED_ROWS), data.n_batches)
+    windows = rows.z.tensor_split(n_windows, 1)
+    inputs, cuts, chances = _questions(windows[0])
+    weight = rows.weight[:, None] * (data.n_rows / data.n_batches)  # about 1 for a training row
+    output, trees = settings.start(rows.offset), []
+    for index in range(settings.n_trees):
+        moments = torch.stack(loss.newton(0, output, rows.target), 1) * weight  # (networks, 2, rows)
+        drawn, turn = (
+            chances.multinomial(min(_CANDIDATES, len(chances)), generator=generator),
+            index % n_windows,
+        )
+        answers = windows[turn][inputs[drawn]].gt_(cuts[drawn, None])
+        chosen = drawn[
+            _choose(answers, moments.tensor_split(n_windows, 2)[turn], settings)
+        ]  # (networks, depth)
+        leaf = find_leaves(rows.z, inputs[chosen], cuts[chosen])  # (networks, rows)
+        sums = moments.new_zeros(len(leaf), 2, 2**settings.depth)
+        sums.scatter_add_(2, leaf[:, None].expand_as(moments), moments)
+        leaves = settings.rate * sums[:, 0] / (sums[:, 1] + settings.ridge)
+        output += leaves.gather(1, leaf)
+        trees.append((inputs[chosen], cuts[chosen], leaves))
+    stacked = (torch.stack(part, 1) for part in zip(*trees, strict=True))
+    return dict(zip(("covariates", "thresholds", "leaves"), stacked, strict=True))
+
+
+def _questions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The input and threshold of each question, and its chance of being drawn."""
+    ranks = torch.linspace(0, z.shape[1] - 1, _CUTS + 1, dtype=z.dtype).long()
+    grid = z.sort(1).values[:, ranks]
+    is_new = grid[:, :-1] < grid[:, 1:]
+    is_new[:, 0] |= ~is_new.any()  # constant inputs still need a question
+    inputs = is_new.nonzero()[:, 0]
+    # An indicator has one question and a number many, which must not crowd it out.
+    return inputs, grid[:, :-1][is_new], is_new.sum(1).to(z).rsqrt()[inputs]
+
+
+def _choose(answers: Tensor, moments: Tensor, settings: Boosting) -> Tensor:
+    """One tree's (networks, depth) questions, by their (questions, rows) answers and the residuals and curvatures."""
+    by_leaf, chosen = moments[:, None], []  # (networks, leaves, 2, rows)
+    if_yes = by_leaf @ answers.T  # (networks, leaves, 2, questions)
+    for level in range(settings.depth):
+        sides = torch.cat([if_yes, by_leaf.sum(3, keepdim=True) - if_yes], 1)
+        chosen.append((sides[:, :, 0].square() / (sides[:, :, 1] + settings.ridge)).sum(1).argmax(1))
+        if level + 1 < settings.depth:  # one child's sums are its parent's less its sibling's
+            child = by_leaf * answers[chosen[-1]][:, None, None]
+            of_child = child @ answers.T
+            by_leaf, if_yes = (
+                torch.cat([by_leaf - child, child], 1),
+                torch.cat([if_yes - of_child, of_child], 1),
+            )
+    return torch.stack(chosen, 1)
+
+
+def _best_stops(trees: Weights, held: _Pooled, data: StackedRows, settings: Boosting) -> Tensor:
+    """(groups, networks): the number of trees at which each fold validates best."""
+    loss, output, losses = Loss(data).by_row(held.group), settings.start(held.offset), []
+    in_group = (held.group[:, None] == torch.arange(len(data.groups))).to(output)  # (rows, groups)
+    for covariates, thresholds, leaves in zip(*(part.unbind(1) for part in trees.values()), strict=True):
+        output += leaves.gather(1, find_leaves(held.z, covariates, thresholds))
+        losses.append((loss(0, output, held.target) * held.weight) @ in_group)
+    by_fold = torch.stack(losses).unflatten(1, (data.n_folds, -1)).sum(2)  # (trees, folds, groups)
+    return 1 + by_fold.argmin(0).T.repeat_interleave(data.per_fold, 1)
+
+
+def _for_group(trees: Weights, group: int, n_covariates: int, stop: Tensor) -> Weights:
+    """A question about the group has one answer here, which an infinite threshold gives."""
+    inputs, thresholds, leaves = (part[:, : int(stop.max())] for part in trees.values())
+    about_group, answer = (
+        inputs >= n_covariates,
+        (inputs - n_covariates + 1 == group).to(thresholds) > thresholds,
+    )
+    certain = torch.full_like(thresholds, torch.inf).masked_fill(answer, -torch.inf)
+    return {
+        "covariates": inputs.masked_fill(about_group, 0),
+        "thresholds": torch.where(about_group, certain, thresholds),
+        "leaves": leaves * (torch.arange(leaves.shape[1]) < stop[:, None])[:, :, None],
+    }
