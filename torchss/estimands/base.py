@@ -76,6 +76,8 @@ class Equation:
     doubts: Callable[[Sample], list[Finding]] | None = None
     jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done when there are no doubts
     inversion: Callable[[Sample], Inversion | None] | None = None
+    # The (rows,) c(x, θ), if ψ depends on y only through 1{y < c}. Then φ needs the model's CDF at one point a row.
+    threshold: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def evaluate(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         """ψ as (rows, d) float64, with its shape checked."""

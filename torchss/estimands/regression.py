@@ -122,7 +122,15 @@ class QuantileRegression(Estimand):
             kernel = 0.75 * (1 - (residuals / width).square()).clamp(min=0) / width
             return sample.x.T @ (sample.weight[:, None] * kernel * sample.x)
 
-        return replace(equation, start=start, start_is_root=True, smooth=False, jacobian=jacobian, jumps=True)
+        return replace(
+            equation,
+            start=start,
+            start_is_root=True,
+            smooth=False,
+            jacobian=jacobian,
+            jumps=True,
+            threshold=torch.matmul,
+        )
 
 
 def on_unit_interval(equation: Equation, name: str) -> Equation:

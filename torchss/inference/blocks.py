@@ -1,7 +1,7 @@
 """Chunks of rows on the device, with their nuisance predictions computed once and kept."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -87,14 +87,22 @@ class Block:
         return DeviceInputs(self.nuisances.schema.inputs(self.rows, with_surrogates=True), self.inputs.device)
 
     def prediction(self, arm: int, stage: int = 0) -> Prediction:
-        if (arm, stage) in self._predictions:
-            return self._predictions[arm, stage]
-        fit, inputs = self.nuisances.fit, self._inputs_with_surrogates if stage else self.inputs
-        prediction = fit.outcome_models[stage][arm].predict(inputs, fold_shares(self.fold, fit.n_folds))
-        if self.nuisances.n_nodes <= _MOST_KEPT_NODES:
+        self.predict_together([arm], stage)
+        return self._predictions.get((arm, stage)) or self._predict([arm], stage)[0]
+
+    def predict_together(self, arms: Iterable[int], stage: int) -> None:
+        """Make and keep the predictions of arms that will all be asked for, so that they can share work."""
+        arms = sorted({arm for arm in arms if (arm, stage) not in self._predictions})
+        if not arms or self.nuisances.n_nodes > _MOST_KEPT_NODES:
+            return
+        for arm, prediction in zip(arms, self._predict(arms, stage), strict=True):
             weights = prediction.node_weights and cache(prediction.node_weights)
-            prediction = self._predictions[arm, stage] = replace(prediction, node_weights=weights)
-        return prediction
+            self._predictions[arm, stage] = replace(prediction, node_weights=weights)
+
+    def _predict(self, arms: list[int], stage: int) -> list[Prediction]:
+        fit, inputs = self.nuisances.fit, self._inputs_with_surrogates if stage else self.inputs
+        models = [fit.outcome_models[stage][arm] for arm in arms]
+        return models[0].predict_arms(models, inputs, fold_shares(self.fold, fit.n_folds))
 
     def standing_for_everyone(self) -> "Block":
         """The same labeled rows and predictions, as a study in which every row is labeled."""
@@ -156,6 +164,7 @@ class Split:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
         arms, stage = range(len(self.study.arms)), self.nuisances.stages[stage]
         for block in self.labeled:
+            block.predict_together(arms, stage)
             for arm in arms:
                 block.check_finite(arm)
         by_block = [

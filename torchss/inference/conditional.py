@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchss.estimands.base import Equation
 from torchss.inference.weighted import WeightedEquation
-from torchss.learners.models import Expectation, OutcomeModel, Prediction
+from torchss.learners.models import Expectation, OutcomeModel, Prediction, Step
 from torchss.runtime.execution import Runtime
 
 _STRAIGHT = 1e-9  # of a component's size: a bend that only rounding could make
@@ -58,8 +58,13 @@ class Conditional:
         return Conditional(chord, model.expectation(values, stand_ins, runtime), not model.retrains)
 
     def __call__(self, prediction: Prediction, x: Tensor, theta: Tensor) -> Tensor:
-        straight = self.chord(prediction.mean, x, theta)
         if self.curved is None:
-            return straight
-        psi = partial(self.chord.equation.evaluate, theta=theta.detach())
-        return torch.where(self.chord.linear, straight, self.curved(prediction, psi, x))
+            return self.chord(prediction.mean, x, theta)
+        equation, at = self.chord.equation, theta.detach()
+        psi = partial(equation.evaluate, theta=at)
+        curved = self.curved(
+            prediction, psi if equation.threshold is None else Step(psi, equation.threshold(x, at)), x
+        )
+        if not self.chord.linear.any():
+            return curved
+        return torch.where(self.chord.linear, self.chord(prediction.mean, x, theta), curved)

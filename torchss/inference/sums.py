@@ -81,6 +81,8 @@ class Summands:
 
     def rows(self, block: Block, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u g as (rows, D), and the block's mass and Jacobian."""
+        for stage in range(len(self.scores[0].stages)):
+            block.predict_together((score.target.arm for score in self.scores), stage)
         masses, values, jacobians = [], [], []
         for score, theta, wanted in zip(self.scores, self.thetas, self.differentiate, strict=True):
             theta = theta.detach().requires_grad_(bool(wanted))

@@ -1,7 +1,7 @@
 """Fitted models, as the engine uses them: all folds together, on a device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -18,6 +18,9 @@ from torchss.runtime.execution import Runtime
 T = TypeVar("T")
 
 _VALUE_CELLS = 4_000_000  # 32 MB of a function's values at pairs of a row and a node
+_FEW_RISES = (
+    0.25  # of a fold's nodes; with more, the weights are cheaper, since all steps and estimands share them
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class DeviceInputs:
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
     def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Work that several models share, such as the arms' features."""
+        """Work that several models share, such as what an encoder reads."""
         if key not in self._kept:
             self._kept[key] = compute()
         return self._kept[key]
@@ -63,6 +66,19 @@ class Prediction:
     share: Tensor  # (folds, rows)
     mean: Tensor  # (rows,)
     node_weights: Callable[[], Tensor] | None = None  # (rows, nodes), computed on demand
+    # P(Y < c | x) as (k, rows), from (k, rows) or (k, 1) values of c, if the model knows it without those weights.
+    chance_below: Callable[[Tensor], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """An f(y, x) that depends on y only through 1{y < threshold}, so that its expectation needs one chance."""
+
+    f: Callable[[Tensor, Tensor], Tensor]
+    threshold: Tensor  # (rows,)
+
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.f(y, x)
 
 
 # E[f(Y, x) | x] as (rows, d), from a prediction, f, and the (rows, columns) x that f takes.
@@ -76,6 +92,11 @@ class OutcomeModel(ABC):
 
     @abstractmethod
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction: ...
+
+    @staticmethod
+    def predict_arms(models: Sequence[Any], inputs: DeviceInputs, share: Tensor) -> list[Prediction]:
+        """For models of this class that were fitted together, and so may have work in common."""
+        return [model.predict(inputs, share) for model in models]
 
     @abstractmethod
     def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
@@ -125,9 +146,34 @@ class _SumOverNodes:
     n_components: int
 
     def __call__(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        weights, n_nodes = node_weights(prediction), len(self.nodes)
         if not x.shape[1]:  # f is the same on every row
-            return weights @ f(self.nodes, x.new_empty(n_nodes, 0))
+            return self._by_values(prediction, f(self.nodes, x.new_empty(len(self.nodes), 0)))
+        if isinstance(f, Step):
+            return self._by_threshold(prediction, f, x)
+        return self._by_pairs(prediction, f, x)
+
+    def _by_values(self, prediction: Prediction, values: Tensor) -> Tensor:
+        """Summation by parts, if the (nodes, d) values change in few places: E f = f(last) − Σ rise · P(Y < node)."""
+        if prediction.chance_below is not None:
+            nodes, order = self.nodes.sort()
+            rises = values[order].diff(dim=0)
+            places = (rises != 0).any(1).nonzero()[:, 0]
+            if len(places) * len(prediction.share) <= _FEW_RISES * len(nodes):
+                below = prediction.chance_below(nodes[places + 1, None])
+                return torch.addmm(values[order[-1:]], below.T, rises[places], alpha=-1)
+        return node_weights(prediction) @ values
+
+    def _by_threshold(self, prediction: Prediction, f: Step, x: Tensor) -> Tensor:
+        if prediction.chance_below is None:
+            below = (node_weights(prediction) * (self.nodes < f.threshold[:, None])).sum(1)
+        else:
+            below = prediction.chance_below(f.threshold[None])[0]
+        # If any node is below a row's threshold, the least is; and if any is not, the greatest is not.
+        low, high = (f(end.repeat(len(x)), x) for end in self.nodes.aminmax())
+        return torch.addcmul(high, below[:, None], low - high)
+
+    def _by_pairs(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        weights, n_nodes = node_weights(prediction), len(self.nodes)
         size, pieces = max(_VALUE_CELLS // (n_nodes * max(self.n_components, x.shape[1])), 1), []
         for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
             values = f(

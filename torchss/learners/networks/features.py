@@ -45,7 +45,7 @@ class Features:
         ranks = torch.linspace(*_KNOT_LEVELS, n_ramps + 1, dtype=torch.float32) * (len(x) - 1)
         knots = z.sort(dim=1).values[:, ranks.round().long()].T[:, :, None].contiguous()
 
-        shapes = _shapes(z, knots)  # (shapes, curved, rows)
+        shapes = _shapes(z, knots, z.new_empty(1 + _WAVES + n_ramps, *z.shape))  # (shapes, curved, rows)
         centered = z - z.mean(1, keepdim=True)
         variance = centered.square().mean(1, keepdim=True).clamp(min=1e-12)
         slope = (shapes * centered).mean(2, keepdim=True) / variance
@@ -59,14 +59,17 @@ class Features:
     def __call__(self, x: Tensor) -> Tensor:
         """(features, rows) in float32. The first p are the scaled covariates."""
         z = _standardize(x, self.center, self.scale)
-        curved = z[self.curved]
-        shapes = (
-            _shapes(curved, self.knots)
-            .addcmul_(self.slope, curved, value=-1)
-            .sub_(self.shift)
-            .mul_(self.gain)
-        )
-        return torch.cat([z, shapes.flatten(0, 1)[self.kept]])
+        curved, smooth = z[self.curved], slice(1 + _WAVES)  # a ramp has no slope to take off
+        features = z.new_empty(
+            len(z) + self.shift.numel(), z.shape[1]
+        )  # filled in place, as copies cost the most
+        features[: len(z)] = z
+        shapes = _shapes(curved, self.knots, features[len(z) :].view(len(self.shift), *curved.shape))
+        shapes[smooth].addcmul_(self.slope[smooth], curved, value=-1)
+        shapes.sub_(self.shift).mul_(self.gain)
+        if len(self.kept) < self.shift.numel():
+            features[len(z) : len(z) + len(self.kept)] = shapes.flatten(0, 1).index_select(0, self.kept)
+        return features[: len(z) + len(self.kept)]
 
     @property
     def n_covariates(self) -> int:
@@ -106,10 +109,13 @@ def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     return inner + (z - inner).abs_().log1p_().clamp_(max=_LINEAR_RANGE).copysign_(z)
 
 
-def _shapes(z: Tensor, knots: Tensor) -> Tensor:
-    """(shapes, covariates, rows): a square, waves over the covariate's ranks, and a ramp per quantile bin."""
+def _shapes(z: Tensor, knots: Tensor, out: Tensor) -> Tensor:
+    """Fill (shapes, covariates, rows): a square, waves over the covariate's ranks, and a ramp per quantile bin."""
     width = knots[1:] - knots[:-1]  # (ramps, covariates, 1)
-    ramps = (z - knots[:-1]).mul_(torch.where(width > _NARROWEST_RAMP, 1 / width, 0)).clamp_(0, 1)
+    ramps = torch.sub(z, knots[:-1], out=out[1 + _WAVES :])
+    ramps.mul_(torch.where(width > _NARROWEST_RAMP, 1 / width, 0)).clamp_(0, 1)
     frequencies = torch.pi * torch.arange(1, _WAVES + 1, dtype=z.dtype, device=z.device)[:, None, None]
     rank = ramps.sum(0) / (width > _NARROWEST_RAMP).sum(0).clamp(min=1)  # (covariates, rows), in [0, 1]
-    return torch.cat([z.square()[None], (frequencies * rank).cos_(), ramps])
+    torch.mul(frequencies, rank, out=out[1 : 1 + _WAVES]).cos_()
+    torch.mul(z, z, out=out[0])
+    return out

@@ -1,8 +1,8 @@
 """A portfolio of small networks in two rounds, combined by inner validation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchss.learners.networks.features import Features
@@ -11,9 +11,7 @@ from torchss.learners.networks.members.base import Member, Weights, compute_all,
 from torchss.learners.networks.members.inputs import Selection, gather_inputs
 from torchss.learners.networks.units import Units
 
-# Rows are predicted in chunks whose hidden layers stay in the processor's cache.
-_CACHED_CELLS, _TYPICAL_WIDTH = 400_000, 32
-_FEWEST_CHUNK_ROWS = 64  # below it the overhead of a chunk outweighs the cache
+_CHUNK_ROWS = 8_192  # enough to hide the overhead, while one network's layers stay near the processor's cache
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,31 @@ class Round:
 
     def __call__(self, features: Tensor, offset: Tensor) -> Tensor:
         """(networks, rows): the offset plus this round's contribution."""
-        size = max(_CACHED_CELLS // (len(offset) * _TYPICAL_WIDTH), _FEWEST_CHUNK_ROWS)
-        mixture = self.mixture.T[:, :, None]  # (members, networks, 1)
-        pieces = [
-            earlier + (self.outputs(chunk, earlier) * mixture).sum(0)
-            for chunk, earlier in zip(features.split(size, 1), offset.split(size, 1), strict=True)
-        ]
-        return torch.cat(pieces, dim=1)
+        total = offset.clone()
+        for rows in (slice(start, start + _CHUNK_ROWS) for start in range(0, total.shape[1], _CHUNK_ROWS)):
+            for networks, part in self._in_use:
+                outputs = part.outputs(features[:, rows], offset[networks, rows])
+                total[networks, rows].add_((outputs * part.mixture.T[:, :, None]).sum(0))
+        return total
+
+    @cached_property
+    def _in_use(self) -> list[tuple[slice, "Round"]]:
+        """Runs of networks, each with the members that it needs. About half of all mixture weights are zero.
+
+        Networks with selected inputs go one by one. No product's shape may depend on the mixture, or
+        one fold's outcomes would reach another's rounding, so members that share a product all stay.
+        """
+        count = len(self.mixture)
+        runs = [slice(count)] if self.selection is None else [slice(k, k + 1) for k in range(count)]
+        parts = []
+        for run in runs:
+            used = (self.mixture[run] != 0).any(0).tolist()
+            kept = [k for k, member in enumerate(self.members) if used[k] or member.linear_in_all_features]
+            if any(used):
+                part = self.networks(run)
+                weights = {self.members[k].name: part.weights[self.members[k].name] for k in kept}
+                parts.append((run, Round(weights, part.mixture[:, kept], part.selection)))
+        return parts
 
     def networks(self, index: slice) -> "Round":
         weights = map_weights(lambda value: value[index].clone(), self.weights)

@@ -4,7 +4,9 @@ P(Y ≤ node j | x) = sigmoid((cut_j − location(x)) · sharpness(x)), mixed wi
 the most frequent outcome. Free cuts follow skew and ties, and the three functions follow the covariates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,7 +19,11 @@ N_HEADS = 3  # location, log sharpness and the atom's log odds
 MOST_LOGIT = 30  # the sigmoid is flat beyond it, and its tail would fall into slow denormal numbers
 _LOG_SHARPNESS = (-4, 5)  # from almost flat to almost a step; the bounds keep an extreme row finite
 _NARROWEST_RAMP = 1e-4  # closer knots are a tie, whose ramp would magnify rounding
-_FEATURE_ROWS, _NODE_ROWS = 2_048, 512  # chunks small enough for the cache, and large enough to hide overhead
+_FEATURE_CELLS, _FEWEST_FEATURE_ROWS = (
+    3_000_000,
+    2_048,
+)  # 12 MB at a time; smaller chunks are bound by overhead
+_NODE_ROWS = 512  # chunks small enough for the cache, and large enough to hide overhead
 
 
 def mean_basis(output: Tensor, knots: Tensor) -> Tensor:
@@ -51,17 +57,53 @@ class NetworkOutcome(DistributionModel):
     excess: Tensor  # (folds, 2): the intercept and slope, in the output, of what the mean adds to it
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
-        outputs, parameters = [], []
-        for rows in inputs.x.split(_FEATURE_ROWS):
-            features = self.portfolio.features(rows)
-            output = self.portfolio.output(self.arm, features)  # (folds, rows)
-            basis = mean_basis(output, self.knots)
-            outputs.append(output)
-            parameters.append(torch.stack(heads(self.on_mean, self.on_features, basis, features)))
-        restored = torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], torch.cat(outputs, 1))
-        mean = blend(self.portfolio.units.mean(self.arm, restored)[:, :, None], share)[:, 0]
-        joined = torch.cat(parameters, 2)  # (heads, folds, rows)
-        return Prediction(inputs, share, mean, lambda: self._node_weights(joined, share.float()))
+        return self.predict_arms([self], inputs, share)[0]
+
+    @staticmethod
+    def predict_arms(
+        models: Sequence["NetworkOutcome"], inputs: DeviceInputs, share: Tensor
+    ) -> list[Prediction]:
+        """The arms have one portfolio. All of them read a chunk's features, which then need not be kept."""
+        size = max(_FEATURE_CELLS // models[0].on_features.shape[-1], _FEWEST_FEATURE_ROWS)
+        chunks = map(models[0].portfolio.features, inputs.x.split(size))
+        by_chunk = [[model._outputs(features) for model in models] for features in chunks]
+        return [
+            model._prediction(inputs, share, torch.cat(pieces, 2))
+            for model, *pieces in zip(models, *by_chunk, strict=True)
+        ]
+
+    def _outputs(self, features: Tensor) -> Tensor:
+        """(1 + heads, folds, rows): the portfolio's output, then the heads'."""
+        output = self.portfolio.output(self.arm, features)
+        read = slice(None if self.on_features.any() else 0)  # often the heads follow the mean alone
+        basis = mean_basis(output, self.knots)
+        return torch.stack([output, *heads(self.on_mean, self.on_features[..., read], basis, features[read])])
+
+    def _prediction(self, inputs: DeviceInputs, share: Tensor, outputs: Tensor) -> Prediction:
+        output, parameters = torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], outputs[0]), outputs[1:]
+        mean = blend(self.portfolio.units.mean(self.arm, output)[:, :, None], share)[:, 0]
+        weights = partial(self._node_weights, parameters, share.float())
+        return Prediction(inputs, share, mean, weights, partial(self._chance_below, parameters, share))
+
+    @cached_property
+    def _cuts_by_rank(self) -> tuple[Tensor, Tensor]:
+        """All folds' nodes in order, and (folds, nodes + 1): each fold's cut above the first 0, 1, ... of them."""
+        nodes = self.nodes.view_as(self.atom)  # a fold's are in order already
+        ordered = self.nodes.sort().values
+        n_below = torch.searchsorted(nodes, ordered.repeat(len(nodes), 1))
+        return ordered, torch.cat([self.cuts.gather(1, n_below), self.cuts[:, -1:]], dim=1)
+
+    def _chance_below(self, parameters: Tensor, share: Tensor, thresholds: Tensor) -> Tensor:
+        """(k, rows) P(Y < threshold), from one cut in each fold."""
+        location, sharpness, atom = parameters[:, :, None]  # each (folds, 1, rows)
+        ordered, by_rank = self._cuts_by_rank
+        rank = torch.searchsorted(ordered, thresholds.flatten())
+        cuts = by_rank.gather(1, rank.expand(len(by_rank), -1)).unflatten(1, thresholds.shape)
+        below = (cuts - location).mul_(sharpness).clamp_(-MOST_LOGIT, MOST_LOGIT).sigmoid_()
+        if self.atom.any():
+            atom_is_below = (self.nodes.view_as(self.atom) * self.atom).sum(1)[:, None, None] < thresholds
+            below = below.lerp(atom_is_below.to(below), atom.sigmoid() * self.atom.sum(1)[:, None, None])
+        return (below * share[:, None]).sum(0)
 
     def _node_weights(self, parameters: Tensor, share: Tensor) -> Tensor:
         """(rows, folds × J) probabilities, with each fold's scaled by its (folds, rows) share."""
