@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import torch
+from joblib.externals.loky import get_reusable_executor
 from jsonargparse import auto_cli
 
 import torchss
@@ -19,6 +21,7 @@ PART_ROWS = 250_000
 CASES = {  # labeled rows, unlabeled rows, covariates, method
     "1 million": (2_000, 10**6, 20, "torchss"),
     "10 million": (2_000, 10**7, 20, "torchss"),
+    "10 million, one file, two workers": (2_000, 10**7, 20, "workers"),
     "1 million, ATE alone": (2_000, 10**6, 20, "ATE"),
     "1 million, DoubleMLSSM": (2_000, 10**6, 20, "SSM/lightgbm"),
     "ten times the labels": (20_000, 10**6, 20, "torchss"),
@@ -42,6 +45,21 @@ def _registry(folder: str, n_rows: int, p: int) -> Path:
     return path
 
 
+def _as_one_file(folder: Path) -> Path:
+    """With a row group for each part."""
+    file, unfinished, parts = (
+        folder.with_suffix(".parquet"),
+        folder / "_unfinished",
+        sorted(folder.glob("*.parquet")),
+    )
+    if not file.exists():
+        with pq.ParquetWriter(unfinished, pq.read_schema(parts[0]), use_dictionary=False) as writer:
+            for part in parts:
+                writer.write_table(pq.read_table(part))
+        unfinished.rename(file)
+    return file
+
+
 def _measure(labeled: pd.DataFrame, path: Path, method: str, accelerator: str, precision: str) -> Record:
     torchss.fit(labeled[:200], "y", "t", ["x1"], accelerator=accelerator)  # imports are not timed
     if "/" in method:
@@ -51,12 +69,14 @@ def _measure(labeled: pd.DataFrame, path: Path, method: str, accelerator: str, p
         start = time.perf_counter()
         estimate, error = peer_ate(method, data, 0)
     else:
-        start = time.perf_counter()
-        options = {"accelerator": accelerator, "trainer": {"precision": precision}}
+        n_jobs, start = 2 if method == "workers" else None, time.perf_counter()
+        options = {"accelerator": accelerator, "trainer": {"precision": precision}, "n_jobs": n_jobs}
         fit = torchss.fit(labeled, "y", "t", unlabeled=path, **options)  # type: ignore[arg-type]
         ate = fit.estimate([torchss.ATE(), torchss.QTE(0.5)][: 1 if method == "ATE" else 2])[0]
         estimate, error = ate.estimate[0], ate.std_error[0]
     record = {"seconds": time.perf_counter() - start, "peak_gb": _peak_bytes() / 1e9}
+    if method == "workers":  # this process could not end before its idle workers did
+        get_reusable_executor(reuse=True).shutdown()
     if torch.cuda.is_initialized():
         record["peak_gpu_gb"] = torch.cuda.max_memory_allocated() / 1e9
     return record | {"ate": estimate, "std_error": error}
@@ -71,7 +91,14 @@ def _peak_bytes() -> int:
 
 def replicate(case: str, folder: str, accelerator: str, precision: str) -> list[Record]:
     n, n_unlabeled, p, method = CASES[case]
-    arguments = (_draw(n, p, 0), _registry(folder, n_unlabeled, p), method, accelerator, precision)
+    path = _registry(folder, n_unlabeled, p)
+    arguments = (
+        _draw(n, p, 0),
+        _as_one_file(path) if method == "workers" else path,
+        method,
+        accelerator,
+        precision,
+    )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:  # for its own peak memory
         return [fresh.submit(_measure, *arguments).result()]
 
@@ -83,7 +110,10 @@ def benchmark(
     folder: str = "runs/registry",
     out: str = "runs/scale.jsonl",
 ) -> None:
-    """The fit, the ATE and the median effect from Parquet files, which take 2 GB in `folder`. The true ATE is 1."""
+    """The fit, the ATE and the median effect from Parquet files, which take 3 GB in `folder`. The true ATE is 1.
+
+    Peak memory is that of the main process, without any workers.
+    """
     options = {"folder": folder, "accelerator": accelerator, "precision": precision}
     records = run(replicate, [{"case": case} | options for case in cases], out)
     table = records.drop(columns=list(options)).set_index("case")

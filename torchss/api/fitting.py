@@ -96,7 +96,7 @@ def fit(
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.
             With several ``devices``, DDP trains the propensity on all the unlabeled files.
-        n_jobs: joblib workers for repeats, per-fold learners and passes over unlabeled files.
+        n_jobs: joblib workers for repeats, per-fold learners and every pass over unlabeled Parquet files.
         progress: Whether to show a progress bar; by default only for long fits in a terminal or notebook.
 
     Example:
@@ -154,7 +154,8 @@ def fit(
     if labeling == "estimate":
         readers["labeling"] = as_names(classifier.raw_columns)
     raw_columns = list(dict.fromkeys(name for names in readers.values() for name in names))
-    study = load_study(table, unlabeled, roles, control, int(seed), raw_columns, labels, event)
+    workers = runtime.stream if runtime.parallel else None
+    study = load_study(table, unlabeled, roles, control, int(seed), raw_columns, labels, event, workers)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
     refuse_impossible_labeling(study, estimated=labeling == "estimate")
     given = None if known is None else bind_known(known, study)

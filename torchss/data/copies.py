@@ -4,6 +4,7 @@ Take the sets of exactly two identical rows. However the chance of being labeled
 inequality bounds the expected number of mixed pairs by 2 √(labeled pairs × unlabeled pairs). Copies break that bound.
 """
 
+import copy
 from collections import Counter
 from dataclasses import dataclass
 
@@ -64,15 +65,32 @@ class Matches:
         self._matched[found] += counts[place[found]]
         kept = self._is_kept(keys)
         kept[place[found]] = False
-        keys, counts = np.r_[self._others, keys[kept]], np.r_[self._counts, counts[kept]]
+        self._count(keys[kept], counts[kept])
+
+    def ahead(self) -> "Matches":
+        """An empty count, for later rows."""
+        later = copy.copy(self)
+        later._matched = np.zeros_like(self._matched)
+        later._others, later._counts = self._others[:0], self._counts[:0]
+        later._in_labeled_clusters = later._n_rows = 0
+        return later
+
+    def absorb(self, later: "Matches") -> None:
+        self._n_rows += later._n_rows
+        self._in_labeled_clusters += later._in_labeled_clusters
+        self._matched += later._matched
+        self._halvings = max(self._halvings, later._halvings)
+        self._count(later._others, later._counts)
+
+    def _count(self, keys: np.ndarray, counts: np.ndarray) -> None:
+        keys, counts = np.r_[self._others, keys], np.r_[self._counts, counts]
         order = np.argsort(keys, kind="stable")  # merges the two sorted runs
         if len(order):
             starts = np.flatnonzero(np.r_[True, np.diff(keys[order]) > 0])
             self._others, self._counts = keys[order[starts]], np.add.reduceat(counts[order], starts)
-        while len(self._others) > _MOST_KEYS:
+        while (kept := self._is_kept(self._others)).sum() > _MOST_KEYS:
             self._halvings += 1
-            kept = self._is_kept(self._others)
-            self._others, self._counts = self._others[kept], self._counts[kept]
+        self._others, self._counts = self._others[kept], self._counts[kept]
 
     def _is_kept(self, keys: np.ndarray) -> np.ndarray:
         return keys <= np.uint64((2**64 - 1) >> self._halvings)

@@ -13,6 +13,7 @@ from torchss.data.forms import DEEP, Form
 from torchss.data.places import PlacedCells, weighted_rows
 from torchss.data.spelling import Spelling, value_labels
 from torchss.io.cells import Cells, label
+from torchss.io.parquet import start_of
 from torchss.io.table import Part, Table
 
 MAX_LEVELS = 1_000
@@ -139,7 +140,8 @@ class Parser:
         places: np.ndarray | None = None,
     ) -> Batch:
         whole = {}
-        matrix = np.full((len(frame), len(self.fields)), np.nan, order="F")
+        matrix = np.empty((len(frame), len(self.fields)), order="F")
+        matrix[:, [index for index in range(len(self.fields)) if index not in names]] = np.nan
         for index, name in names.items():
             entry, cells = self.fields[index], PlacedCells(frame[name], table, part, first_row, places=places)
             if entry.form is None:
@@ -161,8 +163,8 @@ class Parser:
         return names
 
     def unlabeled_batches(self, table: Table, part: Part) -> Iterator[tuple[Batch, np.ndarray, int]]:
-        """The rows whose weight is not zero, their places in the part, and how many rows have been read."""
-        names, first_row = self.unlabeled_names(table), 0
+        """The rows whose weight is not zero, their places in the file, and the place after the last one read."""
+        names, first_row = self.unlabeled_names(table), start_of(part)
         weights = next((names[index] for index in self.index("weights")), None)
         for frame in part.batches(list(dict.fromkeys(names.values())) or table.columns[:1], self.batch_rows):
             if len(frame):

@@ -76,7 +76,10 @@ class Schema:
             values = batch.matrix[:, index]
             if covariate.levels is None:
                 numbers = batch.cells.get(index, values[:, None])
-                x[:, covariate.numbers] = np.where(np.isnan(numbers), covariate.fill, numbers)
+                missing = np.isnan(numbers)
+                x[:, covariate.numbers] = (
+                    np.where(missing, covariate.fill, numbers) if missing.any() else numbers
+                )
             for offset, level in enumerate(covariate.indicated_levels):
                 x[:, covariate.start + offset] = values == self.parser.fields[index].codes[level]
             if covariate.n_missing:

@@ -22,6 +22,7 @@ from torchss.data.reading import read_unlabeled
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
+from torchss.data.sharing import Workers
 from torchss.data.unlabeled import FileShard, MemoryShard, Shard, Unlabeled
 from torchss.errors import Finding, InputError, fact
 from torchss.io.readers import Source, open_table
@@ -74,6 +75,7 @@ def load_study(
     raw_columns: Sequence[str] = (),
     labels: Source | None = None,
     event: Hashable = None,
+    workers: Workers | None = None,
 ) -> Study:
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
@@ -91,10 +93,12 @@ def load_study(
     _check_labeled_rows(parser, main.matrix, is_labeled, source)
     arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
 
-    reading = read_unlabeled(parser, main, is_labeled, source.places, source.n_rows, second, seed)
+    tally, copies = read_unlabeled(
+        parser, main, is_labeled, source.places, source.n_rows, second, seed, workers
+    )
     if second is not None:
         require_same_units(table, second)
-    scan = reading.scan
+    scan = tally.scan
     for entry in parser.fields:
         entry.closed = True
 
@@ -103,7 +107,7 @@ def load_study(
     covariates, surrogates = (
         describe_covariates(parser, role, [labeled, sample], missing) for role in ("covariate", "surrogate")
     )
-    weightless = np.concatenate([np.delete(np.arange(source.n_rows), source.places), *reading.weightless])
+    weightless = np.concatenate([np.delete(np.arange(source.n_rows), source.places), *tally.weightless])
     schema = Schema(
         parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled.matrix), weightless
     )
@@ -117,8 +121,9 @@ def load_study(
         findings.append(fact("zero_weights", rows=len(weightless), column=roles.weights))
     shards: list[Shard] = []
     if scan.n_rows > len(sample):
-        shards += [MemoryShard(schema.rows(*batch)) for batch in reading.in_memory]
-        shards += [FileShard(schema, *entry) for entry in reading.on_disk]
+        shards += [MemoryShard(schema.rows(*batch)) for batch in tally.in_memory]
+        if second is not None:
+            shards += [FileShard(schema, replace(second, parts=[]), *entry) for entry in tally.on_disk]
     n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
     study = Study(
         roles=roles,
@@ -130,7 +135,7 @@ def load_study(
         ),
         n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
         notes=_reading_notes([table, sheet, second], second, roles),
-        findings=findings + reading.findings,
+        findings=findings + copies,
         outcome_values=source.outcome_values,
     )
     return study if roles.labeling is None or scan.n_rows else _standing_for_everyone(study)

@@ -20,9 +20,9 @@ def full_pass(systems: Sequence[ScoreSystem], runtime: Runtime) -> list[Sums]:
     if streamed:
         work = _ShardWork([(system.split.nuisances, system.summands) for system in streamed])
         # Adding in shard order makes the result the same for any number of workers.
-        for totals in runtime.map(work, streamed[0].split.shards):
+        for totals in runtime.stream(work, streamed[0].split.shards):
             for system, total in zip(streamed, totals, strict=True):
-                pieces[system] += total
+                pieces[system] = [reduce(add, pieces[system] + total)]
     return [reduce(add, pieces[system]) for system in systems]
 
 

@@ -124,8 +124,9 @@ class Cells:
         else:
             plain = self._plain()
             result, unit = self._written_numbers() if plain is None else (plain, "")
-        if not np.isnan(result).all():
-            self._hold_to_one_unit(unit, int(np.isnan(result).argmin()))
+        missing = np.isnan(result)
+        if not missing.all():
+            self._hold_to_one_unit(unit, int(missing.argmin()))
         infinite = np.isinf(result)
         if infinite.any():
             raise self.refuse(int(infinite.argmax()), "an infinite value. Correct it or leave it empty.")

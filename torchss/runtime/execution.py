@@ -1,13 +1,14 @@
 """Where a computation runs: the device, the workers, and whom to tell of progress."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import joblib
 import torch
 
+from torchss.errors import TorchssError
 from torchss.runtime.devices import first_present, local_rank
 from torchss.runtime.progress import ignore_progress
 
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 # Fewer rows take a CPU some seconds, which is about what starting CUDA and copying them would cost.
 GPU_SCORED_ROWS = 1_000_000
+_WAVE_ITEMS = 32  # for each worker: enough that waiting for a wave's last item costs little
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,24 @@ class Runtime:
             results.append(function(item))
             self.report(len(results) / len(items))
         return results
+
+    def stream(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """As `map`, holding few results at a time. Of the items with bad input, the first in order raises."""
+        size = _WAVE_ITEMS * joblib.effective_n_jobs(self.n_jobs) if self.parallel else 1
+        for start in range(0, len(items), size):
+            wave = items[start : start + size]
+            portion = self.portion(start / len(items), (start + len(wave)) / len(items))
+            for result in portion.map(partial(_result_or_error, function), wave):
+                if isinstance(result, TorchssError):
+                    raise result
+                yield result
+
+
+def _result_or_error(function: Callable[[Any], T], item: Any) -> T | TorchssError:
+    try:
+        return function(item)
+    except TorchssError as error:
+        return error
 
 
 def with_autograd(function: Callable[P, T]) -> Callable[P, T]:

@@ -18,6 +18,7 @@ def upgrade(root: dict[str, Any]) -> None:
     added: dict[str, dict[str, Any]] = {
         "table": {"value_labels": {}, "index_columns": [], "missing": {}, "units": {}, "dash_is_missing": {}},
         "delimited_part": {"footer_rows": 0, "footnotes": []},
+        "parquet_part": {"start": 0, "stop": None},
         "field": {"form": None, "key": ""},
         "covariate": {"shape": None},
         "rows": {"raw": {}},

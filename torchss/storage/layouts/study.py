@@ -79,7 +79,7 @@ LAYOUTS = [
     by_fields("memory_shard", MemoryShard, "rows"),
     by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
     Layout("table", Table, _write_table, _read_table),
-    by_fields("parquet_part", ParquetPart, "name path partition"),
+    by_fields("parquet_part", ParquetPart, "name path partition start stop"),
     by_fields(
         "delimited_part",
         DelimitedPart,
