@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from torchss.learners.deep.stages import FoldTrainer
 
 _PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
-_HEAD = Networks(0.6, without=["trees"])  # the heads have few inputs, of which one or two matter
+_HEAD = Networks(
+    0.6, without=["trees"]
+)  # the heads have few inputs, of which one or two matter, and no steps
 
 
 @dataclass(frozen=True)

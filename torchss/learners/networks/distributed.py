@@ -29,25 +29,25 @@ _LEAST_DAMPING = 1e-6  # only keeps the information invertible when a member is 
 
 @dataclass(frozen=True)
 class _OutputLayer:
-    """One group's output layer: a constant, the features in use, and the members of both rounds."""
+    """One group's output layer: a constant, the features in use, and the members of the first two rounds."""
 
     group: int
     used: Tensor  # feature numbers
 
     def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
         """The (inputs, rows) of the layer, and the log odds that it adds to."""
-        first, second = portfolio.rounds[self.group]
+        first, second = portfolio.rounds[self.group][:2]
         early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]  # (members, rows)
         offset = first.mixture @ early  # (1, rows)
         late = second.outputs(features, offset)[:, 0]
-        logits = portfolio.units.linked(self.group, offset + second.mixture @ late)[0]
+        logits = portfolio.units.linked(self.group, portfolio.output(self.group, features))[0]
         return torch.cat([torch.ones_like(offset), features[self.used], early, late]).double(), logits
 
     def weight(self, classes: Tensor, weight: Tensor) -> Tensor:
         return weight * ((classes == 0) | (classes == self.group + 1))
 
     def rounds(self, portfolio: Portfolio, coefficients: Tensor) -> list[Round]:
-        first, second = portfolio.rounds[self.group]
+        first, second, *trees = portfolio.rounds[self.group]
         change = (coefficients / portfolio.units.scale).float()
         bias, on_features, on_first, on_second = change.split(
             [1, len(self.used), len(first.weights), len(second.weights)]
@@ -58,7 +58,7 @@ class _OutputLayer:
         )
         # The second round reads the first one's output, so the change to that is added afterwards.
         second = replace(second, mixture=second.mixture + on_second)
-        return [first, second, replace(first, mixture=on_first[None]), direct]
+        return [first, second, *trees, replace(first, mixture=on_first[None]), direct]
 
 
 class _FisherScoring(Scheduled):

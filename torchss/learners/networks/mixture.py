@@ -21,6 +21,7 @@ class Prior:
     doubt: float = 0.0  # standard errors taken off the evidence for each
     weight: float = 0.0  # what their weights are expected to add up to
     rows: float = 0.0  # the strength of that belief
+    least: float = 0.0  # a smaller weight is not worth the member's time
 
 
 def mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, prior: Prior) -> Tensor:
@@ -47,7 +48,8 @@ def _solve(design: np.ndarray, target: np.ndarray, prior: Prior) -> np.ndarray:
         columns = np.vstack([columns, noise * np.eye(size, size + 1)])
         target = np.r_[target, np.full(size, noise * prior.weight / size)]
     heavy = _CONSTRAINT_WEIGHT * (np.linalg.norm(columns) + 1e-12)
-    return nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target, heavy])[0][:-1]
+    weights = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target, heavy])[0][:-1]
+    return weights * (weights >= prior.least)
 
 
 def _discounted(columns: np.ndarray, target: np.ndarray, doubt: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A portfolio of small networks in two rounds, combined by inner validation."""
+"""A portfolio of small networks in rounds, combined by inner validation."""
 
 from dataclasses import dataclass
 from functools import cached_property

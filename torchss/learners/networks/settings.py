@@ -63,7 +63,7 @@ OUTCOME = PortfolioSettings(
     # A rival to the networks, which stops a little late since the mixture shrinks it.
     trees=Boosting(n_trees=50, depth=4, rate=0.2, ridge=3, afresh=True, overshoot=1.5),
     # The networks have been chosen on the same validation rows, which therefore flatter them.
-    tree_prior=Prior(weight=0.6, rows=30),
+    tree_prior=Prior(weight=0.6, rows=30, least=0.08),
 )
 PROPENSITY = PortfolioSettings(
     first_steps=70,  # fewer, since it usually has far more rows to pay for

@@ -80,7 +80,10 @@ class NetworkOutcome(DistributionModel):
         return torch.stack([output, *heads(self.on_mean, self.on_features[..., read], basis, features[read])])
 
     def _prediction(self, inputs: DeviceInputs, share: Tensor, outputs: Tensor) -> Prediction:
-        output, parameters = torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], outputs[0]), outputs[1:]
+        output, parameters = (
+            torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], outputs[0]),
+            outputs[1:],
+        )
         mean = blend(self.portfolio.units.mean(self.arm, output)[:, :, None], share)[:, 0]
         weights = partial(self._node_weights, parameters, share.float())
         return Prediction(inputs, share, mean, weights, partial(self._chance_below, parameters, share))

@@ -1,6 +1,7 @@
 """Learn with extreme outcomes held back, then give the mean what they add to it.
 
-The Huber loss finds structure through heavy tails, but where those are skewed, as for costs, it does not estimate a mean.
+The Huber loss finds structure through heavy tails, but where those are skewed, as for costs, it does not estimate a
+mean.
 """
 
 import numpy as np
