@@ -13,8 +13,8 @@ from experiments import designs
 from experiments.runner import Record, run, show
 from torchss.learners import Networks
 
-# The lasso member also ranks the second round's inputs, so it cannot be left out.
-MEMBERS = ("nothing", "linear", "additive", "index", "pairs", "perceptron")
+# The second round cannot do without the lasso and the pairs.
+MEMBERS = ("nothing", "linear", "additive", "index", "kinks", "trees")
 PAPER = {"single index": (200, 10, 10, "b"), "double index": (500, 10, 10, "e"), "wide": (200, 200, 15, "a")}
 
 

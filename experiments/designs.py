@@ -44,6 +44,7 @@ class Design:
     control: Surface
     effect: Surface
     noise: str = "normal"
+    seen: Surface | None = None  # what the data hold in place of x
 
 
 def _tilt(x: np.ndarray) -> np.ndarray:
@@ -53,6 +54,18 @@ def _tilt(x: np.ndarray) -> np.ndarray:
 def _friedman(x: np.ndarray) -> np.ndarray:
     u = ndtr(x[:5])
     return (10 * np.sin(np.pi * u[0] * u[1]) + 20 * (u[2] - 0.5) ** 2 + 10 * u[3] + 5 * u[4]) / 2
+
+
+def _kang_schafer(x: np.ndarray) -> np.ndarray:
+    """The transforms of Kang and Schafer (2007)."""
+    return np.array(
+        [
+            np.exp(x[0] / 2),
+            x[1] / (1 + np.exp(x[0])) + 10,
+            (x[0] * x[2] / 25 + 0.6) ** 3,
+            (x[1] + x[3] + 20) ** 2,
+        ]
+    )
 
 
 DESIGNS = {
@@ -124,6 +137,24 @@ DESIGNS = {
     "kinks": Design(
         8, 0.0, False, _tilt, lambda x: 3 * x[:3].max(0) + 2 * np.abs(x[3] - x[0]), lambda x: 1 + 0 * x[0]
     ),
+    "skewed causes": Design(
+        10,
+        0.3,
+        False,
+        _tilt,
+        lambda x: 2 * x[0] + x[1] - x[2] + x[3],
+        lambda x: 1 + x[0],
+        seen=lambda x: np.exp(x + 0.3 * np.roll(x, 1, axis=0)),
+    ),
+    "mixed-up causes": Design(
+        4,
+        0.0,
+        False,
+        lambda x: -x[0] + 0.5 * x[1] - 0.25 * x[2] - 0.1 * x[3],
+        lambda x: 2 * x[0] + x[1:].sum(0),
+        lambda x: 1 + 0 * x[0],
+        seen=_kang_schafer,
+    ),
 }
 
 
@@ -144,7 +175,9 @@ def draw(name: str, n_labeled: int, n_unlabeled: int, seed: int) -> Draw:
         )
     t = (random.random(size) < propensity).astype(int)
     y = np.where(np.arange(size) < n_labeled, outcomes[np.arange(size), t], np.nan)
-    covariates = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(design.p)])
+    covariates = pd.DataFrame(
+        x if design.seen is None else design.seen(x.T).T, columns=[f"x{j + 1}" for j in range(design.p)]
+    )
     return Draw(pd.concat([pd.DataFrame({"y": y, "t": t}), covariates], axis=1), propensity, means, outcomes)
 
 

@@ -1,4 +1,4 @@
-"""DoubleML's estimators, on tables with columns y, t and the covariates."""
+"""DoubleML's estimators and stochtree's Bayesian causal forest, on tables with columns y, t and the covariates."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ import torch
 from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.model_selection import GridSearchCV
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -21,6 +22,12 @@ PEERS = [f"{model}/{learner}" for model in ("IRM", "SSM") for learner in ("lasso
 
 def learners(name: str) -> tuple[Any, Any]:
     """A regressor and a classifier."""
+    if name == "catboost":
+        from catboost import CatBoostClassifier, CatBoostRegressor
+
+        quiet = {"verbose": False, "allow_writing_files": False, "thread_count": torch.get_num_threads()}
+        options = {"iterations": 200, "learning_rate": 0.08, "depth": 4} | quiet
+        return CatBoostRegressor(**options), CatBoostClassifier(**options)
     boosting: dict[str, Any] = {"n_estimators": 300, "learning_rate": 0.05, "num_leaves": 10, "verbose": -1}
     boosting["n_jobs"] = torch.get_num_threads()
     forest = {"n_estimators": 100, "min_samples_leaf": 5}
@@ -37,6 +44,30 @@ def learners(name: str) -> tuple[Any, Any]:
     }[name]
 
 
+def _tuned(data: pd.DataFrame) -> tuple[Any, Any]:
+    """LightGBM, with its size and number of trees chosen by cross-validation on the labeled rows."""
+    rows, grid = data.dropna(), {"num_leaves": [3, 10], "n_estimators": [30, 100, 300]}
+    problems = [("y", "neg_mean_squared_error", ["y"]), ("t", "neg_log_loss", ["y", "t"])]
+    regressor, classifier = (
+        GridSearchCV(model, grid, scoring=scoring, cv=3)
+        .fit(rows.drop(columns=unseen), rows[target])
+        .best_estimator_
+        for model, (target, scoring, unseen) in zip(learners("lightgbm"), problems, strict=True)
+    )
+    return regressor, classifier
+
+
+def _bcf(rows: pd.DataFrame, seed: int) -> tuple[float, float]:
+    """The posterior mean and standard deviation of the rows' mean effect, with stochtree's defaults."""
+    from stochtree import BCFModel
+
+    x, t, y = (part.to_numpy(dtype=float) for part in (rows.drop(columns=["y", "t"]), rows["t"], rows["y"]))
+    model = BCFModel()
+    model.sample(x, t, y, general_params={"random_seed": seed, "num_threads": 1})
+    draws = model.tau_hat_train.mean(axis=0)
+    return float(draws.mean()), float(draws.std())
+
+
 @contextmanager
 def _seeded_and_quiet(seed: int) -> Iterator[None]:
     np.random.seed(seed)  # noqa: NPY002  DoubleML draws its folds from the global state
@@ -45,10 +76,14 @@ def _seeded_and_quiet(seed: int) -> Iterator[None]:
 
 
 def peer_ate(peer: str, data: pd.DataFrame, seed: int, n_folds: int = 5) -> tuple[float, float]:
-    """The estimate and its standard error. IRM uses the labeled rows alone, and SSM all rows."""
-    model, (regressor, classifier) = peer.split("/")[0], learners(peer.split("/")[1])
+    """The estimate and its standard error. IRM and stochtree/bcf use the labeled rows alone, and SSM all rows."""
+    model, name = peer.split("/")
     data = pd.get_dummies(data, dtype=float)
+    data = data.fillna(data.drop(columns="y").median())  # the peers refuse missing covariates
     with _seeded_and_quiet(seed):
+        if model == "stochtree":
+            return _bcf(data.dropna(), seed)
+        regressor, classifier = _tuned(data) if name == "tuned" else learners(name)
         if model == "IRM":
             table = doubleml.DoubleMLData(data.dropna(), "y", "t")
             fitted = doubleml.DoubleMLIRM(table, regressor, classifier, n_folds=n_folds).fit()

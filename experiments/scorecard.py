@@ -29,10 +29,13 @@ SCORECARD = (
 )
 
 
-def replicate(n: int, p: int, q: int, outcome: str, propensity: str, seed: int) -> list[Record]:
+def replicate(n: int, p: int, q: int, outcome: str, propensity: str, control: str, seed: int) -> list[Record]:
     draw = draw_design(n, p, q, outcome, propensity, seed)
+    data = draw.data
+    if control == "unrelated":  # the same noise, around another surface
+        data = data.assign(y=data["y"] + (data["t"] == 0) * (0.5 * data["x1"] - draw.mean + draw.effect))
     median, estimands = true_median(q, outcome), [torchss.Mean(), torchss.Quantile(0.5)]
-    ours = torchss.fit(draw.data, "y", "t", seed=seed).estimate(estimands, arm=1)
+    ours = torchss.fit(data, "y", "t", seed=seed).estimate(estimands, arm=1)
     oracles = oracle_fit(draw, median, labeled_only=False).estimate(estimands, arm=1)
     below = norm.cdf(median - draw.mean)
     cases = {  # the truth, E[ψ | x], var(ψ | x) and H
@@ -58,16 +61,20 @@ def replicate(n: int, p: int, q: int, outcome: str, propensity: str, seed: int) 
 
 def main(
     designs: tuple[str, ...] = SCORECARD,
+    control: str = "unrelated",
     replications: int = 30,
     first_seed: int = 5_000,
     n_jobs: int = 2,
     out: str = "runs/scorecard.jsonl",
 ) -> None:
-    """The treated arm's mean and median on the paper's designs, each given as n/p/q/outcome/propensity."""
+    """The treated arm's mean and median on the paper's designs, each given as n/p/q/outcome/propensity.
+
+    The paper has no control outcome. Ours is unrelated (0.5 x1 + noise), or the same as the treated arm's.
+    """
     seeds = range(first_seed, first_seed + replications)
     records = run(
         replicate,
-        [parse_design(design) | {"seed": seed} for seed in seeds for design in designs],
+        [parse_design(design) | {"control": control, "seed": seed} for seed in seeds for design in designs],
         out,
         n_jobs,
     )

@@ -78,6 +78,16 @@ def _further_estimands(fit: Callable[[], torchss.Fit]) -> dict[str, float]:
     return times
 
 
+def many_labels(n_rows: int = 64_000) -> None:
+    """Processor seconds for the fit and the ATE, with three arms and every row labeled."""
+    data = torchss.datasets.simulate(n_rows, 0, p=20, q=10, outcome="c", seed=5_000).data
+    data["t"] += data["t"] * (data.index % 2)
+    torchss.fit(data[:200], "y", "t", ["x1"])  # loads Lightning
+    start = time.process_time()
+    torchss.fit(data, "y", "t").estimate(torchss.ATE())
+    print(f"{time.process_time() - start:.1f} processor seconds")
+
+
 def quantiles(folder: str) -> None:
     """401(k) with every row labeled: the fit and 17 quantiles, with five folds."""
     data, taus = real_data.pension(folder), (np.arange(2, 19) / 20).tolist()
@@ -90,4 +100,4 @@ def quantiles(folder: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchss.TorchssWarning)
-    auto_cli([simulated, quantiles])
+    auto_cli([simulated, many_labels, quantiles])

@@ -327,6 +327,12 @@ def test_real_tables(experiment, made_up_table):
     assert abs(result.estimate[0]) < 3 * result.std_error[0]
 
 
+def test_real_outcomes(experiment, log, made_up_table, linear_default, capsys):
+    experiment.tables(names=("diamonds",), replications=2, **log)
+    assert_near_truth(logged(log))
+    assert "bias_in_errors" in capsys.readouterr().out
+
+
 def test_chosen_labels(experiment, log, made_up_table, monkeypatch, capsys):
     monkeypatch.setattr(experiment, "LABELS", 300)
     experiment.main(learner="linear", replications=2, tables=("diamonds",), **log)

@@ -1,41 +1,15 @@
 """The members of the default networks, and the trainer that stacks them."""
 
-import copy
-
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from conftest import linear_fit
-from test_devices import META, OneDevice
 
 import torchss
 from torchss.learners import Networks
-from torchss.learners.networks import members, shape_training, training
+from torchss.learners.networks import members, training
 from torchss.learners.networks.members.base import Layer, Member, compute_all
 from torchss.learners.networks.members.inputs import MemberInputs
-
-
-@pytest.mark.parametrize("binary", [False, True])
-def test_training_steps_stay_on_the_device(data, monkeypatch, binary):
-    checked, train = [], training.train
-
-    def train_and_check(module, batches, runtime):
-        twin = copy.deepcopy(module).to(META)
-        twin.on_fit_start()
-        with OneDevice(), monkeypatch.context() as patch:
-            # The one value that a step reads is whether the loss is finite.
-            patch.setattr(torch.Tensor, "__bool__", lambda self: True)
-            optimizer = twin.configure_optimizers()
-            for step in range(2):
-                twin.training_step(step).backward()
-                optimizer.step()
-        checked.append(type(module).__name__)
-        train(module, batches, runtime)
-
-    for home in (training, shape_training):
-        monkeypatch.setattr(home, "train", train_and_check)
-    linear_fit(data.assign(y=np.sign(data.y) if binary else data.y), outcome_model=Networks(0.2))
-    assert checked == ["Stack", "Stack", "_Shapes"]
 
 
 def test_members_that_share_a_pass_over_the_features_keep_their_places():
@@ -95,18 +69,18 @@ def test_members_left_out_train_in_neither_model(data, monkeypatch):
         trained.append(list(stack.best))
 
     monkeypatch.setattr(training, "train", train_and_note)
-    learner = Networks(0.1, without=["additive", "index", "pairs"])
+    learner = Networks(0.1, without=["additive", "index", "kinks"])
     torchss.fit(data, "y", "t", propensity_model=learner, outcome_model=learner)
-    assert trained == [["linear", "lasso"], ["perceptron"]] * 2
+    assert trained == [["linear", "lasso"], ["pairs"]] * 2
 
 
 @pytest.mark.parametrize(
     ("without", "message"),
     [
-        (["lasso"], "ranks the inputs of the second round"),
+        (["lasso"], "second round needs it"),
         (["tree"], "no member 'tree'"),
         ([["index"]], "no member"),
-        (["pairs", "perceptron"], "second round needs a member"),
+        (["perceptron"], "no member 'perceptron'"),
         ("index", "list of members' names"),
         (None, "list of members' names"),
     ],
@@ -119,3 +93,57 @@ def test_members_that_cannot_be_left_out_are_refused(without, message):
 def test_the_description_names_members_only_when_some_are_left_out():
     assert repr(Networks(2, without=[])) == "Networks(effort=2)"
     assert repr(Networks(without=["index"])) == "Networks(effort=1, without=('index',))"
+
+
+def test_trees_look_their_answers_up():
+    random = np.random.default_rng(0)
+    z, offset, leaves = random.normal(size=(4, 9)), random.normal(size=(2, 9)), random.normal(size=(2, 3, 4))
+    covariates, thresholds = random.integers(4, size=(2, 3, 2)), random.normal(size=(2, 3, 2))
+    weights = {
+        "covariates": covariates,
+        "thresholds": thresholds,
+        "leaves": leaves,
+        "slope": -np.ones((2, 1)),
+    }
+    expected = -offset
+    for network, tree, row in np.ndindex(2, 3, 9):
+        first, second = z[covariates[network, tree], row] > thresholds[network, tree]
+        expected[network, row] += leaves[network, tree, first + 2 * second]
+    inputs = MemberInputs(torch.tensor(z), offset=torch.tensor(offset))
+    found = members.BY_NAME["trees"].compute({name: torch.tensor(w) for name, w in weights.items()}, inputs)
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("member", "surface"),
+    [
+        ("trees", lambda x, t: 4 * (x[0] > 0) * (x[1] > -0.5) * (x[2] < 0.5) * (1 + t)),
+        ("kinks", lambda x, t: 3 * np.abs(x[0] - x[1]) + 3 * x[1:].max(0)),
+    ],
+)
+def test_a_member_learns_what_it_is_for(member, surface):
+    random = np.random.default_rng(0)
+    x, t = random.normal(size=(4, 700)), random.integers(2, size=700)
+    data = pd.DataFrame(x.T).add_prefix("x").assign(t=t, y=surface(x, t) + 0.3 * random.normal(size=700))
+
+    def error(without):
+        fit = torchss.fit(
+            data, "y", "t", propensity_model=0.5, outcome_model=Networks(without=without), n_folds=3
+        )
+        return np.mean((fit.predictions()["outcome[1]"] - surface(x, 1)) ** 2)
+
+    assert error([]) < 0.7 * error([member])
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rare_skewed_costs_are_predicted_without_bias(sign):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(3, 6000))
+    chance = 1 / (1 + np.exp(3 - x[0]))
+    cost = sign * (random.random(6000) < chance) * random.gamma(0.7, 1 / 0.7, 6000)
+    data = pd.DataFrame(x.T).add_prefix("x").assign(y=cost)
+    found = torchss.fit(data, "y", outcome_model=Networks(0.5), n_folds=3).predictions()["outcome"]
+    assert found.mean() / cost.mean() == pytest.approx(1, abs=0.05)
+    high = x[0] > 0.5  # about 280 costs, whose total has a standard error of 9%
+    assert found[high].mean() / (sign * chance[high].mean()) == pytest.approx(1, abs=0.2)

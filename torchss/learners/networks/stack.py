@@ -10,7 +10,7 @@ from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import Scheduled
 from torchss.learners.networks.loss import Loss
 from torchss.learners.networks.members.base import Member, Weights, compute_all
-from torchss.learners.networks.members.inputs import InputSpace, Selection, gather_inputs
+from torchss.learners.networks.members.inputs import InputSpace, MemberInputs, Selection, gather_inputs
 from torchss.learners.networks.optimizer import ADAM_FLOOR, ProximalAdam
 from torchss.learners.networks.packing import Pack, pack_layers
 from torchss.learners.networks.penalty import Schedule, relative_penalty
@@ -18,6 +18,7 @@ from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 from torchss.runtime.devices import to_device
 
 _CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
+_KEPT_CELLS = 40_000_000  # 160 MB of selected inputs, which are otherwise gathered again at each step
 _SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
 _DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred steps
 _DENSE_REMAINDER = 1.05  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
@@ -57,6 +58,8 @@ class Stack(Scheduled):
         self.least: Tensor | None = None  # (members, groups, folds) validation loss
         self.curves: list[Tensor] = []  # by check, each (groups, folds)
         self.importance: Tensor | float = 0.0  # (networks, features)
+        self._gathered: dict[Batch, MemberInputs] = {}
+        self._keeps_inputs = data.n_networks * space.n_selected * data.n_rows <= _KEPT_CELLS
 
     def on_fit_start(self) -> None:
         # The data go to the device once; a step only picks a slice.
@@ -80,6 +83,7 @@ class Stack(Scheduled):
     def on_train_end(self) -> None:
         self._update_averages()
         self._check()
+        self._gathered.clear()
 
     def _packed(self, averaged: bool) -> list[Tensor]:
         return [pack.by_group(self.n_groups, averaged) for pack in self.packs]
@@ -103,10 +107,19 @@ class Stack(Scheduled):
         """(members, groups, networks), from one batch for each group."""
         losses = []
         for group, (batch, weights) in enumerate(zip(batches, self._by_group(averaged), strict=True)):
-            inputs = gather_inputs(batch.features, self.selection, batch.offset)
-            outputs = compute_all(self.members, weights, inputs).float()  # (members, networks, rows)
+            outputs = compute_all(
+                self.members, weights, self._inputs(batch)
+            ).float()  # (members, networks, rows)
             losses.append((self.loss(group, outputs + batch.offset, batch.target) * batch.weight).sum(-1))
         return torch.stack(losses, dim=1)
+
+    def _inputs(self, batch: Batch) -> MemberInputs:
+        if batch in self._gathered:
+            return self._gathered[batch]
+        inputs = gather_inputs(batch.features, self.selection, batch.offset)
+        if self._keeps_inputs:
+            self._gathered[batch] = inputs
+        return inputs
 
     def _update_averages(self) -> None:
         """Averaging over about one pass through the rows removes the noise of single batches."""
@@ -169,9 +182,8 @@ class Stack(Scheduled):
         for group, (batch, weights) in enumerate(
             zip(self.batches.training[0], self._by_group(), strict=True)
         ):
-            inputs = gather_inputs(batch.features, self.selection, batch.offset)
             for member in stateful:
-                for name, value in member.refresh(weights[member.name], inputs, batch).items():
+                for name, value in member.refresh(weights[member.name], self._inputs(batch), batch).items():
                     self.state[member.name][name][group] = value
 
 

@@ -29,7 +29,7 @@ _SMALLEST_BATCH = 1_024  # below it a step's overhead outweighs its arithmetic
 _MOST_BATCHES = 32  # so that a round's few hundred steps pass over the rows several times
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """Some rows of one group: an arm, or for a propensity one arm together with the control."""
 
