@@ -18,7 +18,6 @@ from torchss.data.rows import join
 from torchss.data.study import load_study
 from torchss.errors import InputError, TorchssWarning
 from torchss.learners import Learner, Linear
-from torchss.nuisance.crossfit import CrossFit
 from torchss.storage.archive import read_archive, write_archive
 
 N, LABELED = 600, 200
@@ -84,12 +83,11 @@ def test_a_learner_adjusts_for_images_that_it_reads():
         "predicted outcome[1]",
     }
     assert balance.loc["predicted outcome[0]", "before"] > 0.4 > balance.loc["predicted outcome[0]", "after"]
-    assert "predicted outcome[0]" not in fitted.diagnostics().labeling.index
+    assert "predicted outcome[0]" in fitted.diagnostics().labeling.index
     assert "Scan (uint8 arrays of shape 3 × 4)" in str(fitted.summary())
 
 
-def test_scores_show_labeling_that_depends_on_the_images(monkeypatch):
-    monkeypatch.setattr(CrossFit, "spare_seed", 0, raising=False)
+def test_scores_show_labeling_that_depends_on_the_images():
     data, images = draw(labeled=N)
     data.loc[images.mean(axis=(1, 2)) > 130, "y"] = np.nan
     with pytest.warns(TorchssWarning) as caught:

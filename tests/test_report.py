@@ -61,7 +61,7 @@ def test_the_report_is_complete_and_self_contained(network_fit, tmp_path):
 def test_users_text_stays_text(data, tmp_path):
     names = {"y": HOSTILE, "t": "<b>$t$", "x1": "_$a_$ {{ 7 * 7 }}"}
     data = data.assign(t=data.t.map({0: "<i>$", 1: r"$\nosuch$"})).rename(columns=names)
-    fit = linear_fit(data, HOSTILE, "<b>$t$")
+    fit = linear_fit(data, HOSTILE, "<b>$t$", control="<i>$")
     fit.report(tmp_path / "report.html", torchss.LinearRegression([names["x1"]]))
     page = Page(tmp_path / "report.html")
     assert not {"script", "i"} & page.tags

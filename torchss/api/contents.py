@@ -60,13 +60,14 @@ class Contents:
     def _scores(
         self, fit: CrossFit, split: Split, means: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Of the labeled rows, and of the first unlabeled ones if those are held out too."""
+        """Of the labeled rows, and of the first unlabeled ones by the models that did not train on those."""
         if not self.study.schema.raw_only:
             return {}, {}
         learned = not isinstance(fit.propensity_model, KnownPropensity)
         scores = learned_scores(self.study, fit.propensity if learned else None, means)
-        if fit.spare_seed is None or not split.pilot:
+        if not split.pilot:
             return scores, {}
+        split, learned = split.with_every_row_in_a_fold(), learned and fit.spare_seed is not None
         blocks = split.pilot[: -(-_SCORED_ROWS // len(split.pilot[0].rows))]
         chances = np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None
         return scores, learned_scores(self.study, chances, replace(split, labeled=blocks).means(0))

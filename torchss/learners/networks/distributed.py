@@ -29,36 +29,37 @@ _LEAST_DAMPING = 1e-6  # only keeps the information invertible when a member is 
 
 @dataclass(frozen=True)
 class _OutputLayer:
-    """One group's output layer: a constant, the features in use, and the members of the first two rounds."""
+    """One group's output layer: a constant, the features in use, and the members of every round."""
 
     group: int
     used: Tensor  # feature numbers
 
     def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
         """The (inputs, rows) of the layer, and the log odds that it adds to."""
-        first, second = portfolio.rounds[self.group][:2]
-        early = first.outputs(features, torch.zeros_like(features[:1]))[:, 0]  # (members, rows)
-        offset = first.mixture @ early  # (1, rows)
-        late = second.outputs(features, offset)[:, 0]
-        logits = portfolio.units.linked(self.group, portfolio.output(self.group, features))[0]
-        return torch.cat([torch.ones_like(offset), features[self.used], early, late]).double(), logits
+        offset, members = torch.zeros_like(features[:1]), []  # (1, rows)
+        for trained in portfolio.rounds[self.group]:
+            members.append(trained.outputs(features, offset)[:, 0])  # (members, rows)
+            offset = offset + trained.mixture @ members[-1]
+        logits = portfolio.units.linked(self.group, offset)[0]
+        return torch.cat([torch.ones_like(offset), features[self.used], *members]).double(), logits
 
     def weight(self, classes: Tensor, weight: Tensor) -> Tensor:
         return weight * ((classes == 0) | (classes == self.group + 1))
 
     def rounds(self, portfolio: Portfolio, coefficients: Tensor) -> list[Round]:
-        first, second, *trees = portfolio.rounds[self.group]
+        first, *later = portfolio.rounds[self.group]
         change = (coefficients / portfolio.units.scale).float()
-        bias, on_features, on_first, on_second = change.split(
-            [1, len(self.used), len(first.weights), len(second.weights)]
-        )
+        sizes = [len(trained.weights) for trained in (first, *later)]
+        bias, on_features, on_first, *on_later = change.split([1, len(self.used), *sizes])
         slopes = bias.new_zeros(len(portfolio.features.parents())).index_copy(0, self.used, on_features)
         direct = Round(
             {SparseLinear.name: {"slopes": slopes[None], "bias": bias[None]}}, bias.new_ones(1, 1), None
         )
         # The second round reads the first one's output, so the change to that is added afterwards.
-        second = replace(second, mixture=second.mixture + on_second)
-        return [first, second, *trees, replace(first, mixture=on_first[None]), direct]
+        later = [
+            replace(each, mixture=each.mixture + more) for each, more in zip(later, on_later, strict=True)
+        ]
+        return [first, *later, replace(first, mixture=on_first[None]), direct]
 
 
 class _FisherScoring(Scheduled):
