@@ -52,7 +52,14 @@ def main(
     show("Share of the limit", shares.groupby("design").mean())
     change = np.log(shares.div(shares["nothing"], axis=0)).groupby("design")
     error = np.sqrt((change.sem() ** 2).sum()) / change.ngroups
-    show("Mean relative change", pd.DataFrame({"change": change.mean().mean(), "mc_error": error}))
+    losses = change.mean().drop(columns="nothing")
+    table = {
+        "change": losses.mean(),
+        "mc_error": error.drop("nothing"),
+        "worst": losses.min(),
+        "design": losses.idxmin(),
+    }
+    show("Ablation", pd.DataFrame(table))
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def coverage(
     seeds = range(first_seed, first_seed + replications)
     tasks = [{"case": case, "learner": learner, "seed": seed} for seed in seeds for case in cases]
     records = run(replicate, tasks, out, n_jobs)
-    show("Coverage of 95% intervals", coverage_table(records, ["case", "name"]))
+    show("Coverage of the follow-ups", coverage_table(records, ["case", "name"]))
     if "rejected" in records:
         show(
             "Heterogeneity found at 5%",

@@ -74,7 +74,7 @@ def main(
     """Deep gets the images and a small CNN. The default networks and the DoubleML peers get flat pixels."""
     seeds = range(first_seed, first_seed + replications)
     tasks = [{"method": method, "n_folds": n_folds, "seed": seed} for seed in seeds for method in methods]
-    show("The ATE", error_table(run(replicate, tasks, out, n_jobs), ["method"]))
+    show("Images", error_table(run(replicate, tasks, out, n_jobs), ["method"]))
 
 
 if __name__ == "__main__":

@@ -100,7 +100,12 @@ def main(
     ]
     records = run(replicate, tasks, out, n_jobs)
     show("New rows, by case", records.pivot(index=["data", "case"], columns="method", values="new_rows"))
-    show("Means", records.groupby(["data", "method"])[[*ERRORS, "seconds"]].agg(["mean", "sem"]))
+    means = (
+        records.groupby(["method", "data"], sort=False)[[*ERRORS, "seconds"]]
+        .agg(["mean", "sem"])
+        .unstack(sort=False)
+    )
+    show("Individual effects", means.set_axis(["_".join(column) for column in means.columns], axis=1))
     if "torchss" in methods and len(methods) > 1:
         ratios = {(data, e): ratio_to_best(rows, e) for data, rows in records.groupby("data") for e in ERRORS}
         show("torchss over the best peer", pd.DataFrame.from_dict(ratios, orient="index"))

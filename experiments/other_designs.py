@@ -45,7 +45,7 @@ def main(
     ]
     records = run(replicate, tasks, out, n_jobs)
     table = share_table(records, ["design", "method"])
-    show("Share of the limit", table.drop(columns="runs").unstack("method"))
+    show("Other designs", table)
     show("Geometric mean", table.groupby("method")[["share", "mc_error"]].apply(geometric_mean))
     show("Pooled coverage", coverage_table(records, ["method"]))
 

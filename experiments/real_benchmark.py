@@ -63,7 +63,7 @@ def few_labels(
     records = run(replicate, tasks, out, n_jobs)
     records["data"] = np.where(records["case"] == "pension", "401(k)", "ACIC")
     show("By setting", records.groupby(["case", "method"])[["error", "std_error"]].apply(_summary))
-    show("Pooled", records.groupby(["data", "method"])[["error", "std_error"]].apply(_summary))
+    show("Few labels", records.groupby(["data", "method"])[["error", "std_error"]].apply(_summary))
 
 
 def published(folder: str, seed: int = 0) -> None:

@@ -42,9 +42,9 @@ def tables(
     ]
     records = run(replicate_table, tasks, out, n_jobs)
     records["z"] = records["error"] / records.groupby(["table", "method"])["std_error"].transform("mean")
-    for by in (["table", "method"], ["method"]):
+    for title, by in (("Real tables", ["table", "method"]), ("Real tables pooled", ["method"])):
         bias = records.groupby(by, sort=False)["z"].agg(bias_in_errors="mean", its_mc_error="sem")
-        show("The ATE, whose truth is zero", error_table(records, by).join(bias))
+        show(f"{title}, {len(methods)} methods", error_table(records, by).join(bias))
 
 
 def replicate_ihdp(folder: str, method: str, seed: int) -> list[Record]:
@@ -67,7 +67,7 @@ def ihdp(
     ]
     records = run(replicate_ihdp, tasks, out, n_jobs)
     absolute = records["error"].abs().groupby(records["method"]).agg(mean_absolute="mean", its_mc_error="sem")
-    show("The ATE on IHDP", error_table(records, ["method"]).join(absolute))
+    show("IHDP", error_table(records, ["method"]).join(absolute))
 
 
 if __name__ == "__main__":

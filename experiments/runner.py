@@ -1,6 +1,8 @@
 """Run replications in parallel, and resume where a killed run stopped."""
 
 import json
+import os
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -94,4 +96,8 @@ def error_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    """If the environment names a folder as RESULTS, the table is written there too, for `experiments.tables`."""
     print(f"\n{title}\n{table.round(digits).to_string()}")
+    if folder := os.environ.get("RESULTS"):
+        name = "_".join(re.findall(r"[a-z0-9]+", title.lower()))
+        table.to_csv(Path(folder, f"{name}.csv"), float_format="%.5g")

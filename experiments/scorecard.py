@@ -83,11 +83,15 @@ def main(
     printed = printed_efficiencies().query("estimator == 'semi_supervised'").groupby(keys)["paper"].max()
     table = share_table(records, keys)
     table["paper_best"] = printed * limits["limit"] / limits["supervised_limit"]
-    show("Share of the limit", table.assign(ratio=table["share"] / table["paper_best"]))
-    overall = {target: geometric_mean(cells) for target, cells in table.groupby("target")}
-    paper = np.exp(np.log(table["paper_best"]).groupby("target").mean())
-    show("Geometric mean", pd.DataFrame(overall).T.assign(paper_best=paper))
-    show("Pooled coverage", coverage_table(records, ["target"]))
+    overall = pd.DataFrame({target: geometric_mean(cells) for target, cells in table.groupby("target")}).T
+    overall["paper_best"] = np.exp(np.log(table["paper_best"]).groupby("target").mean())
+    by_design = table.unstack("target")
+    by_design.columns = [f"{target}_{column}" for column, target in by_design.columns]
+    show(f"Scorecard, {control} control", by_design)
+    show(
+        f"Scorecard overall, {control} control",
+        overall.join(coverage_table(records, ["target"])[["runs", "coverage"]]),
+    )
     show(
         "Share of results with a warning",
         records.groupby(["target", "propensity"])["warned"].agg(["size", "mean"]),

@@ -67,7 +67,7 @@ def main(
     """Deep gets a frozen pretrained encoder. The default networks and the DoubleML peers get a bag of words."""
     seeds = range(first_seed, first_seed + replications)
     tasks = [{"folder": folder, "method": method, "seed": seed} for seed in seeds for method in methods]
-    show("The ATE", error_table(run(replicate, tasks, out, n_jobs), ["method"]))
+    show("Text", error_table(run(replicate, tasks, out, n_jobs), ["method"]))
 
 
 if __name__ == "__main__":

@@ -389,3 +389,13 @@ def test_follow_ups(experiment, log, capsys):
     experiment.coverage(cases=("poor overlap", "weak instrument", "groups, strong"), replications=1, **log)
     printed = capsys.readouterr().out
     assert all(name in printed for name in ("ATO", "trimmed ATE", "LATE", "group 4", "Heterogeneity"))
+
+
+def test_tables(experiment, tmp_path, monkeypatch):
+    monkeypatch.setenv("RESULTS", str(tmp_path))
+    import_module("experiments.runner").show("A run", pd.DataFrame({"bias": [-0.126]}, index=["ours"]))
+    comment = "<!-- results: a_run | Method = {index} | Bias = {bias:.2f} -->\n\n"
+    written = experiment.rewritten(f"{comment}| old |\n\nText\n", tmp_path)
+    assert written == f"{comment}| Method | Bias |\n| --- | --- |\n| ours | −0.13 |\n\nText\n"
+    for page in (path.read_text(encoding="utf-8") for path in experiment.DOCS.glob("*.md")):
+        assert experiment.rewritten(page) == page

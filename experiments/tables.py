@@ -1,0 +1,41 @@
+"""Rewrite the docs' tables from the files in docs/results.
+
+A table follows a comment that names its file, then each column's heading and format:
+
+    <!-- results: speed | Job = {job} | Seconds = {seconds:.1f} -->
+"""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+from jsonargparse import auto_cli
+
+DOCS = Path(__file__).parents[1] / "docs"
+_TABLE = re.compile(r"^(<!-- results: (.*) -->\n)\n?(?:\|.*\n)*", re.MULTILINE)
+
+
+def rewritten(page: str, results: Path = DOCS / "results") -> str:
+    def table(match: re.Match[str]) -> str:
+        name, *columns = match[2].split(" | ")
+        headings, formats = zip(*(column.split(" = ") for column in columns), strict=True)
+        records = (
+            pd.read_csv(results / f"{name}.csv").rename(columns={"Unnamed: 0": "index"}).to_dict("records")
+        )
+        cells = (
+            [re.sub(r"(?<!\w)-(?=\d)", "−", form.format_map(row)) for form in formats] for row in records
+        )
+        rows = [headings, ["---"] * len(headings), *cells]
+        return match[1] + "\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+    return _TABLE.sub(table, page)
+
+
+def main() -> None:
+    """First run an experiment with RESULTS=docs/results in its environment."""
+    for path in DOCS.glob("*.md"):
+        path.write_text(rewritten(path.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    auto_cli(main)
