@@ -13,9 +13,9 @@ from sklearn.dummy import DummyRegressor
 
 import torchss
 from torchss.data import parser, unlabeled
+from torchss.data.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
-from torchss.data.study import load_study
 from torchss.errors import InputError, TorchssWarning
 from torchss.learners import Learner, Linear
 from torchss.storage.archive import read_archive, write_archive

@@ -11,6 +11,7 @@ import pytest
 
 import torchss
 from torchss.cli import checks, main
+from torchss.cli import files as named_files
 from torchss.cli.console import readable
 from torchss.cli.options import GROUPS
 from torchss.cli.parser import parse
@@ -73,9 +74,9 @@ def test_a_learner_wins_over_a_column(monkeypatch):
 
 
 def test_labels_and_missing_values_reach_fit(monkeypatch):
-    monkeypatch.setattr(checks, "File", lambda path, **reading: (path, reading))
-    opened = checks.open_table
-    monkeypatch.setattr(checks, "open_table", lambda file, name: opened(file[0], name))
+    monkeypatch.setattr(named_files, "File", lambda path, **reading: (path, reading))
+    opened = named_files.open_table
+    monkeypatch.setattr(named_files, "open_table", lambda file, name: opened(file[0], name))
     flags = (
         "--labels review.xlsx --key id --labeling chance --event yes --exclude age --missing -99 -1.5 007 - ?"
     )

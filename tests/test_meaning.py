@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from torchss.data.arms import find_arm
+from torchss.data.assembly import load_study
 from torchss.data.roles import Roles
-from torchss.data.study import load_study
 from torchss.display.sentences import fact_sentences, warning_sentences
 from torchss.errors import InputError
 from torchss.io.table import frame_table

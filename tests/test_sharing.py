@@ -9,9 +9,9 @@ from conftest import assert_same, linear_fit, simulated
 import torchss
 from torchss import InputError
 from torchss.api.fitted import contents_of
+from torchss.data.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
-from torchss.data.study import load_study
 from torchss.data.tally import Tally
 from torchss.data.unlabeled import add_checksum
 from torchss.runtime.execution import Runtime

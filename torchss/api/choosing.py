@@ -10,7 +10,7 @@ from torchss.errors import emit
 from torchss.estimands.base import Estimand
 from torchss.inference.estimation import solve_estimands
 from torchss.selection.candidates import refuse_impossible_choice
-from torchss.selection.plan import make_plan
+from torchss.selection.choice import choose_rows
 
 
 def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
@@ -19,7 +19,7 @@ def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd
         [estimand], contents.splits, None, None, False, contents.settings, contents.runtime
     )
     estimates, findings = answer(contents, solution, plain=False)
-    plan = make_plan(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
+    plan = choose_rows(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
     emit(warning_sentences(findings))
     frame = pd.DataFrame({"chosen": plan.chosen, "labeling": plan.labeling})
     # Lists, because pandas compares attrs when it joins frames.

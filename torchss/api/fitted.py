@@ -14,7 +14,6 @@ from torchss.api.diagnostics import Diagnostics
 from torchss.api.predicting import open_new_rows, predict_table
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.api.scores import Scores
-from torchss.api.sensitivity import report_statements
 from torchss.data.arms import find_arm
 from torchss.diagnostics.tables import Tables
 from torchss.display.sentences import sentence, warning_sentences
@@ -28,7 +27,7 @@ from torchss.learners.access import TrainedModel, trained_models
 from torchss.nuisance.propensity import LearnedPropensity
 from torchss.results.effects import Effects
 from torchss.runtime.execution import with_autograd
-from torchss.runtime.files import check_writable, write_atomically
+from torchss.runtime.files import check_writable
 
 
 class Fit:
@@ -246,38 +245,22 @@ class Fit:
         Example:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
-        from torchss.display.report.methods import Methods
-        from torchss.display.report.page import Section, render_report
+        from torchss.api.reporting import write_page
 
         check_writable(path)
         wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
         if not wanted:
             raise InputError("The list of estimands is empty. Give at least one, such as torchss.ATE().")
-        contents = self._contents
         if any(
-            isinstance(item, Result) and unwrap(item)[1].fingerprint != contents.fingerprint
+            isinstance(item, Result) and unwrap(item)[1].fingerprint != self._contents.fingerprint
             for item in wanted
         ):
             raise InputError(
                 "A result comes from another fit, which this report would misdescribe. Remove it."
             )
         computed = iter(self.estimate([item for item in wanted if not isinstance(item, Result)]))
-        results = [unwrap(item if isinstance(item, Result) else next(computed)) for item in wanted]
-        observational = isinstance(contents.fits[0].propensity_model, LearnedPropensity)
-        sections = []
-        for estimates, origin in results:
-            stated = report_statements(origin.scores, estimates) if observational else []
-            sections.append(Section(estimates, origin.request, origin.paper_variance, stated))
-        page = render_report(
-            sections,
-            Methods(contents.study, contents.fits, contents.settings),
-            Tables(contents.evidence(0)),
-            contents.description,
-            level,
-            simultaneous,
-            row_level,
-        )
-        write_atomically(path, page.encode("utf-8", "backslashreplace"))
+        results = [item if isinstance(item, Result) else next(computed) for item in wanted]
+        write_page(path, self._contents, results, level, simultaneous, row_level)
 
     def save(self, path: str | PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write the fit for :func:`torchss.load`, whole or not at all.

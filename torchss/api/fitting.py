@@ -11,8 +11,8 @@ from typing import Any
 from torchss import __version__
 from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
+from torchss.data.assembly import load_study
 from torchss.data.roles import Roles, as_names
-from torchss.data.study import load_study
 from torchss.diagnostics.labeling import refuse_impossible_labeling
 from torchss.diagnostics.raw import unread_columns
 from torchss.diagnostics.surrogates import refuse_unusable_surrogates

@@ -19,12 +19,11 @@ from torchss.io.table import Table, frame_table
 from torchss.learners.models import DeviceInputs, DistributionModel, node_weights
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, fold_shares
-from torchss.nuisance.known import KnownPropensity
+from torchss.nuisance.known import SUM_TOLERANCE, KnownPropensity
 from torchss.runtime.devices import as_tensor, to_device
 
 _CHUNK_CELLS = 4_000_000  # 32 MB of node weights or covariates
 _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 64, 8_192
-_SUM_TOLERANCE = 0.01  # of known propensities, as in the fit
 _ROUNDING = 1e-6  # of probabilities that were computed in float32
 
 
@@ -109,7 +108,7 @@ def _propensity(fit: CrossFit, rows: Rows, inputs: DeviceInputs, no_fold: Tensor
         chance = model.model.predict(inputs, fold_shares(no_fold, model.n_folds))
         return _finite(model.shifted(chance, no_fold), "propensity")
     values = model.values(rows)
-    wrong = (values < -_ROUNDING).any(axis=1) | (np.abs(values.sum(axis=1) - 1) > _SUM_TOLERANCE + _ROUNDING)
+    wrong = (values < -_ROUNDING).any(axis=1) | (np.abs(values.sum(axis=1) - 1) > SUM_TOLERANCE + _ROUNDING)
     if wrong.any():
         raise InputError(
             f"The known propensities of the arms do not add up to 1 in data row {rows.position[wrong][0] + 1}. "

@@ -196,7 +196,7 @@ class Result:
         """
         n_labeled = self._estimates.sizes.n_labeled if n_labeled is None else n_labeled
         require_integer("n_labeled", n_labeled, 1)
-        law, errors = self._plan(level, n_clusters)
+        law, errors = self._variance_law(level, n_clusters)
         return errors * np.sqrt(law.variance(n_labeled, self._unlabeled(n_unlabeled)))
 
     def labels_needed(
@@ -210,10 +210,10 @@ class Result:
         """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width."""
         if not 0 < width < np.inf:
             raise InputError(f"width must be a positive number, from limit to limit, not {width!r}.")
-        law, errors = self._plan(level, n_clusters)
+        law, errors = self._variance_law(level, n_clusters)
         return law.labels_for((width / errors) ** 2, self._unlabeled(n_unlabeled))
 
-    def _plan(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
+    def _variance_law(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
         """The law, and the standard errors in a width. Only the same clusters keep their t quantile."""
         estimates, z = self._estimates, critical_value(level)
         if estimates.derived.inverted.any():

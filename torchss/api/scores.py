@@ -15,7 +15,7 @@ from torchss.estimands.mean import ATE, ATT, Mean
 from torchss.inference.confounding import Exposure, exposure
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.inference.influence import Solved
-from torchss.inference.memory import remembers_treatments
+from torchss.inference.memorization import remembers_treatments
 from torchss.io.table import Table
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.omission import refit_without

@@ -7,7 +7,7 @@ import difflib
 import pkgutil
 import runpy
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,19 +16,12 @@ import torchss
 from torchss.cli.options import Options
 from torchss.errors import InputError, TorchssError
 
-LEARNERS: dict[str, Callable[[], Any]] = {
-    "networks": lambda: None,
-    "linear": lambda: torchss.learners.Linear(),
-    "quadratic": lambda: torchss.learners.Linear(degree=2),
-    "lasso": lambda: torchss.learners.Linear(penalty="l1"),
-    "forest": lambda: torchss.learners.Forest(),
-    "kernel": lambda: torchss.learners.KernelSmoother(),
-    "kernel-sir": lambda: torchss.learners.KernelSmoother("sir"),
-}
+# The keys of learners.choice.LEARNERS, which imports torch.
+LEARNERS = ("networks", "linear", "quadratic", "lasso", "forest", "kernel", "kernel-sir")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class EstimandFlags:
     """An estimand's public class, and the options that are its arguments, in order."""
 
     name: str
@@ -37,24 +30,24 @@ class Recipe:
 
 
 ESTIMANDS = {
-    "ate": Recipe("ATE"),
-    "att": Recipe("ATT"),
-    "ato": Recipe("ATO"),
-    "trimmed-ate": Recipe("TrimmedATE", ("threshold",)),
-    "late": Recipe("LATE", ("uptake",), ("uptake",)),
-    "effect-groups": Recipe("EffectGroups", ("n_groups",)),
-    "mean": Recipe("Mean"),
-    "qte": Recipe("QTE", ("quantiles",)),
-    "quantile": Recipe("Quantile", ("quantiles",)),
-    "cdf": Recipe("CDF", ("points",), ("points",)),
-    "cvar": Recipe("CVaR", ("quantiles", "tail")),
-    "subgroups": Recipe("Subgroups", ("by", "cuts"), ("by",)),
-    "linear-regression": Recipe("LinearRegression", ("columns",), ("columns",)),
-    "logistic-regression": Recipe("LogisticRegression", ("columns",), ("columns",)),
-    "quantile-regression": Recipe("QuantileRegression", ("columns", "quantiles"), ("columns",)),
-    "risk-ratio": Recipe("RiskRatio"),
-    "odds-ratio": Recipe("OddsRatio"),
-    "custom": Recipe("ZEstimand", ("psi", "init", "names", "columns"), ("psi", "init")),
+    "ate": EstimandFlags("ATE"),
+    "att": EstimandFlags("ATT"),
+    "ato": EstimandFlags("ATO"),
+    "trimmed-ate": EstimandFlags("TrimmedATE", ("threshold",)),
+    "late": EstimandFlags("LATE", ("uptake",), ("uptake",)),
+    "effect-groups": EstimandFlags("EffectGroups", ("n_groups",)),
+    "mean": EstimandFlags("Mean"),
+    "qte": EstimandFlags("QTE", ("quantiles",)),
+    "quantile": EstimandFlags("Quantile", ("quantiles",)),
+    "cdf": EstimandFlags("CDF", ("points",), ("points",)),
+    "cvar": EstimandFlags("CVaR", ("quantiles", "tail")),
+    "subgroups": EstimandFlags("Subgroups", ("by", "cuts"), ("by",)),
+    "linear-regression": EstimandFlags("LinearRegression", ("columns",), ("columns",)),
+    "logistic-regression": EstimandFlags("LogisticRegression", ("columns",), ("columns",)),
+    "quantile-regression": EstimandFlags("QuantileRegression", ("columns", "quantiles"), ("columns",)),
+    "risk-ratio": EstimandFlags("RiskRatio"),
+    "odds-ratio": EstimandFlags("OddsRatio"),
+    "custom": EstimandFlags("ZEstimand", ("psi", "init", "names", "columns"), ("psi", "init")),
 }
 
 # A config may keep these while a flag asks for an estimand that ignores them.
@@ -73,8 +66,8 @@ def estimand_names(options: Options) -> list[str]:
     """The estimands asked for, once their options are known to suit them."""
     words = options.estimand or [_default_estimand(options)]
     names = [listed_name("--estimand", word, ESTIMANDS) for word in words]
-    for option in dict.fromkeys(option for recipe in ESTIMANDS.values() for option in recipe.takes):
-        users = [name for name, recipe in ESTIMANDS.items() if option in recipe.takes]
+    for option in dict.fromkeys(option for flags in ESTIMANDS.values() for option in flags.takes):
+        users = [name for name, flags in ESTIMANDS.items() if option in flags.takes]
         is_given = getattr(options, option) != getattr(Options(), option)
         if is_given and option not in _MAY_GO_UNUSED and not set(users) & set(names):
             raise InputError(
@@ -89,11 +82,11 @@ def estimand_names(options: Options) -> list[str]:
 
 def build_estimands(options: Options) -> list[Any]:
     estimands = []
-    for recipe in (ESTIMANDS[name] for name in estimand_names(options)):
+    for flags in (ESTIMANDS[name] for name in estimand_names(options)):
         values = [
-            _imported(options.psi or "") if key == "psi" else getattr(options, key) for key in recipe.takes
+            _imported(options.psi or "") if key == "psi" else getattr(options, key) for key in flags.takes
         ]
-        estimands.append(getattr(torchss, recipe.name)(*values))
+        estimands.append(getattr(torchss, flags.name)(*values))
     if options.contrast is not None:
         return [torchss.Contrast(estimand, _imported(options.contrast)) for estimand in estimands]
     return estimands
@@ -107,9 +100,11 @@ def _default_estimand(options: Options) -> str:
 
 def build_model(choice: Any) -> Any:
     """A learner, or for a propensity also a known number, column or mapping."""
+    from torchss.learners import choice as learners
+
     if isinstance(choice, dict) and "class_path" in choice:
         return instantiate(choice)
-    return LEARNERS[choice]() if isinstance(choice, str) and choice in LEARNERS else choice
+    return learners.LEARNERS.get(choice, choice) if isinstance(choice, str) else choice
 
 
 def instantiate(value: Any) -> Any:

@@ -4,31 +4,18 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 from torchss.cli.catalogue import LEARNERS, estimand_names, listed_name
-from torchss.cli.options import BaseOptions, ChooseOptions, Options, PredictOptions, Use
-from torchss.cli.values import as_mapping, as_number, flag
+from torchss.cli.files import check_inputs, check_outputs, peek
+from torchss.cli.options import ChooseOptions, Options, PredictOptions, Use
+from torchss.cli.values import as_mapping, flag
 from torchss.data.arms import arm_key
 from torchss.data.roles import Roles
 from torchss.errors import InputError, require_integer
-from torchss.io.file import File
-from torchss.io.readers import open_table
-from torchss.io.spreadsheet import check_spreadsheet
 from torchss.io.table import Table, suggest
-from torchss.runtime.files import check_writable
 
-_OPENED_BY_THE_HEAD = {".csv", ".tsv", ".txt", ".parquet", ".pq"}
-_MOST_BYTES_READ_TWICE = 500_000  # of other formats, which open whole: about a second for a workbook
 _ROWS_FOR_ARMS = 10_000
-
-
-def data_file(path: str, options: BaseOptions) -> File:
-    reading = options.given(Use.READER)
-    if "missing" in reading:
-        reading["missing"] = [as_number(word) for word in reading["missing"]]
-    return File(path, **reading)
 
 
 def named_roles(options: Options) -> Roles:
@@ -70,8 +57,8 @@ def check_study(options: Options) -> Options:
     if not 0 < options.level < 1:
         raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
     inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
-    _check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
-    _check_inputs(inputs)
+    check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
+    check_inputs(inputs)
     if options.load is not None:
         for_the_draw = {"file", "key", "seed"} if isinstance(options, ChooseOptions) else set()
         for name in ["file"] * (options.file is not None) + list(options.given(Use.FIT)):
@@ -106,49 +93,16 @@ def check_prediction(options: PredictOptions) -> PredictOptions:
         )
     if not all(0 < level < 1 for level in options.quantiles or ()):
         raise InputError("--quantiles must lie strictly between 0 and 1, as in --quantiles 0.1 0.9.")
-    _check_outputs(options.output, [], [options.file, options.load, *options.config])
-    _check_inputs([options.file, options.load])
-    if options.key is not None and (table := _peek(options.file, options)) is not None:
+    check_outputs(options.output, [], [options.file, options.load, *options.config])
+    check_inputs([options.file, options.load])
+    if options.key is not None and (table := peek(options.file, options)) is not None:
         table.require(options.key, "key")
     return options
 
 
-def _check_inputs(paths: list[str]) -> None:
-    for path in paths:
-        if not Path(path).expanduser().exists():
-            raise InputError(f"There is no file or folder {path}. Check the path; URLs are not read.")
-
-
-def _check_outputs(sheet: str | None, others: list[str | None], inputs: list[str]) -> None:
-    if sheet is not None:
-        check_spreadsheet(sheet)
-    taken = [Path(path).expanduser().resolve() for path in inputs]
-    for path in filter(None, (*others, sheet)):
-        target = check_writable(path)
-        # Comparing the files themselves also covers a disk that ignores letter case.
-        if target in taken or any(
-            target.exists() and other.exists() and target.samefile(other) for other in taken
-        ):
-            raise InputError(
-                f"Writing {path} would overwrite another file of this command. Choose another name."
-            )
-        taken.append(target)
-
-
-def _peek(path: str | None, options: BaseOptions) -> Table | None:
-    """The table, unless opening it now would mean reading a large file twice. The fit then does the checks."""
-    if path is None:
-        return None
-    place = Path(path).expanduser()
-    by_the_head = place.is_dir() or not _OPENED_BY_THE_HEAD.isdisjoint(map(str.lower, place.suffixes))
-    if by_the_head or (place.is_file() and place.stat().st_size <= _MOST_BYTES_READ_TWICE):
-        return open_table(data_file(path, options), path)
-    return None
-
-
 def _all_columns(options: Options) -> Table | None:
     """The columns of the data, with those that the labels' file supplies."""
-    table, labels = _peek(options.file, options), _peek(options.labels, options)
+    table, labels = peek(options.file, options), peek(options.labels, options)
     for each in (table, labels):
         if each is not None and options.key is not None:
             each.require(options.key, "key")
@@ -208,7 +162,7 @@ def _control(options: Options, table: Table) -> str | None:
 def _check_columns(options: Options, table: Table) -> None:
     excluded = {table.require(name, "excluded") for name in options.exclude or ()}
     roles = replace(named_roles(options), covariates=options.covariates or ()).resolve(table)
-    if (second := _peek(options.unlabeled, options)) is not None:
+    if (second := peek(options.unlabeled, options)) is not None:
         for name in roles.covariates or ():
             second.require(name, "covariate")
     others = excluded | {roles.outcome, roles.treatment, *roles.surrogates}

@@ -12,10 +12,11 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
-from torchss.cli.checks import data_file
-from torchss.cli.commands import obtain_fit, tell, write_report, write_sheet
+from torchss.cli.files import data_file
+from torchss.cli.fitting import obtain_fit
 from torchss.cli.keys import read_column, read_keys, refuse_repeats
 from torchss.cli.options import ChooseOptions
+from torchss.cli.output import tell, write_report, write_sheet
 from torchss.display import export
 from torchss.display.text import wrap
 from torchss.errors import InputError

@@ -23,7 +23,7 @@ COMMANDS = {
     "estimate": Command(
         "Estimate an effect from a table in which most outcomes are missing.",
         Options,
-        "torchss.cli.commands:estimate",
+        "torchss.cli.estimate:estimate",
         ("torchss.cli.checks:check_study",),
         (
             f"{_STUDY} --exclude id --report report.html",

@@ -9,7 +9,7 @@ from torchss.io.arrays import objects
 
 
 @dataclass(frozen=True)
-class Batch:
+class ParsedBatch:
     """A field of whole cells has their hashes in the matrix, so that checksums and the search for copies see them."""
 
     matrix: np.ndarray  # (rows, fields), NaN where a cell is missing or the table lacks the column
@@ -18,13 +18,13 @@ class Batch:
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
-        return Batch(self.matrix[rows], {index: cells[rows] for index, cells in self.cells.items()})
+    def __getitem__(self, rows: slice | np.ndarray) -> "ParsedBatch":
+        return ParsedBatch(self.matrix[rows], {index: cells[rows] for index, cells in self.cells.items()})
 
 
-def join_batches(batches: Sequence[Batch]) -> Batch:
+def join_batches(batches: Sequence[ParsedBatch]) -> ParsedBatch:
     cells = {index: _join_cells([batch.cells[index] for batch in batches]) for index in batches[0].cells}
-    return Batch(np.concatenate([batch.matrix for batch in batches]), cells)
+    return ParsedBatch(np.concatenate([batch.matrix for batch in batches]), cells)
 
 
 def as_objects(cells: np.ndarray) -> np.ndarray:

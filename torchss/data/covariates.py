@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.forms import DEEP
 from torchss.data.parser import Parser
 from torchss.errors import InputError
@@ -70,7 +70,7 @@ def _median(column: np.ndarray, n_missing: int) -> float:
 
 
 def describe_covariates(
-    parser: Parser, role: str, seen: Sequence[Batch], missing: np.ndarray
+    parser: Parser, role: str, seen: Sequence[ParsedBatch], missing: np.ndarray
 ) -> list[Covariate]:
     covariates, start = [], 0
     for index in parser.index(role):

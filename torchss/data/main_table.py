@@ -23,9 +23,8 @@ class MainTable:
     frame: pd.DataFrame
     places: np.ndarray  # of the frame's rows in the table
     n_rows: int  # of the table
-    outcome: (
-        np.ndarray
-    )  # kept apart from the frame, whose cells are read by the file's units and missing codes
+    # Kept apart from the frame, whose cells are read by the file's units and missing codes.
+    outcome: np.ndarray
     outcome_values: list[Hashable] | None
     findings: list[Finding]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.covariates import Covariate
 from torchss.data.fitted_rows import FittedRows, level_numbers
 from torchss.data.new_levels import match_levels
@@ -86,7 +86,7 @@ class NewRows:
             self._count("new_propensity_unknown", index, np.isnan(batch.matrix[:, index]))
         return rows, unknown
 
-    def _settle_numbers(self, x: np.ndarray, batch: Batch, index: int, covariate: Covariate) -> None:
+    def _settle_numbers(self, x: np.ndarray, batch: ParsedBatch, index: int, covariate: Covariate) -> None:
         values = batch.cells.get(index, batch.matrix[:, [index]])
         if not covariate.n_missing and (blank := np.isnan(values)).any():  # the schema has no median for it
             x[:, covariate.numbers] = np.where(blank, self._fitted.medians(covariate), values)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.arms import GROUP_IT, MAX_ARMS, TWINS, arm_key, as_level
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.forms import DEEP, Form
 from torchss.data.places import PlacedCells, weighted_rows
 from torchss.data.spelling import Spelling, value_labels
@@ -138,7 +138,7 @@ class Parser:
         part: str,
         first_row: int = 0,
         places: np.ndarray | None = None,
-    ) -> Batch:
+    ) -> ParsedBatch:
         whole = {}
         matrix = np.empty((len(frame), len(self.fields)), order="F")
         matrix[:, [index for index in range(len(self.fields)) if index not in names]] = np.nan
@@ -150,7 +150,7 @@ class Parser:
                 matrix[:, index], whole[index] = entry.form.read_numbers(cells)
             else:
                 matrix[:, index], whole[index] = entry.form.read_raw(cells, entry.closed)
-        return Batch(matrix, whole)
+        return ParsedBatch(matrix, whole)
 
     def unlabeled_names(self, table: Table) -> dict[int, str]:
         """For each field that an unlabeled table supplies, its name there."""
@@ -162,7 +162,7 @@ class Parser:
                 names[index] = name
         return names
 
-    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[tuple[Batch, np.ndarray, int]]:
+    def unlabeled_batches(self, table: Table, part: Part) -> Iterator[tuple[ParsedBatch, np.ndarray, int]]:
         """The rows whose weight is not zero, their places in the file, and the place after the last one read."""
         names, first_row = self.unlabeled_names(table), start_of(part)
         weights = next((names[index] for index in self.index("weights")), None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.copies import Copies, Matches
 from torchss.data.parser import Parser
 from torchss.data.sharing import Workers, read_table
@@ -14,7 +14,7 @@ from torchss.io.table import Table
 
 def read_unlabeled(
     parser: Parser,
-    main: Batch,
+    main: ParsedBatch,
     is_labeled: np.ndarray,
     places: np.ndarray,
     n_main: int,

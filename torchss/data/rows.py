@@ -19,9 +19,8 @@ class Rows:
     given_fold: np.ndarray  # -1 unless given
     position: np.ndarray  # from 0 in the data, and on through the unlabeled table
     serial: np.ndarray  # the position that it would have without the rows of weight zero
-    raw: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # cells as they are, by their learner's name for them
+    # Cells as they are, by their learner's name for them.
+    raw: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.covariates import Covariate, feature_names
 from torchss.data.inputs import Inputs, joined
 from torchss.data.parser import Field, Parser
@@ -41,7 +41,7 @@ class Schema:
         inputs = Inputs(rows.x, self.covariates, rows.raw)
         return joined(inputs, rows.s, self.surrogates) if with_surrogates else inputs
 
-    def rows(self, batch: Batch, position: np.ndarray) -> Rows:
+    def rows(self, batch: ParsedBatch, position: np.ndarray) -> Rows:
         matrix = batch.matrix
 
         def column(role: str, default: float) -> np.ndarray:
@@ -70,7 +70,9 @@ class Schema:
             },
         )
 
-    def _encoded(self, batch: Batch, role: str, covariates: Sequence[Covariate], width: int) -> np.ndarray:
+    def _encoded(
+        self, batch: ParsedBatch, role: str, covariates: Sequence[Covariate], width: int
+    ) -> np.ndarray:
         x = np.zeros((len(batch), width), order="F")
         for covariate, index in zip(covariates, self.parser.index(role), strict=True):
             values = batch.matrix[:, index]

@@ -20,9 +20,8 @@ from torchss.errors import TorchssError
 from torchss.io.parquet import ParquetPart, pieces_of
 from torchss.io.table import Table
 
-Workers: TypeAlias = Callable[
-    [Callable[[Any], Any], Sequence[Any]], Iterable[Any]
-]  # a map that keeps the order
+# A map that keeps the order.
+Workers: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _GROWTH = 2  # a wave's pieces for each one so far; it sends back about so many samples' worth of rows
 _WEIGHT_ROWS = 1_000_000  # of one column at a time

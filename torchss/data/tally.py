@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchss.data.batch import Batch
+from torchss.data.batch import ParsedBatch
 from torchss.data.copies import Copies, Matches
 from torchss.data.parser import Parser
 from torchss.data.unlabeled import Scan, add_checksum
@@ -19,11 +19,11 @@ class Tally:
     watcher: Matches | Copies
     first: int  # the position of the first row that it reads from a table
     n_read: int = 0  # from the table, with the rows of weight zero
-    in_memory: list[tuple[Batch, np.ndarray]] = field(default_factory=list)  # rows and their positions
+    in_memory: list[tuple[ParsedBatch, np.ndarray]] = field(default_factory=list)  # rows and their positions
     on_disk: list[tuple[Part, int, int, np.ndarray, int]] = field(default_factory=list)  # see FileShard
     weightless: list[np.ndarray] = field(default_factory=list)  # positions of rows of weight zero
 
-    def add(self, batch: Batch, position: np.ndarray, keep: bool) -> np.ndarray:
+    def add(self, batch: ParsedBatch, position: np.ndarray, keep: bool) -> np.ndarray:
         """Returns the rows of the batch that are left out as copies."""
         skipped = np.empty(0, dtype=np.int64)
         if isinstance(self.watcher, Matches):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from torchss.data.batch import Batch, join_batches
+from torchss.data.batch import ParsedBatch, join_batches
 from torchss.data.parser import Parser
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
@@ -131,7 +131,7 @@ def relocate(unlabeled: Unlabeled, table: Table) -> Unlabeled:
 class Scan:
     """Running totals over parsed batches, and the rows with the smallest random keys."""
 
-    def __init__(self, parser: Parser, empty: Batch, seed: int, n_before: int = 0) -> None:
+    def __init__(self, parser: Parser, empty: ParsedBatch, seed: int, n_before: int = 0) -> None:
         """A row's key follows from the seed and the number of rows before it, whoever scanned those."""
         self._parser, self._weights = parser, parser.index("weights")
         self._empty, self._seed, self.n_before = empty, seed, n_before
@@ -152,7 +152,7 @@ class Scan:
         by_cells = max(_SAMPLE_BYTES // self._parser.raw_bytes, _FEWEST_RAW_SAMPLE_ROWS)
         return min(SAMPLE_ROWS, by_numbers, by_cells)
 
-    def add(self, batch: Batch, position: np.ndarray) -> None:
+    def add(self, batch: ParsedBatch, position: np.ndarray) -> None:
         stream = np.random.PCG64([self._seed, 0]).advance(self.n_before + self.n_rows)
         self._offer(np.random.Generator(stream).random(len(batch)), batch, position)
         self.n_rows += len(batch)
@@ -174,7 +174,7 @@ class Scan:
         self._batch_weights += later._batch_weights
         self.missing += later.missing
 
-    def _offer(self, keys: np.ndarray, batch: Batch, position: np.ndarray) -> None:
+    def _offer(self, keys: np.ndarray, batch: ParsedBatch, position: np.ndarray) -> None:
         kept = np.flatnonzero(keys < self._threshold)
         self._keys.append(keys[kept])
         self._kept.append(batch[kept])
@@ -182,7 +182,7 @@ class Scan:
         if sum(map(len, self._keys)) > _SLACK * self.capacity:
             self.sample()
 
-    def sample(self) -> tuple[Batch, np.ndarray]:
+    def sample(self) -> tuple[ParsedBatch, np.ndarray]:
         """The rows, and their positions."""
         keys = np.concatenate(self._keys)
         order = np.argsort(keys)[: self.capacity]

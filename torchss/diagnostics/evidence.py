@@ -8,7 +8,7 @@ import numpy as np
 
 from torchss.data.covariates import feature_names
 from torchss.data.study import Study
-from torchss.diagnostics.permutation import Comparison, compare_labeled_with_unlabeled
+from torchss.diagnostics.permutation import PermutationTest, compare_labeled_with_unlabeled
 from torchss.nuisance.crossfit import CrossFit
 
 
@@ -89,7 +89,7 @@ class Evidence:
         return [*self.names, *self.scores], np.column_stack([self.z, *scores])
 
     @cached_property
-    def comparison(self) -> Comparison | None:
+    def comparison(self) -> PermutationTest | None:
         return compare_labeled_with_unlabeled(self.study, self.seed, self.scores, self.unlabeled_scores)
 
 

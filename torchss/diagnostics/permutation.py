@@ -24,7 +24,7 @@ _MOST_ROWS, _MOST_CELLS = 5_000, 4_000_000  # for each of the two groups
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PermutationTest:
     p_value: float
     names: list[str]
     statistics: np.ndarray  # χ² of each column
@@ -38,7 +38,7 @@ class Comparison:
 
 def compare_labeled_with_unlabeled(
     study: Study, seed: int, scores: Mapping[str, np.ndarray], unlabeled_scores: Mapping[str, np.ndarray]
-) -> Comparison | None:
+) -> PermutationTest | None:
     """None if there is nothing to compare. The unlabeled scores, if any, are of the first rows of the sample."""
     random = np.random.default_rng([seed, 2])
     # The scores take the place of the cells, which are then never copied.
@@ -66,7 +66,7 @@ def permutation_test(
     names: list[str],
     random: np.random.Generator,
     cluster: np.ndarray | None = None,
-) -> Comparison:
+) -> PermutationTest:
     """Compare the first rows of x with the others."""
     total, ordered = len(x), np.sort(x, axis=0)
     cuts = ordered[[total // 4, total // 2, 3 * total // 4]]
@@ -115,7 +115,7 @@ def permutation_test(
             p_value(np.add.reduceat(excess[order], starts), centers, freely),
         )
     means = np.stack([x[first].mean(axis=0), x[~first].mean(axis=0)])
-    return Comparison(min(found, 1.0), names, pearson(excess[None], below)[0], freedom, means)
+    return PermutationTest(min(found, 1.0), names, pearson(excess[None], below)[0], freedom, means)
 
 
 def _sequential_p_value(reached: np.ndarray) -> float:

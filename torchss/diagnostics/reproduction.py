@@ -6,10 +6,8 @@ from scipy.stats import rankdata
 _RANK_ASSOCIATION = 0.99  # leaves room for rounding, and for a curved link such as a percent change
 _CORRELATION = 0.995  # for targets with ties, which lower a rank association
 _LARGEST_ROW_SHARE = 0.2  # of the variance; past it, fitting one outlier would pass for a correlation
-_ROWS_PER_COLUMN, _FEWEST_ROWS = (
-    10,
-    20,
-)  # that differ from the commonest value; with fewer, noise can be fitted
+# Rows that differ from the commonest value; with fewer, noise can be fitted.
+_ROWS_PER_COLUMN, _FEWEST_ROWS = 10, 20
 _MOST_STEPS, _MOST_COLUMNS = 8, 40  # chosen one by one, and by the size of their coefficients
 _WIDEST_REGRESSION = 300  # columns, which keeps it to milliseconds
 _RIDGE = 1e-6  # makes sets of indicators solvable

@@ -10,9 +10,8 @@ from torchss.errors import Finding, InputError, doubt, fact
 from torchss.nuisance.known import KnownPropensity
 
 _LEAST_SEEN = 0.1  # on unlabeled rows, relative to labeled ones: no usual design makes it so much rarer
-_LEAST_TREATMENTS = (
-    0.5  # of the unlabeled rows; with fewer, their weights add more noise than surrogates remove
-)
+# Of the unlabeled rows. With fewer, their weights add more noise than surrogates remove.
+_LEAST_TREATMENTS = 0.5
 
 
 def refuse_unusable_surrogates(study: Study, known: KnownPropensity | None) -> None:

@@ -27,6 +27,12 @@ def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dic
     return {name: value for name, value in given.items() if value not in (None, [])}
 
 
+def adjustment_set(study: Study) -> list[str]:
+    """The covariates that were read: one that looks like an ID is not."""
+    read = {entry.name for entry in study.schema.parser.fields if entry.role in ("covariate", "raw")}
+    return [name for name in study.roles.covariates or () if name in read]
+
+
 def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list[str]:
     roles, n, unlabeled = study.roles, len(study.labeled), study.unlabeled
     lines = [f"Rows: {n:,} labeled and {unlabeled.n_rows:,} unlabeled."]
@@ -37,8 +43,7 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
     lines += _event_lines(study)
     if settings.labels is not None:
         lines.append(f"Labels: from {settings.labels}, matched by {roles.key}.")
-    read = {entry.name for entry in study.schema.parser.fields if entry.role in ("covariate", "raw")}
-    names = [name for name in roles.covariates or () if name in read]
+    names = adjustment_set(study)
     lines.append(f"Covariates ({len(names)}): {_listed(names) or 'none'}.")
     if study.schema.surrogates:
         lines.append(f"Surrogates: {_listed([entry.name for entry in study.schema.surrogates])}.")

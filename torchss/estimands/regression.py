@@ -160,7 +160,6 @@ def _check_loss_minimizer(sample: Sample, tau: float) -> Tensor:
             f"Quantile regression found no starting value ({solution.message}). Check the columns."
         )
     theta = -spread * solution.eqlin.marginals
-    theta[0] += (
-        center - 1e-7 * spread
-    )  # the plane passes through some rows; rounding must not pick their side
+    # The plane passes through some rows; rounding must not pick their side.
+    theta[0] += center - 1e-7 * spread
     return sample.y.new_tensor(theta)

@@ -52,9 +52,8 @@ class Conditional:
         if chord.linear.all():
             return Conditional(chord, None, True)
         stand_ins = torch.as_tensor(chord.equation.regress_as or range(values.shape[1]), device=values.device)
-        stand_ins = torch.where(
-            chord.linear, stand_ins[~chord.linear][0], stand_ins
-        )  # linear ones need no model
+        # Linear ones need no model.
+        stand_ins = torch.where(chord.linear, stand_ins[~chord.linear][0], stand_ins)
         return Conditional(chord, model.expectation(values, stand_ins, runtime), not model.retrains)
 
     def __call__(self, prediction: Prediction, x: Tensor, theta: Tensor) -> Tensor:

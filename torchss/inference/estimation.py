@@ -14,7 +14,7 @@ from torchss.inference.arguments import Argument, Covariates, ModelledEvent
 from torchss.inference.blocks import Split
 from torchss.inference.engine import one_step
 from torchss.inference.joint import Joint, pool
-from torchss.inference.memory import remembers_treatments
+from torchss.inference.memorization import remembers_treatments
 from torchss.inference.ranking import Ranking
 from torchss.inference.start import Start
 from torchss.inference.system import ScoreSystem

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
+from torchss.inference.extrapolation import extrapolation_cov
 from torchss.inference.joint import Joint, Makeup
-from torchss.inference.overlap import extrapolation_cov
 from torchss.inference.start import Start
 from torchss.inference.sums import Sums
 from torchss.inference.system import ScoreSystem

@@ -18,9 +18,8 @@ from torchss.runtime.execution import Runtime
 T = TypeVar("T")
 
 _VALUE_CELLS = 4_000_000  # 32 MB of a function's values at pairs of a row and a node
-_FEW_RISES = (
-    0.25  # of a fold's nodes; with more, the weights are cheaper, since all steps and estimands share them
-)
+# Of a fold's nodes. With more, the weights are cheaper, since all steps and estimands share them.
+_FEW_RISES = 0.25
 
 
 @dataclass(frozen=True)
@@ -176,9 +175,8 @@ class _SumOverNodes:
         weights, n_nodes = node_weights(prediction), len(self.nodes)
         size, pieces = max(_VALUE_CELLS // (n_nodes * max(self.n_components, x.shape[1])), 1), []
         for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
-            values = f(
-                self.nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0)
-            )  # (rows × nodes, d)
+            # (rows × nodes, d)
+            values = f(self.nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0))
             pieces.append((chunk_weights[:, None] @ values.reshape(len(chunk), n_nodes, -1))[:, 0])
         return torch.cat(pieces)
 

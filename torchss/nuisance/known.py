@@ -15,7 +15,7 @@ from torchss.errors import InputError
 from torchss.learners.models import DeviceInputs
 from torchss.runtime.devices import as_tensor
 
-_SUM_TOLERANCE = 0.01  # lets thirds be written as 0.33
+SUM_TOLERANCE = 0.01  # lets thirds be written as 0.33
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,6 @@ def bind_known(known: dict[Hashable, float | str], study: Study) -> KnownPropens
         )
     bound = KnownPropensity(sources)
     values = bound.values(study.labeled)
-    if values.min() < -1e-6 or not np.allclose(values.sum(axis=1), 1, atol=_SUM_TOLERANCE):
+    if values.min() < -1e-6 or not np.allclose(values.sum(axis=1), 1, atol=SUM_TOLERANCE):
         raise InputError("The known propensities of the arms do not add up to 1 on every row. Correct them.")
     return bound

@@ -73,9 +73,8 @@ def propensity_folds(
         rows, folds = with_unlabeled(study, fold, seen)
     else:
         rows, folds = replace(labeled, weight=labeled.weight / labeling), fold
-    if (
-        study.uses_surrogates or teaches
-    ):  # unlabeled rows' treatments then reach their scores, so they are held out
+    # Unlabeled rows' treatments then reach their scores, so they are held out.
+    if study.uses_surrogates or teaches:
         folds = np.where(folds == NO_FOLD, spare_folds(rows, n_folds, seed), folds)
     training = training_folds(study.schema.inputs(rows), rows, rows.arm, folds, seed, "propensity")
     return replace(training, surrogates=rows.s, is_labeled=~np.isnan(rows.y)), rows is not seen

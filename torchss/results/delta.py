@@ -28,9 +28,8 @@ class Derived:
                 f"The function of the arms' parameters is not finite at {source.theta.tolist()}. A ratio needs "
                 "positive means, and an odds ratio means strictly between 0 and 1."
             )
-        shift = source.error * np.sqrt(
-            np.arange(1, len(theta) + 1) / len(theta)
-        )  # unequal, so as not to cancel
+        # The shifts are unequal, so as not to cancel.
+        shift = source.error * np.sqrt(np.arange(1, len(theta) + 1) / len(theta))
         moved = function(theta + torch.tensor(shift)).detach().numpy()
         linear = np.abs(moved - value - gradient @ shift) <= 1e-6 * np.abs(gradient) @ shift
         return Derived(value, gradient, linear, source)

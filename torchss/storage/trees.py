@@ -51,7 +51,7 @@ def build_forest(name: str, settings: dict[str, Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class Trees:
+class ForestNodes:
     """The nodes of all trees, end to end."""
 
     roots: np.ndarray
@@ -61,11 +61,11 @@ class Trees:
     value: np.ndarray  # (nodes, outputs)
 
     @staticmethod
-    def of(forest: Any) -> "Trees":
+    def of(forest: Any) -> "ForestNodes":
         trees = [estimator.tree_ for estimator in forest.estimators_]
         roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
         pairs = [np.column_stack([tree.children_left, tree.children_right]) for tree in trees]
-        return Trees(
+        return ForestNodes(
             roots,
             np.vstack([np.where(pair < 0, -1, pair + root) for pair, root in zip(pairs, roots, strict=True)]),
             np.concatenate([tree.feature for tree in trees]).astype(np.int32),

@@ -6,17 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchss.data.study import Study
+from torchss.display.description import adjustment_set
 from torchss.display.report.wording import ESTIMANDS, LEARNERS, WORKS, learner_name, listed
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
 from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
-
-
-def adjustment_set(study: Study) -> list[str]:
-    """The covariates that were read: one that looks like an ID is not."""
-    read = {entry.name for entry in study.schema.parser.fields if entry.role in ("covariate", "raw")}
-    return [name for name in study.roles.covariates or () if name in read]
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from torchss.diagnostics.tables import Tables
-from torchss.display.description import arguments
+from torchss.display.description import adjustment_set, arguments
 from torchss.display.diagnostic_plots import plot_tables
 from torchss.display.diagnostic_text import heads, short
 from torchss.display.figures import render
 from torchss.display.report.answers import answers, gain, question
-from torchss.display.report.methods import Methods, adjustment_set
+from torchss.display.report.methods import Methods
 from torchss.display.report.tables import Baseline, arms_table, estimate_table, weighting
 from torchss.display.report.wording import listed
 from torchss.display.result_plots import plot_result

@@ -22,9 +22,8 @@ if TYPE_CHECKING:
     from torchss.learners.deep.stages import FoldTrainer
 
 _PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
-_HEAD = Networks(
-    0.6, without=["trees"]
-)  # the heads have few inputs, of which one or two matter, and no steps
+# The heads have few inputs, of which one or two matter, and no steps.
+_HEAD = Networks(0.6, without=["trees"])
 
 
 @dataclass(frozen=True)
@@ -167,7 +166,7 @@ class Deep(StackedLearner):
 
     def _trainer(self, reader: Reader, inputs: Inputs, runtime: Runtime) -> "FoldTrainer":
         from torchss.learners.deep.stages import FoldTrainer
-        from torchss.learners.deep.training import Schedule
+        from torchss.learners.deep.training import EpochSchedule
 
-        schedule = Schedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
+        schedule = EpochSchedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
         return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.network_device), runtime)

@@ -13,7 +13,7 @@ from torchss.learners.deep.models import OutcomeNetworks, Teacher
 from torchss.learners.deep.network import DeepNetwork
 from torchss.learners.deep.objectives import ByArm, Classes, arm_means, standardized
 from torchss.learners.deep.reader import NetworkRows
-from torchss.learners.deep.training import Lesson, Schedule, seeded, train_network
+from torchss.learners.deep.training import EpochSchedule, Lesson, seeded, train_network
 from torchss.learners.stacked import OutcomeFolds, TrainingFolds
 from torchss.runtime.execution import Runtime
 
@@ -27,7 +27,7 @@ _RIDGES = np.geomspace(1, 1e5, 11)
 @dataclass(frozen=True)
 class FoldTrainer:
     factories: Factories
-    schedule: Schedule
+    schedule: EpochSchedule
     rows: NetworkRows
     runtime: Runtime
 
@@ -125,9 +125,8 @@ class FoldTrainer:
             network.to(self.runtime.network_device).predict(self.rows[rows], represent=True).double().numpy()
         )
         center, scale = features.mean(axis=0), features.std(axis=0)
-        scale = np.where(
-            scale > 0, scale + 0.1 * scale.mean(), np.inf
-        )  # a unit that hardly moves stays small
+        # A unit that hardly moves stays small.
+        scale = np.where(scale > 0, scale + 0.1 * scale.mean(), np.inf)
         y, arm = objective.values[rows, 0].double().numpy(), objective.arm[rows].numpy()
         in_arm = np.eye(objective.n_arms)[arm]
         # The arms' indicators are made so large that the ridge leaves them alone.

@@ -24,7 +24,7 @@ _AVERAGED_EPOCHS = 2  # the memory of the moving average, which removes the nois
 
 
 @dataclass(frozen=True)
-class Schedule:
+class EpochSchedule:
     max_epochs: int
     batch_size: int
     learning_rate: float
@@ -53,7 +53,7 @@ class _Training(LightningModule):
 
     _best_epoch: int
 
-    def __init__(self, network: DeepNetwork, lesson: Lesson, schedule: Schedule, seed: int) -> None:
+    def __init__(self, network: DeepNetwork, lesson: Lesson, schedule: EpochSchedule, seed: int) -> None:
         super().__init__()
         self.network, self.lesson, self.schedule, self.seed = network, lesson, schedule, seed
         self.n_steps = max(-(-len(lesson.training) // schedule.batch_size), _FEWEST_STEPS)
@@ -128,7 +128,12 @@ class _Training(LightningModule):
 
 
 def train_network(
-    network: DeepNetwork, lesson: Lesson, schedule: Schedule, seed: int, runtime: Runtime, distributed: bool
+    network: DeepNetwork,
+    lesson: Lesson,
+    schedule: EpochSchedule,
+    seed: int,
+    runtime: Runtime,
+    distributed: bool,
 ) -> Tensor:
     """Train in place, and return the validation loss before the first epoch and after each."""
     module = _Training(network, lesson, schedule, seed)

@@ -82,9 +82,8 @@ def build_trainer(
         if runtime.distributed:
             options |= {"num_nodes": 1, "strategy": "auto"}
             plugins = [plugin for plugin in plugins if not isinstance(plugin, environment)]
-    launched = (
-        distributed and options["strategy"] not in _SPAWNING
-    )  # by srun or torchrun, which Lightning detects
+    # Launched by srun or torchrun, which Lightning detects.
+    launched = distributed and options["strategy"] not in _SPAWNING
     if not launched and not any(isinstance(plugin, environment) for plugin in plugins):
         plugins.append(_OneProcess())
     arguments: dict[str, Any] = options | {"plugins": plugins}

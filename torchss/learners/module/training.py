@@ -22,7 +22,7 @@ _DIVERGED = (
 )
 
 
-class Settings(Protocol):
+class ModuleOptions(Protocol):
     @property
     def factory(self) -> Callable[[int, int], torch.nn.Module]: ...
     @property
@@ -33,7 +33,7 @@ class Settings(Protocol):
     def learning_rate(self) -> float: ...
 
 
-class Batches:
+class ShuffledSlices:
     """Shuffled slices of tensors, which cost far less per step than a DataLoader."""
 
     def __init__(self, tensors: Sequence[Tensor], size: int, seed: int) -> None:
@@ -88,7 +88,7 @@ class _Supervised(LightningModule):
 
 
 def train_module(
-    learner: Settings,
+    learner: ModuleOptions,
     x: Tensor,
     target: Tensor,
     training_set: TrainingSet,
@@ -108,13 +108,16 @@ def train_module(
         if not isinstance(network, LightningModule):
             wrapper = _Supervised(network, validation, learner.learning_rate)
             train(
-                wrapper, Batches(training, learner.batch_size, seed), runtime, max_epochs=learner.max_epochs
+                wrapper,
+                ShuffledSlices(training, learner.batch_size, seed),
+                runtime,
+                max_epochs=learner.max_epochs,
             )
             network.load_state_dict(wrapper.best)
         else:
             validates = type(network).validation_step is not LightningModule.validation_step
-            batches = Batches(training if validates else tensors, learner.batch_size, seed)
-            checks = Batches(validation, learner.batch_size, seed) if validates else None
+            batches = ShuffledSlices(training if validates else tensors, learner.batch_size, seed)
+            checks = ShuffledSlices(validation, learner.batch_size, seed) if validates else None
             train(network, batches, runtime, checks, max_epochs=learner.max_epochs)
             network.trainer = None  # type: ignore[assignment]
     network = network.cpu().float().eval()
@@ -123,7 +126,7 @@ def train_module(
     return network
 
 
-def _build(learner: Settings, x: Tensor, n_outputs: int) -> torch.nn.Module:
+def _build(learner: ModuleOptions, x: Tensor, n_outputs: int) -> torch.nn.Module:
     network = learner.factory(x.shape[1], n_outputs)
     if not isinstance(network, torch.nn.Module):
         raise InputError(

@@ -21,7 +21,7 @@ from torchss.nuisance.labeling import LearnedLabeling
 from torchss.nuisance.propensity import LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
-from torchss.storage.trees import FORESTS, ForestRecipe, Trees, build_forest
+from torchss.storage.trees import FORESTS, ForestNodes, ForestRecipe, build_forest
 
 
 def needs_pickle(learner: StackedLearner) -> bool:
@@ -37,7 +37,9 @@ def _write_scikit(learner: Scikit) -> dict[str, Any]:
 
 
 def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
-    estimator = Trees.of(fitted.estimator) if type(fitted.estimator) in FORESTS.values() else fitted.estimator
+    estimator = (
+        ForestNodes.of(fitted.estimator) if type(fitted.estimator) in FORESTS.values() else fitted.estimator
+    )
     return {
         "estimator": estimator,
         "class_values": fitted.class_values,
@@ -102,7 +104,7 @@ LAYOUTS = [
     by_fields("scikit_view", View, "form added center scale categories"),
     by_fields("scikit_predictor", ScikitPredictor, "fits named"),
     Layout("fitted_estimator", FittedEstimator, _write_estimator, FittedEstimator),
-    by_fields("trees", Trees, "roots children feature threshold value"),
+    by_fields("trees", ForestNodes, "roots children feature threshold value"),
     by_fields("module", Module, "factory max_epochs batch_size learning_rate"),
     by_fields("module_model", ModuleModel, "networks classify center scale level spread"),
 ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchss.data.study import Study
 from torchss.inference.blocks import Block, Split
-from torchss.inference.memory import remembers_treatments
+from torchss.inference.memorization import remembers_treatments
 from torchss.inference.target import Target
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
@@ -21,16 +21,16 @@ from torchss.selection.stand_in import StandIn
 
 
 @dataclass(frozen=True)
-class Plan:
+class LabelChoice:
     chosen: np.ndarray  # (rows,) by position
     labeling: np.ndarray
     expected_width: np.ndarray  # (components,) at 95%
     random_width: np.ndarray
 
 
-def make_plan(
+def choose_rows(
     split: Split, targets: Sequence[Target], estimates: Estimates, n: int, seed: int, runtime: Runtime
-) -> Plan:
+) -> LabelChoice:
     study, derived = split.study, estimates.derived
     # A stream of its own: the user may have drawn the labeled rows with the same seed.
     random = np.random.default_rng([seed, 2, len(study.labeled)])
@@ -58,7 +58,7 @@ def make_plan(
     before = so_far[~is_open]
     at_random = before + (1 - before) * n / is_open.sum()
     widths = (_width(estimates, influence, before / after) for after in (overall[~is_open], at_random))
-    return Plan(chosen, labeling, *widths)
+    return LabelChoice(chosen, labeling, *widths)
 
 
 def _n_copies(study: Study) -> int:

@@ -1,0 +1,62 @@
+"""torchss estimate: print the results, and write them where asked."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from torchss.api.fitted import contents_of
+from torchss.api.result import unwrap
+from torchss.api.scores import has_bounds
+from torchss.api.sensitivity import check_scenario
+from torchss.cli.catalogue import build_estimands, estimand_names
+from torchss.cli.fitting import obtain_fit
+from torchss.cli.options import Options, Use
+from torchss.cli.output import tell, write_report, write_sheet
+from torchss.display import export
+from torchss.display.description import reading_choices
+from torchss.errors import InputError
+from torchss.estimands.base import Estimand
+
+
+def estimate(options: Options) -> str:
+    estimands = build_estimands(options)
+    scenario = _scenario(options, estimands)
+    fit = obtain_fit(options)
+    results = fit.estimate(estimands)
+    named = [(name, unwrap(result)[0]) for name, result in zip(estimand_names(options), results, strict=True)]
+    study, answers = contents_of(fit).study, export.Answers(named, options.level, options.simultaneous)
+    if options.output is not None:
+        write_sheet(options.output, answers.table(), arms=pd.DataFrame(answers.arm_rows()))
+    write_report(fit, results, options)
+    bounded = [
+        (name, result.sensitivity(**scenario, benchmark=options.benchmark))
+        for (name, _), estimand, result in zip(named, estimands, results, strict=True)
+        if scenario and has_bounds(estimand)
+    ]
+    if not options.json:
+        summaries = [result.summary(options.level, options.simultaneous) for result in results]
+        return "\n\n\n".join(summaries + [sensitivity.summary() for _, sensitivity in bounded])
+    tell("note", reading_choices(study))
+    tell("warning", (warning["message"] for warning in answers.warnings()))
+    rows = {"results": answers.rows(), "arm_results": answers.arm_rows()}
+    if bounded:
+        tell("warning", dict.fromkeys(doubt for _, sensitivity in bounded for doubt in sensitivity.warnings))
+        rows["sensitivity"] = [
+            {"estimand": name, **row, "benchmark": options.benchmark, "reliable": not sensitivity.warnings}
+            for name, sensitivity in bounded
+            for row in sensitivity.to_frame().reset_index().to_dict("records")
+        ]
+    return export.as_json(answers.heading(study) | {"simultaneous": options.simultaneous} | rows)
+
+
+def _scenario(options: Options, estimands: Iterable[Estimand]) -> dict[str, float] | None:
+    """The arguments of a sensitivity analysis, if any of its options asks for one. Checked before training."""
+    if options.given(Use.COMMAND).keys().isdisjoint({"sensitivity", "cf_y", "cf_d", "rho", "benchmark"}):
+        return None
+    if not any(map(has_bounds, estimands)):
+        raise InputError("--sensitivity bounds the ATE or the ATT. Add ate or att to --estimand.")
+    if options.load is None and options.treatment is None:
+        raise InputError("--sensitivity bounds the effect of a treatment. Give --treatment.")
+    scenario = {name: getattr(options, name) for name in ("cf_y", "cf_d", "rho", "level")}
+    check_scenario(**scenario)
+    return scenario
