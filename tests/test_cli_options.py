@@ -115,11 +115,28 @@ def test_a_printed_config_reads_back(capsys):
     assert options("--config", capsys.readouterr().out) == options(*words)
 
 
+@pytest.mark.parametrize("opened", [True, False])
+def test_uptake_and_benchmark_are_matched_as_the_fit_matches_them(opened, monkeypatch):
+    if not opened:
+        monkeypatch.setattr(checks, "peek", lambda path, options: None)
+    line = "--outcome y --treatment t --covariates age --surrogates id --estimand ate late"
+    flags = line.split()
+    assert reaching_fit(monkeypatch, *flags, "--uptake", "ID", "--benchmark", "Age")
+    assert not reaching_fit(monkeypatch, *flags, "--uptake", "idd", "--benchmark", "age")
+    assert not reaching_fit(monkeypatch, *flags, "--uptake", "id", "--benchmark", "agee")
+
+
 def test_mistakes_are_named_before_torch_is_imported():
     roles = "treatment covariates surrogates categorical cluster weights labeling folds exclude key"
     cases = {f"--{role} agee": "Did you mean 'age'?" for role in [*roles.split(), "propensity-model"]} | {
         "--estimand subgroups --by agee": "Did you mean 'age'?",
         "--estimand linear_regression --columns agee": "Did you mean 'age'?",
+        "--treatment t --benchmark agee": "Did you mean 'age'?",
+        "--treatment t --cluster age --benchmark age": "not in the covariates",
+        "--treatment t --covariates id age --exclude age --benchmark age": "not in the covariates",
+        "--treatment t --propensity-model 0.5 --benchmark age": "given, not learned",
+        "--treatment t --estimand late --surrogates age --uptake agee": "Did you mean 'age'?",
+        "--treatment t --estimand late --uptake age": "not among --surrogates",
         "--estimand risk_ration": "Did you mean 'risk-ratio'?",
         "--outcome-model forrest": "Did you mean 'forest'?",
         "--propensity-model forrest": "Did you mean 'forest'?",

@@ -82,6 +82,8 @@ def check_study(options: Options) -> Options:
     if table is not None:
         _check_columns(options, table)
         options = replace(options, control=_control(options, table))
+    _check_uptake(options)
+    _check_benchmark(options)
     return options
 
 
@@ -159,15 +161,46 @@ def _control(options: Options, table: Table) -> str | None:
     return typed
 
 
+def _check_uptake(options: Options) -> None:
+    surrogates = _listed("--surrogates", options.surrogates or [])
+    if options.uptake is not None and surrogates.find(options.uptake) is None:
+        hint = f" {suggest(options.uptake, surrogates.columns)}" if surrogates.columns else ""
+        raise InputError(
+            f"--uptake {options.uptake!r} is not among --surrogates. The uptake comes after the treatment, so it "
+            f"must be listed there.{hint}"
+        )
+
+
+def _check_benchmark(options: Options) -> None:
+    """What the flags alone show, since a large file may not have been opened."""
+    model = options.propensity_model
+    is_learned = (
+        "class_path" in model if isinstance(model, dict) else str(model).lower().replace("_", "-") in LEARNERS
+    )
+    if options.benchmark and not is_learned:
+        raise InputError(
+            "--benchmark learns the propensity again without a covariate, and this one is given, not learned. "
+            "Drop --benchmark, or name a learner as --propensity-model."
+        )
+    if options.covariates is not None:
+        for name in options.benchmark or ():
+            _listed("--covariates", options.covariates).require(name, "--benchmark")
+
+
+def _listed(option: str, names: list[str]) -> Table:
+    return Table(option, list(dict.fromkeys(names)), [])
+
+
 def _check_columns(options: Options, table: Table) -> None:
-    excluded = {table.require(name, "excluded") for name in options.exclude or ()}
-    roles = replace(named_roles(options), covariates=options.covariates or ()).resolve(table)
-    if (second := peek(options.unlabeled, options)) is not None:
-        for name in roles.covariates or ():
+    roles = replace(named_roles(options), exclude=options.exclude or (), key=options.key).resolve(table)
+    names = list(roles.covariates or ())
+    # Of the default covariates, one that looks like an ID is not read, and so need not be there.
+    if (second := peek(options.unlabeled, options)) is not None and options.covariates:
+        for name in names:
             second.require(name, "covariate")
-    others = excluded | {roles.outcome, roles.treatment, *roles.surrogates}
-    names = list(roles.covariates or [name for name in table.columns if name not in others])
     covariates = Table(f"the covariates of {table.name}", names, [])
+    for name in options.benchmark or ():
+        covariates.require(name, "--benchmark")
     for option, wanted in (("by", [options.by] if options.by else []), ("columns", options.columns or [])):
         for name in wanted:
             # A part of a covariate, such as region=north or lab[0], exists only once its cells are read.
