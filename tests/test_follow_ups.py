@@ -141,6 +141,14 @@ def test_a_modest_instrument_gets_the_limits_of_anderson_and_rubin():
         np.testing.assert_allclose(test.estimate / test.std_error, sign * norm.isf(0.025))
 
 
+def test_the_report_names_the_methods_that_were_used(tmp_path):
+    fit = offer_fit(study(300, 900, compliers=0.2))
+    fit.report(tmp_path / "report.html", [torchss.LATE("d"), torchss.EffectGroups(2)])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "intervals inverted Anderson and Rubin" in page and "by the trend across the groups" in page
+    assert "Wald test" not in page and "outcome_learner" not in page
+
+
 def test_a_useless_instrument_warns_and_its_unbounded_interval_is_shown(tmp_path, capsys):
     data = study(300, 900, compliers=0.0, always=0.4)
     fit = offer_fit(data)

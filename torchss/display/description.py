@@ -20,8 +20,13 @@ def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dic
     """Everything needed to repeat a fit."""
     control = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
     event = {"event": study.outcome_values[1]} if study.outcome_values else {}
-    given = {"data": None, "unlabeled": None} | asdict(study.roles) | event | control | asdict(settings)
-    del given["propensities"]  # propensity_model names them
+    given = {"data": None, "unlabeled": None} | asdict(study.roles) | event | control | vars(settings)
+    for name in (
+        "propensities",
+        "propensity_learner",
+        "outcome_learner",
+    ):  # the two models' entries name them
+        del given[name]
     if study.roles.treatment is None and settings.labeling != "estimate":
         del given["propensity_model"]
     return {name: value for name, value in given.items() if value not in (None, [])}

@@ -194,7 +194,17 @@ class Methods:
             (
                 "skewness",
                 "were lengthened on one side for skewness",
-                [(p.intervals.corrections.skewness != 0) & ~p.intervals.uses_wilson for p in shown],
+                [
+                    (p.intervals.corrections.skewness != 0)
+                    & ~p.intervals.uses_wilson
+                    & ~p.intervals.uses_ratios
+                    for p in shown
+                ],
+            ),
+            (
+                "",
+                "inverted Anderson and Rubin's test, which holds with a weak instrument",
+                [p.intervals.uses_ratios for p in shown],
             ),
             (
                 "",
@@ -212,7 +222,13 @@ class Methods:
                 f"Intervals and p-values {jointly if simultaneous else 'were not adjusted for multiplicity'}",
                 "",
             )
-        if any(result.groups and result.groups.tests for result in results):
+        tested = {result.subject.measure.kind for result in results if result.groups and result.groups.tests}
+        if "rank" in tested:
+            yield (
+                "Heterogeneity was tested, one-sided, by the trend across the groups of predicted effect",
+                "",
+            )
+        if "group" in tested:
             yield (
                 "Subgroups were compared by a Wald test"
                 + ", with degrees of freedom from the clusters" * bool(study.n_clusters),
