@@ -2,6 +2,9 @@
 
 import ast
 import graphlib
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -118,6 +121,28 @@ def test_every_finding_has_a_sentence_and_every_sentence_a_finding():
     calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") in ("doubt", "fact")]
     assert {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)} <= set(TEMPLATES)
     assert set(TEMPLATES) <= {node.value for node in nodes if isinstance(node, ast.Constant)}
+
+
+@pytest.mark.parametrize(("part", "extras"), [("torchss", ["delta", "spss"]), ("tests", ["dev"])])
+def test_every_imported_package_is_declared(part, extras):
+    root = PACKAGE.parent
+    project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+    def declared(requirements):
+        for name, inner in (re.match(r"([\w-]+)(?:\[(.*)\])?", line).groups() for line in requirements):
+            yield name.replace("-", "_")
+            for extra in inner.split(",") if name == "torchss" else ():
+                yield from declared(project["optional-dependencies"][extra])
+
+    paths = list((root / part).rglob("*.py"))
+    used = set()
+    for text in (path.read_text(encoding="utf-8") for path in paths):
+        used |= {name.split(".")[0] for name in imports(ast.parse(text))}
+        used |= set(re.findall(r'importorskip\("(\w+)', text))
+    used -= {*sys.stdlib_module_names, "experiments", *(path.stem for path in paths if part == "tests")}
+    packages = {"sklearn": "scikit_learn", "yaml": "pyyaml", "ppi_py": "ppi_python", "distributed": "dask"}
+    available = set(declared([*project["dependencies"], f"torchss[{','.join(extras)}]"]))
+    assert {packages.get(name, name) for name in used} <= available
 
 
 def test_the_experiments_use_public_names_only():
