@@ -106,7 +106,7 @@ def test_docstring_examples(network_fit):
 def test_the_reference_covers(name):
     reference, value = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), PUBLIC[name]
     expected = [name]
-    if value in (torchss.Fit, torchss.Result, torchss.Diagnostics):
+    if value in (torchss.Fit, torchss.Result, torchss.Sensitivity, torchss.Diagnostics):
         expected += dir(value) + list(getattr(value, "__annotations__", ()))
     elif callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
         expected += inspect.signature(value).parameters
