@@ -18,7 +18,7 @@ WORKS = {
     "Series B 1992;54:221–228.",
 }
 LEARNERS = {
-    "Networks": "an ensemble of small neural networks",
+    "Networks": "an ensemble built on small neural networks",
     "Forest": "random forests",
     "KernelSmoother": "kernel smoothing",
     "Deep": "a neural network with encoders",

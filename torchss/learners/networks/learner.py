@@ -22,7 +22,7 @@ _MEAN_PROGRESS = 0.85  # of an outcome model's progress bar; the distribution ta
 
 @dataclass(frozen=True)
 class Networks(StackedLearner):
-    """Small sparse networks, trained together by Lightning and combined by inner validation.
+    """Small sparse networks, trained together by Lightning, and boosted trees, combined by inner validation.
 
     As an outcome model it learns the whole conditional distribution, so no estimand retrains it. Capacity and
     training time follow the size of the data. The page on the networks describes the design.

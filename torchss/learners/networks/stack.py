@@ -45,7 +45,7 @@ class Stack(Scheduled):
         generator = torch.Generator().manual_seed(data.folds.seed)
         layers = {member.name: member.start(space, generator) for member in members}
         self.packs = pack_layers(layers, self.n_groups, data.n_networks)
-        self.registered = torch.nn.ModuleList(self.packs)
+        self.registered = torch.nn.ModuleList(self.packs)  # so that Lightning moves and clips them
         # The state and the best weights are by member, and their tensors are (groups, networks, ...).
         self.state = {
             member.name: {
