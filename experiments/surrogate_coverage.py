@@ -58,7 +58,7 @@ def main(
     tasks = [{"case": case, "learner": learner, "seed": seed} for seed in seeds for case in cases]
     records = run(replicate, tasks, out, n_jobs)
     show("Coverage of 95% intervals", coverage_table(records, ["case", "name"]))
-    show("Pooled", coverage_table(records, ["name"]))
+    show(f"Surrogates Pooled, {learner}", coverage_table(records, ["name"]))
 
 
 if __name__ == "__main__":
