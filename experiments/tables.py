@@ -12,7 +12,7 @@ import pandas as pd
 from jsonargparse import auto_cli
 
 DOCS = Path(__file__).parents[1] / "docs"
-_TABLE = re.compile(r"^(<!-- results: (.*) -->\n)\n?(?:\|.*\n)*", re.MULTILINE)
+_TABLE = re.compile(r"^(<!-- results: (.*) -->\n)\n*(?:\|.*\n)*\n*", re.MULTILINE)
 
 
 def rewritten(page: str, results: Path = DOCS / "results") -> str:
@@ -26,7 +26,8 @@ def rewritten(page: str, results: Path = DOCS / "results") -> str:
             [re.sub(r"(?<!\w)-(?=\d)", "−", form.format_map(row)) for form in formats] for row in records
         )
         rows = [headings, ["---"] * len(headings), *cells]
-        return match[1] + "\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+        text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+        return f"{match[1]}\n{text}" + "\n" * (match.end() < len(page))
 
     return _TABLE.sub(table, page)
 
