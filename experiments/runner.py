@@ -3,9 +3,11 @@
 import json
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +35,7 @@ def run(
     """
     path, wanted = Path(out), {json.dumps(task, sort_keys=True): task for task in tasks}
     path.parent.mkdir(parents=True, exist_ok=True)
-    done = _read_log(path)
+    done, replicate = _read_log(path), _importable(replicate)
     pending = [key for key in wanted if key not in done] if n_jobs else []
     with ExitStack() as stack:
         if scheduler is not None:
@@ -48,6 +50,12 @@ def run(
             done[key] = records
             print("\n" + json.dumps([key, records], default=float), end="", file=log, flush=True)
     return pd.DataFrame([task | record for key, task in wanted.items() for record in done.get(key, [])])
+
+
+def _importable(replicate: Callable[..., list[Record]]) -> Callable[..., list[Record]]:
+    """A worker cannot find the cached functions of `__main__`, so it gets the same module under its own name."""
+    spec = sys.modules["__main__"].__spec__ if getattr(replicate, "__module__", None) == "__main__" else None
+    return replicate if spec is None else getattr(import_module(spec.name), replicate.__name__)
 
 
 def _call(replicate: Callable[..., list[Record]], key: str, task: Record) -> tuple[str, list[Record]]:
