@@ -89,7 +89,7 @@ class Scores:
 
 
 def _splits(solution: Solution, labeled_only: bool) -> list[Solved]:
-    return [Solved(*pair) for pair in solution.systems[labeled_only].items()]
+    return solution.solved_labeled_only if labeled_only else solution.solved
 
 
 def _unlabeled_rows_serve(splits: Sequence[Solved]) -> bool:

@@ -13,6 +13,7 @@ from torchss.estimands.supplied import LaterEvent, PredictedRank
 from torchss.inference.arguments import Argument, Covariates, ModelledEvent
 from torchss.inference.blocks import Split
 from torchss.inference.engine import one_step
+from torchss.inference.influence import Solved
 from torchss.inference.joint import Joint, pool
 from torchss.inference.memorization import remembers_treatments
 from torchss.inference.ranking import Ranking
@@ -36,12 +37,8 @@ class Solution:
     findings: list[Finding]
     averages_outcome: bool  # whether some component is linear in y
     population: Finding
-    systems: list[dict[ScoreSystem, Joint]]  # each split's: first with every row, then with the labeled alone
-
-    @property
-    def first(self) -> ScoreSystem:
-        """Of the first split, with every row."""
-        return next(iter(self.systems[0]))
+    solved: list[Solved]  # by split
+    solved_labeled_only: list[Solved]
 
 
 def solve_estimands(
@@ -165,7 +162,8 @@ class _Estimation:
             self._doubts(),
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
             self.population,
-            [{s.main: joints[s.main] for s in splits} for splits in (self.everyone, self.labeled_only)],
+            [Solved(split.main, joints[split.main]) for split in self.everyone],
+            [Solved(split.main, joints[split.main]) for split in self.labeled_only],
         )
 
     def _doubts(self) -> list[Finding]:

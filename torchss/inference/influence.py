@@ -2,17 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import torch
 
 from torchss.data.unlabeled import MemoryShard
 from torchss.inference.blocks import Block, Split
 from torchss.inference.joint import Joint
-from torchss.inference.sums import Summands
 from torchss.inference.system import ScoreSystem
-from torchss.inference.weighted import solve
 
 
 def sampled_blocks(split: Split) -> Iterable[Block]:
@@ -40,7 +36,9 @@ class Solved:
 
     def errors(self, block: Block) -> np.ndarray:
         """(rows, D) what each row adds to the error of the parameters."""
-        return self._summands.rows(block, block.weight)[0].cpu().numpy() @ self._slope
+        assert self.joint.slope is not None
+        summands = replace(self.system.summands, differentiate=[()] * len(self.system.scores))
+        return summands.rows(block, block.weight)[0].cpu().numpy() @ self.joint.slope
 
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows in memory, and their (rows, D) errors times the number of all rows."""
@@ -51,21 +49,3 @@ class Solved:
         if len(position) == n_rows:  # a ψ with jumps, or a single step, leaves a mean that is not quite zero
             errors -= np.outer(weight / weight.sum(), errors.sum(axis=0))
         return position, n_rows * errors
-
-    @property
-    def _summands(self) -> Summands:
-        return replace(self.system.summands, differentiate=[()] * len(self.system.scores))
-
-    @cached_property
-    def _slope(self) -> np.ndarray:
-        """(D, D) from a row's u g to its error."""
-        sums = self.system.pilot_sums()
-        inverse = torch.block_diag(*(solve(h, torch.eye(len(h)).to(h)) for h in self.system.jacobians(sums)))
-        slope = -(inverse / sums.mass).T.cpu().numpy()
-        # The variance took H before the last step, and over all rows. The labeled terms' errors record that H.
-        summands = replace(self._summands, labeled_terms_only=True)
-        terms = torch.cat([summands.rows(b, b.weight)[0] for b in self.system.split.labeled]).cpu().numpy()
-        size = np.linalg.norm(terms, axis=0)
-        size[size == 0] = np.inf
-        gap = self.joint.makeup.labeled_influence - terms @ slope
-        return slope + np.linalg.lstsq(terms / size, gap, rcond=1e-8)[0] / size[:, None]

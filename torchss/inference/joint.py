@@ -30,6 +30,9 @@ class Joint:
     cov: np.ndarray
     makeup: Makeup
     bounds: Bounds | None = None
+    slope: np.ndarray | None = (
+        None  # (D, D) from a row's weighted score to its error; pooled splits have none
+    )
 
     @property
     def error(self) -> np.ndarray:

@@ -58,7 +58,7 @@ def sandwich(system: ScoreSystem, sums: Sums, jacobians: Sequence[Tensor]) -> Jo
     by_label = torch.cat([labeled_terms.rows(block, block.weight)[0] for block in labeled])
     parts = (influence, leverage, rows, -(by_label / sums.mass) @ inverse.T)
     makeup = Makeup(labeled_cov, row_cov, row_labeled_cov, *(part.cpu().numpy() for part in parts))
-    return Joint(theta, cov, makeup)
+    return Joint(theta, cov, makeup, slope=-(inverse / sums.mass).T.cpu().numpy())
 
 
 def _loadings(system: ScoreSystem, start: Start, theta: Tensor, inverse: Tensor) -> Tensor:

@@ -58,7 +58,8 @@ class Effects:
             return self._intervals(joint, partial(torch.mv, torch.tensor(matrix)))
 
         blocks = zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True)
-        argument = self.solution.first.starts[0].argument
+        system = self.solution.solved[0].system
+        argument = system.starts[0].argument
         tests = (
             trend_test(arm, rows, argument, intervals_of)
             if isinstance(argument, Ranking)
@@ -66,7 +67,7 @@ class Effects:
             for arm, rows in blocks
             if len(rows) > 1
         )
-        return Groups.of(self.solution.first, tuple(tests))
+        return Groups.of(system, tuple(tests))
 
     def _contrast(self) -> Estimates:
         """The contrast of each treated arm with the control, or the parameter itself where there is one arm."""
