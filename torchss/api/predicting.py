@@ -14,6 +14,7 @@ from torchss.data.new_rows import NewRows, Variants
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.errors import EstimationError, Finding, InputError
+from torchss.inference.blocks import block_rows
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table, frame_table
 from torchss.learners.models import DeviceInputs, DistributionModel, node_weights
@@ -22,8 +23,6 @@ from torchss.nuisance.folds import NO_FOLD, fold_shares
 from torchss.nuisance.known import SUM_TOLERANCE, KnownPropensity
 from torchss.runtime.devices import as_tensor, to_device
 
-_CHUNK_CELLS = 4_000_000  # 32 MB of node weights or covariates
-_FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 64, 8_192
 _ROUNDING = 1e-6  # of probabilities that were computed in float32
 
 
@@ -46,9 +45,8 @@ def predict_table(contents: Contents, table: Table, quantiles: Any) -> tuple[pd.
     device = contents.runtime.for_scoring(study.unlabeled.n_rows, bool(study.schema.raw_only)).device
     average = _Average(study.schema, [to_device(fit, device) for fit in contents.fits], device, levels)
     cells = max(len(contents.fits) * max(model.n_nodes for model in models), study.schema.width)
-    size = int(np.clip(_CHUNK_CELLS // cells, _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS))
     reader = NewRows(study, table)
-    pieces = [(chunk.positions, average(chunk)) for chunk in reader.chunks(size)]
+    pieces = [(chunk.positions, average(chunk)) for chunk in reader.chunks(block_rows(cells))]
     values = np.empty((reader.n_rows, len(study.arms), 2 + len(levels)))
     for positions, piece in pieces:
         values[positions] = piece
@@ -85,18 +83,19 @@ class _Average:
             return shares @ values.to(shares).reshape(len(chunk.positions), len(shares), -1)
 
         propensity = torch.stack([pooled(_propensity(fit, chunk.rows, inputs, no_fold)) for fit in self.fits])
+        stages: list[list[Any]] = [fit.outcome_models[0] for fit in self.fits]
+        by_repeat = [
+            stage[0].predict_arms(stage, inputs, fold_shares(no_fold, fit.n_folds))
+            for stage, fit in zip(stages, self.fits, strict=True)
+        ]
         by_arm = []
         for arm, chance in enumerate(propensity.sum(0).T):
-            models: list[Any] = [fit.outcome_models[0][arm] for fit in self.fits]
-            predictions = [
-                model.predict(inputs, fold_shares(no_fold, fit.n_folds))
-                for model, fit in zip(models, self.fits, strict=True)
-            ]
+            predictions = [arms[arm] for arms in by_repeat]
             mean = torch.stack([pooled(prediction.mean) for prediction in predictions]).sum(0)
             columns = [chance[:, None], _finite(mean, "outcome")]
             if self.levels:
                 weights = torch.cat([pooled(node_weights(prediction)) for prediction in predictions], dim=1)
-                nodes = torch.cat([model.nodes for model in models])
+                nodes = torch.cat([stage[arm].nodes for stage in stages])
                 columns.append(_quantiles(nodes, _finite(weights, "outcome"), self.levels))
             by_arm.append(torch.cat(columns, dim=1))
         return torch.stack(by_arm, dim=1).detach().cpu().numpy()

@@ -31,6 +31,11 @@ class Covariate:
         return slice(self.start, self.start + math.prod(self.shape or []))
 
     @property
+    def columns(self) -> range:
+        """All of its model-matrix columns."""
+        return range(self.start, self.start + len(self.features))
+
+    @property
     def indicated_levels(self) -> list[str]:
         levels = self.levels or []
         return levels[1:] if len(levels) == 2 else levels

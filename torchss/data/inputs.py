@@ -59,5 +59,5 @@ def without(inputs: Inputs, names: Sequence[str]) -> Inputs:
     columns: list[int] = []
     for covariate in (entry for entry in inputs._covariates if entry.name not in names):
         kept.append(replace(covariate, start=len(columns)))
-        columns += range(covariate.start, covariate.start + len(covariate.features))
+        columns += covariate.columns
     return Inputs(inputs.x[:, columns] if columns else np.zeros((len(inputs), 1)), kept)

@@ -80,12 +80,12 @@ class Evidence:
     @cached_property
     def z(self) -> np.ndarray:
         """The named covariates, standardized."""
-        return _standardized(self.study.labeled.x[:, : len(self.names)])
+        return standardized(self.study.labeled.x[:, : len(self.names)])
 
     @cached_property
     def to_balance(self) -> tuple[list[str], np.ndarray]:
         """Names and standardized values of the covariates and the learned scores."""
-        scores = [_standardized(score) for score in self.scores.values()]
+        scores = [standardized(score) for score in self.scores.values()]
         return [*self.names, *self.scores], np.column_stack([self.z, *scores])
 
     @cached_property
@@ -93,5 +93,5 @@ class Evidence:
         return compare_labeled_with_unlabeled(self.study, self.seed, self.scores, self.unlabeled_scores)
 
 
-def _standardized(x: np.ndarray) -> np.ndarray:
+def standardized(x: np.ndarray) -> np.ndarray:
     return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)

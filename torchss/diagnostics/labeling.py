@@ -6,7 +6,7 @@ import numpy as np
 
 from torchss.data.rows import join
 from torchss.data.study import Study
-from torchss.diagnostics.evidence import Evidence
+from torchss.diagnostics.evidence import Evidence, standardized
 from torchss.diagnostics.separation import find_separation
 from torchss.errors import Finding, InputError, doubt, fact
 from torchss.nuisance.levels import LEVEL, Level, labeling_level, sum_p_value
@@ -79,8 +79,7 @@ def _blank_treatments(study: Study) -> Iterator[Finding]:
     if not len(seen):
         return
     rows = join([labeled[:: -(-len(labeled) // _MOST_ROWS)], seen])
-    x = rows.x[:, :_MOST_COLUMNS]
-    z = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    z = standardized(rows.x[:, :_MOST_COLUMNS])
     design = np.column_stack([np.ones(len(z)), z, z**2, rows.weight / rows.weight.mean()])
     targets = np.column_stack([np.isnan(rows.y), rows.arm[:, None] == np.arange(len(study.arms))]).astype(
         float

@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from torchss.display.scales import shown_values
 from torchss.display.sentences import fact_sentences, sentence, warning_sentences
 from torchss.results.estimates import Estimates, Subject
 from torchss.results.groups import Groups
@@ -120,7 +121,7 @@ def width_change(width: float, before: float) -> str:
 
 
 def ratio_lines(result: Estimates, level: float, simultaneous: bool) -> list[str]:
-    values = np.exp(np.column_stack([result.derived.theta, result.limits(level, simultaneous)]))
+    values = shown_values(result, level, simultaneous)
     return [
         f"{name.removeprefix('log ').capitalize()}: {value:.3g} ({lower:.3g} to {upper:.3g})"
         for name, (value, lower, upper) in zip(result.names, values, strict=True)

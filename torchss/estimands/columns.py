@@ -114,8 +114,7 @@ class Columns:
             if covariate is None or covariate.levels is None:
                 index += self.numeric([name])
             else:
-                indicators = range(covariate.start, covariate.start + len(covariate.features))
-                index += indicators[len(covariate.levels) > 2 :]
+                index += covariate.columns[len(covariate.levels) > 2 :]
         return index, [features[column] for column in index]
 
     def groups(self, name: str, cuts: list[float] | None) -> tuple[list[str], Callable[[Tensor], Tensor]]:

@@ -25,6 +25,10 @@ _BLOCK_CELLS = 4_000_000  # 32 MB of node weights or covariates
 _MOST_KEPT_NODES = 2_000  # past this, rows × nodes weights are recomputed rather than kept
 
 
+def block_rows(cells_per_row: int) -> int:
+    return int(np.clip(_BLOCK_CELLS // cells_per_row, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+
+
 @dataclass(frozen=True)
 class Nuisances:
     """What it takes to score any rows. It holds none, so it is cheap to send to a worker."""
@@ -43,8 +47,7 @@ class Nuisances:
         return range(len(self.fit.outcome_models))
 
     def blocks(self, rows: Rows, labeled: bool = False) -> Iterator["Block"]:
-        fitting = _BLOCK_CELLS // max(self.n_nodes, rows.x.shape[1])
-        size = int(np.clip(fitting, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+        size = block_rows(max(self.n_nodes, rows.x.shape[1]))
         for start in range(0, len(rows), size):
             index = slice(start, start + size)
             yield Block(rows[index], self, index if labeled else None)
@@ -89,6 +92,12 @@ class Block:
     def prediction(self, arm: int, stage: int = 0) -> Prediction:
         self.predict_together([arm], stage)
         return self._predictions.get((arm, stage)) or self._predict([arm], stage)[0]
+
+    def means(self, stage: int = 0) -> Tensor:
+        """(rows, arms) predictions of the outcome."""
+        arms = range(len(self.nuisances.fit.outcome_models[stage]))
+        self.predict_together(arms, stage)
+        return torch.stack([self.prediction(arm, stage).mean for arm in arms], 1)
 
     def predict_together(self, arms: Iterable[int], stage: int) -> None:
         """Make and keep the predictions of arms that will all be asked for, so that they can share work."""
@@ -162,12 +171,8 @@ class Split:
 
     def means(self, stage: int) -> np.ndarray:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
-        arms, stage = range(len(self.study.arms)), self.nuisances.stages[stage]
+        by_block = [block.means(self.nuisances.stages[stage]) for block in self.labeled]
         for block in self.labeled:
-            block.predict_together(arms, stage)
-            for arm in arms:
+            for arm in range(len(self.study.arms)):
                 block.check_finite(arm)
-        by_block = [
-            torch.stack([block.prediction(arm, stage).mean for arm in arms], 1) for block in self.labeled
-        ]
         return torch.cat(by_block).cpu().numpy()

@@ -69,8 +69,7 @@ def _contrast(means: Sequence[Tensor]) -> Tensor:
 
 
 def _effect(block: Block) -> Tensor:
-    arms = range(len(block.nuisances.fit.floor))
-    return _contrast([block.prediction(arm).mean for arm in arms])
+    return _contrast(block.means().unbind(1))
 
 
 def _jittered(block: Block, jitter: float) -> Tensor:
@@ -88,12 +87,9 @@ def _noise_share(block: Block) -> float:
     """By the jackknife, since each fold's model leaves one fold out."""
     fit = block.nuisances.fit
     shares = (fold_shares(torch.full_like(block.fold, index), fit.n_folds) for index in range(fit.n_folds))
-    effects = torch.stack(
-        [
-            _contrast([model.predict(block.inputs, share).mean for model in fit.outcome_models[0]])
-            for share in shares
-        ]
-    )
+    models = fit.outcome_models[0]
+    by_fold = (models[0].predict_arms(models, block.inputs, share) for share in shares)
+    effects = torch.stack([_contrast([arm.mean for arm in arms]) for arms in by_fold])
     effects = effects - effects.mean(dim=1, keepdim=True)
     noise = (fit.n_folds - 1) * float(effects.var(dim=0, correction=0).mean())
     whole = float(effects.mean(dim=0).square().mean())

@@ -27,9 +27,8 @@ class _Constants:
         """A valid value of each, and zero where possible, which a linear model cannot tell from no column."""
         labeled, columns, values = study.labeled, list[int](), list[float]()
         for covariate in (entry for entry in study.schema.covariates if entry.name in names):
-            run = range(covariate.start, covariate.start + len(covariate.features))
-            x = labeled.x[:, run]
-            columns += run
+            x = labeled.x[:, covariate.columns]
+            columns += covariate.columns
             values += list(x[0] if covariate.levels else np.clip(0, x.min(axis=0), x.max(axis=0)))
         keys = [entry.key for entry in study.schema.raw_fields if entry.name in names]
         return _Constants(columns, np.array(values), {key: labeled.raw[key][:1] for key in keys})

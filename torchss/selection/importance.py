@@ -51,11 +51,8 @@ class Importance:
         return (block.weight * weights.norm(dim=0)).cpu().numpy()
 
     def _predictors(self, block: Block) -> Predictors:
-        arms, in_arm = range(self._n_arms), np.eye(self._n_arms)[block.arm.cpu().numpy()]
-        means = [
-            torch.stack([block.prediction(arm, stage).mean for arm in arms], 1).cpu().numpy()
-            for stage in block.nuisances.stages
-        ]
+        in_arm = np.eye(self._n_arms)[block.arm.cpu().numpy()]
+        means = [block.means(stage).cpu().numpy() for stage in block.nuisances.stages]
         # The mean over arms is the steadier guide where an arm has few labels.
         leading = [in_arm[:, 1:], *((mean * in_arm).sum(axis=1) for mean in means), means[0].mean(axis=1)]
         return Predictors(np.column_stack(leading), np.hstack([block.rows.x, block.rows.s]))
