@@ -1,4 +1,6 @@
 import os
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -21,6 +23,22 @@ def simulated(n=300, n_unlabeled=600, seed=0, **design):
 def assert_same(result, expected, rtol=1e-9, unit=1.0):
     np.testing.assert_allclose(result.estimate / unit, expected.estimate, rtol=rtol)
     np.testing.assert_allclose(result.std_error / unit, expected.std_error, rtol=rtol)
+
+
+def codes(result):
+    """The codes of the warnings of a fit, a result, its diagnostics or its sensitivity analysis."""
+    return [message.code for message in result.warnings]
+
+
+@contextmanager
+def warns(*expected, only=True):
+    """Expect warnings with these codes, and no other unless `only` is false. Yields their messages by code."""
+    messages = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", torchss.TorchssWarning)
+        yield messages
+    messages.update({getattr(entry.message, "code", None): str(entry.message) for entry in caught})
+    assert set(messages) == set(expected) if only else set(messages) >= set(expected), messages
 
 
 def moments_psi(y, x, theta):

@@ -82,7 +82,6 @@ def test_the_engine_knows_no_particular_estimand_or_learner():
     assert {name for name in used if folder(name) in ("estimands", "learners")} <= {
         "torchss.estimands.base",
         "torchss.estimands.columns",
-        "torchss.estimands.supplied",
         "torchss.estimands.density",  # the window of any ψ with jumps
         "torchss.learners.models",
     }
@@ -118,7 +117,7 @@ def test_no_module_reaches_into_the_private_members_of_another():
 
 def test_every_finding_has_a_sentence_and_every_sentence_a_finding():
     nodes = [node for module, tree in TREES.items() if "sentences" not in module for node in ast.walk(tree)]
-    calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") in ("doubt", "fact")]
+    calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") in ("warning", "note")]
     assert {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)} <= set(TEMPLATES)
     assert set(TEMPLATES) <= {node.value for node in nodes if isinstance(node, ast.Constant)}
 

@@ -12,10 +12,11 @@ import torch
 from sklearn.dummy import DummyRegressor
 
 import torchss
-from torchss.data import parser, unlabeled
-from torchss.data.assembly import load_study
+from torchss.data.ingest import parser
+from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
+from torchss.data.unlabeled import shards as unlabeled
 from torchss.errors import InputError, TorchssWarning
 from torchss.learners import Learner, Linear
 from torchss.storage.archive import read_archive, write_archive
@@ -72,7 +73,7 @@ def assert_same_cells(found, expected):
 
 def test_a_learner_adjusts_for_images_that_it_reads():
     data, images = draw()
-    fitted = fit(data.assign(Scan=list(torch.tensor(images))), Reader("scan"))
+    fitted = fit(data.assign(ReservoirSample=list(torch.tensor(images))), Reader("scan"))
     row = fitted.estimate(torchss.ATE()).to_frame().iloc[0]
     assert abs(row["estimate"] - 1) < 3 * row["std_error"] < 0.4
     balance = fitted.diagnostics().balance

@@ -14,7 +14,7 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.cli import main
 from torchss.io.spreadsheet import write_spreadsheet
-from torchss.selection.sampling import draw_chances, systematic_sample
+from torchss.selection.choice import draw_probabilities, systematic_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 LINEAR = "--outcome y --treatment t --propensity-model linear --outcome-model linear --n-folds 2"
@@ -56,7 +56,7 @@ def test_each_row_is_drawn_with_its_chance():
 
 
 def test_overall_chances_are_proportional_to_importance():
-    chance = draw_chances(np.array([2.0, 3, 4, 100]), np.full(4, 0.1), np.ones(4, dtype=bool), 2)
+    chance = draw_probabilities(np.array([2.0, 3, 4, 100]), np.full(4, 0.1), np.ones(4, dtype=bool), 2)
     np.testing.assert_allclose(0.1 + 0.9 * chance, [2 * 1.2 / 9, 3 * 1.2 / 9, 4 * 1.2 / 9, 1])
 
 
@@ -135,7 +135,7 @@ def test_streamed_rows_get_the_plan_of_rows_in_memory(monkeypatch):
     labeled, rest = data.dropna(), data[data["y"].isna()].drop(columns="y")
     expected = fit_of(labeled, unlabeled=rest, propensity_model=0.25).choose_labels(100)
     rest.to_parquet("rest.parquet", index=False)
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 300)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 300)
     plan = fit_of(labeled, unlabeled="rest.parquet", propensity_model=0.25).choose_labels(100)
     pd.testing.assert_frame_equal(plan, expected)
 

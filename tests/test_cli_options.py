@@ -11,7 +11,7 @@ import pytest
 
 import torchss
 from torchss.cli import checks, main
-from torchss.cli import files as named_files
+from torchss.cli import checks as named_files
 from torchss.cli.console import readable
 from torchss.cli.options import GROUPS
 from torchss.cli.parser import parse

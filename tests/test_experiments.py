@@ -285,7 +285,7 @@ def test_speed(experiment, folder, small_peers, linear_default, capsys):
 
 
 def test_scale(experiment, log, tmp_path, linear_default, monkeypatch, capsys):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 300)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 300)
     monkeypatch.setattr(experiment, "PART_ROWS", 200)
     monkeypatch.setattr(experiment, "CASES", {"tiny": (200, 400, 20, "torchss")})
     # A fresh process would spend its time on imports.

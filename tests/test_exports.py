@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from torchss import File, InputError
-from torchss.io.cells import Cells, label
+from torchss.io.cells.notation import require_same_units
+from torchss.io.cells.values import Cells, label
 from torchss.io.readers import open_table
 from torchss.io.table import frame_table
-from torchss.io.units import require_same_units
 
 RANDOM = np.random.default_rng(0)
 CLEAN = pd.DataFrame(

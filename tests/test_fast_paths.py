@@ -39,7 +39,7 @@ def test_the_chance_below_a_threshold_is_the_weight_of_the_nodes_below_it(model,
     on_and_off_nodes = torch.cat([nodes, nodes + 1e-9, nodes.new_tensor([-np.inf, np.inf])])
     expected = (nodes < on_and_off_nodes[:, None]).double() @ prediction.node_weights().T
     torch.testing.assert_close(
-        prediction.chance_below(on_and_off_nodes[:, None]), expected, rtol=0, atol=FLOAT32
+        prediction.probability_below(on_and_off_nodes[:, None]), expected, rtol=0, atol=FLOAT32
     )
 
 

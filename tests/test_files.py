@@ -51,7 +51,7 @@ def test_a_variant_gives_the_clean_result(name, tmp_path):
 
 
 def test_a_saved_fit_streams_an_export_the_same_way(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 100)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100)
     gappy = TABLE.assign(x1=TABLE.x1.mask(TABLE.index % 9 == 0))
     first, rest = gappy[:150], gappy[150:]
     footer = f",{rest.t.sum():.0f},,,,Total\nSource: registry\n"

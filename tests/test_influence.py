@@ -64,7 +64,7 @@ def test_repeats_are_averaged(data):
 
 
 def test_streamed_rows_keep_their_values(data, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 200)
     monkeypatch.setattr("torchss.inference.blocks.PILOT_ROWS", 100)
     data[300:].drop(columns="y").to_parquet(tmp_path / "more.parquet")
     whole = linear_fit(data, propensity_model=0.5).estimate(torchss.ATE())

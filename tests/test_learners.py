@@ -9,7 +9,8 @@ from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import PredefinedSplit
 
 import torchss
-from torchss.learners import Forest, Inputs, KernelSmoother, Linear, Networks, directions, solvers
+from torchss.learners import Forest, Inputs, KernelSmoother, Linear, Networks, solvers
+from torchss.learners import kernel as directions
 from torchss.learners.models import DeviceInputs
 from torchss.learners.stacked import TrainingFolds
 

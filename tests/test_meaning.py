@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from torchss.data.arms import find_arm
-from torchss.data.assembly import load_study
+from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
-from torchss.display.sentences import fact_sentences, warning_sentences
+from torchss.display.sentences import note_sentences, warning_sentences
 from torchss.errors import InputError
 from torchss.io.table import frame_table
 
@@ -33,7 +33,7 @@ def warned(study):
 
 
 def noted(study):
-    return " ".join(fact_sentences(study.findings))
+    return " ".join(note_sentences(study.findings))
 
 
 def names(study):
@@ -238,7 +238,7 @@ def test_the_sheet_supplies_chances_and_folds(cohort, sheet, tmp_path):
 
 
 def test_rows_of_weight_zero_are_not_read(table, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 100)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100)
     table["w"] = np.sign(table.index % 7)
     table["t"] = table.t.mask(table.w == 0, 5)
     second, studies = table.assign(x=table.x + 0.1), []

@@ -8,8 +8,7 @@ import torch
 import torchss
 from torchss.learners import Networks
 from torchss.learners.networks import members, training
-from torchss.learners.networks.members.base import Layer, Member, compute_all
-from torchss.learners.networks.members.inputs import MemberInputs
+from torchss.learners.networks.members import Layer, Member, MemberInputs, compute_all
 
 
 def test_members_that_share_a_pass_over_the_features_keep_their_places():

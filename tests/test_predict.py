@@ -20,7 +20,7 @@ import torchss
 from torchss import InputError, TorchssWarning
 from torchss.api.fitted import contents_of
 from torchss.cli import main
-from torchss.data.frames import as_frame
+from torchss.data.inputs import as_frame
 from torchss.inference.blocks import Split
 from torchss.learners import Deep, Distribution, Learner
 

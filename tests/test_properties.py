@@ -60,7 +60,7 @@ def registry(clustered):
     if clustered:  # every ward has rows in every large part
         data = data.assign(ward=data.index % 50, w=1 + data.index % 3)
     labeled, unlabeled, design = data[:150], data[150:].drop(columns="y"), design | {"n_folds": 2}
-    with patch("torchss.data.unlabeled.SAMPLE_ROWS", 100):
+    with patch("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100):
         return (
             labeled,
             unlabeled,
@@ -76,7 +76,7 @@ def registry(clustered):
 def test_sums_ignore_chunking(cuts, group_rows, clustered):
     labeled, unlabeled, design, expected = registry(clustered)
     # A sample smaller than the source makes every estimate read the parts.
-    with TemporaryDirectory() as folder, patch("torchss.data.unlabeled.SAMPLE_ROWS", 100):
+    with TemporaryDirectory() as folder, patch("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100):
         for index, rows in enumerate(np.split(np.arange(400), sorted(cuts))):
             path = Path(folder, f"{index}.parquet")
             unlabeled.iloc[rows].to_parquet(path, index=False, row_group_size=group_rows)

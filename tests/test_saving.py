@@ -96,7 +96,7 @@ def test_a_failed_write_keeps_the_old_file(data, path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_streamed_file_can_move(path, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 500)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 500)
     data, first, second = simulated(300, 2000), tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}"
     getattr(data[300:], f"to_{suffix}")(first, index=False)
     expected = assert_round_trip(linear_fit(data[:300], unlabeled=first), path).estimate(torchss.ATE())

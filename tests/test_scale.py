@@ -13,7 +13,7 @@ from scipy.special import logit
 
 import torchss
 from torchss import InputError
-from torchss.data.unlabeled import FileShard
+from torchss.data.unlabeled.shards import FileShard
 from torchss.learners import KernelSmoother, Linear, Networks
 from torchss.runtime.execution import Runtime
 
@@ -22,7 +22,7 @@ ESTIMANDS = [torchss.ATE(), torchss.QTE(0.5), torchss.ATT(), torchss.LinearRegre
 
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 3_000)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 3_000)
 
 
 def write_parts(data, folder, ends):

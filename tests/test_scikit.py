@@ -26,11 +26,10 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import torchss
 from torchss.data.covariates import Covariate
-from torchss.data.frames import as_frame, encode
-from torchss.data.inputs import Inputs, with_numbers
+from torchss.data.inputs import Inputs, as_frame, encode, with_numbers
 from torchss.learners import Learner, Linear, TrainingSet
 from torchss.learners.choice import as_learner, knowing_covariates
-from torchss.learners.scikit.metadata import weights_arrive
+from torchss.learners.scikit.inspection import weights_arrive
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 

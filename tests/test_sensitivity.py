@@ -162,7 +162,7 @@ def test_surrogates_do_not_shrink_the_bounds(data):
 
 @pytest.mark.parametrize("labeling", ["random", "estimate"])
 def test_a_benchmark_of_streamed_rows(data, tmp_path, monkeypatch, labeling):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 400)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 400)
     data["flat"] = 0.0
     data[300:].drop(columns="y").to_parquet(tmp_path / "more.parquet")
     options = {"unlabeled": tmp_path / "more.parquet", "labeling": labeling}

@@ -9,11 +9,10 @@ from conftest import assert_same, linear_fit, simulated
 import torchss
 from torchss import InputError
 from torchss.api.fitted import contents_of
-from torchss.data.assembly import load_study
+from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
-from torchss.data.tally import Tally
-from torchss.data.unlabeled import add_checksum
+from torchss.data.unlabeled.shards import Tally, add_checksum
 from torchss.runtime.execution import Runtime
 
 N, N_UNLABELED, GROUP, SAMPLE = 200, 3_000, 100, 400
@@ -21,9 +20,9 @@ N, N_UNLABELED, GROUP, SAMPLE = 200, 3_000, 100, 400
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", SAMPLE)
-    monkeypatch.setattr("torchss.data.copies._MOST_KEYS", 64)
-    monkeypatch.setattr("torchss.io.parquet.PIECE_ROWS", 250)  # ten pieces of three groups
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", SAMPLE)
+    monkeypatch.setattr("torchss.data.unlabeled.copies._MOST_KEYS", 64)
+    monkeypatch.setattr("torchss.io.formats.parquet.PIECE_ROWS", 250)  # ten pieces of three groups
     with joblib.parallel_config(backend="threading"):
         yield
 

@@ -152,7 +152,7 @@ def test_without_a_treatment_a_surrogate_is_a_prediction():
 
 
 def test_streamed_and_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchss.data.unlabeled.SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 1000)
     data = study()
     data[1000:].drop(columns="y").to_parquet(tmp_path / "rest.parquet")
     streamed = linear_fit(data[:1000], unlabeled=tmp_path / "rest.parquet", surrogates="s")

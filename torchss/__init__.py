@@ -12,8 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.diagnostics": ["Diagnostics"],
     "api.fitted": ["Fit"],
-    "api.fitting": ["fit"],
-    "api.loading": ["load"],
+    "api.fitting": ["fit", "load"],
     "api.result": ["Result"],
     "api.sensitivity": ["Sensitivity"],
     "errors": ["EstimationError", "InputError", "TorchssError", "TorchssWarning"],
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
     from torchss.api.diagnostics import Diagnostics as Diagnostics
     from torchss.api.fitted import Fit as Fit
     from torchss.api.fitting import fit as fit
-    from torchss.api.loading import load as load
+    from torchss.api.fitting import load as load
     from torchss.api.result import Result as Result
     from torchss.api.sensitivity import Sensitivity as Sensitivity
     from torchss.errors import EstimationError as EstimationError

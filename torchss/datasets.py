@@ -74,12 +74,14 @@ def simulate(
     s, r = x[:, :q].sum(axis=1), (x[:, :q] ** 2).sum(axis=1)
     double_index = x.sum(axis=1) * (1 + 2 * x[:, p // 2 :].sum(axis=1) / p)
     mean = {"a": s, "b": s + s**2 / q, "c": s + r / 3, "d": np.zeros(size), "e": double_index}[outcome]
-    chance = expit(s / np.sqrt(q) + {"i": 0, "ii": s**2, "iii": r}[propensity] / (2 * q))
-    t = (random.random(size) < chance).astype(np.int64)
+    probability = expit(s / np.sqrt(q) + {"i": 0, "ii": s**2, "iii": r}[propensity] / (2 * q))
+    t = (random.random(size) < probability).astype(np.int64)
     y = mean + random.standard_normal(size) - effect * (1 - t)
     y[n_labeled:] = np.nan
     covariates = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
-    return Simulation(pd.concat([pd.DataFrame({"y": y, "t": t}), covariates], axis=1), chance, mean, effect)
+    return Simulation(
+        pd.concat([pd.DataFrame({"y": y, "t": t}), covariates], axis=1), probability, mean, effect
+    )
 
 
 def pension(n_labeled: int = 1_500, seed: int = 0) -> pd.DataFrame:

@@ -22,6 +22,14 @@ class EstimationError(TorchssError):
 class TorchssWarning(UserWarning):
     """The result was computed, but there is a reason to doubt it."""
 
+    code: str | None = None  # of the finding, which stays the same when its wording changes
+
+
+class Message(str):
+    """A finding's sentence, which remembers the finding's code."""
+
+    code: str | None = None
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -35,11 +43,11 @@ class Finding:
         return Finding(self.code, self.values | values, self.warns)
 
 
-def doubt(code: str, /, **values: Any) -> Finding:
+def warning(code: str, /, **values: Any) -> Finding:
     return Finding(code, values, warns=True)
 
 
-def fact(code: str, /, **values: Any) -> Finding:
+def note(code: str, /, **values: Any) -> Finding:
     return Finding(code, values, warns=False)
 
 
@@ -49,7 +57,9 @@ def emit(messages: Iterable[str]) -> None:
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("torchss."):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, TorchssWarning, stacklevel=level)
+        raised = TorchssWarning(str(message))
+        raised.code = getattr(message, "code", None)
+        warnings.warn(raised, stacklevel=level)
 
 
 def require_integer(name: str, value: object, minimum: int) -> None:

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from torchss.data.study import Study
-from torchss.diagnostics.checks import run_checks
+from torchss.diagnostics.checks import learned_scores, run_checks
 from torchss.diagnostics.evidence import Evidence
-from torchss.diagnostics.raw import learned_scores
 from torchss.diagnostics.support import support_checks
 from torchss.display.description import describe
-from torchss.display.sentences import fact_sentences
+from torchss.display.sentences import note_sentences
 from torchss.errors import Finding, InputError
 from torchss.inference.blocks import Split
-from torchss.io.arrays import digests
+from torchss.io.cells.arrays import digests
 from torchss.nuisance.crossfit import CrossFit
-from torchss.nuisance.known import KnownPropensity
+from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
 
@@ -67,10 +66,12 @@ class Contents:
         scores = learned_scores(self.study, fit.propensity if learned else None, means)
         if not split.pilot:
             return scores, {}
-        split, learned = split.with_every_row_in_a_fold(), learned and fit.spare_seed is not None
+        split, learned = split.with_every_row_in_a_fold(), learned and fit.unlabeled_fold_seed is not None
         blocks = split.pilot[: -(-_SCORED_ROWS // len(split.pilot[0].rows))]
-        chances = np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None
-        return scores, learned_scores(self.study, chances, replace(split, labeled=blocks).means(0))
+        probabilities = (
+            np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None
+        )
+        return scores, learned_scores(self.study, probabilities, replace(split, labeled=blocks).means(0))
 
     @cached_property
     def shared_findings(self) -> tuple[Finding, ...]:
@@ -87,7 +88,7 @@ class Contents:
 
     @cached_property
     def description(self) -> tuple[str, ...]:
-        return (*describe(self.study, self.fits, self.settings), *fact_sentences(self.findings))
+        return (*describe(self.study, self.fits, self.settings), *note_sentences(self.findings))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from torchss.diagnostics.tables import Tables
-from torchss.display.diagnostic_text import tables_html, tables_text
+from torchss.display.text import tables_html, tables_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,7 +73,7 @@ class Diagnostics:
 
     def plots(self) -> dict[str, "Figure"]:
         """A figure for each table that has one and is not empty, by the table's name."""
-        from torchss.display.diagnostic_plots import plot_tables
+        from torchss.display.plots import plot_tables
 
         return plot_tables(self._tables)
 

@@ -7,18 +7,17 @@ from typing import Any, overload
 
 import pandas as pd
 
-from torchss.api.answers import answer
-from torchss.api.choosing import plan_labels
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
 from torchss.api.predicting import open_new_rows, predict_table
+from torchss.api.requests import answer, plan_labels
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.api.scores import Scores
 from torchss.data.arms import find_arm
 from torchss.diagnostics.tables import Tables
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.display.text import wrap
-from torchss.errors import InputError, emit, fact, require_choice, require_integer
+from torchss.errors import InputError, emit, note, require_choice, require_integer
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
 from torchss.inference.estimation import solve_estimands
@@ -105,7 +104,7 @@ class Fit:
             estimands, contents.splits, only_arm, steps, paper, contents.settings, contents.runtime
         )
 
-        description = contents.description + (sentence(fact("paper_variance")),) * paper
+        description = contents.description + (sentence(note("paper_variance")),) * paper
         options = {"arm": arm, "steps": steps, "variance": variance if paper else None}
         request = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
         results, fresh = [], []
@@ -245,7 +244,7 @@ class Fit:
         Example:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
-        from torchss.api.reporting import write_page
+        from torchss.api.requests import write_page
 
         check_writable(path)
         wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
@@ -268,7 +267,7 @@ class Fit:
         The file holds row-level data: the labeled rows, and the covariates of unlabeled ones. Protect it as you
         do the data. Learners that are not built in need ``allow_pickle=True``, here and when loading.
         """
-        from torchss.storage.saving import write_fit
+        from torchss.storage.archive import write_fit
 
         write_fit(path, self._contents.study, self._contents.fits, self._contents.settings, allow_pickle)
 

@@ -1,31 +1,36 @@
 """torchss.fit: check the arguments, load the data and cross-fit the nuisance models."""
 
 import platform
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from numbers import Real
+from os import PathLike
 from typing import Any
+
+import torch
 
 from torchss import __version__
 from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
-from torchss.data.assembly import load_study
+from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles, as_names
+from torchss.data.unlabeled.shards import relocate
+from torchss.diagnostics.checks import refuse_unusable_surrogates, unread_columns
 from torchss.diagnostics.labeling import refuse_impossible_labeling
-from torchss.diagnostics.raw import unread_columns
-from torchss.diagnostics.surrogates import refuse_unusable_surrogates
 from torchss.errors import InputError, emit, require_integer
 from torchss.io.readers import Source, describe_source, open_table
 from torchss.io.table import Table, suggest
 from torchss.learners.choice import LEARNERS, as_learner, knowing_covariates
 from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
-from torchss.nuisance.known import KnownPropensity, bind_known, known_propensities
+from torchss.nuisance.propensity import KnownPropensity, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
 from torchss.runtime.devices import resolve_accelerator
-from torchss.runtime.execution import Runtime, with_autograd
-from torchss.runtime.progress import progress_bar
+from torchss.runtime.execution import Runtime, progress_bar, with_autograd
+from torchss.storage.archive import read_fit
+
+# MERGED: torchss.fit: check the arguments, load the data and cross-fit the nuisance models.
 
 
 @with_autograd
@@ -207,3 +212,42 @@ def _installed_versions() -> str:
         f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
     ]
     return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])
+
+
+# MERGED: torchss.load.
+
+
+@with_autograd
+def load(
+    path: str | PathLike[str],
+    *,
+    unlabeled: Source | None = None,
+    accelerator: str = "auto",
+    n_jobs: int | None = None,
+    allow_pickle: bool = False,
+    encoders: Mapping[str, Callable[[], torch.nn.Module]] | None = None,
+) -> Fit:
+    """Open a fit written by :meth:`Fit.save`. It gives the results that the original gave, and its warnings.
+
+    Args:
+        path: The saved file.
+        unlabeled: The new place of a streamed unlabeled file or folder, if it has moved.
+        accelerator: Where estimates are computed, whatever the fit was trained on.
+        n_jobs: joblib workers, as in :func:`fit`.
+        allow_pickle: Load learners that are not built in. This runs code from the file.
+        encoders: For a fit with :class:`learners.Deep`, the functions that build its encoders.
+
+    Example:
+        >>> fit.save("study.torchss")
+        >>> torchss.load("study.torchss").n_labeled == fit.n_labeled
+        True
+    """
+    runtime = Runtime(resolve_accelerator(accelerator), n_jobs=n_jobs)
+    study, fits, settings = read_fit(path, allow_pickle, encoders or {})
+    if unlabeled is not None:
+        study = replace(
+            study, unlabeled=relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))
+        )
+    fit = Fit(Contents(study, fits, settings, runtime))
+    emit(fit.warnings)
+    return fit

@@ -20,7 +20,7 @@ from torchss.io.table import Table, frame_table
 from torchss.learners.models import DeviceInputs, DistributionModel, node_weights
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, fold_shares
-from torchss.nuisance.known import SUM_TOLERANCE, KnownPropensity
+from torchss.nuisance.propensity import SUM_TOLERANCE, KnownPropensity
 from torchss.runtime.devices import as_tensor, to_device
 
 _ROUNDING = 1e-6  # of probabilities that were computed in float32
@@ -89,10 +89,10 @@ class _Average:
             for stage, fit in zip(stages, self.fits, strict=True)
         ]
         by_arm = []
-        for arm, chance in enumerate(propensity.sum(0).T):
+        for arm, probability in enumerate(propensity.sum(0).T):
             predictions = [arms[arm] for arms in by_repeat]
             mean = torch.stack([pooled(prediction.mean) for prediction in predictions]).sum(0)
-            columns = [chance[:, None], _finite(mean, "outcome")]
+            columns = [probability[:, None], _finite(mean, "outcome")]
             if self.levels:
                 weights = torch.cat([pooled(node_weights(prediction)) for prediction in predictions], dim=1)
                 nodes = torch.cat([stage[arm].nodes for stage in stages])
@@ -104,8 +104,8 @@ class _Average:
 def _propensity(fit: CrossFit, rows: Rows, inputs: DeviceInputs, no_fold: Tensor) -> Tensor:
     model = fit.propensity_model
     if not isinstance(model, KnownPropensity):
-        chance = model.model.predict(inputs, fold_shares(no_fold, model.n_folds))
-        return _finite(model.shifted(chance, no_fold), "propensity")
+        probability = model.model.predict(inputs, fold_shares(no_fold, model.n_folds))
+        return _finite(model.shifted(probability, no_fold), "propensity")
     values = model.values(rows)
     wrong = (values < -_ROUNDING).any(axis=1) | (np.abs(values.sum(axis=1) - 1) > SUM_TOLERANCE + _ROUNDING)
     if wrong.any():

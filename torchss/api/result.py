@@ -119,7 +119,7 @@ class Result:
 
     def plot(self, level: float = 0.95, simultaneous: bool = False) -> "Figure":
         """A curve with its bands for several quantiles or points, and a forest plot otherwise."""
-        from torchss.display.result_plots import plot_result
+        from torchss.display.plots import plot_result
 
         return plot_result(self._estimates, level, simultaneous)
 

@@ -12,13 +12,13 @@ from torchss.api.contents import Contents
 from torchss.errors import InputError, TorchssError
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE, ATT, Mean
-from torchss.inference.confounding import Exposure, exposure
+from torchss.inference.blocks import propensity_overfits
 from torchss.inference.estimation import Solution, solve_estimands
-from torchss.inference.influence import Solved
-from torchss.inference.memorization import remembers_treatments
+from torchss.inference.variance.bias_scale import BiasScale, bias_scale
+from torchss.inference.variance.influence import Solved
 from torchss.io.table import Table
-from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.omission import refit_without
+from torchss.nuisance.propensity import KnownPropensity
 from torchss.results.estimates import Estimates
 from torchss.results.sensitivity import Comparison
 from torchss.runtime.execution import with_autograd
@@ -36,7 +36,7 @@ class Scores:
         self.bounded = has_bounds(solution.estimand) and bool(estimates.arms)
         self._gradient = estimates.derived.gradient
         self._live: tuple[Contents, Solution] | None = contents, solution
-        self._exposures: dict[bool, Exposure] = {}  # by whether the result is of the labeled rows only
+        self._bias_scales: dict[bool, BiasScale] = {}  # by whether the result is of the labeled rows only
 
     @with_autograd
     def influence(self, estimates: Estimates) -> pd.DataFrame:
@@ -49,11 +49,13 @@ class Scores:
         return pd.DataFrame(total, pd.Index(position, name="position"), list(estimates.names)).sort_index()
 
     @with_autograd
-    def exposure(self, labeled_only: bool) -> Exposure:
-        if labeled_only not in self._exposures:
+    def bias_scale(self, labeled_only: bool) -> BiasScale:
+        if labeled_only not in self._bias_scales:
             splits = _splits(self._source("sensitivity()")[1], labeled_only)
-            self._exposures[labeled_only] = exposure(splits, self._gradient, _unlabeled_rows_serve(splits))
-        return self._exposures[labeled_only]
+            self._bias_scales[labeled_only] = bias_scale(
+                splits, self._gradient, _unlabeled_rows_serve(splits)
+            )
+        return self._bias_scales[labeled_only]
 
     @with_autograd
     def comparison(self, covariates: str | Sequence[str], labeled_only: bool) -> Comparison:
@@ -67,7 +69,7 @@ class Scores:
         )
         full, reduced = _splits(solution, labeled_only), _splits(refitted, labeled_only)
         serve = _unlabeled_rows_serve([*full, *reduced])  # a difference of ν² needs the same rows in both
-        return Comparison.of(names, *(exposure(each, self._gradient, serve) for each in (full, reduced)))
+        return Comparison.of(names, *(bias_scale(each, self._gradient, serve) for each in (full, reduced)))
 
     def _source(self, question: str) -> tuple[Contents, Solution]:
         if self._live is None:
@@ -84,7 +86,7 @@ class Scores:
         if self.bounded and self._live is not None:
             with suppress(TorchssError):
                 for labeled_only in {False, self._live[1].labeled_only is not None}:
-                    self.exposure(labeled_only)
+                    self.bias_scale(labeled_only)
         return vars(self) | {"_live": None}
 
 
@@ -99,7 +101,7 @@ def _unlabeled_rows_serve(splits: Sequence[Solved]) -> bool:
             return False
         if np.isnan(split.study.unlabeled.sample.known_propensity).any():
             return False
-        if remembers_treatments(split, split.pilot):
+        if propensity_overfits(split, split.pilot):
             return False
     return True
 

@@ -68,7 +68,7 @@ class Sensitivity:
         """One row per effect, with the scenario. The comparison's columns start with ``benchmark_``."""
         robustness, bounds, limits = self._robustness, self.bounds, self.conf_bounds
         columns = {
-            "estimate": robustness.exposure.theta,
+            "estimate": robustness.bias_scale.theta,
             "lower": bounds[:, 0],
             "upper": bounds[:, 1],
             "ci_lower": limits[:, 0],
@@ -84,7 +84,7 @@ class Sensitivity:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Doubts about the bounds, beyond those about the result itself."""
-        return wording.doubts(self._robustness)
+        return wording.warnings(self._robustness)
 
     def summary(self) -> str:
         """The scenario, the bounds and the robustness values, in plain words."""
@@ -92,7 +92,7 @@ class Sensitivity:
 
     def plot(self) -> "Figure":
         """Contours of the bound nearer the null value, with the scenario and any compared covariates marked."""
-        from torchss.display.sensitivity_plot import plot_contours
+        from torchss.display.plots import plot_contours
 
         return plot_contours(self._robustness)
 
@@ -123,7 +123,7 @@ def assess(
         )
     alone, z = estimates.subject.labeled_only, float(norm.ppf(scenario.level))
     multiplier = np.where(estimates.sizes.n_clusters > 0, estimates.intervals.multiplier(z), z)
-    robustness = Robustness(estimates.names, scores.exposure(alone), scenario, multiplier)
+    robustness = Robustness(estimates.names, scores.bias_scale(alone), scenario, multiplier)
     if benchmark is None:
         return robustness
     return replace(robustness, comparison=scores.comparison(benchmark, alone))

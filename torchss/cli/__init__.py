@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from torchss.cli.console import readable_streams
-from torchss.cli.parser import parse
-from torchss.cli.subcommands import COMMANDS
+from torchss.cli.parser import COMMANDS, parse
 from torchss.errors import TorchssError, TorchssWarning
 
 

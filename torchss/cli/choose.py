@@ -12,15 +12,14 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
-from torchss.cli.files import data_file
-from torchss.cli.fitting import obtain_fit
-from torchss.cli.keys import read_column, read_keys, refuse_repeats
+from torchss.cli.checks import data_file
+from torchss.cli.common import obtain_fit, tell, write_report, write_sheet
 from torchss.cli.options import ChooseOptions
-from torchss.cli.output import tell, write_report, write_sheet
+from torchss.data.ingest.keys import read_column, read_keys, refuse_repeats
 from torchss.display import export
 from torchss.display.text import wrap
 from torchss.errors import InputError
-from torchss.io.cells import Cells
+from torchss.io.cells.values import Cells
 from torchss.io.readers import open_table
 from torchss.io.table import Table, fold_name
 
@@ -118,7 +117,7 @@ def _text(
     fit: torchss.Fit,
     widths: pd.DataFrame,
     columns: list[str],
-    doubts: tuple[str, ...],
+    warnings: tuple[str, ...],
 ) -> str:
     key, review, outcome, labeling = columns
     table = (
@@ -154,5 +153,5 @@ def _text(
         steps = wrap([f"{fill} {merge}"])
     heading = f"Width of the {100 * options.level:g}% interval, as forecast from the present labels:"
     return "\n".join(
-        [*wrap([written]), "", heading, shown.to_string(), "", *steps, *wrap(doubts, "Warning: ")]
+        [*wrap([written]), "", heading, shown.to_string(), "", *steps, *wrap(warnings, "Warning: ")]
     )

@@ -6,7 +6,7 @@ import os
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import Field, fields
+from dataclasses import Field, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,10 +15,77 @@ import yaml
 
 from torchss import __version__
 from torchss.cli.catalogue import ESTIMANDS, LEARNERS
-from torchss.cli.options import GROUPS, BaseOptions
-from torchss.cli.subcommands import COMMANDS
-from torchss.cli.values import as_mapping, as_yaml, config_entries, flag, from_node, from_words, kinds
+from torchss.cli.options import (
+    GROUPS,
+    BaseOptions,
+    ChooseOptions,
+    Options,
+    PredictOptions,
+    as_mapping,
+    as_yaml,
+    config_entries,
+    flag,
+    from_node,
+    from_words,
+    kinds,
+)
 from torchss.errors import InputError
+
+# MERGED: The subcommands. One entry here makes a subcommand and its help.
+
+
+@dataclass(frozen=True)
+class Command:
+    """Its functions are named by import path, so that each is imported only when its turn comes."""
+
+    summary: str
+    options: type[BaseOptions]
+    run: str  # from the options to the text for standard output
+    checks: tuple[str, ...] = ()  # from the options to the options, without torch
+    examples: tuple[str, ...] = ()
+    leading: str | None = None  # the option that the first of two files stands for
+
+
+_STUDY = "cohort.csv --outcome cost --treatment drug"
+
+COMMANDS = {
+    "estimate": Command(
+        "Estimate an effect from a table in which most outcomes are missing.",
+        Options,
+        "torchss.cli.estimate:estimate",
+        ("torchss.cli.checks:check_study",),
+        (
+            f"{_STUDY} --exclude id --report report.html",
+            f"{_STUDY} --labels review.xlsx --key id",
+            f"{_STUDY} --estimand ate qte --output results.xlsx",
+            "--load study.torchss --estimand subgroups --by age --cuts 50 65",
+            "--config study.yaml --json",
+        ),
+    ),
+    "choose": Command(
+        "Choose the rows to label next, and write them as a spreadsheet.",
+        ChooseOptions,
+        "torchss.cli.choose:choose",
+        ("torchss.cli.checks:check_choice", "torchss.cli.checks:check_study"),
+        (f"{_STUDY} --key id --n 200 --output review.xlsx",),
+    ),
+    "predict": Command(
+        "Predict outcomes and individual effects for new rows, from a saved fit.",
+        PredictOptions,
+        "torchss.cli.predict:predict",
+        ("torchss.cli.checks:check_prediction",),
+        (
+            "new.csv --load study.torchss --key id --output effects.xlsx",
+            "study.torchss new.csv --quantiles 0.1 0.9",
+        ),
+        leading="load",
+    ),
+    "demo": Command("Run an example on mothers' earnings.", BaseOptions, "torchss.cli.estimate:demo"),
+}
+
+
+# MERGED: Flags, YAML files and the help, generated from the options. Of two values for one option, the later wins.
+
 
 _VALUE = "\0"  # no argument can hold it. It keeps argparse from taking a value such as -x for a flag.
 _FORMAT = partial(argparse.RawDescriptionHelpFormatter, max_help_position=30)

@@ -3,10 +3,10 @@
 import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.predicting import open_new_rows, predict_table
-from torchss.cli.files import data_file
-from torchss.cli.keys import read_keys
+from torchss.cli.checks import data_file
+from torchss.cli.common import tell, tell_of_formulas, write_sheet
 from torchss.cli.options import PredictOptions
-from torchss.cli.output import tell, tell_of_formulas, write_sheet
+from torchss.data.ingest.keys import read_keys
 from torchss.display.sentences import warning_sentences
 from torchss.errors import InputError
 from torchss.io.spreadsheet import csv_text

@@ -1,10 +1,16 @@
 """Treatment values: which arms there are, and how a user may name one."""
 
+import re
 from collections.abc import Hashable, Sequence
 
-from torchss.errors import InputError
-from torchss.io.cells import TRUTH, label
-from torchss.io.numbers import read_number
+import pandas as pd
+
+from torchss.errors import Finding, InputError, warning
+from torchss.io.cells.notation import read_number
+from torchss.io.cells.values import TRUTH, label
+
+# MERGED: Treatment values: which arms there are, and how a user may name one.
+
 
 MAX_ARMS = 20
 TWINS = {"y": "1", "1": "y", "n": "0", "0": "n"}  # keys that mean each other, where only one is in use
@@ -56,3 +62,98 @@ def find_arm(levels: Sequence[Hashable], value: Hashable, argument: str) -> int:
     if index is None:
         raise InputError(f"{argument}={value!r} is not a treatment value. Choose from {list(levels)}.")
     return index
+
+
+# MERGED: Which arm is the control, and whether that is known or guessed.
+
+
+# These name the control whatever the order of the arms, and the earlier of two wins.
+CONTROL_WORDS = ("0", "control", "ctrl", "placebo", "untreated", "unexposed", "usual care", "none", "n")
+_USUAL = re.compile(
+    r"(^| )(placebo|sham|vehicle|wait ?list|waiting list|comparator|comparison|usual|untreated|unexposed)( |$)"
+    r"|^(active |healthy |historical |matched )?(controls?|ctrl|ctl|baseline|reference|ref|standard|routine|"
+    r"conventional)( (group|arm|condition|cohort|diet|dose|care|of care|therapy|treatment|practice))?$"
+    r"|^(soc|tau|pbo|saline|mock|holdout|status quo|nothing|nil|never|absent|off|observation)$"
+)
+_NEGATED = re.compile(r"^(no|not|non|never|without|w o|did not|didn t) |^un\w{3,}ed$|^non(user|smoker)s?$")
+_NO_ANSWER = re.compile(
+    r"^(no|not|un) ?(data|answer|information|known|recorded|reported|stated|specified|determined|"
+    r"classified|defined|applicable|available|sure)$"
+)
+_NEGATION = re.compile(r"(^| )(non? ?|not |never |un ?|in|without )| free$")
+_BAND = re.compile(r"([\[(<>≤≥= ]*)(-?(?:\d+(?:\.\d+)?|inf))(.*)")
+
+
+def order_arms(
+    levels: Sequence[Hashable], control: Hashable, column: pd.Series
+) -> tuple[list[Hashable], list[Finding]]:
+    """The control first, then the other arms in their declared or natural order."""
+    if len(levels) < 2:
+        raise InputError(
+            f"The treatment column {column.name!r} has one arm only ({levels[0]!r}). An effect needs two; for "
+            "that group's own mean or quantile, pass treatment=None."
+        )
+    ranks, names_first = _ranks(levels, column)
+    if ranks is None:
+        ordered = sorted(
+            levels, key=lambda v: (0, v, "") if isinstance(v, int | float) else (1, 0, arm_key(v))
+        )
+    else:
+        ordered = [levels[index] for index in sorted(range(len(levels)), key=ranks.__getitem__)]
+    keys = [arm_key(level) for level in ordered]
+    named = [keys.index(word) for word in CONTROL_WORDS if word in keys]
+    if control is not None:
+        first, sure = find_arm(ordered, control, "control"), True
+    elif named:
+        first, sure = named[0], True
+    elif not (hinted := _hinted(keys)):
+        first, sure = 0, ranks is not None or keys == ["f", "t"]
+    elif names_first:
+        first, sure = 0, 0 in hinted
+    else:
+        first, sure = hinted[0], len(hinted) == 1
+    arms = [ordered[first], *ordered[:first], *ordered[first + 1 :]]
+    values = {"column": column.name, "control": repr(arms[0]), "other": repr(arms[1])}
+    return arms, [] if sure else [warning("control_guessed", **values)]
+
+
+def _ranks(levels: Sequence[Hashable], column: pd.Series) -> tuple[list[float] | None, bool]:
+    """The order that the data give, and whether it outweighs the arms' names. Codes from 1 only list the arms."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        declared = {arm_key(" ".join(str(v).split())): rank for rank, v in enumerate(column.dtype.categories)}
+        if all(arm_key(level) in declared for level in levels):
+            return [declared[arm_key(level)] for level in levels], True
+    codes = [level.code if isinstance(level, CodedLabel) else level for level in levels]
+    numbers = [float(code) for code in codes if isinstance(code, int | float)]
+    if len(numbers) == len(levels):
+        return numbers, min(numbers) == 0
+    return _band_starts([arm_key(level) for level in levels]), False
+
+
+def _band_starts(keys: Sequence[str]) -> list[float] | None:
+    """For amounts in one unit, such as "5 mg" and "10 mg", "<5" and "5-9", or "(5, 10]"."""
+    bands = [band for key in keys if (band := _BAND.fullmatch(key))]
+    if len(bands) < len(keys) or len({re.sub(r"inf|s\b|[\W\d]", "", band[3]) for band in bands}) > 1:
+        return None
+    starts = [float("-inf") if set(band[1]) & set("<≤") else float(band[2]) for band in bands]
+    return starts if len(set(starts)) == len(starts) else None
+
+
+def _hinted(keys: Sequence[str]) -> list[int]:
+    """The arms that the strongest kind of hint points to: another arm's negation, a usual word, any negation."""
+    names = [" ".join(re.findall(r"[^\W_]+", key)) for key in keys]
+
+    def negates_another(name: str) -> bool:
+        rests = (f"{name[: m.start()]} {name[m.end() :]}".strip() for m in _NEGATION.finditer(name))
+        return any(len(rest) > 2 and (rest in names or f"with {rest}" in names) for rest in rests)
+
+    def is_usual(name: str) -> bool:
+        return bool(_USUAL.search(name))
+
+    def is_negated(name: str) -> bool:
+        return bool(_NEGATED.search(name)) and not _NO_ANSWER.search(name)
+
+    for test in (negates_another, is_usual, is_negated):
+        if found := [index for index, name in enumerate(names) if test(name)]:
+            return found
+    return []

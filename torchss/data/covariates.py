@@ -6,9 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.batch import ParsedBatch
-from torchss.data.forms import DEEP
-from torchss.data.parser import Parser
+from torchss.data.ingest.parser import DEEP, ParsedBatch, Parser
 from torchss.errors import InputError
 
 MAX_FEATURES = 10_000

@@ -2,22 +2,134 @@
 
 import copy
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from torchss.data.batch import ParsedBatch
 from torchss.data.covariates import Covariate
-from torchss.data.fitted_rows import FittedRows, level_numbers
-from torchss.data.new_levels import match_levels
-from torchss.data.parser import Field, Parser
+from torchss.data.ingest.parser import Field, ParsedBatch, Parser
+from torchss.data.ingest.spelling import value_labels
 from torchss.data.rows import Rows
 from torchss.data.study import Study
-from torchss.errors import Finding, doubt
-from torchss.io.cells import Cells
+from torchss.errors import Finding, warning
+from torchss.io.cells.notation import TRUTH, read_number, trim
+from torchss.io.cells.values import Cells, label
 from torchss.io.table import Table
+
+# MERGED: What the rows of a fit say of each covariate: its range, its median and how common its levels are.
+
+
+MOST_STAND_INS = 64  # each costs a prediction, and so many place a share to within 2%
+
+
+def feature_columns(covariate: Covariate) -> np.ndarray:
+    return covariate.start + np.arange(len(covariate.features))
+
+
+def level_numbers(x: np.ndarray, covariate: Covariate) -> np.ndarray:
+    """(rows,) a number for each level of a category, a missing value being one of them."""
+    columns = feature_columns(covariate)
+    return x[:, columns] @ np.arange(1, len(columns) + 1)
+
+
+class FittedRows:
+    """The labeled rows, and the sample that stands for the unlabeled ones."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._ranges: dict[str, tuple[float, float]] = {}
+        self._levels: dict[str, np.ndarray] = {}
+
+    def _columns(self, columns: slice | np.ndarray) -> np.ndarray:
+        return np.vstack([self._study.labeled.x[:, columns], self._study.unlabeled.sample.x[:, columns]])
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        unlabeled = self._study.unlabeled
+        scale = unlabeled.total_weight / unlabeled.sample.weight.sum() if unlabeled.n_rows else 1.0
+        weight = np.r_[self._study.labeled.weight, scale * unlabeled.sample.weight]
+        return weight / weight.sum()
+
+    def medians(self, covariate: Covariate) -> np.ndarray:
+        return np.median(self._columns(covariate.numbers), axis=0)
+
+    def range(self, covariate: Covariate) -> tuple[float, float]:
+        """Of all an array's numbers together."""
+        if covariate.name not in self._ranges:
+            values = self._columns(covariate.numbers)
+            self._ranges[covariate.name] = float(values.min()), float(values.max())
+        return self._ranges[covariate.name]
+
+    def labeled_levels(self, covariate: Covariate) -> np.ndarray:
+        return np.unique(level_numbers(self._study.labeled.x, covariate))
+
+    def stand_ins(self, categories: Sequence[Covariate]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The categories' columns of x, the (k, columns) values that they take together, and the (k,) shares."""
+        if not categories:
+            return np.empty(0, dtype=np.int64), np.empty((1, 0)), np.ones(1)
+        labeled, sample = self._study.labeled.x, self._study.unlabeled.sample.x
+        combination = np.zeros(len(self._shares), dtype=np.int64)
+        for entry in categories:
+            if entry.name not in self._levels:
+                self._levels[entry.name] = np.r_[level_numbers(labeled, entry), level_numbers(sample, entry)]
+            _, first, combination = np.unique(
+                combination * (len(entry.features) + 1) + self._levels[entry.name],
+                return_index=True,
+                return_inverse=True,
+            )
+        shares: np.ndarray = np.bincount(combination, self._shares)
+        if len(shares) > MOST_STAND_INS:  # a systematic sample
+            points = (np.arange(MOST_STAND_INS) + 0.5) / MOST_STAND_INS
+            drawn, counts = np.unique(np.searchsorted(shares.cumsum(), points), return_counts=True)
+            first, shares = first[drawn], counts / MOST_STAND_INS
+        columns = np.concatenate([feature_columns(entry) for entry in categories])
+        rows = [labeled[row] if row < len(labeled) else sample[row - len(labeled)] for row in first]
+        return columns, np.array(rows)[:, columns], shares
+
+
+# MERGED: Match a new table's categories to the levels of a fit.
+
+
+_EXACT_DIGITS = 15  # longer codes may differ and still be one float
+
+
+def match_levels(entry: Field, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's code, NaN if it has none, and the text of the cells that are no level, "" for the others.
+
+    A cell that is not spelled like any level takes the one level that means the same, as 1 does "01" or True.
+    """
+    keeps_case = entry.spelling is not None and not entry.spelling.ignores_case
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for level, code in entry.codes.items():
+        alike[_meaning(level, keeps_case)].append(code)
+    (positions, values), labels = cells.distinct(), value_labels(cells)
+    codes, unseen = np.full(len(values), np.nan), np.full(len(values), "", dtype=object)
+    for index, value in enumerate(values):
+        if value is None:
+            continue
+        key = entry.identify(value, labels)[1]
+        meanings = [_meaning(text, keeps_case) for text in (key, labels.get(label(value), key))]
+        found = [entry.codes[key]] if key in entry.codes else alike[meanings[0]] or alike[meanings[1]]
+        if len(found) == 1:
+            codes[index] = found[0]
+        else:
+            unseen[index] = str(value)
+    return codes[positions], unseen[positions]
+
+
+def _meaning(level: str, keeps_case: bool) -> Hashable:
+    text = str(trim(level))
+    number = TRUTH.get(text.casefold(), read_number(text, "."))
+    if number is not None and abs(number) < 10**_EXACT_DIGITS:
+        return number
+    return text if keeps_case else text.casefold()
+
+
+# MERGED: A new table, read by a fit's schema. What the fit never met gets a stand-in, and is counted.
+
 
 _FAR = 0.5  # of the fitted range, beyond either end; a fresh sample of the same people seldom gets so far
 _MOST_SHOWN = 5
@@ -114,7 +226,7 @@ class NewRows:
         findings = []
         for (code, index), count in self._counts.items():
             entry = self._parser.fields[index]
-            finding = doubt(code, column=entry.name, rows=count, total=self.n_rows)
+            finding = warning(code, column=entry.name, rows=count, total=self.n_rows)
             if code == "new_level":
                 common = self._unseen[index].most_common()
                 shown = [f"{text[:40]!r} ({n:,})" for text, n in common[:_MOST_SHOWN]]
@@ -126,7 +238,7 @@ class NewRows:
         skipped = sum(
             getattr(part, kind, 0) for part in self._table.parts for kind in ("blank_rows", "footer_rows")
         )
-        return findings + [doubt("new_rows_skipped", rows=skipped, table=self._table.name)] * bool(skipped)
+        return findings + [warning("new_rows_skipped", rows=skipped, table=self._table.name)] * bool(skipped)
 
 
 def _shown(value: float, entry: Field) -> str:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.batch import ParsedBatch
 from torchss.data.covariates import Covariate, feature_names
+from torchss.data.ingest.parser import Field, ParsedBatch, Parser
 from torchss.data.inputs import Inputs, joined
-from torchss.data.parser import Field, Parser
 from torchss.data.rows import Rows
 
 

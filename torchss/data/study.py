@@ -9,7 +9,7 @@ from torchss.data.covariates import Covariate, one_by_one
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
-from torchss.data.unlabeled import Unlabeled
+from torchss.data.unlabeled.shards import Unlabeled
 from torchss.errors import Finding
 
 FEWEST_LABELS_PER_ARM = 10

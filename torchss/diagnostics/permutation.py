@@ -74,7 +74,7 @@ def permutation_test(
     cuts = np.minimum(cuts, np.where(ordered < ordered[-1], ordered, ordered[0]).max(axis=0))
     below = (x[:, None] <= cuts).reshape(total, -1).astype(float)
     shares = np.diff(below.mean(axis=0, dtype=float).reshape(3, -1), axis=0, prepend=0, append=1)
-    expected, freedom = shares * n_first, (shares > 0).sum(axis=0) - 1  # (bins, columns), (columns,)
+    expected, df = shares * n_first, (shares > 0).sum(axis=0) - 1  # (bins, columns), (columns,)
 
     def pearson(excess: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(draws, columns), from each unit's labels beyond its share and its indicators of the cuts."""
@@ -87,7 +87,7 @@ def permutation_test(
     def p_value(excess: np.ndarray, values: np.ndarray, shuffle: Callable[[np.ndarray], np.ndarray]) -> float:
         def combined(draws: np.ndarray) -> np.ndarray:
             statistics = pearson(draws, values)
-            return np.stack([statistics.sum(axis=1), (statistics - freedom).max(axis=1)])
+            return np.stack([statistics.sum(axis=1), (statistics - df).max(axis=1)])
 
         observed, reached = combined(excess[None]), np.zeros((2, 0), dtype=bool)
         while reached.shape[1] < _MOST_DRAWS and reached.sum(axis=1).min() < _ENOUGH_EXCEEDANCES:
@@ -115,7 +115,7 @@ def permutation_test(
             p_value(np.add.reduceat(excess[order], starts), centers, freely),
         )
     means = np.stack([x[first].mean(axis=0), x[~first].mean(axis=0)])
-    return PermutationTest(min(found, 1.0), names, pearson(excess[None], below)[0], freedom, means)
+    return PermutationTest(min(found, 1.0), names, pearson(excess[None], below)[0], df, means)
 
 
 def _sequential_p_value(reached: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchss.diagnostics.evidence import Evidence
-from torchss.errors import Finding, doubt, fact
+from torchss.errors import Finding, note, warning
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
 _SMALLEST_EFFECTIVE_SIZE = 20  # below it, an arm's skewness cannot be estimated well enough to correct for
@@ -51,12 +51,12 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     below = (fit.propensity < fit.floor * np.reshape(scope.tilt, (-1, 1)))[:, scope.arms]
     clipped = int(below.any(axis=1).sum())
     counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
-    yield fact("overlap", **counts)
+    yield note("overlap", **counts)
     if below[evidence.members[:, scope.arms]].any() or clipped > MOST_CLIPPED_SHARE * len(below):
         # The ATT is a way out only if the rare arm is a treated one.
         has_controls = not np.ndim(scope.tilt) and (fit.propensity[:, 0] >= fit.floor[0]).all()
         ways_out = ["ATT"] * bool(has_controls) + ["ATO", "TrimmedATE"]
-        yield doubt(
+        yield warning(
             "poor_overlap",
             **counts,
             sizes=_sizes(evidence, scope),
@@ -67,12 +67,12 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
 
 def _sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     study, sizes = evidence.study, _sizes(evidence, scope)
-    yield fact("effective_size", sizes=sizes)
+    yield note("effective_size", sizes=sizes)
     if min(sizes.values()) < _SMALLEST_EFFECTIVE_SIZE:
-        yield doubt("small_sample", sizes=sizes)
+        yield warning("small_sample", sizes=sizes)
     n_clusters = len(np.unique(study.labeled.cluster))
     if study.n_clusters and n_clusters < _FEWEST_CLUSTERS:
-        yield doubt("few_clusters", clusters=n_clusters, wanted=_FEWEST_CLUSTERS)
+        yield warning("few_clusters", clusters=n_clusters, wanted=_FEWEST_CLUSTERS)
 
 
 def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
@@ -80,7 +80,7 @@ def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
         values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
         others = int(counts.sum() - counts.max())
         if others < _FEWEST_EVENTS:
-            yield doubt(
+            yield warning(
                 "few_events",
                 arm=evidence.study.arms[arm],
                 others=others,
@@ -92,4 +92,4 @@ def _influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.final_residuals)
     if scope.averages_outcome and squares.max() > _LARGEST_INFLUENCE * squares.sum():
         row = int(evidence.study.positions[squares.argmax()]) + 1
-        yield doubt("dominant_row", row=row, share=float(squares.max() / squares.sum()))
+        yield warning("dominant_row", row=row, share=float(squares.max() / squares.sum()))

@@ -5,11 +5,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from torchss.data.arms import arm_key
-from torchss.data.control import CONTROL_WORDS
-from torchss.data.forms import Form
+from torchss.data.arms import CONTROL_WORDS, arm_key
+from torchss.data.ingest.parser import Form
 from torchss.data.study import Study
-from torchss.display.sentences import fact_sentences
+from torchss.display.sentences import note_sentences
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 
@@ -73,8 +72,8 @@ def reading_choices(study: Study) -> list[str]:
     """What was decided on the user's behalf, for output that has no summary."""
     unusual_control = study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS
     control = [f"The control is {study.arms[0]}."] * unusual_control
-    facts = fact_sentences(study.findings)
-    return [*control, *_event_lines(study), *_encoding_lines(study), *study.notes, *facts]
+    notes = note_sentences(study.findings)
+    return [*control, *_event_lines(study), *_encoding_lines(study), *study.notes, *notes]
 
 
 def _event_lines(study: Study) -> list[str]:

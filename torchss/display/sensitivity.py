@@ -11,8 +11,8 @@ _UNSTEADY = (
 )
 
 
-def doubts(robustness: Robustness) -> tuple[str, ...]:
-    return (_UNSTEADY,) * robustness.exposure.unsteady
+def warnings(robustness: Robustness) -> tuple[str, ...]:
+    return (_UNSTEADY,) * robustness.bias_scale.unsteady
 
 
 def statement(robustness: Robustness) -> str:
@@ -23,7 +23,7 @@ def statement(robustness: Robustness) -> str:
         "To explain the estimate away, unmeasured confounding would have to account for at least "
         f"{shares[0] if len(names) == 1 else 'a share'} of the remaining variation in the outcome or in the "
         f"treatment's weights, and that much of both could do it (the robustness value{f': {each}' * (len(names) > 1)}"
-        f"{', which extreme propensities make unreliable here' * robustness.exposure.unsteady})."
+        f"{', which extreme propensities make unreliable here' * robustness.bias_scale.unsteady})."
     )
 
 
@@ -36,12 +36,12 @@ def summarize(robustness: Robustness) -> str:
     ]
     for index in range(len(robustness.names)):
         lines += ["", *_effect(robustness, index)]
-    return "\n".join([*wrap(lines), *wrap(doubts(robustness), "Warning: ")])
+    return "\n".join([*wrap(lines), *wrap(warnings(robustness), "Warning: ")])
 
 
 def _effect(robustness: Robustness, index: int) -> list[str]:
-    theta, null = robustness.exposure.theta[index], f"{robustness.scenario.null:g}"
-    error = np.sqrt(robustness.exposure.cov[index, 0, 0])
+    theta, null = robustness.bias_scale.theta[index], f"{robustness.scenario.null:g}"
+    error = np.sqrt(robustness.bias_scale.cov[index, 0, 0])
     decimals = max(2 - int(np.floor(np.log10(error or abs(theta) or 1))), 0)
     layout = f",.{decimals}f" if decimals < 9 else ".3e"
     (lower, upper), (low, high) = robustness.bounds[index], robustness.limits[index]

@@ -7,10 +7,57 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from torchss.display.scales import shown_values
-from torchss.display.sentences import fact_sentences, sentence, warning_sentences
+from torchss.diagnostics.tables import Tables
+from torchss.display.sentences import note_sentences, sentence, warning_sentences
 from torchss.results.estimates import Estimates, Subject
 from torchss.results.groups import Groups
+
+# MERGED: A result on the scale that a reader expects: percentage points for risks, and ratios as ratios.
+
+
+def scale_of(result: Estimates) -> str:
+    """One of "ratio", "points", "percent" and "plain"."""
+    if result.subject.log_scale:
+        return "ratio"
+    if result.subject.measure.are_risks:
+        return "points" if result.arms else "percent"
+    return "plain"
+
+
+def rescaled(result: Estimates, values: np.ndarray) -> np.ndarray:
+    scale = scale_of(result)
+    return np.exp(values) if scale == "ratio" else values if scale == "plain" else 100 * values
+
+
+def shown_values(result: Estimates, level: float, simultaneous: bool = False) -> np.ndarray:
+    """(d, 3): the estimate and its limits."""
+    return rescaled(result, np.column_stack([result.derived.theta, result.limits(level, simultaneous)]))
+
+
+def shown_names(result: Estimates) -> list[str]:
+    return [name.removeprefix("log ") if result.subject.log_scale else name for name in result.names]
+
+
+def layout_for(values: np.ndarray) -> str:
+    """A format for an estimate and its limits, which gives two digits of the margin, or else four of the value."""
+    margin = float(np.ptp(values[np.isfinite(values)])) / 2 or abs(values[0]) / 100 or 1
+    decimals = 1 - int(np.floor(np.log10(margin)))
+    return f",.{max(decimals, 0)}f" if decimals < 9 else ".2e"
+
+
+def numbers(result: Estimates, values: np.ndarray) -> list[str]:
+    """An estimate and its limits as text."""
+    scale = scale_of(result)
+    if scale == "ratio":
+        return [f"{value:#.3g}".rstrip(".") for value in values]
+    layout = layout_for(values)
+    if scale != "plain" and layout == ",.0f":
+        layout = ".1f"
+    return [format(value, layout).replace("-", "−") + "%" * (scale == "percent") for value in values]
+
+
+# MERGED: A result as text.
+
 
 _WIDTH = 100
 _WORTH_SAYING = 1.1  # times the labels at hand; a smaller gain is within its own noise
@@ -88,8 +135,8 @@ def group_lines(result: Estimates) -> list[str]:
             continue
         law = (
             f"chi-squared, {test.contrasts}"
-            if np.isinf(test.freedom)
-            else f"F, {test.contrasts} and {test.freedom:.1f}"
+            if np.isinf(test.df)
+            else f"F, {test.contrasts} and {test.df:.1f}"
         )
         lines.append(f"{start}: p {p_value} (Wald, {law} df).")
     return lines
@@ -161,7 +208,7 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     lines += [rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
-    lines += wrap([*surrogate_lines(result, level), *fact_sentences(result.interval_findings())])
+    lines += wrap([*surrogate_lines(result, level), *note_sentences(result.interval_findings())])
     if result.groups:
         lines += [
             "",
@@ -180,3 +227,45 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     if warnings:
         lines += ["", *wrap(warnings, "Warning: ")]
     return "\n".join(lines)
+
+
+# MERGED: The diagnostics as text.
+
+
+_TOPICS = ("overlap", "balance", "calibration", "outcome_fit", "labeling", "influence")
+SHOWN_ROWS = 10  # of a ranked table, and of its plot
+
+
+def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.DataFrame]]:
+    """By topic, a title and the first rows of each table that is not empty."""
+    found, shown = {}, {topic: getattr(tables, topic) for topic in _TOPICS}
+    shown |= {"overlap": tables.overlap_by_rows, "influence": tables.influence_by_data_row}
+    if not row_level:
+        shown["overlap"] = shown["overlap"].drop(columns=["min", "max"])
+        del shown["influence"]
+    for topic, table in shown.items():
+        title = topic.replace("_", " ").capitalize()
+        if topic == "labeling" and len(table):
+            title += f": permutation test p = {tables.labeling_p_value:.2g}"
+        if topic in ("balance", "labeling", "influence") and len(table) > SHOWN_ROWS:
+            table, title = table[:SHOWN_ROWS], f"{title} (the largest {SHOWN_ROWS} of {len(table):,})"
+        if len(table):
+            found[topic] = title, table
+    return found
+
+
+def tables_text(tables: Tables, warnings: Iterable[str]) -> str:
+    shown = [f"{title}\n{table.to_string(float_format=short)}" for title, table in heads(tables).values()]
+    return "\n\n".join([*(f"Warning: {message}" for message in warnings), *shown])
+
+
+def tables_html(tables: Tables, warnings: Iterable[str]) -> str:
+    shown = (
+        f"<h4>{escape(title)}</h4>{table.to_html(float_format=short)}"
+        for title, table in heads(tables).values()
+    )
+    return warnings_html(warnings) + "".join(shown)
+
+
+def short(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

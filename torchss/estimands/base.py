@@ -3,15 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.errors import Finding, InputError, fact
-from torchss.estimands.columns import Columns
-from torchss.estimands.supplied import LaterEvent, PredictedRank
+from torchss.errors import Finding, InputError, note
+from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
 
 Psi = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -73,7 +72,7 @@ class Equation:
     order: Sequence[float] | None = None  # positions along which the parameters never fall
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
-    doubts: Callable[[Sample], list[Finding]] | None = None
+    warnings: Callable[[Sample], list[Finding]] | None = None
     jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done when there are no doubts
     inversion: Callable[[Sample], Inversion | None] | None = None
     # The (rows,) c(x, θ), if ψ depends on y only through 1{y < c}. Then φ needs the model's CDF at one point a row.
@@ -113,7 +112,7 @@ class Tilt(ABC):
 class Estimand(ABC):
     """A parameter of a potential outcome, and how two arms' parameters make an effect."""
 
-    among_treated: bool = False  # the population: everyone, or the rows of the treated arm
+    among: Literal["everyone", "treated", "control"] = "everyone"  # the rows that the population is made of
     needs_treatment: bool = False
     log_scale: bool = False
 
@@ -126,7 +125,7 @@ class Estimand(ABC):
 
     def population(self, columns: Columns) -> Finding:
         """Whom the result describes."""
-        return fact("among_treated" if self.among_treated else "everyone")
+        return note("among_treated" if self.among == "treated" else "everyone")
 
     def ratio(self, *arms: Tensor) -> Tensor | None:
         """The numerator and denominator of a `transform` whose denominator may be near zero."""

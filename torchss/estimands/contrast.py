@@ -42,8 +42,8 @@ class Contrast(Estimand):
         self.names = None if names is None else as_names(names)
 
     @property
-    def among_treated(self) -> bool:  # type: ignore[override]
-        return self.estimand.among_treated
+    def among(self) -> str:  # type: ignore[override]
+        return self.estimand.among
 
     @property
     def needs_treatment(self) -> bool:  # type: ignore[override]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from torchss.errors import Finding, doubt
+from torchss.errors import Finding, warning
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers, minus_identity
 from torchss.estimands.columns import Columns
 from torchss.estimands.density import FEWEST_TAIL_ROWS
@@ -15,10 +15,10 @@ def distribution_equation(points: Sequence[float]) -> Equation:
     def below(y: Tensor) -> Tensor:
         return (y[:, None] <= y.new_tensor(points)).to(y.dtype)
 
-    def doubts(sample: Sample) -> list[Finding]:
+    def warnings(sample: Sample) -> list[Finding]:
         counts = below(sample.y).sum(0).tolist()
         return [
-            doubt("thin_side", at=point, count=int(min(count, len(sample.y) - count)))
+            warning("thin_side", at=point, count=int(min(count, len(sample.y) - count)))
             for point, count in zip(points, counts, strict=True)
             if min(count, len(sample.y) - count) < FEWEST_TAIL_ROWS
         ]
@@ -30,7 +30,7 @@ def distribution_equation(points: Sequence[float]) -> Equation:
         start_is_root=True,
         smooth=True,
         jacobian=minus_identity,
-        doubts=doubts,
+        warnings=warnings,
         are_risks=True,
         order=points,
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchss.errors import Finding, InputError, fact
+from torchss.errors import Finding, InputError, note
 from torchss.estimands.base import Equation, Estimand, Sample, minus_identity
 from torchss.estimands.columns import Columns
 
@@ -52,7 +52,7 @@ class LATE(Estimand):
 
     def population(self, columns: Columns) -> Finding:
         event = columns.later_event(self.uptake)
-        return fact("compliers", uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
+        return note("compliers", uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
 
     def ratio(self, *arms: Tensor) -> Tensor:
         return arms[0] - arms[1]

@@ -55,7 +55,8 @@ class ATT(Mean):
         ('ATT',)
     """
 
-    among_treated = needs_treatment = True
+    among = "treated"
+    needs_treatment = True
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATT"]

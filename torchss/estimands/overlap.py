@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchss.errors import Finding, InputError, fact
+from torchss.errors import Finding, InputError, note
 from torchss.estimands.base import Equation, Tilt
 from torchss.estimands.columns import Columns
 from torchss.estimands.mean import Mean
@@ -38,7 +38,7 @@ class ATO(Mean):
         return _Harmonic()
 
     def population(self, columns: Columns) -> Finding:
-        return fact("overlap_population")
+        return note("overlap_population")
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATO"]
@@ -83,7 +83,7 @@ class TrimmedATE(Mean):
     def population(self, columns: Columns) -> Finding:
         reach = _EDGE_WIDTH * _logit(1 - _EDGE_WEIGHT)
         low, high = (1 / (1 + math.exp(-_logit(self.threshold) - side * reach)) for side in (-1, 1))
-        return fact("trimmed_population", threshold=self.threshold, low=low, high=high)
+        return note("trimmed_population", threshold=self.threshold, low=low, high=high)
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["trimmed ATE"]
@@ -113,5 +113,5 @@ class _SmoothEdge(Tilt):
         return (torch.logit(propensity) - self.edge) / _EDGE_WIDTH
 
 
-def _logit(chance: float) -> float:
-    return math.log(chance / (1 - chance))
+def _logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))

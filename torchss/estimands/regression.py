@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from torchss.data.roles import as_names
-from torchss.errors import EstimationError, Finding, InputError, doubt
+from torchss.errors import EstimationError, Finding, InputError, warning
 from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_probabilities
 from torchss.estimands.columns import Columns
 from torchss.estimands.density import bandwidth, window_mass
@@ -37,13 +37,13 @@ def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
                 )
         return sample.y.new_zeros(1 + len(index))
 
-    def doubts(sample: Sample) -> list[Finding]:
+    def warnings(sample: Sample) -> list[Finding]:
         if sample.effective_size >= _ROWS_PER_COEFFICIENT * (1 + len(index)):
             return []
-        return [doubt("small_regression", rows=sample.effective_size, coefficients=1 + len(index))]
+        return [warning("small_regression", rows=sample.effective_size, coefficients=1 + len(index))]
 
     return Equation(
-        psi, ["intercept", *names], start, features, report=torch.as_tensor(report), doubts=doubts
+        psi, ["intercept", *names], start, features, report=torch.as_tensor(report), warnings=warnings
     )
 
 

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchss.errors import Finding, InputError, doubt, require_integer
+from torchss.errors import Finding, InputError, require_integer, warning
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers
-from torchss.estimands.columns import MAX_GROUPS, Columns
-from torchss.estimands.supplied import PredictedRank
+from torchss.estimands.columns import MAX_GROUPS, Columns, PredictedRank
 
 _FEWEST_ROWS = 15  # effective, per group and arm, for a normal interval
 _FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
@@ -78,14 +77,14 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
                 )
         return (sample.weight * sample.y) @ sample.x / (sample.weight @ sample.x)
 
-    def doubts(sample: Sample) -> list[Finding]:
+    def warnings(sample: Sample) -> list[Finding]:
         sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
         findings = []
         for name, size, members in zip(names, sizes.tolist(), sample.x.T, strict=True):
             if size < _FEWEST_ROWS:
-                findings.append(doubt("small_group", at=name, rows=size))
+                findings.append(warning("small_group", at=name, rows=size))
             elif (others := _unlike_the_mode(sample.y[members > 0])) < _FEWEST_EVENTS:
-                findings.append(doubt("few_events_in_group", at=name, others=others))
+                findings.append(warning("few_events_in_group", at=name, others=others))
         return findings
 
     return Equation(
@@ -94,7 +93,7 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
         start=start,
         start_is_root=True,
         smooth=True,
-        doubts=doubts,
+        warnings=warnings,
         are_risks=columns.outcome_is_event,
     )
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchss.errors import Finding, doubt, require_choice
+from torchss.errors import Finding, require_choice, warning
 from torchss.estimands.base import Equation, Estimand, Sample, as_probabilities
 from torchss.estimands.columns import Columns
-from torchss.estimands.quantile import weighted_density, weighted_quantiles
-from torchss.estimands.ties import point_masses
+from torchss.estimands.quantile import point_masses, weighted_density, weighted_quantiles
 
 _FEWEST_ROWS = 20  # effective ones in the tail, which is a small and skewed sample of its own
 
@@ -55,10 +54,12 @@ class CVaR(Estimand):
             density = weighted_density(sample, taus, theta[:size]) * steepness
             return torch.cat([density, -torch.ones_like(density)]).diag()
 
-        def doubts(sample: Sample) -> list[Finding]:
+        def warnings(sample: Sample) -> list[Finding]:
             rows = {tau: (1 - tau if self.tail == "upper" else tau) * sample.effective_size for tau in taus}
             return [
-                doubt("thin_tail", at=tau, rows=count) for tau, count in rows.items() if count < _FEWEST_ROWS
+                warning("thin_tail", at=tau, rows=count)
+                for tau, count in rows.items()
+                if count < _FEWEST_ROWS
             ]
 
         return Equation(
@@ -69,5 +70,5 @@ class CVaR(Estimand):
             smooth=False,
             jacobian=jacobian,
             report=torch.eye(2 * size, dtype=torch.float64)[size:],
-            doubts=doubts,
+            warnings=warnings,
         )

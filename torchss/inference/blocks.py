@@ -1,7 +1,7 @@
 """Chunks of rows on the device, with their nuisance predictions computed once and kept."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -12,12 +12,16 @@ from torch import Tensor
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.data.study import Study
-from torchss.data.unlabeled import MemoryShard, Shard
+from torchss.data.unlabeled.shards import MemoryShard, Shard
 from torchss.errors import EstimationError, InputError
 from torchss.learners.models import DeviceInputs, Prediction
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import fold_shares
+from torchss.nuisance.propensity import LearnedPropensity
 from torchss.runtime.devices import as_tensor, to_device
+
+# MERGED: Chunks of rows on the device, with their nuisance predictions computed once and kept.
+
 
 PILOT_ROWS = 20_000  # unlabeled rows kept on the device, which place the root to well within a standard error
 _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 64, 8_192
@@ -164,10 +168,12 @@ class Split:
     def with_every_row_in_a_fold(self) -> "Split":
         """For a score that needs one fold's models on an unlabeled row, and not the average of all."""
         fit = self.nuisances.fit
-        if fit.spare_seed is not None:
+        if fit.unlabeled_fold_seed is not None:
             return self
-        seed = getattr(fit.propensity_model, "spare_seed", None) or 0  # the propensity's folds, if it has any
-        return Split.of(self.study, replace(fit, spare_seed=seed), self.nuisances.device)
+        seed = (
+            getattr(fit.propensity_model, "unlabeled_fold_seed", None) or 0
+        )  # the propensity's folds, if it has any
+        return Split.of(self.study, replace(fit, unlabeled_fold_seed=seed), self.nuisances.device)
 
     def means(self, stage: int) -> np.ndarray:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
@@ -176,3 +182,33 @@ class Split:
             for arm in range(len(self.study.arms)):
                 block.check_finite(arm)
         return torch.cat(by_block).cpu().numpy()
+
+
+# MERGED: Whether a propensity remembers the treatments of the unlabeled rows that it was trained on.
+
+
+_MOST_GAP = 2.5  # standard errors; a false alarm costs only a little precision
+_HARMLESS_GAP = 0.03  # nats a row, which moves a weight by about as many hundredths
+
+
+def propensity_overfits(split: Split, unlabeled: Sequence[Block]) -> bool:
+    """Whether unlabeled rows' arms are predicted better than those of the labeled rows, which stand for everyone."""
+    model = split.nuisances.fit.propensity_model
+    if not isinstance(model, LearnedPropensity) or model.unlabeled_fold_seed is not None:
+        return False
+    held_out, trained = _log_probabilities(split.labeled), _log_probabilities(unlabeled)
+    if not len(trained):
+        return False
+    labeling = split.nuisances.fit.labeling
+    odds = (1 - labeling) / labeling + 1e-12  # these make the labeled rows stand for the unlabeled ones
+    share = odds / odds.sum()
+    mean = share @ held_out
+    variance = share**2 @ (held_out - mean) ** 2 + trained.var() / len(trained)
+    return bool(trained.mean() - mean > _HARMLESS_GAP + _MOST_GAP * np.sqrt(variance))
+
+
+def _log_probabilities(blocks: Sequence[Block]) -> np.ndarray:
+    pieces = [
+        block.propensity.gather(1, block.arm.clamp(min=0)[:, None])[block.arm >= 0, 0] for block in blocks
+    ]
+    return np.log(np.concatenate([piece.cpu().numpy() for piece in pieces]))

@@ -6,22 +6,47 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchss.data.study import Study
-from torchss.errors import Finding, InputError, doubt
+from torchss.errors import Finding, InputError, warning
 from torchss.estimands.base import Equation, Estimand, Inversion
-from torchss.estimands.columns import Columns
-from torchss.estimands.supplied import LaterEvent, PredictedRank
-from torchss.inference.arguments import Argument, Covariates, ModelledEvent
-from torchss.inference.blocks import Split
-from torchss.inference.engine import one_step
-from torchss.inference.influence import Solved
-from torchss.inference.joint import Joint, pool
-from torchss.inference.memorization import remembers_treatments
-from torchss.inference.ranking import Ranking
-from torchss.inference.start import Start
-from torchss.inference.system import ScoreSystem
-from torchss.inference.target import Target
+from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
+from torchss.inference.blocks import Split, propensity_overfits
+from torchss.inference.score.arguments import Argument, Covariates, ModelledEvent
+from torchss.inference.score.ranking import Ranking
+from torchss.inference.score.target import Target
+from torchss.inference.solve.one_step import ScoreSystem, full_pass
+from torchss.inference.solve.start import Start
+from torchss.inference.variance.estimate import JointEstimate, pool
+from torchss.inference.variance.influence import Solved
+from torchss.inference.variance.sandwich import sandwich
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
+
+# MERGED: θ̂ = θ₀ − H⁻¹ mean(g(θ₀)), for any scores.
+
+
+def one_step(
+    systems: Sequence[ScoreSystem], steps: int | None, runtime: Runtime
+) -> dict[ScoreSystem, JointEstimate]:
+    """Only the last step sees every row. Those before it, by default until they settle, use the pilot rows."""
+    unsettled = [system for system in systems if steps is not None or not system.steps_are_cheap]
+    for system in systems:
+        if system not in unsettled:
+            system.converge()
+        for _ in range((steps or 1) - 1):
+            pilot = system.pilot_sums()
+            system.step(pilot, system.jacobians(pilot))
+            system.refit(runtime)
+
+    sums = dict(zip(systems, full_pass(systems, runtime), strict=True))
+    jacobians = {system: system.jacobians(sums[system]) for system in systems}
+    for system in systems:
+        system.step(sums[system], jacobians[system])
+    # A settled system has hardly moved, so the same pass serves for its variance.
+    sums.update(zip(unsettled, full_pass(unsettled, runtime), strict=True))
+    return {system: sandwich(system, sums[system], jacobians[system]) for system in systems}
+
+
+# MERGED: Solve estimands on every split of a fit, and pool the splits.
 
 
 @dataclass(frozen=True)
@@ -31,9 +56,9 @@ class Solution:
     estimand: Estimand
     equation: Equation
     targets: list[Target]
-    joint: Joint
-    labeled_only: Joint | None  # the pseudo-supervised estimator, if there are unlabeled rows
-    without_surrogates: Joint | None
+    joint: JointEstimate
+    labeled_only: JointEstimate | None  # the pseudo-supervised estimator, if there are unlabeled rows
+    without_surrogates: JointEstimate | None
     findings: list[Finding]
     averages_outcome: bool  # whether some component is linear in y
     population: Finding
@@ -56,7 +81,7 @@ def solve_estimands(
     joints = one_step(everyone + [system for split in compared for system in split.systems], steps, runtime)
     if paper_variance and splits[0].study.unlabeled.n_rows:
         joints |= {
-            system: replace(joints[system], cov=joints[system].makeup.labeled_cov) for system in everyone
+            system: replace(joints[system], cov=joints[system].components.labeled_cov) for system in everyone
         }
     return [estimation.solution(joints) for estimation in estimations]
 
@@ -81,7 +106,7 @@ class _SplitSystems:
         }
         return _SplitSystems(reduced(self.main), bands)
 
-    def joint(self, joints: dict[ScoreSystem, Joint]) -> Joint:
+    def joint(self, joints: dict[ScoreSystem, JointEstimate]) -> JointEstimate:
         starts = self.main.starts
         joint = starts[0].argument.widened(joints[self.main], [start.target.arm for start in starts])
         if not self.bands:
@@ -114,7 +139,7 @@ class _Estimation:
             splits = [split.with_every_row_in_a_fold() for split in splits]
         # A tilt reads π on the unlabeled rows, where such a model has seen the answer.
         self.drops_unlabeled = estimand.tilt is not None and any(
-            split.pilot and remembers_treatments(split, split.pilot) for split in splits
+            split.pilot and propensity_overfits(split, split.pilot) for split in splits
         )
         if self.drops_unlabeled:
             splits = [split.labeled_only() for split in splits]
@@ -147,8 +172,8 @@ class _Estimation:
             return Ranking.of(split, equation.supplied.n_groups)
         return Covariates(equation.features)
 
-    def solution(self, joints: dict[ScoreSystem, Joint]) -> Solution:
-        def pooled(splits: Sequence[_SplitSystems]) -> Joint:
+    def solution(self, joints: dict[ScoreSystem, JointEstimate]) -> Solution:
+        def pooled(splits: Sequence[_SplitSystems]) -> JointEstimate:
             return self._sorted(pool([split.joint(joints) for split in splits]))
 
         labeled_only = pooled(self.labeled_only) if self.labeled_only else None
@@ -159,27 +184,27 @@ class _Estimation:
             pooled(self.everyone),
             labeled_only,
             pooled(self.without_surrogates) if self.without_surrogates else None,
-            self._doubts(),
+            self._warnings(),
             any(start.chord.linear.any() for start in self.everyone[0].main.starts),
             self.population,
             [Solved(split.main, joints[split.main]) for split in self.everyone],
             [Solved(split.main, joints[split.main]) for split in self.labeled_only],
         )
 
-    def _doubts(self) -> list[Finding]:
+    def _warnings(self) -> list[Finding]:
         """Splits raise the same doubt with slightly different figures, and the first one's are kept."""
         found: dict[tuple[object, ...], Finding] = {}
         for systems in self.everyone:
             for start in systems.main.starts:
                 arm = systems.main.split.study.arms[start.target.arm]
-                for finding in start.doubts():
+                for finding in start.warnings():
                     found.setdefault(
                         (arm, finding.code, finding.values.get("at")), finding.with_values(in_arm=arm)
                     )
-        dropped = [doubt("unlabeled_rows_unused")] * self.drops_unlabeled
-        return [*found.values(), *self.everyone[0].main.starts[0].argument.doubts(), *dropped]
+        dropped = [warning("unlabeled_rows_unused")] * self.drops_unlabeled
+        return [*found.values(), *self.everyone[0].main.starts[0].argument.warnings(), *dropped]
 
-    def _sorted(self, joint: Joint) -> Joint:
+    def _sorted(self, joint: JointEstimate) -> JointEstimate:
         """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""
         order = self.equation.order
         if order is None:
@@ -197,6 +222,8 @@ def _targets(estimand: Estimand, study: Study, only_arm: int | None) -> list[Tar
             "fit, or ask for a parameter such as Mean or Quantile."
         )
     targets = [Target(arm, tilt=estimand.tilt) for arm in arms]
-    if estimand.among_treated:
+    if estimand.among == "control":
+        targets = [Target(arm, 0) for arm in arms]
+    if estimand.among == "treated":
         targets = [Target(arm, treated) for treated in arms[1:] for arm in (0, treated)]
     return [target for target in targets if only_arm in (None, target.arm)]

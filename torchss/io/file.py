@@ -6,7 +6,15 @@ from numbers import Integral, Real
 from os import PathLike
 from typing import Any, TypeAlias
 
+import numpy as np
+import pandas as pd
+
 from torchss.errors import InputError, require_choice, require_integer
+from torchss.io.cells.notation import read_number, split_unit
+from torchss.io.table import Table
+
+# MERGED: A path together with the facts that a file cannot state about itself.
+
 
 Code: TypeAlias = str | float
 
@@ -68,3 +76,46 @@ def option_hint(name: str, value: object) -> str:
     """How to give a reading option, from Python and from the command line."""
     flag_value = str(value).lower() if isinstance(value, bool) else repr(value)
     return f"torchss.File(path, {name}={value!r}), or --{name.replace('_', '-')} {flag_value}"
+
+
+# MERGED: Values that the user declares to be missing.
+
+
+def declare_missing(table: Table, missing: Sequence[Code] | Mapping[str, Sequence[Code]]) -> None:
+    if isinstance(missing, Mapping):
+        by_column = {table.require(name, "missing="): list(codes) for name, codes in missing.items()}
+        shown = "; ".join(f"{codes} in {name!r}" for name, codes in by_column.items())
+    else:
+        by_column = {name: list(missing) for name in table.columns + table.index_columns}
+        shown = f"{list(missing)} in every column"
+    for name, codes in by_column.items():
+        if labels := table.value_labels.get(name):  # a label stands for its code
+            texts = set(map(_folded, codes))
+            codes += [code for code, text in labels.items() if _folded(text) in texts]
+            gone = is_declared(pd.Series(list(labels)), codes, ".")
+            table.value_labels[name] = {c: labels[c] for c, out in zip(labels, gone, strict=True) if not out}
+    table.missing = by_column
+    table.notes.append(f"{table.name}: read as missing: {shown}.")
+
+
+def is_declared(values: pd.Series, codes: Sequence[Code], decimal: str) -> np.ndarray:
+    """Which cells equal a code, as numbers or as trimmed text in any letter case."""
+    texts = set(map(_folded, codes))
+    numbers = {read_number(text, ".") for text in texts} - {None}
+    if values.dtype.kind in "iuf":
+        precision = np.float32 if "32" in str(values.dtype) and values.dtype.kind == "f" else np.float64
+        return np.isin(values.to_numpy(dtype=precision, na_value=np.nan), np.array(list(numbers), precision))
+    try:
+        positions, distinct = pd.factorize(values)
+    except TypeError:  # cells that are arrays
+        return np.zeros(len(values), dtype=bool)
+    found = [
+        _folded(value) in texts or read_number(split_unit(str(value).strip())[0], decimal) in numbers
+        for value in distinct
+    ]
+    return np.array([*found, False])[positions]  # −1 marks a cell that is missing already
+
+
+def _folded(value: object) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return " ".join(text.split()).casefold().removesuffix(" 00:00:00")

@@ -13,15 +13,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchss.errors import InputError, TorchssError
-from torchss.io.archive import ZIP_MAGIC, table_member
-from torchss.io.delimited import open_delimited
-from torchss.io.file import File
-from torchss.io.memory import arrow_table, open_memory
-from torchss.io.missing import declare_missing
-from torchss.io.parquet import open_parquet
-from torchss.io.statistical import open_sas, open_spss, open_stata
+from torchss.io.file import File, declare_missing
+from torchss.io.formats.containers import ZIP_MAGIC, table_member
+from torchss.io.formats.delimited import open_delimited
+from torchss.io.formats.memory import arrow_table, open_memory
+from torchss.io.formats.parquet import open_parquet
+from torchss.io.formats.statistical import open_sas, open_spss, open_stata
+from torchss.io.formats.workbook import open_workbook
 from torchss.io.table import Table
-from torchss.io.workbook import open_workbook
 
 
 class ArrowStream(Protocol):

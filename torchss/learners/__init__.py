@@ -6,7 +6,7 @@ from torchss.learners.deep.learner import Deep
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelSmoother
 from torchss.learners.linear import Linear
-from torchss.learners.module.learner import Module
+from torchss.learners.module import Module
 from torchss.learners.networks.learner import Networks
 from torchss.learners.protocol import Distribution, Learner, TrainingSet
 

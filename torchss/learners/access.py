@@ -10,13 +10,13 @@ from torchss.learners.deep.models import DeepClassifier, DeepOutcome
 from torchss.learners.kernel import KernelModel
 from torchss.learners.linear import LinearModel, LogisticModel
 from torchss.learners.models import FoldModel, OutcomeModel
-from torchss.learners.module.learner import ModuleModel
+from torchss.learners.module import ModuleModel
 from torchss.learners.networks.learner import NetworkClassifier
 from torchss.learners.networks.portfolio import Round
 from torchss.learners.networks.shape import NetworkOutcome
 from torchss.learners.per_fold import FoldDistributions, FoldPredictors
-from torchss.learners.regressor import RegressionModel
-from torchss.learners.scikit.fitted import ScikitPredictor
+from torchss.learners.scikit.learner import ScikitPredictor
+from torchss.learners.stacked import RegressionModel
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _members(rounds: list[list[Round]]) -> list[Any]:
     ]
 
 
-_by_fold.register(DeepClassifier, lambda model: [teacher.network for teacher in model.teachers])
+_by_fold.register(DeepClassifier, lambda model: [pretrained.network for pretrained in model.teachers])
 _by_fold.register(DeepOutcome, lambda model: [fold.networks for fold in model.representation.outcomes])
 _by_fold.register(ModuleModel, lambda model: model.networks)
 _by_fold.register(RegressionModel, lambda model: _by_fold(model.mean))

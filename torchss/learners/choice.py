@@ -13,8 +13,8 @@ from torchss.learners.linear import Linear
 from torchss.learners.networks.learner import Networks
 from torchss.learners.per_fold import as_stacked
 from torchss.learners.protocol import Learner
+from torchss.learners.scikit.inspection import can_predict
 from torchss.learners.scikit.learner import Scikit
-from torchss.learners.scikit.nesting import can_predict
 from torchss.learners.stacked import StackedLearner
 
 LEARNERS = {

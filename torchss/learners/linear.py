@@ -9,9 +9,8 @@ from torch import Tensor
 from torchss.errors import require_choice, require_integer
 from torchss.learners import solvers
 from torchss.learners.models import DeviceInputs, FoldModel, blend
-from torchss.learners.regressor import Regressor
-from torchss.learners.scaling import at_most_two_values, center_and_scale
-from torchss.learners.stacked import TrainingFolds
+from torchss.learners.solvers import at_most_two_values, center_and_scale
+from torchss.learners.stacked import Regressor, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 

@@ -66,7 +66,7 @@ class Prediction:
     mean: Tensor  # (rows,)
     node_weights: Callable[[], Tensor] | None = None  # (rows, nodes), computed on demand
     # P(Y < c | x) as (k, rows), from (k, rows) or (k, 1) values of c, if the model knows it without those weights.
-    chance_below: Callable[[Tensor], Tensor] | None = None
+    probability_below: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -153,20 +153,20 @@ class _SumOverNodes:
 
     def _by_values(self, prediction: Prediction, values: Tensor) -> Tensor:
         """Summation by parts, if the (nodes, d) values change in few places: E f = f(last) − Σ rise · P(Y < node)."""
-        if prediction.chance_below is not None:
+        if prediction.probability_below is not None:
             nodes, order = self.nodes.sort()
             rises = values[order].diff(dim=0)
             places = (rises != 0).any(1).nonzero()[:, 0]
             if len(places) * len(prediction.share) <= _FEW_RISES * len(nodes):
-                below = prediction.chance_below(nodes[places + 1, None])
+                below = prediction.probability_below(nodes[places + 1, None])
                 return torch.addmm(values[order[-1:]], below.T, rises[places], alpha=-1)
         return node_weights(prediction) @ values
 
     def _by_threshold(self, prediction: Prediction, f: Step, x: Tensor) -> Tensor:
-        if prediction.chance_below is None:
+        if prediction.probability_below is None:
             below = (node_weights(prediction) * (self.nodes < f.threshold[:, None])).sum(1)
         else:
-            below = prediction.chance_below(f.threshold[None])[0]
+            below = prediction.probability_below(f.threshold[None])[0]
         # If any node is below a row's threshold, the least is; and if any is not, the greatest is not.
         low, high = (f(end.repeat(len(x)), x) for end in self.nodes.aminmax())
         return torch.addcmul(high, below[:, None], low - high)

@@ -14,8 +14,7 @@ from torchss.data.inputs import Inputs
 from torchss.errors import InputError, TorchssError
 from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, OutcomeModel, Prediction
 from torchss.learners.protocol import Distribution, Learner, Predictor, TrainingSet
-from torchss.learners.regressor import RegressionModel, Regressor
-from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
+from torchss.learners.stacked import OutcomeFolds, RegressionModel, Regressor, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 _SUM_TOLERANCE = 1e-3  # leaves room for float32 probabilities over many nodes

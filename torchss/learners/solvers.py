@@ -10,6 +10,22 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
+# MERGED: Facts about columns that several learners need.
+
+
+def at_most_two_values(x: np.ndarray) -> np.ndarray:
+    """For each column, whether every entry is its smallest or its largest."""
+    return ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
+
+
+def center_and_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Column means and deviations. A constant column gets an infinite scale, which switches it off."""
+    return x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+
+
+# MERGED: Linear and logistic fits on standardized columns. Coefficients come with the intercept first.
+
+
 _CV_FOLDS = 10  # as in the paper
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 60, 30  # separated data use them all; regular data a handful
 _MOST_PROXIMAL_STEPS = 300  # for each penalty, which starts from the solution of the last
@@ -82,10 +98,12 @@ def logistic(x: np.ndarray, classes: np.ndarray, n_classes: int, weight: np.ndar
         return loss, np.exp(logits - normalizer[:, None])
 
     coefficients = np.zeros((design.shape[1], n_classes - 1))
-    loss, chance = evaluate(coefficients)
+    loss, probability = evaluate(coefficients)
     for _ in range(_MOST_NEWTON_STEPS):
-        gradient = (design.T @ (weight[:, None] * (chance - observed)) + _RIDGE * coefficients).T.ravel()
-        curvature = [[weight * chance[:, a] * ((a == b) - chance[:, b]) for b in others] for a in others]
+        gradient = (design.T @ (weight[:, None] * (probability - observed)) + _RIDGE * coefficients).T.ravel()
+        curvature = [
+            [weight * probability[:, a] * ((a == b) - probability[:, b]) for b in others] for a in others
+        ]
         hessian = np.block([[(design.T * entry) @ design for entry in row] for row in curvature])
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-12
         hessian[np.diag_indices_from(hessian)] += _RIDGE
@@ -94,7 +112,7 @@ def logistic(x: np.ndarray, classes: np.ndarray, n_classes: int, weight: np.ndar
         if decrement < 1e-9:
             return coefficients - step
         for _ in range(_MOST_HALVINGS):
-            new_loss, chance = evaluate(coefficients - step)
+            new_loss, probability = evaluate(coefficients - step)
             if new_loss <= loss + 1e-9:
                 break
             step = step / 2
@@ -122,8 +140,10 @@ def l1_logistic(
 
     def gradient(coefficients: torch.Tensor) -> torch.Tensor:
         z = logits(coefficients)
-        chance = z.sigmoid() if n_classes == 2 else torch.nn.functional.pad(z, (1, 0)).softmax(-1)[..., 1:]
-        return (((chance - observed) * train).flatten(1).T @ design).T.reshape(coefficients.shape)
+        probability = (
+            z.sigmoid() if n_classes == 2 else torch.nn.functional.pad(z, (1, 0)).softmax(-1)[..., 1:]
+        )
+        return (((probability - observed) * train).flatten(1).T @ design).T.reshape(coefficients.shape)
 
     current = design.new_zeros(design.shape[1], _CV_FOLDS + 1, n_classes - 1)
     frequency = (train * observed).sum(0).clamp(1e-4, 1 - 1e-4)

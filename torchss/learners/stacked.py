@@ -1,15 +1,21 @@
 """Learners that train all folds at once. This is a private fast path behind the public protocol."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from torchss.data.inputs import Inputs
 from torchss.errors import Finding, InputError
-from torchss.learners.models import FoldModel, OutcomeModel
+from torchss.learners.models import DeviceInputs, Expectation, FoldModel, OutcomeModel, Prediction
 from torchss.learners.protocol import Distribution, Learner, Predictor, Role, TrainingSet
+from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
+
+# MERGED: Learners that train all folds at once. This is a private fast path behind the public protocol.
+
 
 # Reads rows that do not fit in memory, as batches of covariates, classes and weights.
 RowReader = Callable[[], Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]
@@ -62,7 +68,7 @@ class OutcomeFolds:
     n_arms: int
     inverse_probability: np.ndarray  # 1 / (π ρ) of the arm that each row received, up to a constant
     population: np.ndarray  # covariates of a random sample of all rows
-    teacher: FoldModel | None = None  # this learner's own propensity, on the same folds, if it wants one
+    pretrained: FoldModel | None = None  # this learner's own propensity, on the same folds, if it wants one
 
     def by_arm(self, runtime: Runtime) -> Iterator[tuple[TrainingFolds, Runtime]]:
         for arm in range(self.n_arms):
@@ -73,7 +79,7 @@ class OutcomeFolds:
 class StackedLearner(Learner):
     """What the library calls. `per_fold.as_stacked` makes one of any learner."""
 
-    wants_teacher = False  # whether its outcome model starts from a propensity of its own
+    wants_pretraining = False  # whether its outcome model starts from a propensity of its own
     shares_devices = False  # whether its ordinary training can use several devices
 
     def for_one_fit(self) -> "StackedLearner":
@@ -96,7 +102,7 @@ class StackedLearner(Learner):
         """One model for each arm."""
         raise InputError(f"{self!r} cannot model an outcome. Use it as propensity_model only.")
 
-    def doubts(self, folds: TrainingFolds) -> list[Finding]:
+    def warnings(self, folds: TrainingFolds) -> list[Finding]:
         """What the user should know of how these rows will be learned from."""
         return []
 
@@ -116,3 +122,46 @@ class StackedLearner(Learner):
             return self.fit_classes(classes, rows.target.shape[1], Runtime()).one_fold()
         one_arm = OutcomeFolds(folds, np.zeros(size, dtype=np.int64), 1, np.ones(size), rows.inputs.x)
         return self.fit_outcome(one_arm, Runtime())[0].one_fold()
+
+
+# MERGED: Outcome models that know only a mean, and so are fitted again for each ψ that is not linear in y.
+
+
+class Regressor(StackedLearner):
+    @abstractmethod
+    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel: ...
+
+    def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        return [
+            RegressionModel(self, folds, self.regress(folds, portion))
+            for folds, portion in outcomes.by_arm(runtime)
+        ]
+
+
+@dataclass(frozen=True)
+class RegressionModel(OutcomeModel):
+    learner: Regressor
+    folds: TrainingFolds
+    mean: FoldModel
+
+    retrains = True
+
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        return Prediction(inputs, share, self.mean.predict(inputs, share)[:, 0])
+
+    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
+        fitted, columns = stand_ins.unique(return_inverse=True)
+        folds = replace(self.folds, target=values[:, fitted].cpu().numpy(), role="psi")
+        return _Regressed(to_device(self.learner.regress(folds, runtime), values.device), columns)
+
+    def one_fold(self) -> Predictor:
+        return self.mean.one_fold()
+
+
+@dataclass(frozen=True)
+class _Regressed:
+    model: FoldModel
+    columns: Tensor  # the model's output for each component
+
+    def __call__(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        return self.model.predict(prediction.inputs, prediction.share)[:, self.columns]

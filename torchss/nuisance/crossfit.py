@@ -15,12 +15,17 @@ from torchss.nuisance.folds import (
     assign_folds,
     cluster_folds,
     out_of_fold,
-    spare_folds,
+    random_folds,
     training_folds,
 )
-from torchss.nuisance.known import KnownPropensity
-from torchss.nuisance.labeling import LearnedLabeling, labeling_chances
-from torchss.nuisance.propensity import LearnedPropensity, fit_propensity, propensity_folds, with_right_level
+from torchss.nuisance.labeling import LearnedLabeling, labeling_probabilities
+from torchss.nuisance.propensity import (
+    KnownPropensity,
+    LearnedPropensity,
+    fit_propensity,
+    propensity_folds,
+    with_right_level,
+)
 from torchss.runtime.execution import Runtime
 
 MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
@@ -43,7 +48,7 @@ class NuisanceLearners:
                 return learner
             return (
                 outcome
-                if learner is self.outcome or (outcome.wants_teacher and learner == self.outcome)
+                if learner is self.outcome or (outcome.wants_pretraining and learner == self.outcome)
                 else learner.for_one_fit()
             )
 
@@ -56,7 +61,7 @@ class CrossFit:
 
     fold: np.ndarray
     cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
-    spare_seed: int | None  # of the other unlabeled rows' folds, if they trained the outcome models
+    unlabeled_fold_seed: int | None  # of the other unlabeled rows' folds, if they trained the outcome models
     propensity_model: LearnedPropensity | KnownPropensity
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds
@@ -69,9 +74,9 @@ class CrossFit:
 
     def unlabeled_folds(self, rows: Rows) -> np.ndarray:
         fold = self.cluster_fold[rows.cluster]
-        if self.spare_seed is None:
+        if self.unlabeled_fold_seed is None:
             return fold
-        return np.where(fold == NO_FOLD, spare_folds(rows, self.n_folds, self.spare_seed), fold)
+        return np.where(fold == NO_FOLD, random_folds(rows, self.n_folds, self.unlabeled_fold_seed), fold)
 
     @property
     def n_folds(self) -> int:
@@ -108,7 +113,7 @@ def _cross_fit(
     random, labeled = np.random.default_rng(seed), study.labeled
     fold, inputs = assign_folds(study, n_folds, random), study.schema.inputs(labeled)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
-    labeling, n_labeling_clipped, labeling_model, findings = labeling_chances(
+    labeling, n_labeling_clipped, labeling_model, findings = labeling_probabilities(
         study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1)
     )
 
@@ -121,20 +126,20 @@ def _cross_fit(
         model, propensity = learners.propensity, learners.propensity.values(labeled)
     else:
         folds, saw_labeled = propensity_folds(study, fold, labeling, at_random, shared, propensity_seed)
-        spare_seed = propensity_seed if shared or study.uses_surrogates else None
+        unlabeled_fold_seed = propensity_seed if shared or study.uses_surrogates else None
         model = fit_propensity(
-            study, learners.propensity, folds, saw_labeled, spare_seed, runtime.portion(0.1, 0.4)
+            study, learners.propensity, folds, saw_labeled, unlabeled_fold_seed, runtime.portion(0.1, 0.4)
         )
         propensity = out_of_fold(
             model.model, inputs, np.where(saw_labeled, fold, NO_FOLD), model.n_folds, runtime
         )
         model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
-        findings += learners.propensity.doubts(folds) + shifted
+        findings += learners.propensity.warnings(folds) + shifted
 
-    teacher = model.model if shared and isinstance(model, LearnedPropensity) else None
+    pretrained = model.model if shared and isinstance(model, LearnedPropensity) else None
     if teaches and not shared:
         lessons, _ = propensity_folds(study, fold, labeling, True, True, propensity_seed)
-        teacher = learners.outcome.fit_classes(lessons, len(study.arms), runtime.portion(0.4, 0.4))
+        pretrained = learners.outcome.fit_classes(lessons, len(study.arms), runtime.portion(0.4, 0.4))
 
     shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
     floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
@@ -166,7 +171,7 @@ def _cross_fit(
             n_arms=len(study.arms),
             inverse_probability=inverse_probability * (labeling / labeling.mean() if biased else 1),
             population=study.schema.inputs(population, with_surrogates=stage > 0).x,
-            teacher=teacher,
+            pretrained=pretrained,
         )
         portion = runtime.portion(0.4, 1).portion(stage / n_stages, (stage + 1) / n_stages)
         return learners.outcome.fit_outcome(outcomes, portion)
@@ -178,7 +183,7 @@ def _has_lessons(study: Study, learners: NuisanceLearners) -> bool:
     """Whether the outcome's learner wants to learn from the unlabeled rows, and they have something to teach."""
     informative = study.uses_surrogates or (len(study.arms) > 1 and not _is_randomized(learners.propensity))
     return (
-        learners.outcome.wants_teacher
+        learners.outcome.wants_pretraining
         and informative
         and study.unlabeled.n_with_treatment >= len(study.labeled)
     )

@@ -20,10 +20,10 @@ _FEWEST_EVENTS = 8  # of each kind in a fold's training rows; with fewer, the sh
 
 @dataclass(frozen=True)
 class _Shares(FoldModel):
-    chances: Tensor  # (folds, 2)
+    probabilities: Tensor  # (folds, 2)
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
-        return share.T @ self.chances
+        return share.T @ self.probabilities
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class EventModel:
     by_arm: list[FoldModel]
     n_folds: int
 
-    def chance(self, inputs: DeviceInputs, fold: Tensor, arm: int) -> Tensor:
+    def probability(self, inputs: DeviceInputs, fold: Tensor, arm: int) -> Tensor:
         return self.by_arm[arm].predict(inputs, fold_shares(fold, self.n_folds))[:, 1]
 
 

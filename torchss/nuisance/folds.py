@@ -69,7 +69,7 @@ def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
     return folds
 
 
-def spare_folds(rows: Rows, n_folds: int, seed: int) -> np.ndarray:
+def random_folds(rows: Rows, n_folds: int, seed: int) -> np.ndarray:
     """Folds for unlabeled rows. A hash of the cluster or position gives a streamed row the same one in each pass."""
     key = np.where(rows.cluster < 0, rows.serial, rows.cluster).astype(np.uint64) + np.uint64(seed)
     hashed = (pd.util.hash_array(key) % np.uint64(n_folds)).astype(np.int64)
@@ -90,10 +90,10 @@ def out_of_fold(
         rows = slice(start, start + _PREDICTED_ROWS)
         share = fold_shares(torch.as_tensor(fold[rows], device=runtime.device), n_folds)
         pieces.append(model.predict(DeviceInputs(inputs[rows], runtime.device), share).cpu())
-    chance = torch.cat(pieces).numpy()
-    if not np.isfinite(chance).all():
+    probability = torch.cat(pieces).numpy()
+    if not np.isfinite(probability).all():
         raise EstimationError("The propensity model predicted NaN. Check that learner, or use another.")
-    return chance
+    return probability
 
 
 def _groups(rows: Rows) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from torchss.data.inputs import Inputs, with_numbers
 from torchss.data.rows import Rows
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
-from torchss.errors import Finding, fact
+from torchss.errors import Finding, note
 from torchss.learners.models import FoldModel
 from torchss.learners.stacked import StackedLearner
 from torchss.nuisance.folds import NO_FOLD, out_of_fold, training_folds, with_unlabeled
@@ -46,11 +46,11 @@ class LearnedLabeling:
 
 
 def _odds(model: FoldModel, inputs: Inputs, fold: np.ndarray, n_folds: int, runtime: Runtime) -> np.ndarray:
-    chance = out_of_fold(model, inputs, fold, n_folds, runtime).clip(1e-12, 1)
-    return chance[:, 1] / chance[:, 0]
+    probability = out_of_fold(model, inputs, fold, n_folds, runtime).clip(1e-12, 1)
+    return probability[:, 1] / probability[:, 0]
 
 
-def labeling_chances(
+def labeling_probabilities(
     study: Study, learner: StackedLearner | None, fold: np.ndarray, seed: int, runtime: Runtime
 ) -> tuple[np.ndarray, int, LearnedLabeling | None, list[Finding]]:
     """ρ for each labeled row, how many were raised to the floor, its model, and what was done to learn it."""
@@ -78,7 +78,7 @@ def labeling_chances(
         # The labeled rows then stand for as many unlabeled rows as there are.
         shift = (labeled.weight / odds.clip(min=floor)).sum() / study.unlabeled.total_weight
         odds, factors = odds * shift, factors * shift
-        findings.append(fact("labeling_shifted", ratio=level.expected / level.observed))
+        findings.append(note("labeling_shifted", ratio=level.expected / level.observed))
     labeling = odds / (1 + odds)
     learned = LearnedLabeling(model, factors, float(floor), bool((rows.arm >= 0).all()))
     return labeling.clip(min=floor), int((labeling < floor).sum()), learned, findings
@@ -94,15 +94,15 @@ def _without_blanks(
         return sample, []
     seen = sample[~blank]
     if study.unlabeled.nearly_all_have_treatment:
-        return seen, [fact("blanks_set_aside", rows=int(blank.sum()))]
+        return seen, [note("blanks_set_aside", rows=int(blank.sum()))]
     if np.bincount(seen.arm, minlength=n_arms).min() < FEWEST_LABELS_PER_ARM:
-        return sample, [fact("labeling_without_treatment")]
+        return sample, [note("labeling_without_treatment")]
     # A draw from P(T | x, unlabeled) keeps the rows' joint distribution, if blanks are at random given x.
     inputs, no_fold = labeling_inputs(study, sample), np.full(len(sample), NO_FOLD)
     folds = training_folds(inputs[~blank], seen, seen.arm, no_fold[~blank], seed, "propensity")
-    chance = out_of_fold(
+    probability = out_of_fold(
         learner.fit_classes(folds, n_arms, runtime), inputs[blank], no_fold[blank], 1, runtime
     )
-    arm, uniform = sample.arm.copy(), np.random.default_rng(seed).random((len(chance), 1))
-    arm[blank] = (chance.clip(0, 1).cumsum(axis=1)[:, :-1] < uniform).sum(axis=1)
-    return replace(sample, arm=arm), [fact("blanks_drawn", rows=int(blank.sum()))]
+    arm, uniform = sample.arm.copy(), np.random.default_rng(seed).random((len(probability), 1))
+    arm[blank] = (probability.clip(0, 1).cumsum(axis=1)[:, :-1] < uniform).sum(axis=1)
+    return replace(sample, arm=arm), [note("blanks_drawn", rows=int(blank.sum()))]

@@ -9,7 +9,7 @@ from torchss.data.rows import Rows
 from torchss.data.study import Study
 
 LEVEL = 0.001  # of each test here, so that a model that is right is all but never touched
-LOWEST_CHANCE = 1e-6  # stands in for zero, which no shift could move
+LOWEST_PROBABILITY = 1e-6  # stands in for zero, which no shift could move
 _SCALING_STEPS, _SCALING_TOLERANCE = 200, 1e-8
 
 
@@ -23,27 +23,29 @@ class Level:
 def sum_p_value(terms: np.ndarray, cluster: np.ndarray, least_variance: float) -> float:
     """A two-sided t test that the terms have mean zero, with whole clusters as the units if there are any."""
     totals = terms if cluster[0] < 0 else np.bincount(np.unique(cluster, return_inverse=True)[1], terms)
-    freedom = max(len(totals) - 1, 1)
-    variance = max(totals.var() * len(totals) ** 2 / freedom, least_variance, 1e-300)
-    return float(2 * student.sf(abs(totals.sum()) / np.sqrt(variance), freedom))
+    df = max(len(totals) - 1, 1)
+    variance = max(totals.var() * len(totals) ** 2 / df, least_variance, 1e-300)
+    return float(2 * student.sf(abs(totals.sum()) / np.sqrt(variance), df))
 
 
 def arm_levels(rows: Rows, weight: np.ndarray, propensity: np.ndarray) -> list[Level]:
     """Each arm's share of the rows against its mean propensity, with p adjusted for the number of arms."""
     weight, levels, n_arms = weight / weight.sum(), [], propensity.shape[1]
-    for arm, chance in enumerate(propensity.clip(0, 1).T):
+    for arm, probability in enumerate(propensity.clip(0, 1).T):
         member = rows.arm == arm
-        p_value = sum_p_value(weight * (member - chance), rows.cluster, weight**2 @ (chance * (1 - chance)))
-        levels.append(Level(float(weight @ member), float(weight @ chance), p_value * (n_arms - 1)))
+        p_value = sum_p_value(
+            weight * (member - probability), rows.cluster, weight**2 @ (probability * (1 - probability))
+        )
+        levels.append(Level(float(weight @ member), float(weight @ probability), p_value * (n_arms - 1)))
     return levels
 
 
 def arm_factors(arm: np.ndarray, weight: np.ndarray, propensity: np.ndarray) -> np.ndarray:
     """(arms,) multipliers of the odds that give each arm its share: the intercepts of a multinomial logit."""
-    chance, factors = propensity.clip(LOWEST_CHANCE, 1), np.ones(propensity.shape[1])
+    probability, factors = propensity.clip(LOWEST_PROBABILITY, 1), np.ones(propensity.shape[1])
     wanted = np.bincount(arm, weight, minlength=len(factors))
     for _ in range(_SCALING_STEPS):
-        step = wanted / (factors * ((weight / (chance @ factors)) @ chance))
+        step = wanted / (factors * ((weight / (probability @ factors)) @ probability))
         factors *= step
         if np.abs(step - 1).max() < _SCALING_TOLERANCE:
             break

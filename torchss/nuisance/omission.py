@@ -10,7 +10,7 @@ import numpy as np
 
 from torchss.data.rows import Rows
 from torchss.data.study import Study
-from torchss.data.unlabeled import Shard
+from torchss.data.unlabeled.shards import Shard
 from torchss.nuisance.crossfit import CrossFit, NuisanceLearners, cross_fits
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchss.results.delta import Derived
 
-_MOST_FREEDOM = 50
+_MOST_DF = 50
 _LEAST_SKEWNESS = 0.15  # of the estimate; the loss of coverage is about a quarter of its square
 _MOST_EVENTS = 20
 _FEWEST_EVENTS = 5  # with fewer, a risk's standard error is itself too noisy to say how much was learned
@@ -18,7 +18,7 @@ _FEWEST_EVENTS = 5  # with fewer, a risk's standard error is itself too noisy to
 
 @dataclass(frozen=True)
 class Corrections:
-    freedom: np.ndarray  # (d,) of the t distribution; infinite for the normal
+    df: np.ndarray  # (d,) of the t distribution; infinite for the normal
     inflation: np.ndarray  # (d,) of the standard error, since a unit pulls the estimate toward itself
     skewness: np.ndarray  # (d,) of the estimate; zero where it is not corrected for
     fewest_units: np.ndarray  # (d,) effective units behind the weakest parameter that a component uses
@@ -33,7 +33,7 @@ class Corrections:
 
     @staticmethod
     def of(derived: Derived, clustered: bool, are_risks: bool) -> "Corrections":
-        influence, leverage = derived.source.makeup.influence, derived.source.makeup.leverage
+        influence, leverage = derived.source.components.influence, derived.source.components.leverage
         used, error = derived.gradient != 0, np.where(derived.error > 0, derived.error, np.inf)
         slopes = derived.gradient / error[:, None]  # so that every variance below is a share of the whole
         concentration = np.square(leverage).sum(axis=0)  # (D,) one over the effective number of units
@@ -42,20 +42,20 @@ class Corrections:
         shares = np.square(slopes) * np.square(influence).sum(axis=0)  # (d, D)
         total = np.square(influence @ slopes.T).sum(axis=0).clip(max=1)
         shares *= (total / shares.sum(axis=1).clip(min=1e-300))[:, None]
-        freedom = 1 / (np.square(shares) @ (1 / (1 / concentration - 1).clip(min=1))).clip(min=1e-300)
+        df = 1 / (np.square(shares) @ (1 / (1 / concentration - 1).clip(min=1))).clip(min=1e-300)
         if clustered:  # arms that share their clusters do not add up their degrees of freedom
-            freedom = np.minimum(freedom, ((leverage > 0) @ used.T).sum(axis=0) - 1)
-        freedom = np.where(clustered | (freedom < _MOST_FREEDOM), freedom.clip(min=1), np.inf)
+            df = np.minimum(df, ((leverage > 0) @ used.T).sum(axis=0) - 1)
+        df = np.where(clustered | (df < _MOST_DF), df.clip(min=1), np.inf)
 
         # A weighted mean's residual has 1 − 2h + Σh² times its unit's variance (after Bell and McCaffrey, 2002).
         restored = influence / np.sqrt((1 - 2 * leverage + concentration).clip(1e-2, 1))
         units = (leverage.sum(axis=1) > 0).sum()
         extra = np.square(restored @ slopes.T).sum(axis=0) - total * (units / (units - 1) if clustered else 1)
-        inflation = np.where(np.isfinite(freedom), np.sqrt(1 + extra.clip(min=0)), 1)
+        inflation = np.where(np.isfinite(df), np.sqrt(1 + extra.clip(min=0)), 1)
 
         skewness = ((influence @ slopes.T) ** 3).sum(axis=0)
         return Corrections(
-            freedom,
+            df,
             inflation,
             np.where((np.abs(skewness) > _LEAST_SKEWNESS) & ~derived.inverted, skewness, 0),
             np.where(used, 1 / concentration, np.inf).min(axis=1),
@@ -65,7 +65,7 @@ class Corrections:
 
 def _trials(derived: Derived) -> np.ndarray:
     """The size of a simple random sample that would be as precise (Korn and Graubard, 1998)."""
-    risk, rows = derived.source.theta.clip(0, 1), derived.source.makeup.effective_rows
+    risk, rows = derived.source.theta.clip(0, 1), derived.source.components.effective_rows
     events, spread = np.minimum(risk, 1 - risk) * rows, risk * (1 - risk)
     trials = np.divide(
         spread, derived.source.cov.diagonal(), out=rows.copy(), where=spread * derived.source.error > 0

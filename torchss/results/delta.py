@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError
-from torchss.inference.joint import Joint
+from torchss.inference.variance.estimate import JointEstimate
 
 
 @dataclass(frozen=True)
@@ -16,10 +16,10 @@ class Derived:
     theta: np.ndarray  # (d,)
     gradient: np.ndarray  # (d, D)
     linear: np.ndarray  # (d,) bool
-    source: Joint
+    source: JointEstimate
 
     @staticmethod
-    def of(source: Joint, function: Callable[[Tensor], Tensor]) -> "Derived":
+    def of(source: JointEstimate, function: Callable[[Tensor], Tensor]) -> "Derived":
         theta = torch.tensor(source.theta)
         value = function(theta).detach().numpy().astype(float)
         gradient = torch.autograd.functional.jacobian(function, theta).numpy()

@@ -8,20 +8,69 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.data.rows import Rows
 from torchss.data.study import Study
 from torchss.errors import EstimationError, Finding
+from torchss.estimands.base import Equation, Sample
 from torchss.inference.estimation import Solution
-from torchss.inference.joint import Joint
-from torchss.inference.ranking import Ranking
+from torchss.inference.score.ranking import Ranking
+from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
 from torchss.results.corrections import Corrections
-from torchss.results.crude import crude_joint
 from torchss.results.delta import Derived
 from torchss.results.estimates import Estimates, Subject
 from torchss.results.groups import Groups, difference_test, trend_test
-from torchss.results.intervals import Intervals
+from torchss.results.intervals import Intervals, Ratios
 from torchss.results.measures import Measure
 from torchss.results.planning import Sizes
-from torchss.results.ratios import Ratios
+
+# MERGED: The arms' parameters as observed on the labeled rows, with no adjustment for the covariates.
+
+
+def crude_joint(solution: Solution, measure: Measure, rows: Rows, weight: np.ndarray) -> JointEstimate | None:
+    """Averages get a sandwich covariance, and quantiles and tail means a zero one. Other kinds get None."""
+    if not measure.is_average and measure.kind not in ("quantile", "tail"):
+        return None
+    equation = solution.equation
+    y, x = torch.tensor(rows.y), equation.features(torch.tensor(rows.x))
+    parts = []
+    for target in solution.targets:
+        share = torch.tensor(weight * (rows.arm == target.arm))
+        sample = Sample(y, x, share / share.sum())
+        parts.append(_average(equation, sample) if measure.is_average else _point(equation, sample))
+    theta, by_row, loadings = (torch.cat(part, dim=-1).numpy() for part in zip(*parts, strict=True))
+    influence, leverage, scale = by_row, loadings, 1.0
+    if rows.cluster.min() >= 0:
+        clusters, index = np.unique(rows.cluster, return_inverse=True)
+        influence, leverage = np.zeros((2, len(clusters), len(theta)))
+        np.add.at(influence, index, by_row)
+        np.add.at(leverage, index, loadings)
+        scale = len(clusters) / (len(clusters) - 1)
+    cov, row_cov = scale * influence.T @ influence, by_row.T @ by_row
+    effective_rows = 1 / np.square(loadings).sum(axis=0)
+    return JointEstimate(
+        theta, cov, VarianceComponents(cov, row_cov, row_cov, influence, leverage, effective_rows, by_row)
+    )
+
+
+def _average(equation: Equation, sample: Sample) -> tuple[torch.Tensor, ...]:
+    """θ (d,), and each row's influence and share of the weight (rows, d)."""
+    zero = sample.y.new_zeros(len(equation.names))
+    values = equation.evaluate(sample.y, sample.x, zero)
+    member = (values - equation.evaluate(sample.y, sample.x, zero + 1)).round()
+    loadings = sample.weight[:, None] * member / (sample.weight @ member)
+    theta = (loadings * values).sum(0)
+    return theta, loadings * (values - theta), loadings
+
+
+def _point(equation: Equation, sample: Sample) -> tuple[torch.Tensor, ...]:
+    kept = sample.weight > 0
+    theta = equation.start(Sample(sample.y[kept], sample.x[kept], sample.weight[kept]))
+    loadings = sample.weight[:, None].expand(-1, len(theta))
+    return theta, torch.zeros_like(loadings), loadings
+
+
+# MERGED: From the parameters of an estimand's targets to the result of each arm, and their contrast.
+
 
 Function = Callable[[Tensor], Tensor]  # of all the targets' parameters
 
@@ -161,7 +210,9 @@ class Effects:
             )
         return replace(estimates, labeled_only=alone, without_surrogates=plain)
 
-    def _intervals(self, joint: Joint, function: Function, ratios: Function | None = None) -> Intervals:
+    def _intervals(
+        self, joint: JointEstimate, function: Function, ratios: Function | None = None
+    ) -> Intervals:
         derived, are_risks = Derived.of(joint, function), self.solution.equation.are_risks and not self.plain
         clustered = self.study.n_clusters > 0
         corrections = (

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from torchss.errors import Finding, doubt, fact
+from torchss.errors import Finding, note, warning
 from torchss.results.delta import Derived
 from torchss.results.groups import Groups
-from torchss.results.intervals import Intervals, critical_value, largest_errors
+from torchss.results.intervals import WEAK, Intervals, critical_value, largest_errors
 from torchss.results.measures import Measure
 from torchss.results.planning import Sizes, VarianceLaw
-from torchss.results.ratios import WEAK
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
 _RAREST = 1e-3  # the draws say too little of rarer errors, so Bonferroni's bound takes over
@@ -59,38 +58,38 @@ class Estimates:
     def interval_findings(self) -> Iterator[Finding]:
         """Which corrections were made, and where they may not be enough."""
         intervals, corrections, names = self.intervals, self.intervals.corrections, np.array(self.names)
-        if (by_t := np.isfinite(corrections.freedom)).any():
-            yield fact(
-                "t_intervals", freedom=corrections.freedom.min(), inflation=corrections.inflation[by_t].max()
+        if (by_t := np.isfinite(corrections.df)).any():
+            yield note(
+                "t_intervals", freedom=corrections.df.min(), inflation=corrections.inflation[by_t].max()
             )
         if (skewed := (corrections.skewness != 0) & ~intervals.uses_wilson & ~intervals.uses_ratios).any():
-            yield fact("skewed_intervals", names=names[skewed].tolist())
+            yield note("skewed_intervals", names=names[skewed].tolist())
         if intervals.uses_wilson.any():
-            yield fact("wilson_intervals", names=names[intervals.uses_wilson].tolist())
+            yield note("wilson_intervals", names=names[intervals.uses_wilson].tolist())
         yield from self._ratio_findings()
         if self.null.any():
-            yield fact("null_value", values=[f"{value:g}" for value in self.null])
+            yield note("null_value", values=[f"{value:g}" for value in self.null])
         if self.sizes.n_clusters and (few := corrections.fewest_units < _FEWEST_CLUSTERS).any():
-            yield doubt(
+            yield warning(
                 "few_effective_clusters", names=names[few].tolist(), clusters=corrections.fewest_units.min()
             )
         elif (extreme := skewed & (np.abs(corrections.skewness) > _MOST_SKEWNESS)).any():
-            yield doubt(
+            yield warning(
                 "too_skewed",
                 names=names[extreme].tolist(),
                 unit="clusters" if self.sizes.n_clusters else "rows",
             )
         if (outside := intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)).any():
-            yield doubt("risk_outside", names=names[outside].tolist())
+            yield warning("risk_outside", names=names[outside].tolist())
 
     def _ratio_findings(self) -> Iterator[Finding]:
         if (ratios := self.intervals.ratios) is None:
             return
         for name, moved, strength in zip(self.names, ratios.denominators, ratios.strength, strict=True):
             values = {"name": name, "moved": moved, "strength": strength}
-            yield doubt("weak_instrument", **values) if strength < WEAK else fact("instrument", **values)
+            yield warning("weak_instrument", **values) if strength < WEAK else note("instrument", **values)
         if ratios.are_fragile.any():
-            yield fact("ratio_intervals", names=np.array(self.names)[ratios.are_fragile].tolist())
+            yield note("ratio_intervals", names=np.array(self.names)[ratios.are_fragile].tolist())
 
     def equivalent_labels(self) -> np.ndarray:
         """(d,) labels that would give these standard errors without the surrogates, in a study of as many rows.

@@ -9,8 +9,8 @@ from scipy.linalg import helmert
 from scipy.stats import chi2, f, norm
 
 from torchss.inference.blocks import Block
-from torchss.inference.ranking import Ranking, trend
-from torchss.inference.system import ScoreSystem
+from torchss.inference.score.ranking import Ranking, trend
+from torchss.inference.solve.one_step import ScoreSystem
 from torchss.results.intervals import Intervals
 
 _SINGULAR = 1e-10  # of the largest eigenvalue: a smaller one is rounding error
@@ -22,7 +22,7 @@ class GroupTest:
 
     arm: Hashable  # the treated arm, whose effects are compared
     contrasts: int
-    freedom: float  # of the denominator; infinite for χ²
+    df: float  # of the denominator; infinite for χ²
     p_value: float
 
 
@@ -55,7 +55,7 @@ def trend_test(
     intervals = intervals_of(trend(len(gradient))[None] @ gradient)
     z = np.sign(intervals.derived.theta[0]) * intervals.z_scores(np.zeros(1))[0]
     z *= np.sqrt((1 + ranking.noise) / 2)  # with no heterogeneity the ranking is all noise, whatever it seems
-    return GroupTest(arm, 1, intervals.corrections.freedom[0], float(norm.sf(z)))
+    return GroupTest(arm, 1, intervals.corrections.df[0], float(norm.sf(z)))
 
 
 def difference_test(
@@ -73,13 +73,13 @@ def difference_test(
         return GroupTest(arm, q, np.nan, np.nan)
     intervals = intervals_of(vectors.T @ contrasts)
     derived, corrections = intervals.derived, intervals.corrections
-    inverse = float(np.mean(1 / corrections.freedom))
+    inverse = float(np.mean(1 / corrections.df))
     eta = 1 / inverse if inverse else np.inf
-    statistic, freedom = np.square(derived.theta / derived.error / corrections.inflation).sum(), eta - q + 1
+    statistic, df = np.square(derived.theta / derived.error / corrections.inflation).sum(), eta - q + 1
     if q == 1:  # agrees with the interval of the difference, whichever kind that is
         p_value = 2 * norm.sf(intervals.z_scores(np.zeros(1))[0])
     elif np.isinf(eta):
         p_value = chi2.sf(statistic, q)
     else:
-        p_value = f.sf(statistic * freedom / (eta * q), q, freedom) if freedom >= 1 else np.nan
-    return GroupTest(arm, q, freedom, float(p_value))
+        p_value = f.sf(statistic * df / (eta * q), q, df) if df >= 1 else np.nan
+    return GroupTest(arm, q, df, float(p_value))

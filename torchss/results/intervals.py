@@ -8,10 +8,47 @@ from scipy.stats import norm
 
 from torchss.errors import InputError
 from torchss.estimands.base import Bounds
-from torchss.inference.joint import correlation_of
+from torchss.inference.variance.estimate import correlation_of
 from torchss.results.corrections import Corrections
 from torchss.results.delta import Derived
-from torchss.results.ratios import Ratios
+
+# MERGED: Limits for a ratio whose denominator may be near zero (Fieller, 1954; Anderson and Rubin, 1949).
+
+
+_STRONG = 104.7  # the F above which the usual 95% interval holds (Lee, McCrary, Moreira and Porter, 2022)
+WEAK = 10  # the F below which the estimate itself misleads (Staiger and Stock, 1997)
+
+
+@dataclass(frozen=True)
+class Ratios:
+    parts: Derived  # each component's numerator, then its denominator
+
+    @property
+    def denominators(self) -> np.ndarray:
+        return self.parts.theta[1::2]
+
+    @property
+    def strength(self) -> np.ndarray:
+        """(d,) the F statistics of the denominators."""
+        with np.errstate(divide="ignore"):
+            return np.square(self.denominators / self.parts.error[1::2])
+
+    @property
+    def are_fragile(self) -> np.ndarray:
+        return self.strength < _STRONG
+
+    def limits(self, component: int, z: float) -> np.ndarray:
+        """The smallest interval that holds every r for which numerator − r · denominator is within z errors of 0."""
+        pair = slice(2 * component, 2 * component + 2)
+        theta = self.parts.theta[pair]
+        (constant, cross), (_, square) = np.outer(theta, theta) - z**2 * self.parts.cov[pair, pair]
+        if square <= 0:
+            return np.array([-np.inf, np.inf])
+        return (cross + np.array([-1, 1]) * np.sqrt(max(cross**2 - constant * square, 0))) / square
+
+
+# MERGED: Confidence limits and p-values. Every interval is indexed by z: it is as sure as ± z normal errors.
+
 
 _BAND_CHUNKS, _BAND_CHUNK_DRAWS = 10, 10_000  # 100,000 draws put a critical value within 0.01
 _LARGEST_Z, _HALVINGS = 16.0, 40  # the search for a p-value, which ends at 1e-57 and is right to ten digits
@@ -63,10 +100,8 @@ class Intervals:
 
     def multiplier(self, z: np.ndarray | float) -> np.ndarray:
         """(d,) standard errors on each side, before any allowance for skewness."""
-        freedom, normal = self.corrections.freedom, np.isinf(self.corrections.freedom)
-        return np.where(
-            normal, z, -stdtrit(np.where(normal, 1, freedom), ndtr(-z)) * self.corrections.inflation
-        )
+        df, normal = self.corrections.df, np.isinf(self.corrections.df)
+        return np.where(normal, z, -stdtrit(np.where(normal, 1, df), ndtr(-z)) * self.corrections.inflation)
 
     def limits(self, z: np.ndarray | float) -> np.ndarray:
         """(d, 2), for one z or one for each component."""
@@ -90,7 +125,7 @@ class Intervals:
         """(d,) the largest z at which the limits exclude the null value."""
         derived, gap = self.derived, np.abs(self.derived.theta - null)
         wald = np.divide(gap, derived.error, out=np.where(gap == 0, 0, np.inf), where=derived.error > 0)
-        corrected = np.isfinite(self.corrections.freedom) | (self.corrections.skewness != 0)
+        corrected = np.isfinite(self.corrections.df) | (self.corrections.skewness != 0)
         corrected |= derived.inverted | self.uses_wilson | self.uses_ratios
         low, high = np.zeros(len(gap)), np.full(len(gap), _LARGEST_Z)
         for _ in range(_HALVINGS * bool(corrected.any())):

@@ -45,8 +45,10 @@ class VarianceLaw:
             raise InputError(
                 "n_clusters was given, and this fit has no clusters. Drop it, or fit with cluster=."
             )
-        makeup, whole = derived.source.makeup, derived.cov.diagonal()
-        rows, labels = (derived.carry(cov).diagonal() for cov in (makeup.row_cov, makeup.row_labeled_cov))
+        components, whole = derived.source.components, derived.cov.diagonal()
+        rows, labels = (
+            derived.carry(cov).diagonal() for cov in (components.row_cov, components.row_labeled_cov)
+        )
         between = (whole - rows).clip(min=0)
         scale = np.divide(whole - between, rows, out=np.ones_like(rows), where=rows > 0)
         n_labeled, n_rows = sizes.n_labeled, sizes.n_labeled + sizes.n_unlabeled

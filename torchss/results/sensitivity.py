@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from torchss.errors import InputError
-from torchss.inference.confounding import Exposure
+from torchss.inference.variance.bias_scale import BiasScale
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Comparison:
     delta_theta: np.ndarray  # the estimate without them, minus that with them
 
     @staticmethod
-    def of(covariates: tuple[str, ...], full: Exposure, reduced: Exposure) -> "Comparison":
+    def of(covariates: tuple[str, ...], full: BiasScale, reduced: BiasScale) -> "Comparison":
         outcome_gain, weight_gain = max(reduced.sigma2 - full.sigma2, 0), (full.nu2 - reduced.nu2).clip(min=0)
         change, most = reduced.theta - full.theta, np.sqrt(outcome_gain * weight_gain)
         rho = np.divide(change, most, out=np.sign(change), where=most > 0).clip(-1, 1)
@@ -61,7 +61,7 @@ class Comparison:
 @dataclass(frozen=True)
 class Robustness:
     names: tuple[str, ...]
-    exposure: Exposure
+    bias_scale: BiasScale
     scenario: Scenario
     multiplier: np.ndarray  # (d,) standard errors from a bound to its one-sided limit
     comparison: Comparison | None = None
@@ -69,7 +69,9 @@ class Robustness:
     @property
     def bounds(self) -> np.ndarray:
         """(d, 2)."""
-        return self.exposure.theta[:, None] + np.outer(self.exposure.scale, [-self._strength, self._strength])
+        return self.bias_scale.theta[:, None] + np.outer(
+            self.bias_scale.scale, [-self._strength, self._strength]
+        )
 
     @property
     def limits(self) -> np.ndarray:
@@ -83,7 +85,7 @@ class Robustness:
     @property
     def sides(self) -> np.ndarray:
         """(d,) −1 where the lower bound is the one that moves toward the null value, and else 1."""
-        return np.where(self.scenario.null > self.exposure.theta, 1, -1)
+        return np.where(self.scenario.null > self.bias_scale.theta, 1, -1)
 
     def values(self, for_limit: bool = False) -> np.ndarray:
         """(d,) the cf_y = cf_d at which a bound, or its confidence limit, reaches the null value."""
@@ -94,8 +96,8 @@ class Robustness:
         assert self.comparison is not None
         strength = self.scenario.strength(self.comparison.cf_y, self.comparison.cf_d.clip(max=1 - 1e-12))
         # A poor propensity can hide their cf_d, and they are known to be worth the change that they made.
-        bias = np.maximum(strength * self.exposure.scale, np.abs(self.comparison.delta_theta))
-        return bias >= np.abs(self.exposure.theta - self.scenario.null)
+        bias = np.maximum(strength * self.bias_scale.scale, np.abs(self.comparison.delta_theta))
+        return bias >= np.abs(self.bias_scale.theta - self.scenario.null)
 
     @property
     def _strength(self) -> float:
@@ -103,10 +105,10 @@ class Robustness:
 
     def _margin(self, index: int, shift: float) -> float:
         slopes = np.array([1, shift])
-        return self.multiplier[index] * np.sqrt(max(slopes @ self.exposure.cov[index] @ slopes, 0))
+        return self.multiplier[index] * np.sqrt(max(slopes @ self.bias_scale.cov[index] @ slopes, 0))
 
     def _value(self, index: int, for_limit: bool) -> float:
-        gap, scale = abs(self.exposure.theta[index] - self.scenario.null), self.exposure.scale[index]
+        gap, scale = abs(self.bias_scale.theta[index] - self.scenario.null), self.bias_scale.scale[index]
 
         def room(used: float) -> float:
             """What is left of the gap when the bias takes this share of it."""

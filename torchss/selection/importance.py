@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchss.inference.blocks import Block, Split
-from torchss.inference.target import Target
+from torchss.inference.score.target import Target
 from torchss.selection.spread import Predictors, SpreadModel
 
 

@@ -16,7 +16,7 @@ from torchss.runtime.devices import as_tensor
 _TREES, _LEAF_ROWS, _SPLIT_SHARE = 30, 20, 0.33
 
 
-class StandIn:
+class FallbackPropensity:
     """A forest for each fold, which saw no row of that fold, labeled or not."""
 
     def __init__(self, split: Split, unlabeled: Sequence[Block], seed: int) -> None:
@@ -37,9 +37,9 @@ class StandIn:
         ]
 
     def __call__(self, block: Block) -> Block:
-        fold, chance = block.fold.cpu().numpy(), np.empty((len(block.rows), len(self._fit.floor)))
+        fold, probability = block.fold.cpu().numpy(), np.empty((len(block.rows), len(self._fit.floor)))
         for index in np.unique(fold):
-            chance[fold == index] = self._forests[index].predict(block.rows.x[fold == index])
+            probability[fold == index] = self._forests[index].predict(block.rows.x[fold == index])
         changed = copy.copy(block)
-        changed.propensity = as_tensor(chance.clip(self._fit.floor, 1), block.fold.device)
+        changed.propensity = as_tensor(probability.clip(self._fit.floor, 1), block.fold.device)
         return changed

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,18 @@ import safetensors.torch
 from torch import Tensor
 
 from torchss import __version__
+from torchss.data.study import Study
 from torchss.errors import InputError, TorchssError
+from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.settings import Settings
 from torchss.runtime.files import write_atomically
+from torchss.storage.layouts import deep, models, study
+from torchss.storage.layouts.layout import Layout
 from torchss.storage.migrations import VERSION, migrate, unpickle
-from torchss.storage.records import TreeWriter, read_tree
+from torchss.storage.records import Record, TreeWriter, map_leaves, read_tree
+
+# MERGED: The saved file: safetensors, with the JSON tree and a checksum in its metadata.
+
 
 FORMAT = "torchss fit"
 
@@ -74,3 +83,49 @@ def _digest(tree: str, tensors: dict[str, Tensor]) -> str:
         digest.update(f"{key} {tensors[key].dtype} {list(tensors[key].shape)}".encode())
         digest.update(tensors[key].numpy().reshape(-1).data)
     return digest.hexdigest()
+
+
+# MERGED: Between a fit's working objects and its records.
+
+
+LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS]
+_BY_CLASS = {layout.cls: layout for layout in LAYOUTS + deep.layouts({})}
+
+
+def write_fit(
+    path: str | PathLike[str], study: Study, fits: Sequence[CrossFit], settings: Settings, allow_pickle: bool
+) -> None:
+    write_archive(path, to_records({"study": study, "fits": list(fits), "settings": settings}), allow_pickle)
+
+
+def read_fit(
+    path: str | PathLike[str], allow_pickle: bool, encoders: Mapping[str, Any]
+) -> tuple[Study, list[CrossFit], Settings]:
+    saved = read_archive(path, allow_pickle, partial(_from_records, layouts=LAYOUTS + deep.layouts(encoders)))
+    return saved["study"], saved["fits"], saved["settings"]
+
+
+def to_records(root: Any) -> Any:
+    converted: dict[int, tuple[Any, Record]] = {}  # holds each object, so that its id is not reused
+
+    def convert(value: Any) -> Any:
+        layout = _BY_CLASS.get(type(value))
+        if layout is not None and id(value) not in converted:
+            converted[id(value)] = value, Record(layout.kind, map_leaves(layout.write(value), convert))
+        return value if layout is None else converted[id(value)][1]
+
+    return map_leaves(root, convert)
+
+
+def _from_records(root: Any, layouts: Sequence[Layout]) -> Any:
+    by_kind = {layout.kind: layout for layout in layouts}
+    built: dict[Record, Any] = {}
+
+    def build(value: Any) -> Any:
+        if not isinstance(value, Record):
+            return value
+        if value not in built:
+            built[value] = by_kind[value.kind].read(**map_leaves(value.fields, build))
+        return built[value]
+
+    return map_leaves(root, build)

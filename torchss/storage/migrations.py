@@ -5,10 +5,146 @@ import pickle
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 
-from torchss.storage import version_1
-from torchss.storage.records import Record
+from torchss.storage.records import Record, each_record
+
+# MERGED: From format version 1 to version 2.
+
+
+def upgrade(root: dict[str, Any]) -> None:
+    del root["checks"]  # they follow from the rest, and are run again on loading
+    study = root["study"].fields
+    covariates = study.pop("covariates")
+    _add_schema(root, covariates)
+    _add_positions(study, root["settings"].fields["seed"])
+    _convert_learners(root, covariates)
+    added: dict[str, dict[str, Any]] = {
+        "table": {"value_labels": {}, "index_columns": [], "missing": {}, "units": {}, "dash_is_missing": {}},
+        "delimited_part": {"footer_rows": 0, "footnotes": []},
+        "parquet_part": {"start": 0, "stop": None},
+        "field": {"form": None, "key": ""},
+        "covariate": {"shape": None},
+        "rows": {"raw": {}},
+    }
+    for record in each_record(root, "network_outcome"):
+        record.fields["excess"] = torch.zeros(len(record.fields["knots"]), 2, dtype=torch.float32)
+    for kind, defaults in added.items():
+        for record in each_record([root, covariates], kind):
+            record.fields |= defaults
+    study["roles"].fields["surrogates"] = []
+    _add_readings(root)
+    study["findings"] = [
+        Record("finding", {"code": "recorded", "values": {"text": text}, "warns": True})
+        for text in study.pop("warnings")
+    ]
+    for fit in (record.fields for record in root["fits"]):
+        model = fit["propensity_model"]
+        fields = {"n_folds": fit.pop("propensity_folds"), "n_rows": fit.pop("propensity_rows")}
+        if getattr(model, "kind", None) != "known_propensity":
+            fields |= {
+                "model": model,
+                "factors": None,
+                "spare_seed": None,
+                "saw_labeled": fields["n_folds"] > 1,
+            }
+            fit["propensity_model"] = Record("learned_propensity", fields)
+        fit["spare_seed"] = None
+        fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
+        fit["labeling_model"] = None  # it was not kept
+        fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
+
+
+def _add_readings(root: dict[str, Any]) -> None:
+    """Version 1 took categories as they were written, and had no labels table, event or rows of weight zero."""
+    study = root["study"].fields
+    study["outcome_values"] = None
+    root["settings"].fields |= {"labels": None, "propensity_learner": None, "outcome_learner": None}
+    study["arm_codes"] = [None] * len(study["arms"])
+    study["roles"].fields |= {"exclude": [], "key": None}
+    for record in each_record(root, "schema"):
+        record.fields["weightless"] = np.empty(0, dtype=np.int64)
+    for record in each_record(root, "field"):
+        record.fields["spelling"] = None
+    for record in each_record(root, "rows"):
+        record.fields["serial"] = record.fields["position"]
+
+
+def _add_schema(root: dict[str, Any], covariates: list[Record]) -> None:
+    study = root["study"].fields
+    schema = study["schema"] = next(each_record(root, "encoder"), None) or _rebuilt_schema(study, covariates)
+    schema.kind = "schema"
+    schema.fields |= {"surrogates": [], "fold_of_code": np.empty(0, dtype=np.int64)}
+    for shard in each_record(root, "file_shard"):
+        shard.fields["schema"] = shard.fields.pop("encoder")
+        shard.fields["skipped"] = np.empty(0, dtype=np.int64)
+
+
+def _add_positions(study: dict[str, Any], seed: int) -> None:
+    """Unlabeled rows fill the gaps between labeled ones, and the sample held those with the least random keys."""
+    labeled, unlabeled, given = study.pop("positions"), study["unlabeled"].fields, study.pop("given_folds")
+    others = np.delete(np.arange(len(labeled) + unlabeled["n_rows"]), labeled)
+
+    def complete(rows: Record, position: np.ndarray) -> None:
+        size = len(position)
+        rows.fields |= {"s": np.empty((size, 0)), "given_fold": np.full(size, -1), "position": position}
+
+    complete(study["labeled"], labeled)
+    if given is not None:
+        study["labeled"].fields["given_fold"] = given
+    order = np.argsort(np.random.default_rng([seed, 0]).random(len(others)))
+    complete(unlabeled["sample"], others[order[: len(unlabeled["sample"].fields["y"])]])
+    for shard in unlabeled["shards"]:
+        if shard.kind == "memory_shard":
+            size = len(shard.fields["rows"].fields["y"])
+            complete(shard.fields["rows"], others[:size])
+        else:
+            size, shard.fields["first_position"] = shard.fields["n_rows"], int(others[:1].sum())
+        others = others[size:]
+
+
+def _convert_learners(root: dict[str, Any], covariates: list[Record]) -> None:
+    n_arms = len(root["study"].fields["arms"])
+    for record in each_record(root, "task"):
+        inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates, "raw": {}})
+        del record.fields["names"]
+        record.kind, record.fields = (
+            "training_folds",
+            record.fields | {"inputs": inputs, "role": "outcome", "surrogates": None, "is_labeled": None},
+        )
+    for record in each_record(root, "regression_model"):
+        record.fields["folds"] = record.fields.pop("task")
+    propensities = [fit.fields["propensity_model"] for fit in root["fits"]]
+    for record in each_record(root, "scikit_model"):
+        named = record.fields["names"] is not None
+        predictors = [
+            Record("scikit_predictor", {"fits": fits, "named": named}) for fits in record.fields["fits"]
+        ]
+        record.kind = "fold_predictors"
+        record.fields = {"predictors": predictors, "n_outputs": n_arms if record in propensities else 1}
+
+
+def _rebuilt_schema(study: dict[str, Any], covariates: list[Record]) -> Record:
+    """Version 1 kept the schema only to stream files. This one reads covariates, but does not know the dates."""
+    fields = []
+    for covariate in covariates:
+        levels = covariate.fields["levels"]
+        kind, codes = (
+            ("number or date", {}) if levels is None else ("category", {v: i for i, v in enumerate(levels)})
+        )
+        settings = {"role": "covariate", "in_unlabeled": "required", "levels": [], "closed": True}
+        fields.append(
+            Record("field", {"name": covariate.fields["name"], "kind": kind, "codes": codes} | settings)
+        )
+    parser = Record("parser", {"fields": fields})
+    return Record(
+        "schema", {"parser": parser, "covariates": covariates, "arm_of_code": np.arange(len(study["arms"]))}
+    )
+
+
+# MERGED: Bring the records of an older format up to date. A step works on records alone, and is never changed.
+
 
 VERSION = 2
 
@@ -21,7 +157,7 @@ _PICKLED_IN_VERSION_1 = {
 
 
 def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
-    for step in [version_1.upgrade][version - 1 :]:
+    for step in [upgrade][version - 1 :]:
         step(root)
     return root
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError
-from torchss.io.arrays import objects
+from torchss.io.cells.arrays import objects
 
 
 @dataclass(eq=False)

@@ -4,8 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from torchss.display.scales import numbers, scale_of, shown_values
-from torchss.display.text import group_lines, surrogate_lines, width_change
+from torchss.display.text import group_lines, numbers, scale_of, shown_values, surrogate_lines, width_change
 from torchss.results.estimates import Estimates, Subject
 
 _MOST_SENTENCES = 4  # of one result; more would push the warnings off the first screen

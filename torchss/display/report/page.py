@@ -13,16 +13,12 @@ from matplotlib.figure import Figure
 
 from torchss.diagnostics.tables import Tables
 from torchss.display.description import adjustment_set, arguments
-from torchss.display.diagnostic_plots import plot_tables
-from torchss.display.diagnostic_text import heads, short
-from torchss.display.figures import render
+from torchss.display.plots import plot_result, plot_tables, render
 from torchss.display.report.answers import answers, gain, question
-from torchss.display.report.methods import Methods
+from torchss.display.report.methods import Methods, listed
 from torchss.display.report.tables import Baseline, arms_table, estimate_table, weighting
-from torchss.display.report.wording import listed
-from torchss.display.result_plots import plot_result
-from torchss.display.sentences import fact_sentences, sentence, warning_sentences, without_rows
-from torchss.display.text import gain_table, group_lines, group_table, surrogate_lines, title
+from torchss.display.sentences import note_sentences, sentence, warning_sentences, without_rows
+from torchss.display.text import gain_table, group_lines, group_table, heads, short, surrogate_lines, title
 from torchss.results.estimates import Estimates
 
 
@@ -91,7 +87,7 @@ def _section(section: Section, level: float, simultaneous: bool) -> dict[str, An
         "simultaneous": simultaneous and len(result.names) > 1,
         "estimates": estimate_table(result, level, simultaneous),
         "has_crude": result.crude is not None,
-        "notes": fact_sentences(result.interval_findings()),
+        "notes": note_sentences(result.interval_findings()),
         "groups": group_table(result.groups) if result.groups else None,
         "group_lines": group_lines(result),
         "figure": plot_result(result, level, simultaneous, for_report=True),

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchss.diagnostics.baseline import Characteristic, baseline, observed_outcome
 from torchss.diagnostics.evidence import Evidence
-from torchss.display.scales import numbers, scale_of, shown_names, shown_values
-from torchss.display.text import p_text
+from torchss.diagnostics.tables import Characteristic, baseline, observed_outcome
+from torchss.display.text import numbers, p_text, scale_of, shown_names, shown_values
 from torchss.results.estimates import Estimates
 
 _OPEN_LINES = 40  # of the baseline table: a printed page

@@ -2,14 +2,20 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchss.data.inputs import Inputs, covariates_of
 from torchss.errors import InputError
+from torchss.learners.solvers import center_and_scale
+
+# MERGED: Build the user's encoders, hand them cells, and run the frozen ones once.
+
 
 Factories = Mapping[str, Callable[[], nn.Module]]
 M = TypeVar("M", bound=nn.Module)
@@ -97,3 +103,59 @@ def _key(cell: Any) -> bytes:
         repr(cell.shape).encode() + cell.tobytes() if isinstance(cell, np.ndarray) else repr(cell).encode()
     )
     return hashlib.blake2b(content, digest_size=16).digest()
+
+
+# MERGED: From inputs to what a network reads. No target enters here, so all folds share it.
+
+
+_SOFT_RANGE = 3.0  # standard deviations, beyond which a number grows logarithmically
+
+
+@dataclass(frozen=True)
+class NetworkRows:
+    numbers: Tensor  # (rows, p) float32 on the CPU: the tabular columns, then the frozen embeddings
+    cells: dict[str, np.ndarray]  # for the encoders that train
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: np.ndarray) -> "NetworkRows":
+        return NetworkRows(self.numbers[rows], {name: cells[rows] for name, cells in self.cells.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    columns: np.ndarray  # of x: those that no encoder reads
+    frozen: list[FrozenEncoder]
+    trained: list[str]
+    center: np.ndarray
+    scale: np.ndarray
+
+    @staticmethod
+    def fit(
+        inputs: Inputs, frozen: list[FrozenEncoder], trained: list[str], device: torch.device
+    ) -> "Reader":
+        columns = tabular_columns(inputs, [*trained, *(encoder.name for encoder in frozen)])
+        numbers = _numbers(inputs, columns, frozen, device)
+        return Reader(columns, frozen, trained, *center_and_scale(numbers))
+
+    def __call__(self, inputs: Inputs, device: torch.device) -> NetworkRows:
+        z = (_numbers(inputs, self.columns, self.frozen, device) - self.center) / self.scale
+        numbers = torch.as_tensor(_SOFT_RANGE * np.arcsinh(z / _SOFT_RANGE), dtype=torch.float32)
+        return NetworkRows(numbers, {name: inputs.raw[name] for name in self.trained})
+
+
+def tabular_columns(inputs: Inputs, encoded: Sequence[str]) -> np.ndarray:
+    """A vector column is in x as well, and is left to its encoder."""
+    kept = np.ones(inputs.x.shape[1], dtype=bool)
+    for covariate in covariates_of(inputs):
+        kept[covariate.start : covariate.start + len(covariate.features)] = covariate.name not in encoded
+    return np.flatnonzero(kept)
+
+
+def _numbers(
+    inputs: Inputs, columns: np.ndarray, frozen: list[FrozenEncoder], device: torch.device
+) -> np.ndarray:
+    return np.hstack(
+        [inputs.x[:, columns], *(encoder(inputs.raw[encoder.name], device) for encoder in frozen)]
+    )

@@ -9,17 +9,16 @@ import numpy as np
 import torch
 
 from torchss.data.inputs import Inputs
-from torchss.errors import Finding, InputError, fact, require_integer
-from torchss.learners.deep.encoders import FrozenEncoder, build, is_frozen
+from torchss.errors import Finding, InputError, note, require_integer
+from torchss.learners.deep.encoders import FrozenEncoder, Reader, build, is_frozen, tabular_columns
 from torchss.learners.deep.models import DeepClassifier, DeepOutcome, Representation, head_inputs
-from torchss.learners.deep.reader import Reader, tabular_columns
 from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.networks.learner import Networks
 from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 if TYPE_CHECKING:
-    from torchss.learners.deep.stages import FoldTrainer
+    from torchss.learners.deep.training import FoldTrainer
 
 _PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
 # The heads have few inputs, of which one or two matter, and no steps.
@@ -90,11 +89,11 @@ class Deep(StackedLearner):
         return list(self.encoders)
 
     @property
-    def wants_teacher(self) -> bool:  # type: ignore[override]
+    def wants_pretraining(self) -> bool:  # type: ignore[override]
         return self.learn_from_unlabeled
 
-    def doubts(self, folds: TrainingFolds) -> list[Finding]:
-        return [fact("encoded_confounders", columns=list(self.encoders))] if self.encoders else []
+    def warnings(self, folds: TrainingFolds) -> list[Finding]:
+        return [note("encoded_confounders", columns=list(self.encoders))] if self.encoders else []
 
     def for_one_fit(self) -> "Deep":
         return replace(self)  # with frozen encoders that remember nothing yet
@@ -105,7 +104,7 @@ class Deep(StackedLearner):
         spare_labeled = folds.role == "propensity" and folds.labeled.mean() <= 0.5
         trainer, n_folds = self._trainer(reader, folds.inputs, runtime), len(folds.train)
         teachers = [
-            replace(trainer, runtime=runtime.portion(k / n_folds, (k + 1) / n_folds)).teacher(
+            replace(trainer, runtime=runtime.portion(k / n_folds, (k + 1) / n_folds)).pretrained(
                 folds, k, n_classes, spare_labeled
             )
             for k in range(n_folds)
@@ -114,7 +113,7 @@ class Deep(StackedLearner):
 
     def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         light, runtime = runtime, runtime.for_work(heavy=bool(self.encoders))
-        labeled, source = outcomes.labeled, outcomes.teacher
+        labeled, source = outcomes.labeled, outcomes.pretrained
         if isinstance(source, DeepClassifier) and source.spared_labeled:
             reader, teachers = source.reader, source.teachers
         else:
@@ -126,15 +125,15 @@ class Deep(StackedLearner):
         networks, n_folds = [], len(labeled.train)
         heads: list[list[Any]] = []  # by fold, then by arm
         for fold, seen in enumerate(labeled.train):
-            teacher, portion = (
+            pretrained, portion = (
                 teachers[fold] if teachers else None,
                 runtime.portion(fold / n_folds, (fold + 1) / n_folds),
             )
             trained, means = replace(trainer, runtime=portion.portion(0, 0)).outcome_networks(
-                outcomes, fold, teacher
+                outcomes, fold, pretrained
             )
             inputs = head_inputs(
-                labeled.x[seen][:, columns], teacher, trainer.rows[seen], means, runtime.network_device
+                labeled.x[seen][:, columns], pretrained, trainer.rows[seen], means, runtime.network_device
             )
             rows = replace(labeled.select(seen), inputs=inputs, train=np.ones((1, len(inputs)), dtype=bool))
             # No emphasis by the propensity: that of the other folds was trained on this fold's treatments.
@@ -165,8 +164,7 @@ class Deep(StackedLearner):
         )
 
     def _trainer(self, reader: Reader, inputs: Inputs, runtime: Runtime) -> "FoldTrainer":
-        from torchss.learners.deep.stages import FoldTrainer
-        from torchss.learners.deep.training import EpochSchedule
+        from torchss.learners.deep.training import EpochSchedule, FoldTrainer
 
         schedule = EpochSchedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
         return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.network_device), runtime)

@@ -1,22 +1,130 @@
 """Deep's fitted models. Each row passes through the networks of its own fold only."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, huber_loss, pad
 
 from torchss.data.inputs import Inputs
-from torchss.learners.deep.network import DeepNetwork
-from torchss.learners.deep.objectives import arm_means
-from torchss.learners.deep.reader import NetworkRows, Reader
+from torchss.learners.deep.encoders import NetworkRows, Reader, encode
 from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, Prediction, node_weights
+
+# MERGED: Encoders, a trunk and a head.
+
+
+WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
+_DROPOUT = 0.1
+_PREDICTED_ROWS = 256
+
+
+class DeepNetwork(nn.Module):
+    """The head reads the trunk's inputs too, so that a linear effect needs no hidden unit."""
+
+    def __init__(self, encoders: Mapping[str, nn.Module], n_inputs: int, n_outputs: int) -> None:
+        super().__init__()
+        self.names, self.n_inputs = list(encoders), n_inputs
+        self.parts = nn.ModuleList(encoders.values())  # a ModuleDict would refuse names with a dot
+        self.trunk = nn.Sequential(
+            nn.Linear(n_inputs, WIDTH), nn.SiLU(), nn.Dropout(_DROPOUT), nn.Linear(WIDTH, WIDTH), nn.SiLU()
+        )
+        self.head = nn.Linear(n_inputs + WIDTH, n_outputs)
+
+    @property
+    def encoders(self) -> dict[str, nn.Module]:
+        return dict(zip(self.names, self.parts, strict=True))
+
+    def represent(self, rows: NetworkRows) -> Tensor:
+        """(rows, n_inputs + WIDTH)."""
+        device = self.head.weight.device
+        encoded = [encode(name, part, rows.cells[name], device) for name, part in self.encoders.items()]
+        inputs = torch.cat([rows.numbers.to(device), *encoded], dim=1)
+        return torch.cat([inputs, self.trunk(inputs).float()], dim=1)
+
+    def forward(self, rows: NetworkRows) -> Tensor:
+        return self.head(self.represent(rows)).float()
+
+    @torch.no_grad()
+    def predict(self, rows: NetworkRows, represent: bool = False) -> Tensor:
+        """On the CPU, in chunks."""
+        self.eval()
+        chunks = np.array_split(np.arange(len(rows)), -(-len(rows) // _PREDICTED_ROWS))
+        return torch.cat([(self.represent if represent else self)(rows[chunk]).cpu() for chunk in chunks])
+
+
+# MERGED: What a network is trained to predict. Each gives a loss per row from the network's outputs.
+
+
+_HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
+
+
+class Objective(Protocol):
+    @property
+    def n_outputs(self) -> int: ...
+
+    def __call__(self, output: Tensor, rows: np.ndarray) -> Tensor: ...
 
 
 @dataclass(frozen=True)
-class Teacher:
+class ByArm:
+    """Standardized values that depend on the arm. The outputs are a shared part, then each arm's difference."""
+
+    values: Tensor  # (rows, q)
+    arm: Tensor
+    n_arms: int
+
+    @property
+    def n_outputs(self) -> int:
+        return (1 + self.n_arms) * self.values.shape[1]
+
+    def __call__(self, output: Tensor, rows: np.ndarray) -> Tensor:
+        means, arm = arm_means(output, self.n_arms), self.arm[rows].to(output.device)
+        received = means[torch.arange(len(arm), device=output.device), arm]
+        return huber_loss(received, self.values[rows].to(output.device), reduction="none", delta=_HUBER).mean(
+            1
+        )
+
+
+def arm_means(output: Tensor, n_arms: int) -> Tensor:
+    """(rows, arms, q). The differences are halved, so that the shared part learns faster."""
+    shared, differences = output.unflatten(1, (1 + n_arms, -1)).split([1, n_arms], dim=1)
+    return shared + differences / 2
+
+
+@dataclass(frozen=True)
+class Classes:
+    """A logit for each class, then the outputs of any surrogates."""
+
+    classes: Tensor
+    n_classes: int
+    surrogates: ByArm | None
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_classes + (self.surrogates.n_outputs if self.surrogates else 0)
+
+    def __call__(self, output: Tensor, rows: np.ndarray) -> Tensor:
+        logits, rest = output[:, : self.n_classes], output[:, self.n_classes :]
+        loss = cross_entropy(logits, self.classes[rows].to(output.device), reduction="none")
+        return loss + self.surrogates(rest, rows) if self.surrogates else loss
+
+
+def standardized(values: np.ndarray, seen: np.ndarray) -> Tensor:
+    """By the rows that may be seen. The others become zero, so that nothing of them can leak."""
+    center, spread = values[seen].mean(axis=0), values[seen].std(axis=0)
+    return torch.as_tensor(
+        seen[:, None] * (values - center) / np.where(spread > 0, spread, 1), dtype=torch.float32
+    )
+
+
+# MERGED: Deep's fitted models. Each row passes through the networks of its own fold only.
+
+
+@dataclass(frozen=True)
+class PretrainedNetwork:
     network: DeepNetwork
     calibration: Tensor  # (classes, classes − 1): intercepts, then slopes on the log odds against class 0
     curve: Tensor
@@ -44,7 +152,7 @@ class OutcomeNetworks:
 @dataclass(frozen=True)
 class DeepClassifier(FoldModel):
     reader: Reader
-    teachers: list[Teacher]
+    teachers: list[PretrainedNetwork]
     spared_labeled: bool  # whether no labeled row gave it a gradient, so that outcome heads may learn on top
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
@@ -56,7 +164,7 @@ class DeepClassifier(FoldModel):
         return total.to(inputs.device)
 
     def training_curves(self) -> Tensor:
-        return _side_by_side([teacher.curve for teacher in self.teachers])
+        return _side_by_side([pretrained.curve for pretrained in self.teachers])
 
 
 @dataclass(frozen=True)
@@ -65,7 +173,7 @@ class Representation:
 
     reader: Reader
     columns: np.ndarray  # of x
-    teachers: list[Teacher]  # empty if no unlabeled rows taught the encoders
+    teachers: list[PretrainedNetwork]  # empty if no unlabeled rows taught the encoders
     outcomes: list[OutcomeNetworks]
     n_arms: int
 
@@ -73,17 +181,21 @@ class Representation:
         def compute() -> DeviceInputs:
             rows = _read(self.reader, inputs)[chosen]
             means = self.outcomes[fold].means(rows, self.n_arms, inputs.device).numpy()
-            teacher = self.teachers[fold] if self.teachers else None
-            x = head_inputs(inputs.host.x[chosen][:, self.columns], teacher, rows, means, inputs.device)
+            pretrained = self.teachers[fold] if self.teachers else None
+            x = head_inputs(inputs.host.x[chosen][:, self.columns], pretrained, rows, means, inputs.device)
             return DeviceInputs(x, inputs.device)
 
         return inputs.kept((id(self.outcomes[fold].networks[0]), chosen.tobytes()), compute)
 
 
 def head_inputs(
-    x: np.ndarray, teacher: Teacher | None, rows: NetworkRows, means: np.ndarray, device: torch.device
+    x: np.ndarray,
+    pretrained: PretrainedNetwork | None,
+    rows: NetworkRows,
+    means: np.ndarray,
+    device: torch.device,
 ) -> Inputs:
-    taught = [] if teacher is None else [teacher.features(rows, device).numpy()]
+    taught = [] if pretrained is None else [pretrained.features(rows, device).numpy()]
     # The arms' means are nearly the same, and a sparse head does better with their average and their differences.
     return Inputs(np.hstack([x, *taught, means.mean(axis=1, keepdims=True), np.diff(means)]), [])
 

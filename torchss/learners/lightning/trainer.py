@@ -6,8 +6,7 @@ from typing import Any
 import torch
 
 from torchss.errors import EstimationError
-from torchss.learners.lightning.callbacks import STEERING, lent
-from torchss.learners.lightning.options import build_trainer, user_callbacks
+from torchss.learners.lightning.options import STEERING, build_trainer, lent, user_callbacks
 from torchss.learners.lightning.process import contained, pl, quiet, seed_generators
 from torchss.runtime.execution import Runtime
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.members.base import Weights
-from torchss.learners.networks.members.trees import find_leaves
+from torchss.learners.networks.members import Weights, find_leaves
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 
 _CUTS = 64  # quantiles of a covariate that a tree may split at
@@ -74,13 +73,13 @@ def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
     generator, loss = torch.Generator().manual_seed(data.folds.seed), Loss(data).by_row(rows.group)
     n_windows = min(-(-data.n_rows // _SEARCHED_ROWS), data.n_batches)
     windows = rows.z.tensor_split(n_windows, 1)
-    inputs, cuts, chances = _questions(windows[0])
+    inputs, cuts, probabilities = _questions(windows[0])
     weight = rows.weight[:, None] * (data.n_rows / data.n_batches)  # about 1 for a training row
     output, trees = settings.start(rows.offset), []
     for index in range(settings.n_trees):
         moments = torch.stack(loss.newton(0, output, rows.target), 1) * weight  # (networks, 2, rows)
         drawn, turn = (
-            chances.multinomial(min(_CANDIDATES, len(chances)), generator=generator),
+            probabilities.multinomial(min(_CANDIDATES, len(probabilities)), generator=generator),
             index % n_windows,
         )
         answers = windows[turn][inputs[drawn]].gt_(cuts[drawn, None])

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import Scheduled, quiet, train
-from torchss.learners.networks.members.linear import SparseLinear
+from torchss.learners.networks.members import SparseLinear
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.stacked import RowReader, TrainingFolds
 from torchss.runtime.devices import to_device

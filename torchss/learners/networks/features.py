@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.learners.scaling import at_most_two_values
+from torchss.learners.solvers import at_most_two_values
 
 # These three define the features that saved weights describe, so changing one needs a migration.
 _LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically, to tame outliers

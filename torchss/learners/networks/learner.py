@@ -11,8 +11,8 @@ from torchss.errors import InputError
 from torchss.learners.models import DeviceInputs, FoldModel, OutcomeModel, blend
 from torchss.learners.networks.members import TRAINED
 from torchss.learners.networks.portfolio import Portfolio
-from torchss.learners.networks.settings import OUTCOME, PROPENSITY
 from torchss.learners.networks.stacked_rows import StackedRows
+from torchss.learners.networks.training import OUTCOME, PROPENSITY
 from torchss.learners.stacked import OutcomeFolds, RowReader, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 

@@ -6,10 +6,16 @@ from functools import cached_property
 from torch import Tensor
 
 from torchss.learners.networks.features import Features
-from torchss.learners.networks.members import BY_NAME
-from torchss.learners.networks.members.base import Member, Weights, compute_all, map_weights
-from torchss.learners.networks.members.inputs import Selection, gather_inputs
-from torchss.learners.networks.units import Units
+from torchss.learners.networks.members import (
+    BY_NAME,
+    Member,
+    Selection,
+    Weights,
+    compute_all,
+    gather_inputs,
+    map_weights,
+)
+from torchss.learners.networks.stacked_rows import Units
 
 _CHUNK_ROWS = 8_192  # enough to hide the overhead, while one network's layers stay near the processor's cache
 

@@ -4,12 +4,96 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d
 
-from torchss.learners.networks.edges import find_edges
 from torchss.learners.networks.features import Features
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.members.inputs import Selection
+from torchss.learners.networks.members import Selection
 from torchss.learners.networks.stacked_rows import Batch
+
+# MERGED: Find jumps that the first round smoothed over, from each network's training rows.
+# MERGED:
+# MERGED: A jump that both the propensity and the outcome model blur leaves errors of like sign in the two, and their product
+# MERGED: biases the estimate. Blurring leaves a sawtooth in the residuals, so the second round gets that shape as an input.
+
+
+_ROWS_PER_BIN = 5  # finer bins place a jump more exactly, and give noise more places to try
+_FEWEST_BINS, _MOST_BINS = 40, 1_024  # enough for a sawtooth within a ramp; few enough to scan quickly
+_REACH = 0.8  # of a ramp's width, on each side of the jump: about as far as a ramp can blur it
+_LEAST_REACH = 2  # bins, the fewest that have a slope
+_CHANCE = 0.85  # of the largest score that noise alone tends to reach; lenient, since validation follows
+
+
+def find_edges(
+    covariates: Tensor, count: int, n_ramps: int, batches: list[list[Batch]], loss: Loss
+) -> tuple[Tensor, Tensor]:
+    """The clearest jumps among (networks, k) covariates: (networks, count) covariates, (networks, count, 4) edges.
+
+    An edge is (start, cut, end, height). Its height is zero unless the jump beats chance.
+    """
+    used, position = covariates.unique(return_inverse=True)  # position is (networks, k), into used
+    z = torch.cat([batch.features[used] for step in batches for batch in step], dim=1)  # (used, rows)
+    n_bins = min(max(z.shape[1] // _ROWS_PER_BIN, _FEWEST_BINS), _MOST_BINS)
+    reach = max(round(_REACH * n_bins / n_ramps), _LEAST_REACH)
+    ranks = torch.linspace(0, z.shape[1] - 1, n_bins + 1, dtype=z.dtype).long()
+    grid = z.sort(dim=1).values[:, ranks]  # (used, cuts), with one more cut than bins
+
+    scores = _sawtooth_scores(_binned_residuals(z, grid, position, batches, loss), reach)
+    around = torch.arange(n_bins + 1)[:, None] + torch.tensor([-reach, 0, reach])
+    places = grid[:, around.clamp(0, n_bins)]  # (used, cuts, 3): start, cut and end
+    scores = scores * (places.diff() > 0).all(-1)[position]  # ties may leave no room on one side
+
+    column, cut, clear = _peaks(scores, count, 2 * reach)
+    # A tooth has mean square 1/3 on 2 · reach of the bins, so this height gives it unit variance.
+    height = clear.to(z) * math.sqrt(1.5 * n_bins / reach)
+    edges = torch.cat([places[position.gather(1, column), cut], height[:, :, None]], dim=2)
+    return covariates.gather(1, column), edges
+
+
+def _binned_residuals(
+    z: Tensor, grid: Tensor, position: Tensor, batches: list[list[Batch]], loss: Loss
+) -> Tensor:
+    """(2, groups + 1, networks, k, bins): sums of residuals and of their squares, by group and then over all."""
+    pieces = [(group, batch) for step in batches for group, batch in enumerate(step)]
+    bins = torch.searchsorted(grid[:, 1:-1].contiguous(), z)  # (used, rows)
+    bins_by_piece = bins.split([batch.features.shape[1] for _, batch in pieces], dim=1)
+    sums = z.new_zeros(2, len(batches[0]), *position.shape, grid.shape[1] - 1)
+    for (group, batch), index in zip(pieces, bins_by_piece, strict=True):
+        residual = loss.weighted_residual(group, batch)[:, None]  # (networks, 1, rows)
+        for power, total in enumerate(sums[:, group], start=1):
+            total.scatter_add_(2, index[position], (residual**power).expand(*position.shape, -1))
+    return torch.cat([sums, sums.sum(1, keepdim=True)], dim=1)
+
+
+def _sawtooth_scores(sums: Tensor, reach: int) -> Tensor:
+    """(networks, k, cuts): the absolute z-score of a sawtooth at each cut, in the group where it is largest."""
+    slope = (torch.arange(reach, dtype=sums.dtype) + 0.5) / reach
+    tooth = torch.cat([-slope, slope.flip(0)])[None, None]  # (1, 1, 2 · reach)
+    total, variance = (
+        conv1d(binned.reshape(-1, 1, sums.shape[-1]), tooth**power, padding=reach)
+        for power, binned in enumerate(sums, start=1)
+    )
+    return (total.square() / (variance + 1e-20)).reshape(*sums.shape[1:-1], -1).amax(0).sqrt()
+
+
+def _peaks(scores: Tensor, count: int, apart: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The column and cut of the highest scores, and whether each beats chance, all (networks, count).
+
+    Each peak erases the scores within `apart` cuts of it, so that no jump is found twice.
+    """
+    networks, cuts = torch.arange(len(scores)), torch.arange(scores.shape[2])
+    bar, found = _CHANCE * math.sqrt(2 * math.log(scores[0].numel())), []
+    for _ in range(count):
+        best, index = scores.flatten(1).max(1)
+        column, cut = index // len(cuts), index % len(cuts)
+        found.append((column, cut, best > bar))
+        scores[networks, column] *= (cuts - cut[:, None]).abs() > apart
+    column, cut, clear = (torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
+    return column, cut, clear
+
+
+# MERGED: Choose each network's inputs for the second round, from its training rows.
+
 
 # How many inputs of each sort a small sample gets, and the power of the growth that multiplies them. Each input
 # adds weights to estimate. Covariates grow fastest, since only they bring what the first round cannot express.
@@ -18,7 +102,9 @@ _SHAPES, _SHAPES_POWER = 4, 0.35
 _EDGES, _EDGES_POWER = 3, 0.25
 _SCREENED_COVARIATES = 100  # the search for products costs the square of this
 _SCREENED_ROWS = 4_000  # more would reveal weaker products, at a proportional cost
-_CHANCE = 0.95  # of the largest score that noise alone tends to reach; a false product displaces a covariate
+_SELECTION_CHANCE = (
+    0.95  # of the largest score that noise alone tends to reach; a false product displaces a covariate
+)
 
 
 def select_inputs(
@@ -66,4 +152,4 @@ def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Lo
     in_all_groups = sums.sum(0).square() / (squares.sum(0) + 1e-20)
     scores = in_one_group.maximum(in_all_groups).sqrt()  # (networks, size, size) absolute z-scores
     scores.diagonal(dim1=1, dim2=2).zero_()
-    return (scores.amax(2) - _CHANCE * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)
+    return (scores.amax(2) - _SELECTION_CHANCE * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)

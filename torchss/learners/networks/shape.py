@@ -86,7 +86,7 @@ class NetworkOutcome(DistributionModel):
         )
         mean = blend(self.portfolio.units.mean(self.arm, output)[:, :, None], share)[:, 0]
         weights = partial(self._node_weights, parameters, share.float())
-        return Prediction(inputs, share, mean, weights, partial(self._chance_below, parameters, share))
+        return Prediction(inputs, share, mean, weights, partial(self._probability_below, parameters, share))
 
     @cached_property
     def _cuts_by_rank(self) -> tuple[Tensor, Tensor]:
@@ -96,7 +96,7 @@ class NetworkOutcome(DistributionModel):
         n_below = torch.searchsorted(nodes, ordered.repeat(len(nodes), 1))
         return ordered, torch.cat([self.cuts.gather(1, n_below), self.cuts[:, -1:]], dim=1)
 
-    def _chance_below(self, parameters: Tensor, share: Tensor, thresholds: Tensor) -> Tensor:
+    def _probability_below(self, parameters: Tensor, share: Tensor, thresholds: Tensor) -> Tensor:
         """(k, rows) P(Y < threshold), from one cut in each fold."""
         location, sharpness, atom = parameters[:, :, None]  # each (folds, 1, rows)
         ordered, by_rank = self._cuts_by_rank

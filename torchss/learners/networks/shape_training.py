@@ -1,23 +1,145 @@
 """Train the ordinal networks of all folds and arms together."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from scipy.special import logit, ndtri
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import Scheduled, train
 from torchss.learners.models import OutcomeModel
-from torchss.learners.networks.optimizer import ProximalAdam
+from torchss.learners.networks.loss import fit_excess
 from torchss.learners.networks.portfolio import Portfolio
-from torchss.learners.networks.shape import FAR, MOST_LOGIT, N_HEADS, NetworkOutcome, heads
-from torchss.learners.networks.shape_start import MOST_ROWS, ArmStart, start_arm
+from torchss.learners.networks.shape import FAR, MOST_LOGIT, N_HEADS, NetworkOutcome, heads, mean_basis
+from torchss.learners.networks.stack import ProximalAdam
 from torchss.learners.networks.stacked_rows import StackedRows, growth
-from torchss.learners.networks.tails import fit_excess
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
+
+# MERGED: Bin one arm's outcomes, and choose where its ordinal networks start.
+
+
+MOST_ROWS = 8_000  # per arm; the shape has few parameters, so more rows add time and little else
+_BINS_PER_ROOT_ROW = 2.5  # finer bins resolve quantiles better, with fewer rows behind each cut
+_FEWEST_BINS, _MOST_BINS = 48, 96  # every later score costs time in proportion to the bins
+_BINS_PER_TIE = 8  # a tied value takes two edges, so ties get at most a quarter of them
+_COMMON_TIE = 2  # rows; a value must be more frequent than this to get a bin to itself
+_FEW_KNOTS, _MANY_KNOTS, _MANY_KNOTS_ROWS = 4, 9, 1_000  # more rows support a finer dependence on the mean
+_LOWEST_KNOT, _KNOT_RANGE = 0.02, 0.96  # quantile levels, kept off the extremes, which single rows decide
+_SMALLEST_ATOM, _SMALLEST_ATOM_ROWS = 0.05, 4  # a rarer tie has too few rows to learn its dependence on x
+_ORDINAL_SHARE = 0.1  # of an inner tie's rows start in the ordinal part, which keeps its bin open
+_LEAST_ATOM_LOGIT = -2  # low enough to leave most to the cuts, and high enough to have a gradient
+_RIDGE = 0.1  # rows' worth; only keeps the starting regression solvable when ramps coincide
+_LOGISTIC_SCALE = 1.7  # sigmoid(1.7 z) is close to the normal distribution function
+_LEAST_SPREAD = 0.03  # in normal scores; keeps an almost deterministic outcome from starting saturated
+_LEAST_TAIL, _LEAST_GAP = 1e-6, 1e-4  # keep the cuts of empty bins, and the logarithms of their gaps, finite
+
+
+@dataclass(frozen=True)
+class ArmStart:
+    """One arm's rows and starting values. J is the number of bins."""
+
+    features: Tensor  # (features, rows)
+    penalty: Tensor  # (features,)
+    knots: Tensor  # (folds, knots)
+    basis: Tensor  # (folds, basis, rows)
+    weight: Tensor  # (folds, rows), summing to 1
+    bin: Tensor  # (folds, rows)
+    nodes: Tensor  # (folds, J)
+    used: Tensor  # (folds, J − 1): which cuts are real, the rest being padding
+    atom: Tensor  # (folds, J): 1 at the point mass, if there is one
+    spacings: Tensor  # (folds, J − 1): the first cut, then the logarithms of the gaps
+    on_mean: Tensor  # (folds, heads, basis)
+
+
+def start_arm(data: StackedRows, portfolio: Portfolio, arm: int, output: Tensor) -> ArmStart:
+    """`output` is the portfolio's (folds, rows) prediction for the arm's rows."""
+    rows, folds = data.groups[arm][:MOST_ROWS], data.folds
+    output, y, train = output[:, :MOST_ROWS], folds.target[rows, 0], folds.train[:, rows]
+    n_bins = int(np.clip(_BINS_PER_ROOT_ROW * len(rows) ** 0.5, _FEWEST_BINS, _MOST_BINS))
+    knots = _knots(output, train)
+    basis = mean_basis(output, knots)
+    by_fold = [
+        _start_fold(y, seen, folds.weight[rows], design, n_bins)
+        for seen, design in zip(train, basis.double().numpy(), strict=True)
+    ]
+    stacked = {name: torch.as_tensor(np.stack([fold[name] for fold in by_fold])) for name in by_fold[0]}
+    features = portfolio.features(torch.as_tensor(folds.x[rows]))
+    # The largest gradient that noise of unit variance tends to give any feature.
+    noise = math.sqrt(2 * math.log(2 * len(features)) / len(rows))
+    return ArmStart(features, portfolio.features.penalties() * noise, knots, basis, **stacked)
+
+
+def _knots(output: Tensor, train: np.ndarray) -> Tensor:
+    """(folds, knots): quantiles of the predicted mean over each fold's training rows."""
+    n_knots = _FEW_KNOTS if output.shape[1] < _MANY_KNOTS_ROWS else _MANY_KNOTS
+    levels = _LOWEST_KNOT + _KNOT_RANGE * torch.linspace(0, 1, n_knots, dtype=torch.float32)
+    return torch.stack(
+        [mean[torch.as_tensor(seen)].quantile(levels) for mean, seen in zip(output, train, strict=True)]
+    )
+
+
+def _start_fold(
+    y: np.ndarray, seen: np.ndarray, weight: np.ndarray, design: np.ndarray, n_bins: int
+) -> dict[str, np.ndarray]:
+    """One fold's slice of the fields of ArmStart, from the rows it has `seen` and its (basis, rows) design."""
+    edges, nodes = _bins(y[seen], n_bins)
+    bins = np.searchsorted(edges, y).clip(max=len(edges) - 1) * seen
+    ties = np.bincount(bins[seen], y[seen] == nodes[bins[seen]], minlength=n_bins)
+    has_atom = ties.max() > max(_SMALLEST_ATOM * seen.sum(), _SMALLEST_ATOM_ROWS) and len(edges) > 2
+    atom = (np.arange(n_bins) == ties.argmax()) & has_atom
+    # A tie at either end may be censoring, which the cuts describe. An inner one starts in the atom.
+    in_atom = atom[bins] & (0 < ties.argmax() < len(edges) - 1)
+    ordinal = seen * np.where(in_atom, _ORDINAL_SHARE, 1)  # (rows,)
+    shares = np.bincount(bins, ordinal, minlength=n_bins) / ordinal.sum()  # (J,)
+    normal_scores = ndtri((shares.cumsum() - shares / 2)[bins])
+    cuts = ndtri(shares.cumsum()[:-1].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    return {
+        "weight": (seen * weight / (seen @ weight)).astype(np.float32),
+        "bin": bins,
+        "nodes": np.pad(nodes, (0, n_bins - len(nodes)), "edge"),
+        "used": np.arange(n_bins - 1) < len(edges) - 1,
+        "atom": atom.astype(np.float32),
+        "spacings": np.r_[cuts[0], np.log(np.diff(cuts).clip(min=_LEAST_GAP))].astype(np.float32),
+        "on_mean": _start_heads(design, normal_scores, ordinal, seen.sum()).astype(np.float32),
+    }
+
+
+def _start_heads(design: np.ndarray, scores: np.ndarray, ordinal: np.ndarray, n_seen: int) -> np.ndarray:
+    """(heads, basis): a regression of normal scores on the mean, with constant sharpness and atom."""
+    gram = design * ordinal @ design.T + _RIDGE * np.eye(len(design))
+    slopes = np.linalg.solve(gram, design * ordinal @ scores)
+    spread = np.sqrt(np.average((scores - slopes @ design) ** 2, weights=ordinal))
+    on_mean = np.zeros((N_HEADS, len(design)))
+    on_mean[0] = slopes
+    on_mean[1, 0] = np.log(_LOGISTIC_SCALE / max(spread, _LEAST_SPREAD))
+    on_mean[2, 0] = max(logit(1 - ordinal.sum() / n_seen), _LEAST_ATOM_LOGIT)
+    return on_mean
+
+
+def _bins(y: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Upper edges of at most `size` bins, finer in the tails and with ties apart; and a node in each."""
+    values, counts = np.unique(y, return_counts=True)
+    heavy = np.argsort(-counts, kind="stable")[: size // _BINS_PER_TIE]
+    heavy = heavy[counts[heavy] > max(len(y) / size, _COMMON_TIE)]
+    levels = (1 - np.cos(np.linspace(0, np.pi, size - 2 * len(heavy) + 1)[1:])) / 2
+    ends = np.r_[np.searchsorted(counts.cumsum(), levels * len(y) - 1e-9), heavy, heavy - 1]
+    edges = values if len(values) <= size else values[np.unique(ends.clip(0, len(values) - 1))]
+    by_bin = np.split(np.sort(y), np.searchsorted(np.sort(y), edges[:-1], side="right"))
+    return edges, np.array([_node(outcomes) for outcomes in by_bin])
+
+
+def _node(outcomes: np.ndarray) -> float:
+    """The outcome nearest the bin's mean. The nudge settles a two-row bin alike in any unit."""
+    return outcomes[np.abs(outcomes - outcomes.mean() + 1e-6 * np.ptp(outcomes)).argmin()]
+
+
+# MERGED: Train the ordinal networks of all folds and arms together.
+
 
 _STEPS, _STEPS_POWER = 60, 0.4  # few, since the start is close and nothing validates; more rows allow more
 _RATE = 0.05  # lets a weight travel about one unit in those steps

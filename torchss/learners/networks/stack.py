@@ -1,7 +1,9 @@
 """One LightningModule that trains every member, fold and arm of a round at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +11,149 @@ from torch import Tensor
 from torchss.errors import EstimationError
 from torchss.learners.lightning.trainer import Scheduled
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.members.base import Member, Weights, compute_all
-from torchss.learners.networks.members.inputs import InputSpace, MemberInputs, Selection, gather_inputs
-from torchss.learners.networks.optimizer import ADAM_FLOOR, ProximalAdam
-from torchss.learners.networks.packing import Pack, pack_layers
-from torchss.learners.networks.penalty import Schedule, relative_penalty
+from torchss.learners.networks.members import (
+    InputSpace,
+    Layer,
+    Member,
+    MemberInputs,
+    Selection,
+    Weights,
+    compute_all,
+    gather_inputs,
+)
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 from torchss.runtime.devices import to_device
+
+# MERGED: Many small weight tensors kept in one, so that an optimizer step costs a few operations in all.
+
+
+Key = tuple[str, str]  # the member, and the layer's name
+
+
+class Pack(torch.nn.Module):
+    """Weights of shape (copies, networks, size). The groups share copy 0, and each adds one of the rest."""
+
+    average: Tensor
+
+    def __init__(self, layers: dict[Key, Layer], copies: int, n_networks: int) -> None:
+        super().__init__()
+        self.layers, self.sizes = layers, [layer.initial.numel() for layer in layers.values()]
+        initial = torch.cat([layer.initial.flatten() for layer in layers.values()])
+        weight = initial.new_zeros(copies, n_networks, len(initial))
+        weight[0] = initial
+        self.weight = torch.nn.Parameter(weight)
+        self.register_buffer("average", weight.clone())
+
+    def by_group(self, n_groups: int, averaged: bool) -> Tensor:
+        """(groups, networks, size): the weights that each group's networks use, or their moving average."""
+        weight = self.average if averaged else self.weight
+        if len(weight) == 1:
+            return weight.expand(n_groups, -1, -1)
+        shared, separate = weight.split([1, n_groups])
+        return shared + separate
+
+    def unpack(self, packed: Tensor) -> dict[Key, Tensor]:
+        """Views by layer of a tensor whose last axis is laid out like the weights."""
+        pieces = zip(self.layers.items(), packed.split(self.sizes, -1), strict=True)
+        return {
+            key: piece if layer.initial.ndim == 1 else piece.unflatten(-1, layer.initial.shape)
+            for (key, layer), piece in pieces
+        }
+
+
+def pack_layers(by_member: dict[str, dict[str, Layer]], n_groups: int, n_networks: int) -> list[Pack]:
+    """One pack for the layers with separate weights for each group, and one for those that are only shared."""
+    by_copies: dict[int, dict[Key, Layer]] = {}
+    for member, layers in by_member.items():
+        for name, layer in layers.items():
+            copies = 1 + n_groups if layer.per_arm and n_groups > 1 else 1
+            by_copies.setdefault(copies, {})[member, name] = layer
+    return [Pack(layers, copies, n_networks) for copies, layers in by_copies.items()]
+
+
+# MERGED: How strongly each weight is pulled to zero, given the weights so far.
+
+
+# A weight this many thresholds large keeps 1/e of its penalty. Less removes shrinkage sooner, from noise too.
+_RELAXATION = 2.0
+# The share of the penalty that an active covariate's other shapes are spared. More fits its curve in finer detail.
+_HEREDITY = 0.45
+# How fast a kind gets cheaper as more of it is in use. At 0.5 the threshold would follow the code length.
+_KINSHIP = 0.75
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The L1 penalty falls geometrically, so stopping early also chooses its strength."""
+
+    steps: int
+    first_penalty: float
+    last_penalty: float
+
+    def penalty(self, step: int) -> float:
+        return self.first_penalty * (self.last_penalty / self.first_penalty) ** (step / self.steps)
+
+
+def relative_penalty(layer: Layer, size: Tensor) -> Tensor | float:
+    """For weights (copies, networks, ...) whose absolute values are `size` thresholds."""
+    if layer.penalty is None:
+        return 0.0
+    factor, idle = layer.penalty, (-size / _RELAXATION).exp()  # idle is 1 at zero, and 0 when large
+    if layer.relaxed:
+        factor = factor * idle
+    if layer.kinds is not None:
+        # The code length of one more weight of a kind, relative to that of the first.
+        count, active = layer.kinds.sum(0), (1 - idle) @ layer.kinds  # (kinds,), (copies, networks, kinds)
+        surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
+        factor = factor * (surprise**_KINSHIP @ layer.kinds.T)
+    if layer.parents is not None:
+        # (networks, weights): the total size of the weights that share each one's parent.
+        activity = torch.zeros_like(size[0]).index_add_(1, layer.parents, size.sum(0))[:, layer.parents]
+        factor = factor * (1 - _HEREDITY * (1 - (-activity / _RELAXATION).exp()))
+    return factor
+
+
+# MERGED: Adam with an L1 proximal step, which sets unneeded weights to exactly zero.
+
+
+# Adam's two decay rates. Both are below the usual ones, which would remember more steps than a round has.
+_MOMENTUM, _MEMORY = 0.8, 0.95
+ADAM_FLOOR = 1e-8  # the usual ε, which only prevents a division by zero
+
+
+class ProximalAdam(torch.optim.Optimizer):
+    """Each group has one tensor, a learning rate `lr`, a `floor` under the step's divisor, and a `penalty`.
+
+    Every operation is elementwise, so networks stacked in one tensor never affect each other, and each
+    weight's step is bounded by itself in place of a shared gradient clip.
+    """
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        super().__init__(groups, {"lr": 0.0, "floor": ADAM_FLOOR, "penalty": None})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group in self.param_groups:
+            (weight,) = group["params"]
+            if weight.grad is None:
+                continue
+            state = self.state[weight]
+            if not state:
+                state.update(mean=weight.grad.clone(), square=weight.grad.square())
+            state["mean"].lerp_(weight.grad, 1 - _MOMENTUM)
+            state["square"].mul_(_MEMORY).addcmul_(weight.grad, weight.grad, value=1 - _MEMORY)
+            rate = state["square"].sqrt().add_(group["floor"]).reciprocal_().mul_(group["lr"])
+            weight.addcmul_(state["mean"], rate, value=-1)
+            if group["penalty"] is not None:
+                threshold = rate.mul_(group["penalty"])
+                weight.sub_(torch.clamp(weight, -threshold, threshold))
+        return loss
+
+
+# MERGED: One LightningModule that trains every member, fold and arm of a round at once.
+
 
 _CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
 _KEPT_CELLS = 40_000_000  # 160 MB of selected inputs, which are otherwise gathered again at each step

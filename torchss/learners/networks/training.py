@@ -1,28 +1,165 @@
 """Train a portfolio: size it to the data, run its rounds, and weight their members."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
 from torchss.learners.lightning.trainer import train
-from torchss.learners.networks.boosting import grow_trees
+from torchss.learners.networks.boosting import Boosting, grow_trees
 from torchss.learners.networks.features import Features
 from torchss.learners.networks.loss import Loss
-from torchss.learners.networks.members import BY_NAME, FIRST_ROUND, SECOND_ROUND
-from torchss.learners.networks.members.base import Weights, compute_all, map_weights
-from torchss.learners.networks.members.inputs import InputSpace, Selection, gather_inputs
-from torchss.learners.networks.members.trees import Trees
-from torchss.learners.networks.mixture import Prior, mix_members
+from torchss.learners.networks.members import (
+    BY_NAME,
+    FIRST_ROUND,
+    SECOND_ROUND,
+    InputSpace,
+    Kinks,
+    Selection,
+    Trees,
+    Weights,
+    compute_all,
+    gather_inputs,
+    map_weights,
+)
 from torchss.learners.networks.portfolio import Portfolio, Round
 from torchss.learners.networks.selection import select_inputs
-from torchss.learners.networks.settings import PortfolioSettings
-from torchss.learners.networks.stack import Stack
+from torchss.learners.networks.stack import Schedule, Stack
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows, growth
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
+
+# MERGED: How much of each member to use, by least squares on the validation rows.
+
+
+_CONSTRAINT_WEIGHT = 100  # times the design's norm: heavier holds the sum more exactly, but conditions worse
+_RANK_TOLERANCE = 1e-6  # outputs are float32, so members that differ by less are the same
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is believed of a round's members before validation."""
+
+    warning: float = 0.0  # standard errors taken off the evidence for each
+    weight: float = 0.0  # what their weights are expected to add up to
+    rows: float = 0.0  # the strength of that belief
+    least: float = 0.0  # a smaller weight is not worth the member's time
+
+
+def mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, prior: Prior) -> Tensor:
+    """(folds, members) weights, non-negative and summing to at most 1, for (members, networks, rows) outputs."""
+    response, curvature = Loss(data).linearized(group, batch.offset + outputs.mean(0), batch.target)
+    root = (batch.weight * curvature).sqrt()  # (networks, rows)
+    # A fold's networks are laid end to end: (members, folds, cases) and (folds, cases).
+    design = (outputs * root).reshape(len(outputs), data.n_folds, -1).double().numpy()
+    target = ((response - batch.offset) * root).reshape(data.n_folds, -1).double().numpy()
+    mixtures = [_solve(design[:, fold].T, target[fold], prior) for fold in range(data.n_folds)]
+    return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
+
+
+def _solve(design: np.ndarray, target: np.ndarray, prior: Prior) -> np.ndarray:
+    # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
+    columns = np.column_stack([design, np.zeros(len(target))])  # (cases, members + 1)
+    if prior.warning:
+        target = _discounted(columns, target, prior.warning)
+    if prior.rows:
+        size, noise = (
+            design.shape[1],
+            np.sqrt(prior.rows * (target @ target) / max(np.count_nonzero(target), 1)),
+        )
+        columns = np.vstack([columns, noise * np.eye(size, size + 1)])
+        target = np.r_[target, np.full(size, noise * prior.weight / size)]
+    heavy = _CONSTRAINT_WEIGHT * (np.linalg.norm(columns) + 1e-12)
+    weights = nnls(np.vstack([columns, np.full(columns.shape[1], heavy)]), np.r_[target, heavy])[0][:-1]
+    return weights * (weights >= prior.least)
+
+
+def _discounted(columns: np.ndarray, target: np.ndarray, warning: float) -> np.ndarray:
+    """The target, with up to `doubt` standard errors taken off its product with each column."""
+    noise = np.sqrt((columns**2).T @ target**2)
+    z = columns.T @ target / noise.clip(min=1e-300)
+    # Clear evidence is hardly discounted, so that a real effect is not shrunk.
+    return target - np.linalg.pinv(columns.T, rcond=_RANK_TOLERANCE) @ (
+        noise * warning**2 / z.clip(min=warning)
+    )
+
+
+# MERGED: How long each round trains and how far it is trusted, for an outcome and for a propensity.
+
+
+# A number that goes with a power holds for a small sample, and is multiplied by growth(rows) to that power.
+_FIRST_STEPS_POWER = 0.2  # the penalty has only a little further to fall with more rows
+_SECOND_STEPS_POWER = 0.4  # a hidden layer keeps gaining from steps when there are rows to support it
+_TREES_POWER = 0.2  # each tree costs more with more rows, and the ramps have grown finer too
+# A gradient's noise is about 1 / √rows, so a penalty in those units says how much noise may enter.
+_FIRST_START = 0.4  # in standardized units: only a dominant effect enters at once
+_FIRST_END = 0.2  # in noise units: well into overfitting, so that validation chooses the stop
+_SECOND_START, _SECOND_HIGHEST_START = 6, 0.2  # in noise and standardized units: the large effects are gone
+_SECOND_END = 0.3  # in noise units, as for the first round
+_EXTRA_TREES_ROWS = (
+    5_000  # with fewer rows the extra trees are cut in proportion, so that their noise stays small
+)
+
+
+@dataclass(frozen=True)
+class PortfolioSettings:
+    first_steps: int  # for a small sample; more steps lower the penalty more gently, and take longer
+    second_steps: int
+    second_prior: Prior
+    trees: Boosting
+    tree_prior: Prior | None  # None takes the trees whole
+    effort: float = 1
+    without: Sequence[str] = ()  # names of members
+
+    def adjusted(self, effort: float, without: Sequence[str]) -> "PortfolioSettings":
+        return replace(self, effort=effort, without=(*self.without, *without))
+
+    def first_schedule(self, n_rows: int) -> Schedule:
+        steps = self._steps(self.first_steps * growth(n_rows) ** _FIRST_STEPS_POWER)
+        return Schedule(steps, _FIRST_START, _FIRST_END / n_rows**0.5)
+
+    def second_schedule(self, n_rows: int) -> Schedule:
+        steps = self._steps(self.second_steps * growth(n_rows) ** _SECOND_STEPS_POWER)
+        return Schedule(
+            steps, min(_SECOND_HIGHEST_START, _SECOND_START / n_rows**0.5), _SECOND_END / n_rows**0.5
+        )
+
+    def boosting(self, n_rows: int) -> Boosting:
+        n_trees = self._steps(self.trees.n_trees * growth(n_rows) ** _TREES_POWER)
+        return replace(
+            self.trees, n_trees=n_trees, extra=self.trees.extra * min(n_rows / _EXTRA_TREES_ROWS, 1)
+        )
+
+    def _steps(self, usual: float) -> int:
+        return max(round(usual * self.effort), 1)
+
+
+OUTCOME = PortfolioSettings(
+    first_steps=120,
+    second_steps=100,
+    second_prior=Prior(warning=1.0),
+    # A rival to the networks, which stops a little late since the mixture shrinks it.
+    trees=Boosting(n_trees=50, depth=4, rate=0.2, ridge=3, afresh=True, overshoot=1.5),
+    # The networks have been chosen on the same validation rows, which therefore flatter them.
+    tree_prior=Prior(weight=0.6, rows=30, least=0.08),
+)
+PROPENSITY = PortfolioSettings(
+    first_steps=70,  # fewer, since it usually has far more rows to pay for
+    second_steps=35,
+    second_prior=Prior(warning=2.0),  # noise in its tails becomes large weights
+    # Overfitted on purpose. What shrinkage leaves out of both models biases the estimate, and noise does not.
+    trees=Boosting(n_trees=28, depth=3, rate=0.3, ridge=20, afresh=False, overshoot=2, extra=20),
+    tree_prior=None,
+    without=(Kinks.name,),  # treatments say too little, row for row, to start afresh
+)
+
+
+# MERGED: Train a portfolio: size it to the data, run its rounds, and weight their members.
+
 
 # A number that goes with a power holds for a small sample, and is multiplied by growth(rows) to that power.
 _RAMPS, _RAMPS_POWER = 8, 0.5  # per covariate; more ramps follow finer detail, with fewer rows under each

@@ -7,17 +7,64 @@ from typing import Any
 
 import numpy as np
 
-from torchss.data.frames import with_blanks
-from torchss.data.inputs import covariates_of
-from torchss.errors import Finding, InputError, TorchssError, doubt
+from torchss.data.inputs import Inputs, covariates_of, with_blanks
+from torchss.errors import Finding, InputError, TorchssError, warning
 from torchss.learners.per_fold import PerFold
 from torchss.learners.protocol import Predictor, TrainingSet
-from torchss.learners.scikit.fitted import FittedEstimator, ScikitPredictor
-from torchss.learners.scikit.metadata import fit_with_metadata, weights_arrive
-from torchss.learners.scikit.nesting import is_classifier, needs_positive_target, seeded_copy
-from torchss.learners.scikit.selectors import text_columns
+from torchss.learners.scikit.inspection import (
+    fit_with_metadata,
+    is_classifier,
+    needs_positive_target,
+    seeded_copy,
+    text_columns,
+    weights_arrive,
+)
 from torchss.learners.scikit.views import View, adapt, views
 from torchss.learners.stacked import TrainingFolds
+
+# MERGED: Fitted estimators as predictors.
+
+
+class FittedEstimator:
+    """Not a dataclass, since those are rebuilt field by field on a device, and so would the estimator be."""
+
+    def __init__(
+        self, estimator: Any, class_values: np.ndarray | None, view: View | None = None, offset: float = 0.0
+    ) -> None:
+        self.estimator = estimator  # None for a constant
+        self.class_values = class_values  # (classes, outputs): what each class stands for
+        self.view = view  # None for that of the predictor
+        self.offset = offset  # what was added to the target
+
+    def predict(self, x: Any) -> np.ndarray:
+        if self.class_values is None:
+            return np.reshape(self.estimator.predict(x), (len(x), 1)) - self.offset
+        if self.estimator is None:
+            return self.class_values.repeat(len(x), axis=0)
+        # A regressor's values outside [0, 1] are counted when they are clipped.
+        method = "predict_proba" if hasattr(self.estimator, "predict_proba") else "predict"
+        probabilities = np.asarray(getattr(self.estimator, method)(x)).reshape(len(x), -1)
+        if probabilities.shape[1] == 1 and len(self.class_values) == 2:
+            probabilities = np.hstack([1 - probabilities, probabilities])
+        if probabilities.shape[1] != len(self.class_values):
+            raise ValueError(
+                f"{method} gave {probabilities.shape[1]} columns for {len(self.class_values)} classes"
+            )
+        return probabilities @ self.class_values
+
+
+@dataclass(frozen=True)
+class ScikitPredictor:
+    fits: list[FittedEstimator]  # by output
+    named: bool = False  # whether a fit with no view gets the encoded columns with their names
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        usual = View("encoded" if self.named else "array")
+        return np.hstack([fitted.predict((fitted.view or usual)(inputs)) for fitted in self.fits])
+
+
+# MERGED: Fit an estimator to one fold.
+
 
 _MOST_OUTCOME_CLASSES = 20
 
@@ -39,9 +86,9 @@ class Scikit(PerFold):
             return ScikitPredictor([self._regress(rows, values) for values in rows.target.T])
         return ScikitPredictor([self._fit(rows, rows.target.argmax(axis=1), np.eye(rows.target.shape[1]))])
 
-    def doubts(self, folds: TrainingFolds) -> list[Finding]:
+    def warnings(self, folds: TrainingFolds) -> list[Finding]:
         if np.ptp(folds.weight) > 0 and not weights_arrive(self.estimator):
-            return [doubt("weights_unused", learner=repr(self), role=folds.role)]
+            return [warning("weights_unused", learner=repr(self), role=folds.role)]
         return []
 
     def _regress(self, rows: TrainingSet, values: np.ndarray) -> FittedEstimator:

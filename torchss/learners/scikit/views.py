@@ -10,10 +10,9 @@ import pandas as pd
 from sklearn.preprocessing import FunctionTransformer
 
 from torchss.data.covariates import Covariate
-from torchss.data.frames import as_frame, encode, value_names
-from torchss.data.inputs import Inputs, covariates_of, without
-from torchss.learners.scikit import selectors
-from torchss.learners.scikit.nesting import models, settings
+from torchss.data.inputs import Inputs, as_frame, covariates_of, encode, value_names, without
+from torchss.learners.scikit import inspection
+from torchss.learners.scikit.inspection import models, settings
 from torchss.learners.scikit.pipelines import EncodingPipeline, carry
 
 
@@ -53,26 +52,26 @@ class View:
 
 def views(estimator: Any, inputs: Inputs, added: Sequence[str]) -> list[View]:
     """The forms to try, in order. A later one serves only if the estimator fails on those before it."""
-    if not selectors.picks_or_encodes(estimator):
-        if selectors.imputes(estimator):
+    if not inspection.picks_or_encodes(estimator):
+        if inspection.imputes(estimator):
             return [View("decoded"), View("numbers"), View("array")]
-        return [View("array"), *[View("decoded")] * selectors.runs_users_code(estimator)]
+        return [View("array"), *[View("decoded")] * inspection.runs_users_code(estimator)]
     view = View("decoded")
     if n_added := sum(len(entry.features) for entry in covariates_of(inputs) if entry.name in added):
         block = inputs.x[:, -n_added:]
         view = View("decoded", list(added), block.mean(0), np.where(np.ptp(block, 0) > 0, block.std(0), 1))
     filled, encoded = replace(view, form="filled"), replace(view, form="encoded")
-    readers = list(selectors.first_readers(estimator))
-    if selectors.text_columns(estimator) or any(map(selectors.names_categories, readers)):
+    readers = list(inspection.first_readers(estimator))
+    if inspection.text_columns(estimator) or any(map(inspection.names_categories, readers)):
         return [view, filled]
-    if not selectors.selectors(estimator):
+    if not inspection.selectors(estimator):
         return [view, filled, View("array")]
     decoded = view(inputs[:1])
-    if selectors.matches_only_encoded(estimator, decoded, encoded(inputs[:1])):
+    if inspection.matches_only_encoded(estimator, decoded, encoded(inputs[:1])):
         return [encoded]
     by_position = any(
-        selectors.positions(columns, decoded.shape[1] - n_added) is not None
-        for selector in selectors.selectors(estimator)
+        inspection.positions(columns, decoded.shape[1] - n_added) is not None
+        for selector in inspection.selectors(estimator)
         for _, _, columns in selector.transformers
     )
     return [view, filled, encoded] if by_position else [view, encoded, filled]
@@ -100,11 +99,11 @@ def _move_positions(estimator: Any, covariates: Sequence[Covariate]) -> None:
     for entry in covariates:
         run = [entry.start + j for j in range(len(entry.features))]
         spans += [[j] for j in run[: len(value_names(entry))]] if entry.levels is None else [run]
-    for selector in selectors.first_readers(estimator):
+    for selector in inspection.first_readers(estimator):
         given = settings(selector).get("transformers", [])
-        chosen = [selectors.positions(columns, len(spans)) for _, _, columns in given]
+        chosen = [inspection.positions(columns, len(spans)) for _, _, columns in given]
         fitting = [
-            selectors.positions(columns, sum(len(c.features) for c in covariates)) for *_, columns in given
+            inspection.positions(columns, sum(len(c.features) for c in covariates)) for *_, columns in given
         ]
         # A position past the user's columns shows that all were written for the encoded ones.
         if given and all(a is not None or b is None for a, b in zip(chosen, fitting, strict=True)):
@@ -117,7 +116,7 @@ def _move_positions(estimator: Any, covariates: Sequence[Covariate]) -> None:
 def _take_lightgbm_categories(estimator: Any, columns: pd.Index) -> list[str]:
     """LightGBM reads categories from a frame's types, and ignores the names given to its constructor."""
     names = []
-    for model in selectors.first_readers(estimator):
+    for model in inspection.first_readers(estimator):
         if (chosen := settings(model).get("categorical_feature")) is not None:
             if isinstance(chosen, str):
                 chosen = [] if chosen == "auto" else chosen.removeprefix("name:").split(",")
@@ -137,9 +136,9 @@ def _encode_for_plain_members(model: Any, covariates: Sequence[Covariate], n_add
     elif given.get("estimators") and covariates:
         model.estimators = list(model.estimators)
         for index, (name, member) in enumerate(model.estimators):
-            if selectors.picks_or_encodes(member) or selectors.runs_users_code(member):
+            if inspection.picks_or_encodes(member) or inspection.runs_users_code(member):
                 _encode_for_plain_members(member, covariates, n_added)
-            elif hasattr(member, "fit") and not selectors.imputes(member):
+            elif hasattr(member, "fit") and not inspection.imputes(member):
                 encoder = FunctionTransformer(partial(encode, covariates=covariates))
                 wrapped = EncodingPipeline([("encode", encoder), ("model", member)])
                 wrapped.n_added = n_added

@@ -8,10 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchss.errors import InputError
-from torchss.learners.deep.encoders import Factories, FrozenEncoder, build, copied
-from torchss.learners.deep.models import DeepClassifier, DeepOutcome, OutcomeNetworks, Representation, Teacher
-from torchss.learners.deep.network import DeepNetwork
-from torchss.learners.deep.reader import Reader
+from torchss.learners.deep.encoders import Factories, FrozenEncoder, Reader, build, copied
+from torchss.learners.deep.models import (
+    DeepClassifier,
+    DeepNetwork,
+    DeepOutcome,
+    OutcomeNetworks,
+    PretrainedNetwork,
+    Representation,
+)
 from torchss.storage.layouts.layout import Layout, by_fields
 
 
@@ -47,7 +52,7 @@ def layouts(factories: Factories) -> list[Layout]:
             read_frozen,
         ),
         by_fields("deep_reader", Reader, "columns frozen trained center scale"),
-        by_fields("deep_teacher", Teacher, "network calibration curve"),
+        by_fields("deep_teacher", PretrainedNetwork, "network calibration curve"),
         by_fields("deep_classifier", DeepClassifier, "reader teachers spared_labeled"),
         by_fields("deep_outcome_networks", OutcomeNetworks, "networks curves"),
         by_fields("deep_representation", Representation, "reader columns teachers outcomes n_arms"),

@@ -6,22 +6,26 @@ from typing import Any
 from torchss.learners.forest import Forest
 from torchss.learners.kernel import KernelModel, KernelSmoother
 from torchss.learners.linear import Linear, LinearModel, LogisticModel, Polynomial
-from torchss.learners.module.learner import Module, ModuleModel
-from torchss.learners.networks.learner import Networks
+from torchss.learners.module import Module, ModuleModel
+from torchss.learners.networks.features import Features
+from torchss.learners.networks.learner import NetworkClassifier, Networks
+from torchss.learners.networks.members import Selection
+from torchss.learners.networks.portfolio import Portfolio, Round
+from torchss.learners.networks.shape import NetworkOutcome
+from torchss.learners.networks.stacked_rows import Units
 from torchss.learners.per_fold import FoldDistributions, FoldPredictors, UserLearner
 from torchss.learners.protocol import Distribution
-from torchss.learners.regressor import RegressionModel
-from torchss.learners.scikit.fitted import FittedEstimator, ScikitPredictor
-from torchss.learners.scikit.learner import Scikit
+from torchss.learners.scikit.learner import FittedEstimator, Scikit, ScikitPredictor
 from torchss.learners.scikit.views import View
-from torchss.learners.stacked import StackedLearner, TrainingFolds
+from torchss.learners.stacked import RegressionModel, StackedLearner, TrainingFolds
 from torchss.nuisance.crossfit import CrossFit
-from torchss.nuisance.known import KnownPropensity
 from torchss.nuisance.labeling import LearnedLabeling
-from torchss.nuisance.propensity import LearnedPropensity
+from torchss.nuisance.propensity import KnownPropensity, LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
-from torchss.storage.trees import FORESTS, ForestNodes, ForestRecipe, build_forest
+from torchss.storage.layouts.trees import FORESTS, ForestNodes, ForestRecipe, build_forest
+
+# MERGED: The nuisance models, and the learners that a later estimand may train again.
 
 
 def needs_pickle(learner: StackedLearner) -> bool:
@@ -79,12 +83,18 @@ LAYOUTS = [
     by_fields(
         "cross_fit",
         CrossFit,
-        "fold cluster_fold spare_seed propensity_model propensity floor labeling n_labeling_clipped labeling_model "
+        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped labeling_model "
         "outcome_models findings",
+        spare_seed="unlabeled_fold_seed",
     ),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("known_propensity", KnownPropensity, "sources"),
-    by_fields("learned_propensity", LearnedPropensity, "model n_folds saw_labeled n_rows spare_seed factors"),
+    by_fields(
+        "learned_propensity",
+        LearnedPropensity,
+        "model n_folds saw_labeled n_rows factors",
+        spare_seed="unlabeled_fold_seed",
+    ),
     by_fields(
         "training_folds", TrainingFolds, "inputs target train weight group seed role surrogates is_labeled"
     ),
@@ -107,4 +117,20 @@ LAYOUTS = [
     by_fields("trees", ForestNodes, "roots children feature threshold value"),
     by_fields("module", Module, "factory max_epochs batch_size learning_rate"),
     by_fields("module_model", ModuleModel, "networks classify center scale level spread"),
+]
+
+
+# MERGED: How the default networks are stored. A round's weights are {member name: {layer name: tensor}}.
+
+
+LAYOUTS += [
+    by_fields("features", Features, "center scale curved knots shift slope gain kept"),
+    by_fields("units", Units, "binary center scale low high"),
+    by_fields("selection", Selection, "features edge_covariates edges"),
+    by_fields("round", Round, "weights mixture selection"),
+    by_fields("portfolio", Portfolio, "features units rounds curves"),
+    by_fields("network_classifier", NetworkClassifier, "portfolio"),
+    by_fields(
+        "network_outcome", NetworkOutcome, "nodes portfolio arm knots on_mean on_features cuts atom excess"
+    ),
 ]

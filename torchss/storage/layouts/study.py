@@ -4,18 +4,17 @@ from typing import Any
 
 from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
-from torchss.data.forms import Form
+from torchss.data.ingest.parser import Field, Form, Parser
+from torchss.data.ingest.spelling import Spelling
 from torchss.data.inputs import Inputs
-from torchss.data.parser import Field, Parser
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
-from torchss.data.spelling import Spelling
 from torchss.data.study import Study
-from torchss.data.unlabeled import FileShard, MemoryShard, Unlabeled
+from torchss.data.unlabeled.shards import FileShard, MemoryShard, Unlabeled
 from torchss.errors import Finding
-from torchss.io.delimited import DelimitedPart
-from torchss.io.parquet import ParquetPart
+from torchss.io.formats.delimited import DelimitedPart
+from torchss.io.formats.parquet import ParquetPart
 from torchss.io.table import Table
 from torchss.storage.layouts.layout import Layout, by_fields
 

@@ -1,0 +1,87 @@
+"""The fit that a command works on: trained or loaded, and saved if that was asked for."""
+
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import torchss
+from torchss.api.requests import saves_only_by_pickle
+from torchss.cli.catalogue import build_model, instantiate
+from torchss.cli.checks import data_file
+from torchss.cli.options import Options, Use
+from torchss.errors import InputError
+from torchss.io.spreadsheet import write_spreadsheet
+
+# MERGED: The fit that a command works on: trained or loaded, and saved if that was asked for.
+
+
+def _refuse_unsavable(options: Options) -> None:
+    for argument in ("propensity_model", "outcome_model"):
+        choice = getattr(options, argument)
+        class_path = choice.get("class_path") if isinstance(choice, dict) else None
+        if class_path and saves_only_by_pickle(build_model(choice), argument):
+            raise InputError(f"{class_path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
+
+
+def obtain_fit(options: Options) -> torchss.Fit:
+    if options.save and not options.allow_pickle:
+        _refuse_unsavable(options)
+    fit = _fit(options) if options.load is None else _load(options.load, options)
+    if options.save is not None:  # first, so that a failing estimand does not cost the training
+        fit.save(options.save, allow_pickle=options.allow_pickle)
+    return fit
+
+
+def _load(path: str, options: Options) -> torchss.Fit:
+    return torchss.load(path, allow_pickle=options.allow_pickle, **_arguments(options, Use.FIT_AND_LOAD))
+
+
+def _fit(options: Options) -> torchss.Fit:
+    assert options.file is not None
+    data = data_file(options.file, options)
+    return torchss.fit(data, **_arguments(options, Use.FIT, Use.FIT_AND_LOAD, Use.DISPLAY))
+
+
+def _arguments(options: Options, *uses: Use) -> dict[str, Any]:
+    """The options as Python objects. Most are that already."""
+    builders: dict[str, Callable[[Any], Any]] = {
+        "unlabeled": partial(data_file, options=options),
+        "labels": partial(data_file, options=options),
+        "propensity_model": build_model,
+        "outcome_model": build_model,
+        "trainer": instantiate,
+    }
+    return {
+        name: builders[name](value) if name in builders else value
+        for name, value in options.given(*uses).items()
+    }
+
+
+# MERGED: What a command writes besides its standard output: notes, spreadsheets and the report.
+
+
+def tell(kind: str, messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"torchss: {kind}: {message}", file=sys.stderr)
+
+
+def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Options) -> None:
+    if options.report is not None:
+        intervals: dict[str, Any] = {"level": options.level, "simultaneous": options.simultaneous}
+        fit.report(options.report, results, row_level=not options.no_row_level, **intervals)
+
+
+def write_sheet(path: str, frame: pd.DataFrame, **others: pd.DataFrame) -> None:
+    tell_of_formulas(write_spreadsheet(path, frame, **others))
+
+
+def tell_of_formulas(marked: int) -> None:
+    if marked:
+        note = (
+            f"{marked:,} cells would run as formulas, and were given a leading apostrophe. "
+            "Remove it before merging, or write .xlsx, which keeps them as they are."
+        )
+        tell("note", [note])

@@ -1,0 +1,1 @@
+"""Ingestion: from the user's tables to a checked study."""

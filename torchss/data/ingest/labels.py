@@ -1,0 +1,231 @@
+"""Outcomes that are kept in a table of their own, such as a chart review's sheet."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchss.data.arms import arm_key, as_level, coded_label, match_value
+from torchss.data.ingest.keys import examples, key_cells, loose, match_keys, written_keys
+from torchss.data.ingest.parser import Field, read_columns
+from torchss.data.ingest.spelling import value_labels
+from torchss.data.roles import Roles
+from torchss.errors import Finding, InputError, note, warning
+from torchss.io.cells.values import TRUTH, Cells, label
+from torchss.io.table import Table
+
+# MERGED: The outcome as numbers: which of two values is the event.
+
+
+_ANSWERS = TRUTH | {"y": 1.0, "n": 0.0}
+_MOST_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    values: pd.Series  # numbers, or words in one spelling each; NaN where there is none
+    names: dict[str, str]  # what the file calls a number: its value label, or "yes"
+
+
+def read_outcomes(cells: Cells) -> Outcomes:
+    try:
+        numbers = cells.numbers()
+    except InputError:
+        codes, values = cells.distinct()
+        spelled: dict[str, str] = {}
+        words = [None if v is None else spelled.setdefault(str(v).casefold(), str(v)) for v in values]
+        answers = {label(_ANSWERS[key]): word for key, word in spelled.items() if key in _ANSWERS}
+        if set(spelled) <= set(_ANSWERS):
+            return Outcomes(
+                pd.Series([_ANSWERS.get(str(w).casefold(), np.nan) for w in words]).take(codes), answers
+            )
+        if len(spelled) > 2 and any(character.isdigit() for word in spelled for character in word):
+            raise
+        return Outcomes(pd.Series(words, dtype=object).take(codes), {})
+    names = value_labels(cells)
+    if not names and np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
+        texts = [str(value) for value in cells.distinct()[1]]
+        names = {label(TRUTH[text.casefold()]): text for text in texts if text.casefold() in TRUTH}
+    return Outcomes(pd.Series(numbers), names)
+
+
+def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+    """Two tables' outcomes, so that equal ones compare equal: a word becomes its code, or one spelling."""
+    known: dict[str, Hashable] = {t.casefold(): float(c) for c, t in (second.names | first.names).items()}
+    first_codes = {text.casefold(): float(code) for code, text in first.names.items()}
+
+    def common(value: Hashable, names: dict[str, str]) -> Hashable:
+        if isinstance(value, str):
+            return known.setdefault(value.casefold(), value)
+        return first_codes.get(names.get(label(value), "").casefold(), value)
+
+    left, right = (
+        np.array([common(value, one.names) for value in one.values.tolist()], dtype=object)
+        for one in (first, second)
+    )
+    return left, right
+
+
+def code_event(outcomes: Outcomes, event: Hashable, column: str) -> tuple[np.ndarray, list[Hashable] | None]:
+    """The outcome's numbers, and if it is an event that has a name, the values that became 0 and 1."""
+    values, names = outcomes.values, outcomes.names
+    distinct = values.dropna().unique().tolist()
+    in_words = any(isinstance(value, str) for value in distinct)
+    if not distinct or (event is None and not in_words and (len(distinct) != 2 or not names)):
+        return values.to_numpy(dtype=float, na_value=np.nan), None
+    distinct.sort(key=str if in_words else None)
+    levels = [_named(value, names) for value in distinct]
+    if len(levels) != 2:
+        shown = ", ".join(map(repr, levels[:_MOST_SHOWN])) + ", ..." * (len(levels) > _MOST_SHOWN)
+        raise InputError(
+            f"An outcome in words, or with event=, needs exactly two values, and {column!r} has {len(levels):,}: "
+            f"{shown}. Recode it to two values or to numbers. If one means that the outcome is not known, empty "
+            "those cells or name it in torchss.File(path, missing=[...]) (--missing)."
+        )
+    keys = [arm_key(level) for level in levels]
+    if event is not None:
+        index = match_value(levels, event)
+        if index is None:
+            raise InputError(
+                f"event={event!r} is not a value of the outcome {column!r}. Choose from {levels}."
+            )
+    elif set(keys) in ({"0", "1"}, {"n", "y"}):
+        index = keys.index(max(keys))
+    elif distinct == [0, 1]:
+        index = 1
+    elif not in_words and not all(label(value) in names for value in distinct):
+        return values.to_numpy(dtype=float, na_value=np.nan), None
+    else:
+        raise InputError(
+            f"The outcome {column!r} is {levels[0]!r} or {levels[1]!r}. Say which of them counts as 1: "
+            f"event={levels[1]!r} (--event {levels[1]!r}), or event={levels[0]!r}."
+        )
+    return np.where(values.isna(), np.nan, values == distinct[index]), [levels[1 - index], levels[index]]
+
+
+def _named(value: str | float, names: dict[str, str]) -> Hashable:
+    if isinstance(value, str):
+        return value
+    return coded_label(names[label(value)], value) if label(value) in names else as_level(label(value))
+
+
+# MERGED: Outcomes that are kept in a table of their own, such as a chart review's sheet.
+
+
+_REVIEW = "review"  # the column in which `torchss choose` marks the rows to label
+
+
+class Labels:
+    """A labels table, with each of its rows matched to a row of the data."""
+
+    def __init__(self, table: Table, roles: Roles, data_keys: Cells, second: Table | None) -> None:
+        self._table, self._roles, self._n_rows = table, roles, len(data_keys.values)
+        wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, _REVIEW)
+        self._frame = read_columns(table, [found for name in wanted if name and (found := table.find(name))])
+        self._key_cells = key_cells(self._frame[table.require(roles.key, "key")], table.name)
+        self._keys = written_keys(self._key_cells)
+        self._outcomes = read_outcomes(self._cells(roles.outcome))
+        self._rows = match_keys(self._key_cells, data_keys)
+        self._filled = self._outcomes.values.notna().to_numpy()
+        self._refuse_unmatched(data_keys, second)
+        self.findings = self._findings()
+
+    def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
+        """For the rows at these places in the data, along with any outcomes that the data hold."""
+        values = self._spread(self._outcomes.values.to_numpy(), "outcome")[places]
+        if given is None:
+            return Outcomes(pd.Series(values), self._outcomes.names)
+        theirs, ours = in_common_terms(given, Outcomes(pd.Series(values), self._outcomes.names))
+        both = np.flatnonzero(pd.notna(theirs) & pd.notna(ours))
+        if clashes := [row for row in both if not _same(theirs[row], ours[row])]:
+            row, key = clashes[0], self._keys[int((self._rows == places[clashes[0]]).argmax())]
+            raise InputError(
+                f"The outcome {self._roles.outcome!r} is in both the data and {self._table.name}, and they conflict "
+                f"on {len(clashes):,} rows: the key {key!r} has {theirs[row]!r} in the data and {ours[row]!r} in "
+                "the labels. Correct one of them, or remove the column from the data."
+            )
+        merged = np.where(pd.notna(theirs), theirs, ours)
+        return Outcomes(pd.Series(merged), self._outcomes.names | given.names)
+
+    def design_column(self, entry: Field) -> np.ndarray | None:
+        """The chances or folds of all the data's rows, if this table has them."""
+        if entry.role not in ("labeling", "folds") or not self._table.find(entry.name):
+            return None
+        cells = self._cells(entry.name)
+        if entry.role == "labeling":
+            return self._spread(entry.read(cells), entry.role).astype(float)
+        codes, values = cells.distinct()
+        folds = np.array([value if value is None else label(value) for value in values], dtype=object)
+        return self._spread(folds[codes], "fold")
+
+    def _cells(self, name: str | None) -> Cells:
+        return Cells(self._frame[self._table.require(name, "labels")], self._table, self._table.name)
+
+    def _spread(self, values: np.ndarray, what: str) -> np.ndarray:
+        result = np.full(self._n_rows, np.nan, dtype=object)
+        first: dict[int, int] = {}
+        items = values.tolist()
+        for index in np.flatnonzero(pd.notna(values) & (self._rows >= 0)).tolist():
+            earlier = first.setdefault(self._rows[index], index)
+            if not _same(items[earlier], items[index]):
+                raise InputError(
+                    f"The key {self._keys[index]!r} is repeated in {self._table.name} with different {what} values: "
+                    f"{items[earlier]!r} in data row {earlier + 1:,} and {items[index]!r} in data row "
+                    f"{index + 1:,}. Keep one of them."
+                )
+            result[self._rows[index]] = items[earlier]
+        return result
+
+    def _where(self, chosen: np.ndarray) -> list[str]:
+        return [self._keys[index] for index in np.flatnonzero(chosen)]
+
+    def _refuse_unmatched(self, data_keys: Cells, second: Table | None) -> None:
+        lost = self._filled & (self._rows < 0)
+        if (blank := lost & np.array([not key for key in self._keys])).any():
+            raise self._key_cells.refuse(
+                int(blank.argmax()), "a label with no key. Fill in the key, or remove the row."
+            )
+        if not (keys := self._where(lost)):
+            return
+        usual = examples(written_keys(data_keys)[:3])
+        advice = f"The data's keys look like {usual}. Correct the keys, or remove those labels."
+        if second is not None and (name := second.find(self._roles.key)):
+            wanted, there = set(map(loose, keys)), set()
+            for part in second.parts:
+                for frame in part.batches([name], 2**16):
+                    there |= wanted & set(map(loose, written_keys(key_cells(frame[name], part.name))))
+            if moved := [key for key in keys if loose(key) in there]:
+                advice = (
+                    f"{len(moved):,} of them match rows of the unlabeled table ({examples(moved)}), whose rows "
+                    "cannot take labels. Move those rows into the data."
+                )
+        raise InputError(
+            f"{len(keys):,} labels in {self._table.name} match no row of {data_keys.part} by the key "
+            f"{self._roles.key!r}: {examples(keys)}. {advice}"
+        )
+
+    def _findings(self) -> list[Finding]:
+        findings, name, matched = [], self._table.name, self._rows >= 0
+
+        def say(make: Callable[..., Finding], chosen: np.ndarray) -> None:
+            if keys := self._where(chosen):
+                findings.append(make().with_values(table=name, rows=len(keys), keys=examples(keys)))
+
+        blank = ~self._filled & ~np.isin(self._rows, self._rows[self._filled])
+        say(lambda: note("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
+        say(lambda: note("labels_blank"), blank & matched)
+        say(lambda: note("labels_blank_unmatched"), ~matched)
+        if self._table.find(_REVIEW) not in (None, self._table.find(self._roles.outcome)):
+            codes, marks = self._cells(_REVIEW).distinct()
+            asked = np.array([arm_key(mark) in ("1", "y") for mark in marks])[codes]
+            say(lambda: warning("reviews_skipped"), asked & blank)
+        return findings
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, str) or isinstance(second, str):
+        return bool(first == second)
+    return math.isclose(first, second, rel_tol=1e-7)  # single precision, or a spreadsheet's 15 digits

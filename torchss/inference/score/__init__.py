@@ -1,0 +1,1 @@
+"""The score: the efficient influence function of one arm's estimating equation."""

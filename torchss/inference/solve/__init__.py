@@ -1,0 +1,1 @@
+"""Solving: the initial estimate and the one-step update."""

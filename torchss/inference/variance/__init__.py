@@ -1,0 +1,1 @@
+"""Variance: the sandwich estimator, influence values and the scale of confounding bias."""

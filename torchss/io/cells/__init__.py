@@ -1,0 +1,1 @@
+"""Cells: what kind of value a column holds, and how its text is read."""

@@ -1,0 +1,88 @@
+"""Tables that are already in memory: pandas, Arrow, polars, dicts of columns and NumPy arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchss.errors import InputError
+from torchss.io.cells.arrays import arrow_cells, is_nested, objects
+from torchss.io.formats.footer import without_footer
+from torchss.io.table import Table, frame_table
+
+_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
+
+
+def open_memory(source: Any, name: str) -> Table:
+    if type(source).__module__.startswith("polars.") and hasattr(source, "collect_schema"):
+        source = source.lazy().collect().to_arrow()
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        source = {column: source[column] for column in source.dtype.names}
+    if isinstance(source, pd.DataFrame):
+        frame = source
+    elif isinstance(source, Mapping):
+        frame = _from_columns(source, name)
+    elif isinstance(source, np.ndarray) and source.ndim == 2:
+        frame = pd.DataFrame(source).infer_objects()
+    elif hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dtype"):
+        return arrow_table(source if isinstance(source, pa.Table) else pa.table(source), name)
+    else:
+        raise InputError(
+            f"{name.capitalize()} must be a pandas DataFrame or a path, a polars or Arrow table, a dict of columns "
+            f"or a 2-D array, not {type(source).__name__}. Convert it, for example with "
+            "pandas.DataFrame(values, columns=names)."
+        )
+    return without_footer(frame_table(frame, name), frame)
+
+
+def arrow_table(source: pa.Table, name: str) -> Table:
+    frame_table(pd.DataFrame(columns=source.schema.names), name)  # refuses duplicate names
+    frame = arrow_frame(source)
+    return set_index_aside(without_footer(frame_table(frame, name), frame), source.schema)
+
+
+def arrow_frame(batch: pa.RecordBatch | pa.Table) -> pd.DataFrame:
+    nested = [entry.name for entry in batch.schema if is_nested(entry.type)]
+    plain = batch.select([name for name in batch.schema.names if name not in nested])
+    frame = plain.to_pandas(ignore_metadata=True, use_threads=False, date_as_object=False)
+    for name in nested:
+        frame[name] = pd.Series(arrow_cells(batch[name]), dtype=object)
+    return frame[batch.schema.names] if nested else frame
+
+
+def set_index_aside(table: Table, schema: pa.Schema) -> Table:
+    """An index that pandas or Dask stored is no column of data, though one with a name can be asked for."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    kept = [name for name in table.columns if not name.startswith(_UNNAMED_INDEX)]
+    table.columns = [name for name in kept if name not in stored]
+    table.index_columns = [name for name in kept if name in stored]
+    table.notes += [
+        f"{table.name}: {name!r} is the index, and is read only if you name it."
+        for name in table.index_columns
+    ]
+    return table
+
+
+def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    series = {}
+    for key, values in columns.items():
+        if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__len__"):
+            raise InputError(
+                f"Column {key!r} of {name} is a {type(values).__name__}. Give a list or an array."
+            )
+        if hasattr(values, "detach"):  # a tensor
+            values = values.detach().cpu().numpy()
+        elif isinstance(values, pa.Array | pa.ChunkedArray):
+            values = arrow_frame(pa.table({"cells": values}))["cells"]
+        if getattr(values, "ndim", 1) > 1:
+            values = objects(np.asarray(values))
+        series[key] = pd.Series(values).reset_index(drop=True)  # rows are taken by position
+    lengths = {len(values): key for key, values in series.items()}
+    if len(lengths) > 1:
+        shown = ", ".join(f"{key!r} has {length:,}" for length, key in lengths.items())
+        raise InputError(
+            f"The columns of {name} differ in length: {shown}. Give each one value for every row."
+        )
+    return pd.DataFrame(series)

@@ -1,1 +1,0 @@
-"""The user's own network on the tabular covariates."""
