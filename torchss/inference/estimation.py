@@ -169,7 +169,7 @@ class _Estimation:
         if isinstance(equation.supplied, LaterEvent):
             return ModelledEvent.of(split, equation.supplied, self.settings, self.runtime)
         if isinstance(equation.supplied, PredictedRank):
-            return Ranking.of(split, equation.supplied.n_groups)
+            return Ranking.of(split, equation.supplied)
         return Covariates(equation.features)
 
     def solution(self, joints: dict[ScoreSystem, JointEstimate]) -> Solution:

@@ -9,6 +9,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
+from torchss.estimands.columns import PredictedRank
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.arguments import Argument
 from torchss.inference.variance.estimate import JointEstimate
@@ -33,7 +34,7 @@ class Ranking(Argument):
     noise: float  # the share of the predictions' variance that comes from their training rows
 
     @staticmethod
-    def of(split: Split, n_groups: int) -> "Ranking":
+    def of(split: Split, wanted: PredictedRank) -> "Ranking":
         """Every row of the split must have a fold."""
         blocks, device = [*split.labeled, *split.pilot], split.nuisances.device
         size = max(
@@ -46,7 +47,7 @@ class Ranking(Argument):
             [b.weight.cpu().numpy() * (b.is_labeled or split.pilot_scale) for b in blocks]
         )
         members = (fold == index for index in range(split.nuisances.fit.n_folds))
-        cuts = np.array([_cuts(effect[rows], weight[rows], n_groups) for rows in members])
+        cuts = np.array([_cuts(effect[rows], weight[rows], wanted.n_groups) for rows in members])
         return Ranking(as_tensor(cuts, device), jitter, _noise_share((split.pilot or split.labeled)[0]))
 
     def observed(self, block: Block) -> Tensor:
