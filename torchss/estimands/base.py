@@ -120,6 +120,11 @@ class Estimand(ABC):
     def equation(self, columns: Columns) -> Equation: ...
 
     @property
+    def has_sensitivity_bounds(self) -> bool:
+        """Whether the effect can be bounded under unmeasured confounding. A subclass does not inherit it."""
+        return vars(type(self)).get("bounded", False)
+
+    @property
     def tilt(self) -> Tilt | None:
         return None
 

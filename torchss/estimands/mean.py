@@ -17,6 +17,8 @@ class Mean(Estimand):
         ('mean',)
     """
 
+    bounded = True
+
     def equation(self, columns: Columns) -> Equation:
         return Equation(
             psi=lambda y, x, theta: y[:, None] - theta,
@@ -39,6 +41,8 @@ class ATE(Mean):
         (1, 2)
     """
 
+    bounded = True
+
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATE"] if is_effect else names
 
@@ -54,6 +58,8 @@ class ATT(Mean):
         >>> fit.estimate(torchss.ATT()).names
         ('ATT',)
     """
+
+    bounded = True
 
     among = "treated"
     needs_treatment = True
