@@ -1,13 +1,15 @@
 """Which column plays which part."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from torchss.errors import InputError
 from torchss.io.table import Table, is_unnamed
 
 MAX_COVARIATES = 5_000
+_LABELING_MODES = ("random", "estimate")  # the values of `labeling` that name no column
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,21 @@ class Roles:
     surrogates: Sequence[str] = ()
     exclude: Sequence[str] = ()
     key: str | None = None
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any], propensities: Sequence[str]) -> "Roles":
+        """The roles among `fit`'s arguments, given by name. Other arguments are ignored.
+
+        An argument that is absent or None takes its default. `propensities` are the columns that hold known
+        propensities, which the caller finds in `propensity_model`.
+        """
+        given = {entry.name: arguments.get(entry.name) for entry in fields(cls)}
+        given["propensities"] = propensities
+        if isinstance(given["labeling"], str) and given["labeling"] in _LABELING_MODES:
+            given["labeling"] = None
+        outcome: Any = given.pop("outcome")  # it has no default, and `resolve` refuses None
+        named: dict[str, Any] = {role: value for role, value in given.items() if value is not None}
+        return cls(outcome, **named)
 
     def resolve(self, table: Table, labels: Table | None = None) -> "Roles":
         """The same roles under the table's own spellings, with the default covariates filled in.
@@ -76,7 +93,8 @@ class Roles:
         _check_covariates(covariates, singles)
         _check_surrogates(surrogates, covariates, singles)
         categorical = [table.require(name, "categorical") for name in as_names(self.categorical)]
-        return Roles(
+        return replace(
+            self,
             covariates=covariates,
             categorical=categorical,
             propensities=propensities,

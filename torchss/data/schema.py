@@ -50,10 +50,14 @@ class Schema:
         def decoded(codes: np.ndarray, meanings: np.ndarray) -> np.ndarray:
             return np.r_[meanings, -1][np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
+        outcome = np.ascontiguousarray(matrix[:, self.parser.index("outcome")])
+        if not outcome.shape[1]:  # new rows are read without their outcome
+            outcome = np.full((len(batch), 1), np.nan)
         return Rows(
             x=self._encoded(batch, "covariate", self.covariates, self.width),
             s=self._encoded(batch, "surrogate", self.surrogates, len(feature_names(self.surrogates))),
-            y=column("outcome", np.nan),
+            outcome=outcome,
+            is_labeled=self.parser.is_labeled(batch),
             arm=decoded(column("treatment", 0), self.arm_of_code),
             weight=column("weights", 1.0),
             cluster=column("cluster", -1).astype(np.int64),

@@ -109,7 +109,7 @@ def load_study(
     names = {index: entry.name for index, entry in enumerate(parser.fields) if entry.role != "outcome"}
     main = parser.parse(source.frame, names, table, table.name, places=source.places)
     main.matrix[:, 0] = source.outcome
-    is_labeled = ~np.isnan(source.outcome)
+    is_labeled = parser.is_labeled(main)
     _check_labeled_rows(parser, main.matrix, is_labeled, source)
     arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
 

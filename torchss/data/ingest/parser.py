@@ -297,6 +297,13 @@ class Parser:
     def index(self, role: str) -> list[int]:
         return [index for index, entry in enumerate(self.fields) if entry.role == role]
 
+    def is_labeled(self, batch: ParsedBatch) -> np.ndarray:
+        """(rows,) whether each row has its label. This is the one place that says what a label is."""
+        columns = self.index("outcome")
+        if not columns:
+            return np.zeros(len(batch), dtype=bool)
+        return ~np.isnan(batch.matrix[:, columns]).any(axis=1)
+
     def parse(
         self,
         frame: pd.DataFrame,

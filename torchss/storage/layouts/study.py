@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
 from torchss.data.ingest.parser import Field, Form, Parser
@@ -54,6 +56,25 @@ def _read_study(arms: list[Any], arm_codes: list[float | None], **stored: Any) -
     )
 
 
+_ROWS = by_fields(
+    "rows",
+    Rows,
+    "x s is_labeled arm weight cluster known_propensity known_labeling given_fold position serial raw",
+    y="outcome",
+)
+
+
+def _write_rows(rows: Rows) -> dict[str, Any]:
+    """The format holds one outcome column, which is NaN on exactly the unlabeled rows."""
+    stored = _ROWS.write(rows) | {"y": rows.y}
+    del stored["is_labeled"]
+    return stored
+
+
+def _read_rows(y: np.ndarray, **stored: Any) -> Rows:
+    return _ROWS.read(y=y[:, None], is_labeled=~np.isnan(y), **stored)
+
+
 LAYOUTS = [
     Layout("study", Study, _write_study, _read_study),
     by_fields(
@@ -68,11 +89,7 @@ LAYOUTS = [
     by_fields("spelling", Spelling, "labels ignores_case shown variants"),
     by_fields("form", Form, "shape dtype content cell_bytes"),
     by_fields("covariate", Covariate, "name levels n_missing fill start shape"),
-    by_fields(
-        "rows",
-        Rows,
-        "x s y arm weight cluster known_propensity known_labeling given_fold position serial raw",
-    ),
+    Layout("rows", Rows, _write_rows, _read_rows),
     by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
