@@ -23,7 +23,7 @@ from torchss.learners.deep.models import (
     arm_means,
     standardized,
 )
-from torchss.learners.frozen import start_training
+from torchss.learners.lightning.supervised import start_training
 from torchss.learners.lightning.trainer import LightningModule, contained, quiet, seed_generators, train
 from torchss.learners.stacked import OutcomeFolds, TrainingFolds
 from torchss.runtime.execution import Runtime
