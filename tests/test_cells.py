@@ -73,7 +73,7 @@ def assert_same_cells(found, expected):
 
 def test_a_learner_adjusts_for_images_that_it_reads():
     data, images = draw()
-    fitted = fit(data.assign(ReservoirSample=list(torch.tensor(images))), Reader("scan"))
+    fitted = fit(data.assign(Scan=list(torch.tensor(images))), Reader("scan"))
     row = fitted.estimate(torchss.ATE()).to_frame().iloc[0]
     assert abs(row["estimate"] - 1) < 3 * row["std_error"] < 0.4
     balance = fitted.diagnostics().balance

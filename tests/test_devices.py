@@ -1,4 +1,4 @@
-"""Every learner and estimand on a stand-in for a GPU, and the choice of a device."""
+"""Every learner and estimand on a fake GPU, and the choice of a device."""
 
 from functools import cache, partial
 from unittest.mock import patch
@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 from conftest import assert_same, moments_psi, simulated
+from fake_device import fake_device, in_worker
 from sklearn.linear_model import LogisticRegression, Ridge
-from stand_in_gpu import in_worker, stand_in
 from test_protocol import Marginal
 
 import torchss
@@ -40,7 +40,8 @@ ESTIMANDS = [
     torchss.Contrast(torchss.Mean(), lambda treated, control: (treated - control) * CPU_CONSTANT),
 ]
 BINARY = [torchss.LogisticRegression(["x1"]), torchss.RiskRatio(), torchss.OddsRatio(), torchss.QTE(0.2)]
-NETWORKS, MODULE = Networks(0.03), Module(torch.nn.Linear, max_epochs=2)
+NETWORKS = Networks(0.03)
+MODULE = Module(torch.nn.Linear, max_epochs=2)
 DEEP = Deep(
     {"x1": lambda: torch.nn.Sequential(torch.nn.Unflatten(0, (-1, 1)), torch.nn.Linear(1, 2))}, max_epochs=1
 )
@@ -77,7 +78,7 @@ def assert_all_same(results, expected):
 
 
 def check_refusals():
-    with stand_in("mps") as gpu:
+    with fake_device("mps") as gpu:
         there = torch.ones(2, device=gpu.device)
         assert (there * torch.tensor(2.0))[torch.tensor([0])].cpu().tolist() == [2]
         for mistake in (lambda: there + torch.ones(2), lambda: torch.ones(2)[there.long()]):
@@ -88,12 +89,12 @@ def check_refusals():
                 mistake()
 
 
-def test_the_stand_in_refuses_what_a_gpu_would():
+def test_the_fake_device_refuses_what_a_gpu_would():
     in_worker(check_refusals)
 
 
 def check_learner(name, kind, path):
-    with stand_in(kind) as gpu:
+    with fake_device(kind) as gpu:
         fit = fit_with(name, kind)
         results = fit.estimate(FEW)
         fit.save(path, allow_pickle=True)
@@ -112,11 +113,12 @@ def test_a_learner_agrees_with_the_cpu_and_saves(name, kind, tmp_path):
 
 
 def check_estimands(binary):
-    data, estimands = simulated(160, 120), BINARY if binary else ESTIMANDS
+    data = simulated(160, 120)
+    estimands = BINARY if binary else ESTIMANDS
     if binary:
         data["y"] = (data.y > data.y.median()).astype(float).where(data.y.notna())
     expected = fit_with("forest", "cpu", data, propensity_model=Linear()).estimate(estimands)
-    with stand_in("cuda"):
+    with fake_device("cuda"):
         results = fit_with("forest", "cuda", data, propensity_model=Linear()).estimate(estimands)
     for result, wanted in zip(results, expected, strict=True):
         np.testing.assert_allclose(result.estimate, wanted.estimate, atol=1e-7)
@@ -129,7 +131,8 @@ def test_every_estimand_agrees_with_the_cpu(binary):
 
 
 def check_design(design):
-    data, random = simulated(160, 240), np.random.default_rng(0)
+    data = simulated(160, 240)
+    random = np.random.default_rng(0)
     extra, options = {
         "clusters": ({"site": data.index // 4, "w": 1 + data.index % 3}, {"cluster": "site", "weights": "w"}),
         "surrogates": ({"s": data.x1 + random.normal(size=400)}, {"surrogates": ["s"]}),
@@ -142,7 +145,7 @@ def check_design(design):
             return fit.estimate(FEW), fit.predictions().join(fit.choose_labels(20), rsuffix="_plan")
 
     expected, table = answers("cpu")
-    with stand_in("cuda"):
+    with fake_device("cuda"):
         results, found = answers("cuda")
     assert_all_same(results, expected)
     np.testing.assert_allclose(found.select_dtypes("number"), table.select_dtypes("number"), rtol=1e-6)
@@ -154,7 +157,7 @@ def test_designs_and_chosen_labels_agree_with_the_cpu(design):
 
 
 def check_auto(kind):
-    with stand_in(kind) as gpu:
+    with fake_device(kind) as gpu:
         fit_with("networks", "auto", propensity_model=0.5).estimate(torchss.ATE())
         assert not gpu.operations
         with patch("torchss.learners.networks.training.GPU_STEP_CELLS", 1):

@@ -1,4 +1,9 @@
-"""What torchss raises, what it finds and how it warns."""
+"""Errors, warnings and findings.
+
+An error stops the work, and its message names the cause and the fix. A finding does not stop it: it is a
+warning if the result may be wrong, and a note if it only records what was done. Findings are kept as a code
+and values, so that they can be saved and tested apart from their wording.
+"""
 
 import sys
 import warnings
@@ -20,42 +25,46 @@ class EstimationError(TorchssError):
 
 
 class TorchssWarning(UserWarning):
-    """The result was computed, but there is a reason to doubt it."""
+    """The result was computed, but it may be unreliable. ``code`` says why."""
 
-    code: str | None = None  # of the finding, which stays the same when its wording changes
+    code: str | None = None  # names the finding, and stays the same when the wording changes
 
 
 class Message(str):
-    """A finding's sentence, which remembers the finding's code."""
+    """The sentence of a finding, which carries the finding's code."""
 
     code: str | None = None
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Something that a reader should know, as a code and its values. Only `display` turns it into a sentence."""
+    """A warning or a note, as a code and its values. Only `display` turns it into a sentence."""
 
     code: str
     values: dict[str, Any]
-    warns: bool  # whether it is a reason to doubt the result
+    warns: bool  # True for a warning, and False for a note
 
     def with_values(self, **values: Any) -> "Finding":
         return Finding(self.code, self.values | values, self.warns)
 
 
 def warning(code: str, /, **values: Any) -> Finding:
+    """A finding that the result may be unreliable."""
     return Finding(code, values, warns=True)
 
 
 def note(code: str, /, **values: Any) -> Finding:
+    """A finding that only informs."""
     return Finding(code, values, warns=False)
 
 
 def emit(messages: Iterable[str]) -> None:
     """Warn once per message, pointing at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("torchss."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in messages:
         raised = TorchssWarning(str(message))
         raised.code = getattr(message, "code", None)
@@ -63,10 +72,12 @@ def emit(messages: Iterable[str]) -> None:
 
 
 def require_integer(name: str, value: object, minimum: int) -> None:
+    """Refuse an argument unless it is an integer of at least `minimum`. NumPy's count, and booleans do not."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse an argument unless it is one of `choices`, which are strings or None."""
     if not isinstance(value, str | None) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

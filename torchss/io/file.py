@@ -1,7 +1,12 @@
-"""A path together with the facts that a file cannot state about itself."""
+"""`File`: a path with its reading options.
+
+The options are what a file cannot always state about itself, such as its decimal mark. Most are used by the
+readers in `formats`. The missing-value codes apply to every format, so they are handled here.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any, TypeAlias
@@ -12,9 +17,6 @@ import pandas as pd
 from torchss.errors import InputError, require_choice, require_integer
 from torchss.io.cells.notation import read_number, split_unit
 from torchss.io.table import Table
-
-# MERGED: A path together with the facts that a file cannot state about itself.
-
 
 Code: TypeAlias = str | float
 
@@ -53,6 +55,8 @@ class File:
 
     def __post_init__(self) -> None:
         require_choice("decimal", self.decimal, (None, ".", ","))
+        if self.day_first not in (None, True, False):  # the text "no" would count as true
+            raise InputError(f"day_first must be True or False, not {self.day_first!r}.")
         if isinstance(self.missing, Mapping):
             object.__setattr__(self, "missing", {name: _codes(codes) for name, codes in self.missing.items()})
         elif self.missing is not None:
@@ -61,15 +65,23 @@ class File:
             require_integer("header_row", self.header_row, 1)
         if self.delimiter == "\\t":
             object.__setattr__(self, "delimiter", "\t")
-        if self.delimiter is not None and len(self.delimiter) != 1:
+        if self.delimiter is not None and (not isinstance(self.delimiter, str) or len(self.delimiter) != 1):
             raise InputError(f"delimiter must be a single character, not {self.delimiter!r}.")
 
 
 def _codes(given: Any) -> list[Code]:
+    """The missing-value codes as a list. A single code needs no list around it."""
     codes = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(code, str | Real) for code in codes):
         raise InputError(f'missing must list numbers or text, as in [-99, "unknown"], not {given!r}.')
-    return [c if isinstance(c, str) else int(c) if isinstance(c, Integral) else float(c) for c in codes]
+    return [_plain_code(code) for code in codes]
+
+
+def _plain_code(code: Any) -> Code:
+    """Python's own types in place of NumPy's, so that the code can be shown and saved."""
+    if isinstance(code, str):
+        return code
+    return int(code) if isinstance(code, Integral) else float(code)
 
 
 def option_hint(name: str, value: object) -> str:
@@ -78,10 +90,8 @@ def option_hint(name: str, value: object) -> str:
     return f"torchss.File(path, {name}={value!r}), or --{name.replace('_', '-')} {flag_value}"
 
 
-# MERGED: Values that the user declares to be missing.
-
-
 def declare_missing(table: Table, missing: Sequence[Code] | Mapping[str, Sequence[Code]]) -> None:
+    """Record each column's missing-value codes in the table. `Cells` empties them as it reads."""
     if isinstance(missing, Mapping):
         by_column = {table.require(name, "missing="): list(codes) for name, codes in missing.items()}
         shown = "; ".join(f"{codes} in {name!r}" for name, codes in by_column.items())
@@ -92,8 +102,8 @@ def declare_missing(table: Table, missing: Sequence[Code] | Mapping[str, Sequenc
         if labels := table.value_labels.get(name):  # a label stands for its code
             texts = set(map(_folded, codes))
             codes += [code for code, text in labels.items() if _folded(text) in texts]
-            gone = is_declared(pd.Series(list(labels)), codes, ".")
-            table.value_labels[name] = {c: labels[c] for c, out in zip(labels, gone, strict=True) if not out}
+            declared = is_declared(pd.Series(list(labels)), codes, ".")
+            table.value_labels[name] = {code: labels[code] for code in compress(labels, ~declared)}
     table.missing = by_column
     table.notes.append(f"{table.name}: read as missing: {shown}.")
 
@@ -103,8 +113,11 @@ def is_declared(values: pd.Series, codes: Sequence[Code], decimal: str) -> np.nd
     texts = set(map(_folded, codes))
     numbers = {read_number(text, ".") for text in texts} - {None}
     if values.dtype.kind in "iuf":
-        precision = np.float32 if "32" in str(values.dtype) and values.dtype.kind == "f" else np.float64
-        return np.isin(values.to_numpy(dtype=precision, na_value=np.nan), np.array(list(numbers), precision))
+        # A code such as 99.9 equals a float32 cell only once it is rounded in the same way.
+        is_single = values.dtype.kind == "f" and "32" in str(values.dtype)
+        precision = np.float32 if is_single else np.float64
+        cells = values.to_numpy(dtype=precision, na_value=np.nan)
+        return np.isin(cells, np.array(list(numbers), precision))
     try:
         positions, distinct = pd.factorize(values)
     except TypeError:  # cells that are arrays
@@ -117,5 +130,6 @@ def is_declared(values: pd.Series, codes: Sequence[Code], decimal: str) -> np.nd
 
 
 def _folded(value: object) -> str:
+    """The text by which a cell and a code are compared. A timestamp at midnight equals its date."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return " ".join(text.split()).casefold().removesuffix(" 00:00:00")

@@ -1,4 +1,8 @@
-"""Open whatever the user passed as a table."""
+"""Opening a source: tell its format, and hand it to that format's reader.
+
+A source is whatever a user passes as data: a path, a `File` or a table in memory. Delimited text and Parquet
+are streamed from the disk. The other formats are read whole.
+"""
 
 import zipfile
 from collections.abc import Mapping
@@ -24,10 +28,14 @@ from torchss.io.table import Table
 
 
 class ArrowStream(Protocol):
+    """Any table that exports Arrow's stream interface, as those of pyarrow, polars and DuckDB do."""
+
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
 class LazyFrame(Protocol):
+    """A lazy frame of polars."""
+
     def collect_schema(self) -> Any: ...
 
 
@@ -35,6 +43,7 @@ Source: TypeAlias = (
     pd.DataFrame | str | PathLike[str] | File | Mapping[Any, Any] | np.ndarray | ArrowStream | LazyFrame
 )
 
+# A format is told by the first bytes of a file (its magic number), and failing that by its suffix.
 _BY_MAGIC = {
     b"PAR1": "parquet",
     ZIP_MAGIC: "workbook",
@@ -50,6 +59,7 @@ _MAGIC_BYTES = max(map(len, _BY_MAGIC))
 
 
 def open_table(source: Source, name: str) -> Table:
+    """The source as a table. Messages call it `name` if it is in memory, and by its path otherwise."""
     if not isinstance(source, str | PathLike | File):
         return open_memory(source, name)
     file = source if isinstance(source, File) else File(source)
@@ -72,6 +82,7 @@ def open_table(source: Source, name: str) -> Table:
 
 
 def describe_source(source: Source) -> str:
+    """A phrase for reports that says where the data came from, with any reading options."""
     if isinstance(source, pd.DataFrame):
         return f"a DataFrame of {len(source):,} rows"
     if not isinstance(source, str | PathLike | File):
@@ -84,6 +95,7 @@ def describe_source(source: Source) -> str:
 
 
 def _open_file(file: File) -> Table:
+    """Open a folder, a file, or the one table inside a zip archive."""
     path = Path(file.path)
     if path.is_dir():
         return open_parquet(path)
@@ -94,7 +106,9 @@ def _open_file(file: File) -> Table:
         kind = _format(magic, path)
         if kind == "parquet":
             return open_parquet(path)
-        return open_delimited(file) if kind == "text" else _open_whole(kind, path.read_bytes(), file)
+        if kind == "text":
+            return open_delimited(file)
+        return _open_whole(kind, path.read_bytes(), file)
     with zipfile.ZipFile(path) as archive, archive.open(member) as inner:
         kind = _format(inner.read(_MAGIC_BYTES), Path(member))
         table = open_delimited(file) if kind == "text" else _open_whole(kind, archive.read(member), file)
@@ -103,11 +117,14 @@ def _open_file(file: File) -> Table:
 
 
 def _format(magic: bytes, path: Path) -> str:
-    marked = (kind for start, kind in _BY_MAGIC.items() if magic.startswith(start))
-    return next(marked, _BY_SUFFIX.get(path.suffix.lower(), "text"))
+    for start, kind in _BY_MAGIC.items():
+        if magic.startswith(start):
+            return kind
+    return _BY_SUFFIX.get(path.suffix.lower(), "text")
 
 
 def _open_whole(kind: str, content: bytes, file: File) -> Table:
+    """Open a format that is not streamed, from the bytes of the file."""
     name = str(file.path)
     if kind == "workbook":
         return open_workbook(content, file)
@@ -116,7 +133,7 @@ def _open_whole(kind: str, content: bytes, file: File) -> Table:
     if kind == "spss":
         return open_spss(content, name, file.encoding)
     if kind in ("sas", "xport"):
-        return open_sas(content, name, kind == "xport", file.encoding)
+        return open_sas(content, name, transport=kind == "xport", encoding=file.encoding)
     buffer = pa.BufferReader(content)
     if kind == "parquet":
         return arrow_table(pq.ParquetFile(buffer, coerce_int96_timestamp_unit="us").read(), name)

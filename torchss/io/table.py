@@ -1,4 +1,8 @@
-"""The one shape that every input takes once opened: named columns, read in batches from parts."""
+"""`Table`: the one form that every source takes once it is opened.
+
+A table has named columns, and its rows are read in batches from one or more parts. Cells come as they are
+stored, and `cells.values` turns them into numbers, dates or categories.
+"""
 
 import difflib
 import unicodedata
@@ -11,7 +15,8 @@ import pandas as pd
 
 from torchss.errors import InputError
 
-UNNAMED = "(unnamed column {})"
+_UNNAMED = "(unnamed column "  # followed by the column's number
+_MOST_LISTED = 20  # names in a message, which should stay readable for a wide table
 
 
 class Part(Protocol):
@@ -24,9 +29,11 @@ class Part(Protocol):
 
 @dataclass
 class FramePart:
+    """A part that is held in memory."""
+
     name: str
     frame: pd.DataFrame
-    footer_rows: int = 0  # that were taken off its end
+    footer_rows: int = 0  # how many rows of totals and footnotes were taken off its end
 
     def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
         selected = self.frame[list(columns)]
@@ -36,10 +43,12 @@ class FramePart:
 
 @dataclass
 class Table:
+    """An opened source: its columns, its parts, and what is known about how its cells are written."""
+
     name: str
     columns: list[str]
     parts: list[Part]
-    streamed: bool = False
+    streamed: bool = False  # whether the parts are read from the disk on every pass
     decimal: str | None = None  # stated by the user
     likely_decimal: str | None = None  # shown by other cells of the file; "?" if a point cannot be assumed
     day_first: bool | None = None
@@ -59,8 +68,9 @@ class Table:
             )
 
     def note(self, text: str) -> None:
-        """Once, however many batches give cause."""
-        if (line := f"{self.name}: {text}") not in self.notes:
+        """Record something that was done in reading, once however many batches give cause."""
+        line = f"{self.name}: {text}"
+        if line not in self.notes:
             self.notes.append(line)
 
     def find(self, wanted: Hashable) -> str | None:
@@ -74,6 +84,7 @@ class Table:
         return matches[0] if matches else None
 
     def require(self, wanted: Hashable, role: str) -> str:
+        """As `find`, with an error that suggests a name if there is no such column."""
         found = self.find(wanted)
         if found is None:
             raise InputError(
@@ -83,19 +94,25 @@ class Table:
 
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
+    """A DataFrame as a table. Column names become text."""
     names = [str(column) for column in frame.columns]
     return Table(name, names, [FramePart(name, frame.set_axis(names, axis=1))])
 
 
 def fold_name(name: str) -> str:
+    """A column's name without differences of case, spacing, underscores or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").split()).casefold()
 
 
 def suggest(wanted: str, names: Sequence[str]) -> str:
+    """A sentence for an error message, which offers the nearest name or lists the names."""
     nearest = difflib.get_close_matches(wanted, names, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from {', '.join(map(repr, names[:20]))}{', ...' if len(names) > 20 else ''}."
+    listed = ", ".join(map(repr, names[:_MOST_LISTED]))
+    if len(names) > _MOST_LISTED:
+        listed += ", ..."
+    return f"Choose from {listed}."
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:
@@ -105,9 +122,13 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
 
 
 def header_names(cells: Sequence[str], width: int) -> list[str]:
-    padded = [*cells, *[""] * width][:width]
-    return [cell.strip(" \t\r\n\xa0\ufeff") or UNNAMED.format(index + 1) for index, cell in enumerate(padded)]
+    """Exactly `width` column names from the cells of a header. An empty cell gets a numbered name."""
+    names = []
+    for index in range(width):
+        cell = cells[index] if index < len(cells) else ""
+        names.append(cell.strip(" \t\r\n\xa0\ufeff") or f"{_UNNAMED}{index + 1})")
+    return names
 
 
 def is_unnamed(name: str) -> bool:
-    return name.startswith(UNNAMED[:-3])
+    return name.startswith(_UNNAMED)

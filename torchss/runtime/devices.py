@@ -1,4 +1,8 @@
-"""Choose a device, and move models to it."""
+"""Devices: finding a GPU, and moving tensors to it.
+
+The two kinds of GPU are "cuda" (NVIDIA) and "mps" (Apple). This module says which are present. `Runtime`
+decides which one a piece of work uses.
+"""
 
 import os
 from dataclasses import fields, is_dataclass, replace
@@ -17,6 +21,7 @@ def is_present(gpu: str) -> bool:
 
 
 def first_present(*gpus: str) -> str:
+    """The first of these kinds of GPU that the machine has, or else "cpu"."""
     return next((gpu for gpu in gpus if is_present(gpu)), "cpu")
 
 
@@ -31,9 +36,9 @@ def resolve_accelerator(name: str) -> str:
     require_choice("accelerator", name, ("auto", "cpu", "gpu", "cuda", "mps"))
     if name == "cpu":
         return name
-    found = first_present("cuda", "mps") if name in ("auto", "gpu") else first_present(name)
     if name == "auto":
-        return found if found == "cpu" else name
+        return "cpu" if first_present("cuda", "mps") == "cpu" else "auto"
+    found = first_present("cuda", "mps") if name == "gpu" else first_present(name)
     if found != "cpu":
         return found
     raise InputError(
@@ -51,13 +56,18 @@ def to_device(value: T, device: torch.device) -> T:
         moved = [to_device(item, device) for item in value]
     elif isinstance(value, dict):
         moved = {key: to_device(item, device) for key, item in value.items()}
-    elif (
-        is_dataclass(value) and not isinstance(value, type) and type(value).__module__.startswith("torchss.")
-    ):
-        moved = replace(value, **{f.name: to_device(getattr(value, f.name), device) for f in fields(value)})
+    elif _is_our_dataclass(moved):
+        members = {field.name: to_device(getattr(moved, field.name), device) for field in fields(moved)}
+        moved = replace(moved, **members)
     return moved
 
 
+def _is_our_dataclass(value: object) -> bool:
+    return is_dataclass(value) and type(value).__module__.startswith("torchss.")
+
+
 def as_tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
-    # Workers get large arrays as read-only maps, which torch will not wrap.
-    return torch.as_tensor(values if values.flags.writeable else values.copy(), device=device)
+    """The array as a tensor, sharing its memory where that is possible."""
+    if not values.flags.writeable:  # workers get large arrays as read-only maps, which torch will not wrap
+        values = values.copy()
+    return torch.as_tensor(values, device=device)

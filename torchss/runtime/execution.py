@@ -1,4 +1,8 @@
-"""Where a computation runs: the device, the workers, and whom to tell of progress."""
+"""The runtime of a computation: its device, its workers and its progress bar.
+
+A `Runtime` is passed down to everything that trains or scores. It is immutable: a caller narrows it for one
+piece of work, by settling the device or by giving that piece its portion of the progress bar.
+"""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,36 +17,7 @@ import torch
 from torchss.errors import TorchssError
 from torchss.runtime.devices import first_present, local_rank
 
-# MERGED: The progress bar.
-
-
 _SECONDS_BEFORE_BAR = 2.0  # a shorter fit is over before a bar could be read
-
-
-def ignore_progress(fraction: float) -> None:
-    pass
-
-
-@contextmanager
-def progress_bar(enabled: bool | None) -> Iterator[Callable[[float], None]]:
-    """One bar for a whole fit. By default it appears only for long fits that a person is watching."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if enabled is None else enabled):
-        yield ignore_progress
-        return
-    from tqdm import tqdm
-
-    layout = "torchss {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=100, bar_format=layout, delay=0 if enabled else _SECONDS_BEFORE_BAR, leave=False) as bar:
-
-        def report(done: float) -> None:
-            bar.update(max(int(100 * done) - bar.n, 0))
-
-        yield report
-
-
-# MERGED: Where a computation runs: the device, the workers, and whom to tell of progress.
-
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,9 +27,19 @@ GPU_SCORED_ROWS = 1_000_000
 _WAVE_ITEMS = 32  # for each worker: enough that waiting for a wave's last item costs little
 
 
+def ignore_progress(fraction: float) -> None:
+    """The progress callback of work that nobody watches."""
+
+
 @dataclass(frozen=True)
 class Runtime:
-    accelerator: str = "cpu"  # "auto" stands for the CPU until for_work or for_scoring decides
+    """Where work runs, and whom it tells of its progress.
+
+    `trainer` holds the user's options for Lightning's Trainer, and `n_jobs` is the number of joblib's
+    workers.
+    """
+
+    accelerator: str = "cpu"  # "auto" means the CPU until for_work or for_scoring decides
     trainer: Mapping[str, Any] = field(default_factory=dict)
     n_jobs: int | None = None
     report: Callable[[float], None] = ignore_progress  # takes the finished share of the current piece of work
@@ -63,12 +48,13 @@ class Runtime:
         """Settle "auto" for one piece of work: a GPU if it is heavy, and Apple's only if `mps` allows it."""
         if self.accelerator != "auto":
             return self
+        if not heavy and not self._listed_gpus:  # naming a GPU is asking for it
+            return replace(self, accelerator="cpu")
         gpus = ("cuda", "mps") if mps and not self.distributed else ("cuda",)
-        if self._listed_gpus:  # naming a GPU is asking for it
-            return replace(self, accelerator=first_present(*gpus))
-        return replace(self, accelerator=first_present(*gpus) if heavy else "cpu")
+        return replace(self, accelerator=first_present(*gpus))
 
     def for_scoring(self, n_rows: int, has_encoders: bool = False) -> "Runtime":
+        """Settle "auto" for predicting and scoring so many rows, which needs float64."""
         return self.for_work(has_encoders or n_rows >= GPU_SCORED_ROWS, mps=False)
 
     @property
@@ -85,7 +71,8 @@ class Runtime:
     @property
     def gpu_index(self) -> int | None:
         """This process's CUDA device, if the user or a launcher has a say in it."""
-        rank, listed = local_rank(), self._listed_gpus
+        rank = local_rank()
+        listed = self._listed_gpus
         if self.accelerator != "cuda" or (rank is None and not listed):
             return None
         # The remainder serves a launcher that shows each process its one GPU alone.
@@ -94,6 +81,7 @@ class Runtime:
 
     @property
     def _listed_gpus(self) -> list[int]:
+        """The GPUs that the user named by index. A mere number of devices names none."""
         devices = self.trainer.get("devices")
         if isinstance(devices, str) and "," in devices:  # Lightning's other way to write a list
             return [int(part) for part in devices.split(",") if part.strip().isdecimal()]
@@ -103,15 +91,18 @@ class Runtime:
     def distributed(self) -> bool:
         """Whether the user asked Lightning for several processes."""
         listed = self._listed_gpus
-        several = len(listed) > 1 if listed else self.trainer.get("devices", 1) not in (1, "1")
-        return (
-            several or self.trainer.get("num_nodes", 1) != 1 or self.trainer.get("strategy", "auto") != "auto"
-        )
+        devices = self.trainer.get("devices", 1)
+        several_devices = len(listed) > 1 if listed else devices not in (1, "1")
+        several_nodes = self.trainer.get("num_nodes", 1) != 1
+        has_strategy = self.trainer.get("strategy", "auto") != "auto"
+        return several_devices or several_nodes or has_strategy
 
     def portion(self, start: float, stop: float) -> "Runtime":
+        """The runtime of a step that takes the work's progress from `start` to `stop`, both in [0, 1]."""
         return replace(self, report=lambda done: self.report(start + done * (stop - start)))
 
     def in_worker(self) -> "Runtime":
+        """The runtime to send to a worker, which starts no workers of its own and reports nothing."""
         return replace(self, n_jobs=1, report=ignore_progress)
 
     @property
@@ -144,10 +135,31 @@ class Runtime:
 
 
 def _result_or_error(function: Callable[[Any], T], item: Any) -> T | TorchssError:
+    """Return the error, since joblib would raise whichever came first in time rather than first in order."""
     try:
         return function(item)
     except TorchssError as error:
         return error
+
+
+@contextmanager
+def progress_bar(enabled: bool | None) -> Iterator[Callable[[float], None]]:
+    """One bar for a whole fit. By default it appears only for long fits that a person is watching."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if enabled is None else enabled
+    if not shown:
+        yield ignore_progress
+        return
+    from tqdm import tqdm
+
+    layout = "torchss {percentage:3.0f}%|{bar}| {elapsed}"
+    delay = 0 if enabled else _SECONDS_BEFORE_BAR
+    with tqdm(total=100, bar_format=layout, delay=delay, leave=False) as bar:
+
+        def report(done: float) -> None:
+            bar.update(max(int(100 * done) - bar.n, 0))
+
+        yield report
 
 
 def with_autograd(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,4 +1,8 @@
-"""Write a file whole or not at all."""
+"""Atomic file writing: a file is written whole or not at all.
+
+A failed save must not destroy the file that was there, and a bad path is better refused before a long fit
+than after it.
+"""
 
 import os
 import uuid
@@ -8,6 +12,7 @@ from torchss.errors import InputError
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
+    """The resolved path, once it is known that a file can be written there."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file. Give a file name.")
@@ -19,6 +24,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a draft beside the target, flush it to the disk, and rename it over the target."""
     target = check_writable(path)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

@@ -1,4 +1,9 @@
-"""Cells that are more than one number or label: arrays, tensors, lists, text, paths and bytes."""
+"""Whole cells: arrays, tensors, lists, text, paths and bytes.
+
+A cell may hold more than one number or label, such as an image, an embedding or a note. This module brings
+such cells from pandas, torch and Arrow to a few plain types, and hashes them so that copies of a row can be
+found.
+"""
 
 import hashlib
 import math
@@ -12,34 +17,21 @@ import pyarrow as pa
 
 from torchss.io.cells.values import Cells
 
-_NUMERIC = "biuf"
+_NUMERIC_KINDS = "biuf"  # NumPy's booleans, integers and floats
+_DIGEST_BYTES = 6  # a float64 holds 48 bits exactly
 _OBJECT_BYTES = 64  # roughly what Python adds to each object
-
-
-def objects(values: Sequence[Any] | np.ndarray) -> np.ndarray:
-    """One object for each row, whatever its shape."""
-    return np.fromiter(values, dtype=object, count=len(values))
-
-
-def is_numeric(cell: Any) -> bool:
-    return isinstance(cell, np.ndarray)  # `whole_cells` leaves no other arrays
-
-
-def holds_arrays(column: pd.Series) -> bool:
-    """Judged by the first cell that is there."""
-    if isinstance(column.dtype, pd.ArrowDtype):
-        return is_nested(column.dtype.pyarrow_dtype)
-    first = next((v for v in column if not _is_missing(v)), None) if column.dtype == object else None
-    return isinstance(first, list | tuple) or _is_array(first)
 
 
 def whole_cells(cells: Cells) -> list[Any]:
     """Each cell as a numeric array, str, Path, bytes or a list of those, and None where it is missing."""
-    column, result = cells.values, []
+    column = cells.values
+    result = []
     if isinstance(column.dtype, pd.ArrowDtype) and holds_arrays(column):
         values = arrow_cells(pa.array(column))
+    elif isinstance(column.dtype, np.dtype):
+        values = column.to_numpy()
     else:
-        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)
+        values = column.to_numpy(dtype=object)
     for row, value in enumerate(values):
         try:
             result.append(None if _is_missing(value) else _converted(value))
@@ -49,6 +41,34 @@ def whole_cells(cells: Cells) -> list[Any]:
                 "which is not an array of real numbers, a list, text, a path or bytes. Convert it to one.",
             ) from None
     return result
+
+
+def holds_arrays(column: pd.Series) -> bool:
+    """Whether a column's cells are arrays or lists, judged by the first that is not missing."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return is_nested(column.dtype.pyarrow_dtype)
+    if column.dtype != object:
+        return False
+    first = next((cell for cell in column if not _is_missing(cell)), None)
+    return isinstance(first, list | tuple) or _is_array(first)
+
+
+def objects(values: Sequence[Any] | np.ndarray) -> np.ndarray:
+    """A one-dimensional array with one object for each row, whatever the shapes of those objects."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def is_numeric(cell: Any) -> bool:
+    """Whether a cell that `whole_cells` returned is an array of numbers."""
+    return isinstance(cell, np.ndarray)  # `whole_cells` leaves no other arrays
+
+
+def tensor_values(tensor: Any) -> np.ndarray:
+    """A torch tensor on any device, as an array."""
+    tensor = tensor.detach().cpu()
+    if "bfloat" in str(tensor.dtype):  # NumPy has no such type
+        tensor = tensor.float()
+    return tensor.numpy()
 
 
 def _is_missing(value: Any) -> bool:
@@ -63,20 +83,20 @@ def _is_array(value: Any) -> bool:
 
 
 def _converted(value: Any) -> Any:
+    """One cell as `whole_cells` describes it. Raises TypeError if it is none of those things."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bytes | bytearray):
         return bytes(value)
     if isinstance(value, PurePath):
         return Path(value)
-    if hasattr(value, "detach"):  # a tensor, on any device
-        value = value.detach().cpu()
-        value = (value.float() if "bfloat" in str(value.dtype) else value).numpy()
+    if hasattr(value, "detach"):
+        value = tensor_values(value)
     try:
         array = np.asarray(value)
     except (ValueError, RuntimeError, TypeError):  # a list of unequal items, or of tensors
         array = objects(value)
-    if array.dtype.kind in _NUMERIC:
+    if array.dtype.kind in _NUMERIC_KINDS:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     if not array.ndim or array.dtype.kind not in "OUS":
         raise TypeError
@@ -88,7 +108,8 @@ def _converted(value: Any) -> Any:
 def digests(values: Sequence[Any]) -> np.ndarray:
     """A 48-bit hash of each cell, as a float. Single precision lets a copy survive a trip through a file."""
     with np.errstate(over="ignore"):
-        return np.array([int.from_bytes(_digest(value)[:6], "little") for value in values], dtype=float)
+        hashes = [_digest(value)[:_DIGEST_BYTES] for value in values]
+    return np.array([int.from_bytes(each, "little") for each in hashes], dtype=float)
 
 
 def _digest(value: Any) -> bytes:
@@ -103,7 +124,7 @@ def _digest(value: Any) -> bytes:
 
 
 def memory_of(value: Any) -> int:
-    """Bytes, roughly."""
+    """Roughly how many bytes a cell, or an array of cells, takes."""
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value.nbytes
     if isinstance(value, np.ndarray | list):
@@ -112,6 +133,7 @@ def memory_of(value: Any) -> int:
 
 
 def is_nested(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is a list or a tensor."""
     lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.FixedShapeTensorType
     return isinstance(kind, lists) and not pa.types.is_map(kind)
 
@@ -120,21 +142,24 @@ def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """A nested Arrow column as one object for each row, keeping the shapes and the type of the numbers."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    result, present = np.full(len(column), None), column.drop_null()
+    result = np.full(len(column), None)
+    present = column.drop_null()
     if len(present):
         result[column.is_valid().to_numpy(zero_copy_only=False)] = objects(_arrow_values(present))
     return result
 
 
 def _arrow_values(column: pa.Array) -> np.ndarray:
-    """(rows, ...) if the cells have one shape, and objects otherwise."""
+    """An Arrow column as an array of shape (rows, ...) if its cells have one shape, and of objects otherwise."""
     if isinstance(column.type, pa.FixedShapeTensorType):
-        flat, order = _arrow_values(column.storage), column.type.permutation
+        flat = _arrow_values(column.storage)
+        order = column.type.permutation
         stored = flat.reshape(len(column), *column.type.shape)
         return stored.transpose(0, *(axis + 1 for axis in order)) if order else stored
     if not is_nested(column.type) or column.null_count or not len(column):
         return column.to_numpy(zero_copy_only=False)
-    lengths, inner = column.value_lengths().to_numpy(), _arrow_values(column.flatten())
-    if np.ptp(lengths):
+    lengths = column.value_lengths().to_numpy()
+    inner = _arrow_values(column.flatten())
+    if lengths.min() != lengths.max():
         return objects(np.split(inner, lengths.cumsum()[:-1]))
     return inner.reshape(len(column), lengths[0], *inner.shape[1:])

@@ -1,4 +1,9 @@
-"""Numbers written as text, with a decimal point or a decimal comma."""
+"""Notation: how numbers, missing values, dates and units are written as text.
+
+These functions say what a piece of text can mean. Where it can mean two things, as 1,234 and 01/02/2024 can,
+they take the reading as an argument. `values.Cells` chooses that reading from the whole column, or asks the
+user.
+"""
 
 import re
 import unicodedata
@@ -14,20 +19,22 @@ import pandas as pd
 from torchss.errors import InputError
 from torchss.io.table import Table
 
-# MERGED: Numbers written as text, with a decimal point or a decimal comma.
+# Numbers
 
 
+# Spaces and apostrophes that separate thousands, whichever the decimal mark is.
 _GROUPING_SPACES = " \xa0\u202f\u2009'\u2019"
-_NORMAL_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})
+_NORMAL_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})  # the minus sign and the en dash
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    """A number with this decimal mark, whose thousands may be separated by `grouping` or by spaces."""
     mark = re.escape(decimal)
     grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}{_GROUPING_SPACES}]\d{{3}})+"
     return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NUMBER_BY_DECIMAL = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PLAIN = {
     ".": str.maketrans("", "", "," + _GROUPING_SPACES),
     ",": str.maketrans(",", ".", "." + _GROUPING_SPACES),
@@ -39,12 +46,13 @@ _DECORATED = re.compile(r"[^\w]{0,3}(?:[A-Z]{3} )?[\d., \xa0]*\d[ \xa0]?[^\d]{0,
 def read_number(text: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it is no number that way."""
     text = text.translate(_NORMAL_SIGNS)
-    if _PATTERNS[decimal].fullmatch(text):
+    if _NUMBER_BY_DECIMAL[decimal].fullmatch(text):
         return float(text.translate(_TO_PLAIN[decimal]))
     return float(text) if _INFINITY.fullmatch(text) else None
 
 
 def is_number(text: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
     return read_number(text, ".") is not None or read_number(text, ",") is not None
 
 
@@ -63,13 +71,13 @@ def decimal_evidence(cells: Iterable[str]) -> str | None:
     return "?" if len(marks) == 2 else next(iter(marks), None)
 
 
-# MERGED: What a single cell may say in place of a value: nothing, yes or no, or a spreadsheet's error.
+# Marks in place of a number: missing, yes or no, and a spreadsheet's errors
 
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"})
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 DASHES = frozenset({"-", "--", "\u2013", "\u2014", "\u2212"})
-UNCALCULATED = "#UNCALCULATED!"  # stands in for a formula whose value the workbook does not hold
+UNCALCULATED = "#UNCALCULATED!"  # our name for a formula whose value the workbook does not hold
 ERRORS = frozenset(
     {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!", UNCALCULATED}
 )
@@ -82,8 +90,10 @@ def are_values(texts: list[str]) -> bool:
 
 
 def trim(value: Any) -> Any:
+    """A cell in its plain form: None if it is missing, text with tidy spaces, and a Decimal as a number."""
     if isinstance(value, Decimal):
-        value = int(value) if value.is_finite() and value == int(value) else float(value)
+        is_whole = value.is_finite() and value == int(value)
+        value = int(value) if is_whole else float(value)
     if isinstance(value, bytes):
         with suppress(UnicodeError):
             value = value.decode()
@@ -93,13 +103,15 @@ def trim(value: Any) -> Any:
     return None if pd.isna(value) is True else value
 
 
-# MERGED: Dates, as days since 1970.
+# Dates
 
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIME = r"(?:[T ,]+\d{1,2}:\d{2}.*)?"
-_NUMERIC = re.compile(rf"(\d{{1,2}})([-/.])(\d{{1,2}})\2(?:\d{{4}}|\d{{2}}){_TIME}")
-_ONE_READING = re.compile(
+# 01/02/2024, in which the day or the month may come first.
+_NUMERIC_DATE = re.compile(rf"(\d{{1,2}})([-/.])(\d{{1,2}})\2(?:\d{{4}}|\d{{2}}){_TIME}")
+# 2024-02-01, 1 Feb 2024 or Feb 1, 2024.
+_UNAMBIGUOUS_DATE = re.compile(
     rf"(?:\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}|\d{{1,2}}[- ]?{_MONTH}[- ,]*\d{{2,4}}"
     rf"|{_MONTH}\.? \d{{1,2}},? \d{{4}}){_TIME}",
     re.IGNORECASE,
@@ -107,27 +119,35 @@ _ONE_READING = re.compile(
 
 
 def is_date(text: str) -> bool:
-    return bool(_NUMERIC.fullmatch(text) or _ONE_READING.fullmatch(text))
+    return bool(_NUMERIC_DATE.fullmatch(text) or _UNAMBIGUOUS_DATE.fullmatch(text))
 
 
 def days(moments: pd.Series) -> np.ndarray:
+    """Timestamps as days since the start of 1970 in UTC, with NaN where they are missing."""
     elapsed = pd.to_datetime(moments, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
     return (elapsed / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
 
 
 def possible_orders(texts: list[str]) -> list[bool]:
     """The values of day_first under which every cell is a date. One value if they give the same dates."""
-    pairs = [(int(m[1]), int(m[3])) for m in map(_NUMERIC.fullmatch, texts) if m]
-    if all(first == second for first, second in pairs):
+    matches = [match for match in map(_NUMERIC_DATE.fullmatch, texts) if match]
+    firsts = [int(match[1]) for match in matches]
+    seconds = [int(match[3]) for match in matches]
+    if firsts == seconds:
         return [False]
-    return [day_first for day_first in (False, True) if all(pair[day_first] <= 12 for pair in pairs)]
+    orders = []
+    if max(firsts) <= 12:
+        orders.append(False)
+    if max(seconds) <= 12:
+        orders.append(True)
+    return orders
 
 
 def read_dates(texts: list[str], day_first: bool) -> np.ndarray:
-    """Days for each cell, NaN where it is no date."""
+    """Days since 1970 for each cell, and NaN where it is no date."""
     result = np.full(len(texts), np.nan)
     cells = pd.Series(texts, dtype=object)
-    for pattern, order in ((_NUMERIC, day_first), (_ONE_READING, False)):
+    for pattern, order in ((_NUMERIC_DATE, day_first), (_UNAMBIGUOUS_DATE, False)):
         chosen = np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
         with warnings.catch_warnings(action="ignore"):
             moments = pd.to_datetime(cells[chosen], format="mixed", dayfirst=order, errors="coerce", utc=True)
@@ -135,7 +155,7 @@ def read_dates(texts: list[str], day_first: bool) -> np.ndarray:
     return result
 
 
-# MERGED: Numbers that carry a currency, a percent sign or a unit.
+# Units, currencies and percent signs
 
 
 _CURRENCY = (
@@ -144,9 +164,10 @@ _CURRENCY = (
 )
 _DIGITS = r"[.,]?\d(?:[\d.,' \u2019]*\d)?(?:[eE][+-]?\d+)?"
 _SIGN = r"[-+\u2212\u2013]?"
+# A currency, %, or a word with an optional power and denominators: kg, °C, m2, mg/dL, per day.
 _UNIT = rf"{_CURRENCY}|[%‰]|mm Hg|(?:° ?)?[^\W\d_]+[23]?\.?(?:(?:/| per )[\w.^]+)*|°|(?:/|per )[\w.^]+"
-_BEFORE = re.compile(rf"(?P<sign>{_SIGN}) ?(?P<unit>{_CURRENCY}) ?(?P<number>{_SIGN}{_DIGITS})")
-_AFTER = re.compile(rf"(?P<sign>)(?P<number>{_SIGN}{_DIGITS}) ?(?P<unit>{_UNIT})")
+_UNIT_BEFORE = re.compile(rf"(?P<sign>{_SIGN}) ?(?P<unit>{_CURRENCY}) ?(?P<number>{_SIGN}{_DIGITS})")
+_UNIT_AFTER = re.compile(rf"(?P<sign>)(?P<number>{_SIGN}{_DIGITS}) ?(?P<unit>{_UNIT})")
 _BRACKETED = re.compile(r"([^\d(]*)\((.+)\)")  # an accountant's minus: ($5) or $(5)
 _LABEL_ENDING = re.compile(r"\d(?:[A-Za-z]|st|nd|rd|th)$")  # ward 3B, the 40s, 5th
 
@@ -155,15 +176,22 @@ def split_unit(text: str) -> tuple[str, str]:
     """The number as written, and its unit in one spelling. Any other cell comes back whole, with no unit."""
     bracketed = _BRACKETED.fullmatch(text)
     inner = bracketed[1] + bracketed[2] if bracketed else text
-    match = _BEFORE.fullmatch(inner) or _AFTER.fullmatch(inner)
-    if match is None or is_number(inner) or (bracketed and not re.fullmatch(f"{_CURRENCY}|%", match["unit"])):
+    match = _UNIT_BEFORE.fullmatch(inner) or _UNIT_AFTER.fullmatch(inner)
+    if match is None or is_number(inner):
         return text, ""
-    number, unit = ("-" if bracketed else "") + match["sign"] + match["number"], match["unit"]
+    unit = match["unit"]
+    number = match["sign"] + match["number"]
+    if bracketed:
+        if not re.fullmatch(f"{_CURRENCY}|%", unit):  # only money and percentages are negated so
+            return text, ""
+        number = "-" + number
     if not is_number(number):
         return text, ""
     if len(unit) > 2 and unit.isalpha():  # 1 year and 2 years, but not m and ms
         unit = unit.removesuffix("s")
-    return number, unit.lower() if len(unit) > 1 else unit
+    if len(unit) > 1:  # the case of one letter matters, as in m and M
+        unit = unit.lower()
+    return number, unit
 
 
 def share_a_unit(texts: Iterable[str]) -> bool:
@@ -181,7 +209,7 @@ def describe_unit(unit: str) -> str:
 
 
 def require_same_units(first: Table, second: Table) -> None:
-    """To be called once both tables have been read."""
+    """Refuse a column whose unit differs between two tables. Units are known once both have been read."""
     for name, unit in first.units.items():
         other = second.units.get(second.find(name) or name, unit)
         if other != unit:

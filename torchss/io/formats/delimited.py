@@ -1,4 +1,8 @@
-"""Delimited text: detect the encoding, delimiter and header, then stream the cells as text."""
+"""Delimited text: CSV, TSV and their relatives, perhaps compressed.
+
+`open_delimited` detects the encoding, the delimiter and the header from the head of the file. It then passes
+over the lines once, to check the quotes and to find any footer. `DelimitedPart` streams the cells as text.
+"""
 
 import codecs
 import csv
@@ -7,12 +11,13 @@ import re
 import zipfile
 import zlib
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
+from statistics import mode
 
 import charset_normalizer
 import pandas as pd
@@ -27,10 +32,10 @@ from torchss.io.formats.containers import ZIP_MAGIC, table_member
 from torchss.io.formats.footer import TAIL_ROWS, count_footer
 from torchss.io.table import Table, find_header, header_names
 
-# MERGED: The bytes of a text file, unpacked, and their encoding.
-
-
-_GUESSING_BYTES = 1 << 20
+_GUESSING_BYTES = 1 << 20  # given to charset-normalizer, which is slow
+_UTF16_BYTES = 2000  # enough to see that every other byte is zero
+_GZIP_MAGIC = b"\x1f\x8b"
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,47 +44,217 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 
+_FEWEST_TELLING_COLUMNS = 3  # with fewer, a line of prose has a row's number of commas too often
+_QUOTED = r'(?:[^"]++|"")*+"'  # the rest of a quoted cell, in which "" is a quote
+
+_ENCODING_BYTES = 1 << 24  # many, because the first accented letter may come late
+_LAYOUT_CHARACTERS = 1 << 20  # of the head, in which the delimiter and the header are looked for
+_LAYOUT_ROWS = 300  # enough that rows of data outnumber any titles
+_DELIMITERS = ("\t", ";", "|", ",")  # ties go to the character that is rarer inside cells
+_SUMMING_ROWS = 65_536  # in a batch, when columns are added up to recognize a Total row
+_BLOCK_BYTES = 1 << 22  # parsed at a time, which bounds both the memory and the length of a row
+
+
+def open_delimited(file: File) -> Table:
+    """Work out a text file's layout, wherever `file` does not state it, and return the table."""
+    path = Path(file.path)
+    name = str(file.path)
+    encoding, text = _read_head(file)
+    first_line = file.header_row or 1
+    delimiter = file.delimiter or max(_DELIMITERS, key=lambda mark: _regularity(_split(text, mark)))
+    rows = [(line, cells) for line, cells in _split(text, delimiter) if line >= first_line]
+    usual_width = _usual_width([cells for _, cells in rows])
+    with _open_bytes(path) as stream:
+        lines = enumerate(io.TextIOWrapper(stream, encoding, errors="replace", newline=""), 1)
+        below = islice(lines, first_line - 1, None)
+        records = _last_records(below, delimiter, usual_width, name, TAIL_ROWS)
+
+    if len(rows) < 2:
+        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
+    header = 0 if file.header_row else find_header([cells for _, cells in rows[:-1]])
+    header_line, header_cells = rows[header]
+    body = [cells for _, cells in rows[header + 1 :]]
+    width = _usual_width(body)
+    unnamed_values = any(cell.strip() for cells in body for cell in cells[len(header_cells) : width])
+    if unnamed_values or any(cell.strip() for cell in header_cells[width:]):
+        raise InputError(
+            f"The header on line {header_line} of {name} has {len(header_cells)} names for {width} columns. "
+            f"Mend it, or name the delimiter or the header line: {option_hint('delimiter', ';')}; "
+            f"{option_hint('header_row', 2)}."
+        )
+
+    columns = header_names(header_cells, width)
+    notes = []
+    if header > 0:
+        notes.append(f"{name}: column names taken from line {header_line}.")
+    if file.encoding is None and not encoding.startswith("utf"):
+        notes.append(f"{name} is not UTF-8 and was read as {encoding}.")
+    likely_decimal = decimal_evidence(cell for cells in body for cell in cells)
+    if likely_decimal is None and delimiter == ";":  # the usual delimiter where the decimal mark is a comma
+        likely_decimal = "?"
+    part = DelimitedPart(name, path.resolve(), encoding, delimiter, header_line, columns)
+    table = Table(
+        name,
+        columns,
+        [part],
+        decimal=file.decimal,
+        streamed=True,
+        likely_decimal=likely_decimal,
+        notes=notes,
+    )
+    # In a short file the last records reach up to the header, which is no part of the tail.
+    tail_rows = len(body) if len(rows) < _LAYOUT_ROWS else TAIL_ROWS
+    table.parts = [_without_footer(table, part, records, tail_rows)]
+    return table
+
+
+@dataclass
+class DelimitedPart:
+    """A text file with its layout. A saved fit stores this, and so reads the file the same way again."""
+
+    name: str
+    path: Path
+    encoding: str
+    delimiter: str
+    skip_lines: int
+    columns: list[str]
+    blank_rows: int = 0
+    footer_rows: int = 0  # the last rows, which are as wide as the data but are not data
+    footnotes: list[str] = field(default_factory=list)  # lines of another width below the data
+
+    def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
+        """The cells as text, without blank rows or the footer. A row of another width is refused."""
+        self.blank_rows = 0
+        ragged: list[pyarrow.csv.InvalidRow] = []
+
+        def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
+            if row.text.strip() in self.footnotes:
+                return "skip"
+            if row.text.strip(f' \t\x1a"{self.delimiter}'):
+                ragged.append(row)
+                return "error"
+            self.blank_rows += 1
+            return "skip"
+
+        try:
+            with _open_bytes(self.path) as stream:
+                reader = self._reader(stream, on_ragged)
+                held = reader.schema.empty_table().select(list(columns))  # rows that may prove to be the last
+                for block in reader:
+                    fresh = pa.table(self._without_blank_rows(block).select(list(columns)))
+                    rows = pa.concat_tables([held, fresh]) if held.num_rows else fresh
+                    end = max(rows.num_rows - self.footer_rows, 0)
+                    cells = rows.slice(0, end)
+                    held = rows.slice(end)
+                    for start in range(0, cells.num_rows, size):
+                        yield cells.slice(start, size).to_pandas()
+        except (pa.ArrowException, OSError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
+            if ragged:
+                row = ragged[0]
+                raise InputError(
+                    f"Row {row.number} of {self.name} has {row.actual_columns} cells where the others have "
+                    f"{row.expected_columns}: {row.text[:80]!r}. Mend or remove that row, or quote cells "
+                    f"that contain {self.delimiter!r}."
+                ) from None
+            raise InputError(
+                f"Cannot read {self.name}: {error}. If the file is intact, name its encoding: "
+                f"{option_hint('encoding', 'cp1252')}."
+            ) from None
+
+    def _reader(
+        self, stream: pa.NativeFile, on_ragged: Callable[[pyarrow.csv.InvalidRow], str]
+    ) -> pyarrow.csv.CSVStreamingReader:
+        """pyarrow's reader, with its type inference off: it knows neither decimal commas nor units."""
+        reading = pyarrow.csv.ReadOptions(
+            column_names=self.columns,
+            skip_rows=self.skip_lines,
+            encoding=self.encoding,
+            block_size=_BLOCK_BYTES,
+            use_threads=False,
+        )
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+        )
+        as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.columns, pa.string()))
+        return pyarrow.csv.open_csv(stream, reading, parsing, as_text)
+
+    def _without_blank_rows(self, block: pa.RecordBatch) -> pa.RecordBatch:
+        filled = (pc.not_equal(pc.utf8_trim_whitespace(column), "") for column in block.columns)
+        kept = block.filter(reduce(pc.or_, filled))
+        self.blank_rows += block.num_rows - kept.num_rows
+        return kept
+
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[pa.NativeFile]:
+def _open_bytes(path: Path) -> Iterator[pa.NativeFile]:
+    """The bytes of a file, unpacked if it is a zip archive or is compressed."""
     with path.open("rb") as raw:
         magic = raw.read(4)
-    if magic == ZIP_MAGIC and (member := table_member(path)):
+    member = table_member(path) if magic == ZIP_MAGIC else None
+    if member:
         with zipfile.ZipFile(path) as archive, archive.open(member) as inner:
             yield pa.PythonFile(inner, mode="r")
         return
-    codec = "gzip" if magic[:2] == b"\x1f\x8b" else "detect" if path.suffix in (".bz2", ".zst") else None
+    codec = None
+    if magic.startswith(_GZIP_MAGIC):
+        codec = "gzip"
+    elif path.suffix in (".bz2", ".zst"):
+        codec = "detect"
     with pa.input_stream(str(path), compression=codec) as stream:
         yield stream
 
 
-def decode(head: bytes, encoding: str) -> str:
-    # Incremental, because the head may end inside a character.
+def _read_head(file: File) -> tuple[str, str]:
+    """The file's encoding, and the start of its text."""
+    name = str(file.path)
+    with _open_bytes(Path(file.path)) as stream:
+        head = stream.read(_ENCODING_BYTES)
+    encoding = file.encoding or _detect_encoding(head, name)
+    try:
+        text = _decode(head, encoding)[:_LAYOUT_CHARACTERS].lstrip("\ufeff")
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"{name} is not {encoding} text ({error}). Name another encoding.") from None
+    if "\0" in text:
+        raise InputError(f"{name} is not a text table. Save it as CSV, Parquet, Excel or Stata.")
+    return encoding, text
+
+
+def _decode(head: bytes, encoding: str) -> str:
+    """Decode the start of a file, which may end inside a character."""
     return codecs.getincrementaldecoder(encoding)().decode(head)
 
 
-def detect_encoding(head: bytes, name: str) -> str:
+def _detect_encoding(head: bytes, name: str) -> str:
+    """The encoding of a file that starts with these bytes.
+
+    The evidence, in order: a byte order mark, the zero bytes of UTF-16, valid UTF-8, valid Windows-1252, and
+    last the guess of charset-normalizer.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[:2000:2], head[1:2000:2]
+    even = head[:_UTF16_BYTES:2]
+    odd = head[1:_UTF16_BYTES:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
     try:
-        decode(head, "utf-8")
+        _decode(head, "utf-8")
         return "utf-8"
     except UnicodeDecodeError as error:
-        text, line = head.decode("utf-8", "replace"), head.count(b"\n", 0, error.start) + 1
+        text = head.decode("utf-8", "replace")
+        line = head.count(b"\n", 0, error.start) + 1
         # Mostly UTF-8: any one encoding would spell some label in two ways.
-        if len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd"):
+        n_non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        n_invalid = text.count("\ufffd")
+        if n_non_ascii > 3 * n_invalid:
             raise InputError(
                 f"{name} is UTF-8 text, but line {line} has a byte that is not. Retype that line, or name the "
                 f"encoding: {option_hint('encoding', 'cp1252')}."
             ) from None
     with suppress(UnicodeError):  # a wrong single-byte code page misspells labels, but keeps them apart
-        decode(head, "cp1252")
+        _decode(head, "cp1252")
         return "cp1252"
     guess = charset_normalizer.from_bytes(head[:_GUESSING_BYTES]).best()
     if guess is None:
@@ -90,20 +265,40 @@ def detect_encoding(head: bytes, name: str) -> str:
     return guess.encoding
 
 
-# MERGED: One pass over the lines of a text table, which checks that its quotes close where they should.
+def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The first non-blank rows, each with the number of the line it ends on."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
+    rows: list[tuple[int, list[str]]] = []
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                rows.append((reader.line_num, cells))
+            if len(rows) == _LAYOUT_ROWS:
+                break
+    except csv.Error:  # an unclosed quote: `_last_records` names the line
+        pass
+    return rows
 
 
-_FEWEST_TELLING_COLUMNS = 3  # with fewer, a line of prose has a row's number of commas too often
-_QUOTED = r'(?:[^"]++|"")*+"'
+def _regularity(rows: list[tuple[int, list[str]]]) -> int:
+    """How well a delimiter fits: the number of rows of the commonest width, or 0 if they are no majority."""
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    most = max(widths.values(), default=0)
+    return most if most > len(rows) / 2 else 0
 
 
-def last_records(
+def _usual_width(rows: list[list[str]]) -> int:
+    return mode(map(len, rows)) if rows else 0
+
+
+def _last_records(
     lines: Iterable[tuple[int, str]], delimiter: str, width: int, name: str, n: int
 ) -> list[str]:
     """The text of the last n rows. A quote that would swallow other rows is refused on the way."""
     mark = re.escape(delimiter)
     cell = rf'(?:"{_QUOTED}|(?!"))[^{mark}]*+'
-    complete, closing = re.compile(rf"{cell}(?:{mark}{cell})*+"), re.compile(_QUOTED)
+    complete = re.compile(rf"{cell}(?:{mark}{cell})*+")
+    closing = re.compile(_QUOTED)
     records: deque[str] = deque(maxlen=n)
     numbered = iter(lines)
     for first, line in numbered:
@@ -111,7 +306,8 @@ def last_records(
             spanned = [line]
             for _, following in numbered:
                 spanned.append(following)
-                if closed := closing.match(following):
+                closed = closing.match(following)
+                if closed:
                     rest = following[closed.end() :].lstrip(" ")
                     if rest.strip() and not rest.startswith(delimiter):  # it opens another cell
                         raise _unclosed(name, first, line)
@@ -134,167 +330,22 @@ def _unclosed(name: str, number: int, line: str) -> InputError:
     )
 
 
-# MERGED: Delimited text: detect the encoding, delimiter and header, then stream the cells as text.
-
-
-_ENCODING_BYTES = 1 << 24
-_LAYOUT_CHARACTERS = 1 << 20
-_LAYOUT_ROWS = 300
-_DELIMITERS = ("\t", ";", "|", ",")  # ties go to the character that is rarer inside cells
-_SUMMING_ROWS = 65_536
-
-
-@dataclass
-class DelimitedPart:
-    name: str
-    path: Path
-    encoding: str
-    delimiter: str
-    skip_lines: int
-    columns: list[str]
-    blank_rows: int = 0
-    footer_rows: int = 0  # the last rows, which are as wide as the data but are not data
-    footnotes: list[str] = field(default_factory=list)  # lines of another width below the data
-
-    def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
-        self.blank_rows = 0
-        ragged: list[pyarrow.csv.InvalidRow] = []
-
-        def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
-            if row.text.strip() in self.footnotes:
-                return "skip"
-            if row.text.strip(f' \t\x1a"{self.delimiter}'):
-                ragged.append(row)
-                return "error"
-            self.blank_rows += 1
-            return "skip"
-
-        try:
-            with open_bytes(self.path) as stream:
-                reader = pyarrow.csv.open_csv(
-                    stream,
-                    pyarrow.csv.ReadOptions(
-                        column_names=self.columns,
-                        skip_rows=self.skip_lines,
-                        encoding=self.encoding,
-                        block_size=1 << 22,
-                        use_threads=False,
-                    ),
-                    pyarrow.csv.ParseOptions(
-                        delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
-                    ),
-                    pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.columns, pa.string())),
-                )
-                held = reader.schema.empty_table().select(list(columns))  # rows that may prove to be the last
-                for block in reader:
-                    fresh = pa.table(self._without_blank_rows(block).select(list(columns)))
-                    rows = pa.concat_tables([held, fresh]) if held.num_rows else fresh
-                    end = max(rows.num_rows - self.footer_rows, 0)
-                    cells, held = rows.slice(0, end), rows.slice(end)
-                    for start in range(0, cells.num_rows, size):
-                        yield cells.slice(start, size).to_pandas()
-        except (pa.ArrowException, OSError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
-            if ragged:
-                row = ragged[0]
-                raise InputError(
-                    f"Row {row.number} of {self.name} has {row.actual_columns} cells where the others have "
-                    f"{row.expected_columns}: {row.text[:80]!r}. Mend or remove that row, or quote cells "
-                    f"that contain {self.delimiter!r}."
-                ) from None
-            raise InputError(
-                f"Cannot read {self.name}: {error}. If the file is intact, name its encoding: "
-                f"{option_hint('encoding', 'cp1252')}."
-            ) from None
-
-    def _without_blank_rows(self, block: pa.RecordBatch) -> pa.RecordBatch:
-        filled = (pc.not_equal(pc.utf8_trim_whitespace(column), "") for column in block.columns)
-        kept = block.filter(reduce(pc.or_, filled))
-        self.blank_rows += block.num_rows - kept.num_rows
-        return kept
-
-
-def open_delimited(file: File) -> Table:
-    path, name = Path(file.path), str(file.path)
-    with open_bytes(path) as stream:
-        head = stream.read(_ENCODING_BYTES)
-    encoding = file.encoding or detect_encoding(head, name)
-    try:
-        text = decode(head, encoding)[:_LAYOUT_CHARACTERS].lstrip("\ufeff")
-    except (LookupError, UnicodeError) as error:
-        raise InputError(f"{name} is not {encoding} text ({error}). Name another encoding.") from None
-    if "\0" in text:
-        raise InputError(f"{name} is not a text table. Save it as CSV, Parquet, Excel or Stata.")
-
-    delimiter = file.delimiter or max(_DELIMITERS, key=lambda mark: _regularity(_split(text, mark)))
-    rows = [(line, cells) for line, cells in _split(text, delimiter) if line >= (file.header_row or 1)]
-    usual_width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
-    with open_bytes(path) as stream:
-        lines = enumerate(io.TextIOWrapper(stream, encoding, errors="replace", newline=""), 1)
-        below = islice(lines, (file.header_row or 1) - 1, None)
-        records = last_records(below, delimiter, usual_width, name, TAIL_ROWS)
-    if len(rows) < 2:
-        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
-    header = 0 if file.header_row else find_header([cells for _, cells in rows[:-1]])
-    (header_line, header_cells), body = rows[header], [cells for _, cells in rows[header + 1 :]]
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    unnamed_values = any(cell.strip() for cells in body for cell in cells[len(header_cells) : width])
-    if unnamed_values or any(cell.strip() for cell in header_cells[width:]):
-        raise InputError(
-            f"The header on line {header_line} of {name} has {len(header_cells)} names for {width} columns. "
-            f"Mend it, or name the delimiter or the header line: {option_hint('delimiter', ';')}; "
-            f"{option_hint('header_row', 2)}."
-        )
-
-    columns = header_names(header_cells, width)
-    notes = [f"{name}: column names taken from line {header_line}."] if header else []
-    if file.encoding is None and not encoding.startswith("utf"):
-        notes.append(f"{name} is not UTF-8 and was read as {encoding}.")
-    evidence = decimal_evidence(cell for cells in body for cell in cells)
-    part = DelimitedPart(name, path.resolve(), encoding, delimiter, header_line, columns)
-    table = Table(
-        name,
-        columns,
-        [part],
-        decimal=file.decimal,
-        streamed=True,
-        likely_decimal=evidence or ("?" if delimiter == ";" else None),
-        notes=notes,
-    )
-    _set_footer(table, part, records, len(body) if len(rows) < _LAYOUT_ROWS else TAIL_ROWS)
-    return table
-
-
-def _set_footer(table: Table, part: DelimitedPart, records: list[str], most: int) -> None:
-    parsed = ((text, row[0][1]) for text in records if (row := _split(text.strip("\x1a"), part.delimiter)))
-    tail = list(parsed)[-most:]  # in a short file, the records reach up to the header
+def _without_footer(table: Table, part: DelimitedPart, records: list[str], tail_rows: int) -> DelimitedPart:
+    """The part, told to leave out any totals and footnotes among its last records."""
+    tail = []
+    for text in records:
+        rows = _split(text.strip("\x1a"), part.delimiter)  # old programs end a file with Ctrl-Z
+        if rows:
+            _, cells = rows[0]
+            tail.append((text, cells))
+    tail = tail[-tail_rows:]
 
     def leaving_out(n: int) -> DelimitedPart:
         footer = tail[len(tail) - n :]
         ragged = [text.strip() for text, cells in footer if len(cells) != len(part.columns)]
         return replace(part, footer_rows=n - len(ragged), footnotes=ragged)
 
-    n = count_footer(
-        table, [cells for _, cells in tail], lambda n: leaving_out(n).batches(part.columns, _SUMMING_ROWS)
-    )
-    table.parts = [leaving_out(n)]
+    def rows_above(n: int) -> Iterator[pd.DataFrame]:
+        return leaving_out(n).batches(part.columns, _SUMMING_ROWS)
 
-
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The first non-blank rows, each with the number of the line it ends on."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-    rows: list[tuple[int, list[str]]] = []
-    try:
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                rows.append((reader.line_num, cells))
-            if len(rows) == _LAYOUT_ROWS:
-                break
-    except csv.Error:  # an unclosed quote: `last_records` names the line
-        pass
-    return rows
-
-
-def _regularity(rows: list[tuple[int, list[str]]]) -> int:
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    most = max(widths.values(), default=0)
-    return most if most > len(rows) / 2 else 0
+    return leaving_out(count_footer(table, [cells for _, cells in tail], rows_above))

@@ -1,4 +1,8 @@
-"""Tables that are already in memory: pandas, Arrow, polars, dicts of columns and NumPy arrays."""
+"""In-memory tables: pandas, Arrow, polars, dicts of columns and NumPy arrays.
+
+Each becomes a table with one DataFrame as its part. The Parquet and Feather readers use the conversions from
+Arrow too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +12,15 @@ import pandas as pd
 import pyarrow as pa
 
 from torchss.errors import InputError
-from torchss.io.cells.arrays import arrow_cells, is_nested, objects
+from torchss.io.cells.arrays import arrow_cells, is_nested, objects, tensor_values
 from torchss.io.formats.footer import without_footer
 from torchss.io.table import Table, frame_table
 
-_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
+_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # how pandas and Dask store an index with no name
 
 
 def open_memory(source: Any, name: str) -> Table:
+    """Any supported object as a table. polars is recognized without importing it."""
     if type(source).__module__.startswith("polars.") and hasattr(source, "collect_schema"):
         source = source.lazy().collect().to_arrow()
     if isinstance(source, np.ndarray) and source.dtype.names:
@@ -38,12 +43,14 @@ def open_memory(source: Any, name: str) -> Table:
 
 
 def arrow_table(source: pa.Table, name: str) -> Table:
+    """An Arrow table as a table, without its footer or its stored index."""
     frame_table(pd.DataFrame(columns=source.schema.names), name)  # refuses duplicate names
     frame = arrow_frame(source)
     return set_index_aside(without_footer(frame_table(frame, name), frame), source.schema)
 
 
 def arrow_frame(batch: pa.RecordBatch | pa.Table) -> pd.DataFrame:
+    """Arrow columns as a DataFrame, in which a list or a tensor becomes one array in each cell."""
     nested = [entry.name for entry in batch.schema if is_nested(entry.type)]
     plain = batch.select([name for name in batch.schema.names if name not in nested])
     frame = plain.to_pandas(ignore_metadata=True, use_threads=False, date_as_object=False)
@@ -66,14 +73,15 @@ def set_index_aside(table: Table, schema: pa.Schema) -> Table:
 
 
 def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """A dict of equally long columns as a DataFrame. An array of several dimensions gives array cells."""
     series = {}
     for key, values in columns.items():
         if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__len__"):
             raise InputError(
                 f"Column {key!r} of {name} is a {type(values).__name__}. Give a list or an array."
             )
-        if hasattr(values, "detach"):  # a tensor
-            values = values.detach().cpu().numpy()
+        if hasattr(values, "detach"):
+            values = tensor_values(values)
         elif isinstance(values, pa.Array | pa.ChunkedArray):
             values = arrow_frame(pa.table({"cells": values}))["cells"]
         if getattr(values, "ndim", 1) > 1:

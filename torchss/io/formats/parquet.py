@@ -1,4 +1,8 @@
-"""Parquet files and folders, streamed one piece of a file at a time."""
+"""Parquet files and folders, streamed in batches.
+
+Each file is one part of the table. A large file can be cut into pieces, which are ranges of its rows, so that
+several workers read it at once.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,10 +21,27 @@ from torchss.io.table import Part, Table
 
 PIECE_ROWS = 250_000  # about a second's work, beside which sending a piece to a worker costs little
 _MOST_PIECES = 256  # of one file, since each of them parses its whole footer
+_BUFFER_BYTES = 1 << 18  # a small read buffer keeps a large row group from being loaded whole
+
+
+def open_parquet(path: Path) -> Table:
+    """A file or a folder as a table. Its columns are those of all the parts, so that a lack is noticed."""
+    notes: list[str] = []
+    files = [path] if path.is_file() else data_files(path, notes)
+    parts = [ParquetPart(str(file), file.resolve(), partition_of(file, path)) for file in files]
+    if not parts:
+        raise InputError(f"The folder {path} holds no Parquet files. Give a folder that does, or a file.")
+    columns = parts[0].columns()
+    for part in parts[1:]:
+        columns += [name for name in part.columns() if name not in columns]
+    table = Table(str(path), columns, list[Part](parts), streamed=True, notes=notes)
+    return set_index_aside(table, parts[0].schema())
 
 
 @dataclass
 class ParquetPart:
+    """A Parquet file, or the piece of it from row `start` up to row `stop`."""
+
     name: str
     path: Path
     partition: dict[str, str | None]  # columns stated by folder names, as in site=north/
@@ -30,19 +51,22 @@ class ParquetPart:
 
     @property
     def is_whole(self) -> bool:
-        return not self.start and self.stop is None
+        return self.start == 0 and self.stop is None
 
     def pieces(self) -> list["ParquetPart"]:
         """The file, cut between row groups. The cuts depend on nothing else, and so not on the workers."""
         edges = _group_edges(self._metadata())
-        least, cuts = max(PIECE_ROWS, edges[-1] / _MOST_PIECES), [0]
+        least = max(PIECE_ROWS, edges[-1] / _MOST_PIECES)
+        cuts = [0]
         for edge in edges:
             if edge - cuts[-1] >= least and edges[-1] - edge >= least / 2:
                 cuts.append(edge)
-        return [replace(self, start=a, stop=b) for a, b in zip(cuts, [*cuts[1:], None], strict=True)]
+        stops = [*cuts[1:], None]
+        return [replace(self, start=start, stop=stop) for start, stop in zip(cuts, stops, strict=True)]
 
     def count_rows(self) -> int:
-        return (self._metadata().num_rows if self.stop is None else self.stop) - self.start
+        stop = self._metadata().num_rows if self.stop is None else self.stop
+        return stop - self.start
 
     def _metadata(self) -> pq.FileMetaData:
         try:
@@ -61,6 +85,7 @@ class ParquetPart:
         return names + [name for name in self.partition if name not in names]
 
     def batches(self, columns: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
+        """The rows in batches of at most `size`, with the partition's columns filled in."""
         available = self.columns()
         lacking = [name for name in columns if name not in available]
         if lacking:
@@ -71,10 +96,9 @@ class ParquetPart:
         stored = [name for name in columns if name not in self.partition]
         constants = {name: value for name, value in self.partition.items() if name in columns}
         try:
-            # A small read buffer keeps a large row group from being loaded whole.
             with pq.ParquetFile(
                 self.path,
-                buffer_size=1 << 18,
+                buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
                 page_checksum_verification=True,
                 coerce_int96_timestamp_unit="us",  # nanoseconds end in the year 2262
@@ -86,6 +110,7 @@ class ParquetPart:
             raise self._corrupt(error) from None
 
     def _in_range(self, file: pq.ParquetFile, columns: list[str], size: int) -> Iterator[pa.RecordBatch]:
+        """The batches of this piece, read from only the row groups that overlap it."""
         if self.is_whole:
             yield from file.iter_batches(size, columns=columns, use_threads=False)
             return
@@ -95,7 +120,9 @@ class ParquetPart:
             return
         groups = [k for k, (low, high) in enumerate(pairwise(edges)) if low < stop and high > self.start]
         # Even batches, since a remainder of a few rows might not show how its dates or numbers are written.
-        size = math.ceil((stop - self.start) / math.ceil((stop - self.start) / size))
+        n_rows = stop - self.start
+        n_batches = math.ceil(n_rows / size)
+        size = math.ceil(n_rows / n_batches)
         row = edges[groups[0]]
         for batch in file.iter_batches(size, groups, columns, use_threads=False):
             if row + len(batch) > self.start:
@@ -116,22 +143,10 @@ def _group_edges(metadata: pq.FileMetaData) -> list[int]:
 
 
 def pieces_of(part: Part) -> Sequence[Part]:
+    """The pieces that workers can read apart. Only Parquet files are cut."""
     return part.pieces() if isinstance(part, ParquetPart) else [part]
 
 
 def start_of(part: Part) -> int:
-    """How many rows of its file come before it."""
+    """How many rows of a part's file come before the part."""
     return part.start if isinstance(part, ParquetPart) else 0
-
-
-def open_parquet(path: Path) -> Table:
-    notes: list[str] = []
-    files = [path] if path.is_file() else data_files(path, notes)
-    parts = [ParquetPart(str(file), file.resolve(), partition_of(file, path)) for file in files]
-    if not parts:
-        raise InputError(f"The folder {path} holds no Parquet files. Give a folder that does, or a file.")
-    columns = parts[0].columns()
-    for part in parts[1:]:
-        columns += [name for name in part.columns() if name not in columns]
-    table = Table(str(path), columns, list[Part](parts), streamed=True, notes=notes)
-    return set_index_aside(table, parts[0].schema())

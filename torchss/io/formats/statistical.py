@@ -1,4 +1,8 @@
-"""The files of Stata, SPSS and SAS. Cells stay the stored codes, and the table carries their labels."""
+"""The files of statistical packages: Stata, SPSS and SAS.
+
+These store a category as a numeric code with a value label. Cells stay the stored codes, and the table
+carries the labels, so that a user can name an arm by either.
+"""
 
 from io import BytesIO
 from numbers import Real
@@ -13,21 +17,17 @@ _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of a zero in IBM's floating poi
 
 
 def open_stata(content: bytes, name: str) -> Table:
+    """A .dta file as a table, with its value labels."""
     with pd.read_stata(BytesIO(content), iterator=True, convert_categoricals=False) as reader:
-        frame, label_sets = reader.read(), reader.value_labels()
+        frame = reader.read()
+        label_sets = reader.value_labels()
     table = frame_table(frame, name)
     if not label_sets:
         return table
     for column, shown in _labelled_columns(content, table.columns).items():
         codes = frame[column].dropna().drop_duplicates()
         if shown is None:
-            # pandas does not say which set a column has, but this one's set repeats a label.
-            fitting = {
-                key: labels
-                for key, labels in label_sets.items()
-                if len({labels.get(code, code) for code in codes}) < len(codes)
-            }
-            labels = fitting.get(column) or (next(iter(fitting.values())) if len(fitting) == 1 else {})
+            labels = _repeating_labels(column, codes, label_sets)
             if not labels:
                 table.notes.append(f"{name}: the value labels of {column!r} repeat, and are not used.")
         else:
@@ -37,8 +37,26 @@ def open_stata(content: bytes, name: str) -> Table:
     return table
 
 
+def _repeating_labels(column: str, codes: pd.Series, label_sets: dict[str, Any]) -> dict[Any, str]:
+    """The label set of a column in which two codes share a label, or nothing if it cannot be told.
+
+    pandas does not say which set a column has. It must be one that repeats a label among these codes.
+    """
+    candidates = {}
+    for set_name, labels in label_sets.items():
+        shown = {labels.get(code, code) for code in codes}
+        if len(shown) < len(codes):
+            candidates[set_name] = labels
+    if column in candidates:
+        return candidates[column]
+    return next(iter(candidates.values())) if len(candidates) == 1 else {}
+
+
 def _labelled_columns(content: bytes, columns: list[str]) -> dict[str, pd.Series | None]:
-    """Each as its labels, or None if they repeat. pandas refuses those, so they are found by halving."""
+    """The columns that have value labels: each as its labels, or None if two of its codes share one.
+
+    pandas refuses to read shared labels and does not say in which column, so those are found by bisection.
+    """
     try:
         return dict(pd.read_stata(BytesIO(content), columns=columns).select_dtypes("category").items())
     except ValueError:
@@ -49,16 +67,19 @@ def _labelled_columns(content: bytes, columns: list[str]) -> dict[str, pd.Series
 
 
 def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
+    """A .sav file as a table, with its value labels. Values that it declares missing are emptied, with a note."""
     try:
         import pyreadstat
     except ImportError:
         raise InputError(f"{name} is an SPSS file. To read it: pip install 'torchss[spss]'.") from None
-    frame, about = pyreadstat.read_sav(BytesIO(content), encoding=encoding, user_missing=True)
+    frame, metadata = pyreadstat.read_sav(BytesIO(content), encoding=encoding, user_missing=True)
     notes = []
-    missing: dict[str, list[Any]] = about.missing_ranges
+    missing: dict[str, list[Any]] = metadata.missing_ranges
     for column, ranges in missing.items():
         for bounds in ranges:
-            low, high, cells = bounds["lo"], bounds["hi"], frame[column]
+            low = bounds["lo"]
+            high = bounds["hi"]
+            cells = frame[column]
             declared = cells == low if low == high else cells.between(low, high)
             if declared.any():
                 frame[column] = cells.mask(declared)
@@ -66,18 +87,20 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
                 notes.append(f"{name} declares {codes} missing in {column!r} ({declared.sum():,} cells).")
     table = frame_table(frame, name)
     table.notes = notes
-    for column, labels in about.variable_value_labels.items():
+    for column, labels in metadata.variable_value_labels.items():
         ranges = missing.get(column, [])
-        if kept := {
+        kept = {
             float(code): text
             for code, text in labels.items()
             if isinstance(code, Real) and not any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)
-        }:
+        }
+        if kept:
             table.value_labels[column] = kept
     return table
 
 
 def open_sas(content: bytes, name: str, transport: bool, encoding: str | None) -> Table:
+    """A .sas7bdat file, or a transport (.xpt) file, as a table."""
     frame = pd.read_sas(
         BytesIO(content), format="xport" if transport else "sas7bdat", encoding=encoding or "latin-1"
     )

@@ -1,4 +1,8 @@
-"""Excel workbooks."""
+"""Excel workbooks.
+
+One worksheet is read whole, without any titles above its header or totals below its data. Errors such as
+#DIV/0! are kept as text, so that they are refused later and not taken for missing values.
+"""
 
 import re
 import zipfile
@@ -15,14 +19,42 @@ from torchss.io.formats.footer import without_footer
 from torchss.io.table import Table, find_header, frame_table, header_names
 
 _SMALLEST_DATA_SHEET = 10  # rows; anything shorter is a cover or a legend
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_LAYOUT_ROWS = 300  # in which the header and the decimal mark are looked for
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")  # the tag of a formula in a worksheet's XML
 
 
 def open_workbook(content: bytes, file: File) -> Table:
+    """The worksheet that holds the data, as a table."""
     name = str(file.path)
     sheets = pd.read_excel(
         BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
     )
+    title = _choose_sheet(sheets, file)
+    cells = _with_errors(sheets[title], content, title)
+    if file.header_row:
+        cells = cells.iloc[file.header_row - 1 :]
+    text = cells.astype(str).fillna("")
+    filled = text.apply(lambda column: column.str.strip() != "").any(axis=1)
+    cells = cells[filled]
+    head = text[filled].head(_LAYOUT_ROWS).to_numpy().tolist()
+    if len(head) < 2:
+        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
+    header = 0 if file.header_row else find_header(head)
+    body = cells.iloc[header + 1 :].set_axis(header_names(head[header], cells.shape[1]), axis=1)
+    table = frame_table(body, name)
+    table.decimal = file.decimal
+    first_cells = body.head(_LAYOUT_ROWS).to_numpy().flat
+    table.likely_decimal = decimal_evidence(cell for cell in first_cells if isinstance(cell, str))
+    if header or len(sheets) > 1 or not filled.all():
+        table.notes.append(
+            f"{name}: read sheet {title!r}, with column names from row {cells.index[header] + 1} "
+            f"and {int((~filled).sum())} blank rows skipped."
+        )
+    return without_footer(table, body)
+
+
+def _choose_sheet(sheets: dict[str, pd.DataFrame], file: File) -> str:
+    """The title of the sheet that the user named, or else of the only one that is long enough to be data."""
     if file.sheet is not None:
         candidates = [title for title in sheets if title == file.sheet]
     else:
@@ -30,26 +62,10 @@ def open_workbook(content: bytes, file: File) -> Table:
         candidates = candidates or list(sheets)
     if len(candidates) != 1:
         raise InputError(
-            f"{name} has the sheets {list(sheets)}. Name the one that holds the data: "
+            f"{file.path} has the sheets {list(sheets)}. Name the one that holds the data: "
             f"{option_hint('sheet', (candidates or list(sheets))[0])}."
         )
-    cells = _with_errors(sheets[candidates[0]], content, candidates[0]).iloc[(file.header_row or 1) - 1 :]
-    text = cells.astype(str).fillna("")
-    filled = text.apply(lambda column: column.str.strip() != "").any(axis=1)
-    cells, head = cells[filled], text[filled].head(300).to_numpy().tolist()
-    if len(head) < 2:
-        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
-    header = 0 if file.header_row else find_header(head)
-    body = cells.iloc[header + 1 :].set_axis(header_names(head[header], cells.shape[1]), axis=1)
-    table = frame_table(body, name)
-    table.decimal = file.decimal
-    table.likely_decimal = decimal_evidence(c for c in body.head(300).to_numpy().flat if isinstance(c, str))
-    if header or len(sheets) > 1 or not filled.all():
-        table.notes.append(
-            f"{name}: read sheet {candidates[0]!r}, with column names from row {cells.index[header] + 1} "
-            f"and {int((~filled).sum())} blank rows skipped."
-        )
-    return without_footer(table, body)
+    return candidates[0]
 
 
 def _with_errors(cells: pd.DataFrame, content: bytes, title: str) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""A stand-in for a GPU, which computes on the CPU and refuses what the real device would.
+"""A fake device for tests, which computes on the CPU and refuses what a real GPU would.
 
 Its tensors carry torch's spare device type. They cannot meet CPU tensors, except scalars and indices, cannot become
 NumPy arrays, and as "mps" cannot be float64. It says nothing of speed, of rounding or of missing kernels.
@@ -6,7 +6,7 @@ NumPy arrays, and as "mps" cannot be float64. It says nothing of speed, of round
 Registering a device type cannot be undone, so use it in the worker process:
 
     def check():  # at the top level of a test module
-        with stand_in("cuda") as gpu:
+        with fake_device("cuda") as gpu:
             torchss.fit(..., accelerator="cuda")
         assert gpu.trainings
 
@@ -31,7 +31,7 @@ from torchss.learners.lightning.process import pl
 from torchss.runtime import devices
 from torchss.runtime.execution import Runtime
 
-NAME = "standin"
+NAME = "fakegpu"
 REGISTER = getattr(backend_registration, "_setup_privateuseone_for_python_backend", None)
 TRANSFERS = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -58,7 +58,7 @@ class Resident(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
-        raise RuntimeError("A tensor of the stand-in was used after its context ended.")
+        raise RuntimeError("A tensor of the fake device was used after its context ended.")
 
     def __repr__(self):
         return f"Resident({self.host})"
@@ -104,7 +104,9 @@ class Kernels(TorchDispatchMode):
         return False  # nothing is compiled, and the guard against it is slow
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs, residents, strays = kwargs or {}, {}, []
+        kwargs = kwargs or {}
+        residents = {}
+        strays = []
 
         def unwrap(tensor):
             if type(tensor) is not Resident:
@@ -115,10 +117,14 @@ class Kernels(TorchDispatchMode):
 
         host_args = map_tensors(unwrap, args)
         host_kwargs = {key: map_tensors(unwrap, value) for key, value in kwargs.items()}
-        name, asked = operation.overloadpacket.__name__, kwargs.get("device")
-        stays = (
-            asked.type == NAME if asked else isinstance(args[0], Resident) if name == "copy_" else residents
-        )
+        name = operation.overloadpacket.__name__
+        asked = kwargs.get("device")
+        if asked:
+            stays = asked.type == NAME
+        elif name == "copy_":
+            stays = isinstance(args[0], Resident)
+        else:
+            stays = bool(residents)
         if residents and strays:
             require_one_device(name, args, strays)
         if stays and asked:
@@ -144,7 +150,8 @@ class Literals(TorchFunctionMode):
     """torch turns Python values into tensors without calling a kernel, so those are made on the CPU and sent."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        kwargs = dict(kwargs or {})
+        name = getattr(function, "__name__", "")
         on_device = bool(args) and isinstance(args[0], Resident)
         if name == "new_tensor" and on_device:
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(args[0].device)
@@ -171,16 +178,18 @@ class Accelerator(pl.accelerators.CPUAccelerator):
 @cache
 def registered_device():
     assert multiprocessing.parent_process(), (
-        "The stand-in changes its process for good. Call it by in_worker."
+        "The fake device changes its process for good. Call it by in_worker."
     )
     REGISTER(NAME)
     return torch.device(NAME, 0)
 
 
 @contextmanager
-def stand_in(kind):
+def fake_device(kind):
     """A machine whose one kind of GPU is "cuda" or "mps". torchss chooses its devices as it would there."""
-    gpu, chosen, build = Gpu(kind, registered_device()), Runtime.network_device.fget, pl.Trainer.__init__
+    gpu = Gpu(kind, registered_device())
+    chosen = Runtime.network_device.fget
+    build = pl.Trainer.__init__
 
     def network_device(runtime):
         return gpu.device if chosen(runtime).type == kind else chosen(runtime)
