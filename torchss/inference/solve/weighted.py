@@ -1,4 +1,9 @@
-"""The inverse-probability-weighted equation of one arm, and its Jacobian whether or not ψ is smooth."""
+"""The inverse-probability-weighted (IPW) estimating equation of one arm, and its Jacobian.
+
+The equation is Σᵢ wᵢ ψ(Yᵢ, Xᵢ, θ) = 0 over the arm's labeled rows, with inverse-probability weights that sum to 1. Its
+Jacobian H = ∂ E[ψ] / ∂θ is the bread of the sandwich variance (Stefanski and Boos, 2002). Autograd gives H where ψ is
+smooth. Where ψ jumps, as for a quantile, autograd misses the jumps, and H is a slope across a window of θ.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,8 +18,11 @@ from torchss.estimands.density import FEWEST_TAIL_ROWS, FEWEST_TIED_ROWS, smooth
 
 _WORST_CONDITION = 1e12  # leaves four of float64's digits
 _PROBE_CHANGE = 0.5  # of a component's size: enough to cross many jumps, and still local
-_ROUNDING, _LONGEST_PROBE = 1e-15, 1e30  # probes run from a parameter's last digit to beyond any unit
-_PROBE_STRIDES, _PROBE_BISECTIONS = 32, 5  # which find the step to about a tenth
+_ROUNDING = 1e-15  # of a parameter: the shortest probe is its last digit
+_LONGEST_PROBE = 1e30  # beyond any unit
+_PROBE_STRIDES = 32  # on a logarithmic scale, from the shortest probe to the longest
+_PROBE_BISECTIONS = 5  # within a stride, which find the step to about a tenth
+_SMALLEST_SIZE = 1e-150  # keeps a component that is zero on every row from dividing by zero
 _JUMP_REACH = 1.5  # probe steps, within which a row's jump counts as beside the root
 _JUMP_HEIGHT = 0.5  # of the largest change, which tells a jump from a slope
 _HEAVY_TIE = 0.5  # over √n: a tie that holds a standard error of a median's probability
@@ -27,10 +35,13 @@ _BALANCING_ROUNDS = 8  # each halves the logarithm of the imbalance between rows
 
 @dataclass(frozen=True)
 class WeightedEquation:
+    """An estimand's ψ on a weighted sample. Both θ and ψ have d components."""
+
     equation: Equation
     sample: Sample
 
     def values(self, theta: Tensor) -> Tensor:
+        """(rows, d): ψ on each row."""
         return self.equation.evaluate(self.sample.y, self.sample.x, theta)
 
     def trial_values(self, theta: Tensor) -> Tensor:
@@ -45,20 +56,21 @@ class WeightedEquation:
         sample = self.sample
         if len(sample.y) <= most_rows:
             return self
-        rows = sample.y.argsort(stable=True)[
-            torch.linspace(0, len(sample.y) - 1, most_rows, dtype=torch.float64).long()
-        ]
+        ranks = torch.linspace(0, len(sample.y) - 1, most_rows, dtype=torch.float64).long()
+        rows = sample.y.argsort(stable=True)[ranks]
         weight = sample.weight[rows]
         return WeightedEquation(self.equation, Sample(sample.y[rows], sample.x[rows], weight / weight.sum()))
 
     def mean(self, theta: Tensor) -> Tensor:
+        """(d,): the left side of the equation, Σᵢ wᵢ ψᵢ(θ)."""
         return self.sample.weight @ self.values(theta)
 
     def size(self, values: Tensor) -> Tensor:
         """The root mean square of each component, which is what makes a tolerance free of units."""
-        return (self.sample.weight @ values.square()).sqrt().clamp(min=1e-150)
+        return (self.sample.weight @ values.square()).sqrt().clamp(min=_SMALLEST_SIZE)
 
     def autograd_jacobian(self, theta: Tensor) -> Tensor:
+        """(d, d): the derivative of the mean of ψ, or NaN where autograd cannot follow ψ."""
         try:
             return torch.autograd.functional.jacobian(self.mean, theta)
         except (InputError, RuntimeError):  # ψ leaves torch somewhere; the smoothed Jacobian still works
@@ -73,11 +85,11 @@ class WeightedEquation:
         points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
         slopes = torch.stack([self.autograd_jacobian(theta + point * step) @ step for point in points])
         change = self.mean(theta + step) - self.mean(theta - step)
-        return (change - theta.new_tensor(weights) @ slopes).abs() <= _SEEN_WHOLE * self.size(
-            self.values(theta)
-        )
+        integral = theta.new_tensor(weights) @ slopes  # by Gauss-Legendre quadrature
+        return (change - integral).abs() <= _SEEN_WHOLE * self.size(self.values(theta))
 
     def jacobian(self, theta: Tensor, smooth: Tensor) -> Tensor:
+        """H: the estimand's own if it has one, and otherwise by autograd or by smoothing."""
         if self.equation.jacobian is not None:
             return self.equation.jacobian(self.sample, theta)
         if smooth.all():
@@ -86,12 +98,14 @@ class WeightedEquation:
 
     def probe(self, theta: Tensor) -> Tensor:
         """For each parameter, the shortest step that changes some component by about half of its size."""
-        values, steps = self.values(theta), []
+        values = self.values(theta)
+        steps = []
         limit = _PROBE_CHANGE * self.size(values)
 
         def is_small(step: Tensor) -> bool:
             # Far out on both sides a redescending ψ is the same, so each side is also compared with the middle.
-            above, below = self.trial_values(theta + step), self.trial_values(theta - step)
+            above = self.trial_values(theta + step)
+            below = self.trial_values(theta - step)
             changes = torch.stack([above - below, above - values, below - values])
             return bool((self.size(changes) < limit).all())  # NaN counts as large
 
@@ -103,19 +117,23 @@ class WeightedEquation:
                     break
             for _ in range(_PROBE_BISECTIONS):
                 middle = (low + high) / 2
-                low, high = (middle, high) if is_small(np.exp(middle) * unit) else (low, middle)
+                if is_small(np.exp(middle) * unit):
+                    low = middle
+                else:
+                    high = middle
             steps.append(np.exp(high))
         return theta.new_tensor(steps)
 
     def warnings_about_jumps(self, theta: Tensor, smooth: Tensor) -> list[Finding]:
         """A smoothed H means little where ψ jumps at a tie, or is nearly the same on every row."""
-        values, sample = self.values(theta)[:, ~smooth], self.sample
+        values = self.values(theta)[:, ~smooth]
+        sample = self.sample
         kurtosis = self._kurtosis(values)
         steps = (self.probe(theta) * _JUMP_REACH).diag()
         changes = torch.cat([(self.values(theta + s) - self.values(theta - s))[:, ~smooth] for s in steps], 1)
         jumps = (changes.abs() > _JUMP_HEIGHT * changes.abs().amax(0)).any(1)
         tied, shares, counts = Sample(sample.y[jumps], sample.x[jumps], sample.weight[jumps]).distribution()
-        shares = shares * (counts >= FEWEST_TIED_ROWS)
+        shares = torch.where(counts >= FEWEST_TIED_ROWS, shares, 0)
         if len(tied) and shares.max() > _HEAVY_TIE * sample.effective_size**-0.5:
             return [
                 warning("jump_at_point_mass", share=float(shares.max()), value=float(tied[shares.argmax()]))
@@ -125,6 +143,7 @@ class WeightedEquation:
         return []
 
     def _kurtosis(self, values: Tensor) -> Tensor:
+        """The kurtosis of each component. For an indicator of a rare event it is about 1 / its probability."""
         centered = values - self.sample.weight @ values
         return (self.sample.weight @ (centered / self.size(centered)) ** 4).clamp(1, len(values))
 
@@ -144,38 +163,49 @@ class WeightedEquation:
             jacobian[smooth] = self.autograd_jacobian(theta)[smooth]
         centered = self.values(theta) - self.mean(theta)
         kurtosis = self._kurtosis(centered)
-        offsets = ((torch.arange(_WINDOW_POINTS) + 0.5) / _WINDOW_POINTS).to(theta)
         for _ in range(_WINDOW_ROUNDS):
             influence = solve(jacobian, centered.T)  # (parameters, rows)
+            # Components that involve the same parameters share a window.
             for parameters in involved[~smooth].unique(dim=0):
-                rows = ~smooth & (involved == parameters).all(1)
+                components = ~smooth & (involved == parameters).all(1)
                 involved_influence = influence[parameters]
-                root, failed = torch.linalg.cholesky_ex(
-                    (involved_influence * self.sample.weight) @ involved_influence.T
-                )
+                covariance = (involved_influence * self.sample.weight) @ involved_influence.T
+                factor, failed = torch.linalg.cholesky_ex(covariance)
                 if failed:  # ψ does not vary here, as at the edge of the data: keep the rough slopes
                     continue
-                axes = root * smoothing_radius(self.sample.effective_size, kurtosis[rows].min())
-                slopes = []
-                for axis in axes.T:
-                    step = torch.zeros_like(theta).masked_scatter(parameters, axis)
-                    rises = torch.stack(
-                        [self.mean(theta + t * step) - self.mean(theta - t * step) for t in offsets]
-                    )
-                    slopes.append(offsets @ rises[:, rows] / (2 * offsets @ offsets))
-                block = torch.linalg.solve_triangular(axes, torch.stack(slopes, 1), upper=False, left=False)
+                axes = factor * smoothing_radius(self.sample.effective_size, kurtosis[components].min())
+                block = self._window_slopes(theta, axes, components, parameters)
                 if block.isfinite().all() and (block != 0).any(1).all():
-                    jacobian[rows[:, None] & parameters] = block.flatten()
+                    jacobian[components[:, None] & parameters] = block.flatten()
         return jacobian
+
+    def _window_slopes(self, theta: Tensor, axes: Tensor, components: Tensor, parameters: Tensor) -> Tensor:
+        """The block of H for these components and parameters, from the window's lower triangular `axes`.
+
+        Along an axis a, the least-squares slope of the mean m is Σ t (m(θ + t a) − m(θ − t a)) / (2 Σ t²), over
+        evenly spaced t in (0, 1). That estimates H a.
+        """
+        offsets = ((torch.arange(_WINDOW_POINTS) + 0.5) / _WINDOW_POINTS).to(theta)
+        slopes = []
+        for axis in axes.T:
+            step = torch.zeros_like(theta).masked_scatter(parameters, axis)
+            rises = torch.stack([self.mean(theta + t * step) - self.mean(theta - t * step) for t in offsets])
+            slopes.append(offsets @ rises[:, components] / (2 * offsets @ offsets))
+        return torch.linalg.solve_triangular(axes, torch.stack(slopes, 1), upper=False, left=False)
 
 
 def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     """H⁻¹ times a vector or matrix. Rows and columns are scaled first, so that units cannot look singular."""
     if not jacobian.isfinite().all():
         raise EstimationError("The Jacobian H of psi is NaN or infinite. Check psi near the solution.")
-    rows, columns = torch.ones_like(jacobian[:, :1]), torch.ones_like(jacobian[:1])
-    if jacobian.count_nonzero() == jacobian.diagonal().count_nonzero() == len(jacobian):
-        return right / jacobian.diagonal().reshape(-1, *[1] * (right.ndim - 1))
+    is_diagonal = jacobian.count_nonzero() == jacobian.diagonal().count_nonzero() == len(jacobian)
+    if is_diagonal:
+        by_row = right.reshape(len(right), -1) / jacobian.diagonal()[:, None]
+        return by_row.reshape(right.shape)
+
+    # Equilibration (Ruiz, 2001) brings the largest entry of each row and column near 1.
+    rows = torch.ones_like(jacobian[:, :1])
+    columns = torch.ones_like(jacobian[:1])
     for _ in range(_BALANCING_ROUNDS):
         rows = rows * (jacobian / rows / columns).abs().amax(1, keepdim=True).sqrt()
         columns = columns * (jacobian / rows / columns).abs().amax(0, keepdim=True).sqrt()

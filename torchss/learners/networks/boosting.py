@@ -1,8 +1,12 @@
-"""Grow the trees of every network at once, by Newton boosting.
+"""Newton boosting of oblivious trees, for every network at once.
 
-The groups share their trees, which may ask for a row's group as they do for a covariate.
+Each tree takes one Newton step on the loss: a leaf's value is rate · Σ g / (Σ h + ridge) over its rows, where g is
+minus the gradient and h the curvature (Chen and Guestrin, 2016). A question is a split, "is this input above that
+threshold?", and an oblivious tree asks the same one across each level. The groups share their trees, which may ask
+for a row's group as they do for a covariate.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,21 +17,21 @@ from torchss.learners.networks.members import Weights, find_leaves
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 
 _CUTS = 64  # quantiles of a covariate that a tree may split at
-_CANDIDATES = (
-    192  # questions drawn for each tree; more cost time in proportion, and fewer vary the trees more
-)
+_CANDIDATES = 192  # questions drawn for a tree; more cost time in proportion, and fewer vary the trees more
 _SEARCHED_ROWS = 5_000  # that choose a tree's questions; all rows set its leaves
 
 
 @dataclass(frozen=True)
 class Boosting:
+    """The settings of boosting. It keeps overshoot · best + extra trees, where `best` trees validate best."""
+
     n_trees: int
     depth: int
     rate: float
     ridge: float  # rows' worth, which shrinks small leaves
     afresh: bool  # whether the trees start from nothing, or from the earlier rounds
-    overshoot: float  # keep this many times the trees that validate best,
-    extra: float = 0  # and these too
+    overshoot: float
+    extra: float = 0
 
     def start(self, offset: Tensor) -> Tensor:
         return torch.zeros_like(offset) if self.afresh else offset.clone()
@@ -45,17 +49,20 @@ class _Pooled:
 
     @staticmethod
     def of(steps: list[list[Batch]], n_covariates: int) -> "_Pooled":
+        """Pool batches that are listed by step and then by group."""
         batches = [batch for step in steps for batch in step]
         group = torch.cat(
             [torch.full(b.target.shape[1:], group) for step in steps for group, b in enumerate(step)]
         )
         z = torch.cat([batch.features[:n_covariates] for batch in batches], 1)
         in_group = (group == torch.arange(1, len(steps[0]))[:, None]).to(z)
-        rest = (
-            torch.cat([getattr(batch, name) for batch in batches], 1)
-            for name in ("target", "weight", "offset")
+        return _Pooled(
+            z=torch.cat([z, in_group]),
+            group=group,
+            target=torch.cat([batch.target for batch in batches], 1),
+            weight=torch.cat([batch.weight for batch in batches], 1),
+            offset=torch.cat([batch.offset for batch in batches], 1),
         )
-        return _Pooled(torch.cat([z, in_group]), group, *rest)
 
 
 def grow_trees(data: StackedRows, batches: Batches, n_covariates: int, settings: Boosting) -> list[Weights]:
@@ -63,29 +70,30 @@ def grow_trees(data: StackedRows, batches: Batches, n_covariates: int, settings:
     trees = _boost(_Pooled.of(batches.training, n_covariates), data, settings)
     stops = _best_stops(trees, _Pooled.of([batches.validation], n_covariates), data, settings)
     stops = (stops * settings.overshoot + settings.extra).round().long().clamp(1, settings.n_trees)
-    slope = torch.full((data.n_networks, 1), -float(settings.afresh), dtype=torch.float32)
+    # Trees that start afresh replace the earlier rounds, so they subtract what those predict.
+    slope = torch.full((data.n_networks, 1), -1.0 if settings.afresh else 0.0, dtype=torch.float32)
     return [
         _for_group(trees, group, n_covariates, stop) | {"slope": slope} for group, stop in enumerate(stops)
     ]
 
 
 def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
-    generator, loss = torch.Generator().manual_seed(data.folds.seed), Loss(data).by_row(rows.group)
-    n_windows = min(-(-data.n_rows // _SEARCHED_ROWS), data.n_batches)
+    """Grow all the trees. They take turns among windows of the rows to search for their questions."""
+    generator = torch.Generator().manual_seed(data.folds.seed)
+    loss = Loss(data).by_row(rows.group)
+    n_windows = min(math.ceil(data.n_rows / _SEARCHED_ROWS), data.n_batches)
     windows = rows.z.tensor_split(n_windows, 1)
     inputs, cuts, probabilities = _questions(windows[0])
     weight = rows.weight[:, None] * (data.n_rows / data.n_batches)  # about 1 for a training row
-    output, trees = settings.start(rows.offset), []
+    output = settings.start(rows.offset)
+    trees = []
     for index in range(settings.n_trees):
         moments = torch.stack(loss.newton(0, output, rows.target), 1) * weight  # (networks, 2, rows)
-        drawn, turn = (
-            probabilities.multinomial(min(_CANDIDATES, len(probabilities)), generator=generator),
-            index % n_windows,
-        )
+        drawn = probabilities.multinomial(min(_CANDIDATES, len(probabilities)), generator=generator)
+        turn = index % n_windows
         answers = windows[turn][inputs[drawn]].gt_(cuts[drawn, None])
-        chosen = drawn[
-            _choose(answers, moments.tensor_split(n_windows, 2)[turn], settings)
-        ]  # (networks, depth)
+        searched_moments = moments.tensor_split(n_windows, 2)[turn]
+        chosen = drawn[_choose(answers, searched_moments, settings)]  # (networks, depth)
         leaf = find_leaves(rows.z, inputs[chosen], cuts[chosen])  # (networks, rows)
         sums = moments.new_zeros(len(leaf), 2, 2**settings.depth)
         sums.scatter_add_(2, leaf[:, None].expand_as(moments), moments)
@@ -97,36 +105,43 @@ def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
 
 
 def _questions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The input and threshold of each question, and its chance of being drawn."""
+    """The input and threshold of each question, and its relative probability of being drawn."""
     ranks = torch.linspace(0, z.shape[1] - 1, _CUTS + 1, dtype=z.dtype).long()
     grid = z.sort(1).values[:, ranks]
     is_new = grid[:, :-1] < grid[:, 1:]
-    is_new[:, 0] |= ~is_new.any()  # constant inputs still need a question
+    if not is_new.any():  # constant inputs still need a question
+        is_new[:, 0] = True
     inputs = is_new.nonzero()[:, 0]
     # An indicator has one question and a number many, which must not crowd it out.
     return inputs, grid[:, :-1][is_new], is_new.sum(1).to(z).rsqrt()[inputs]
 
 
 def _choose(answers: Tensor, moments: Tensor, settings: Boosting) -> Tensor:
-    """One tree's (networks, depth) questions, by their (questions, rows) answers and the residuals and curvatures."""
-    by_leaf, chosen = moments[:, None], []  # (networks, leaves, 2, rows)
+    """One tree's (networks, depth) questions, from the candidates' (questions, rows) answers.
+
+    Each level takes the question of largest gain, the sum over the new leaves of (Σ g)² / (Σ h + ridge).
+    `moments` holds g and h.
+    """
+    by_leaf = moments[:, None]  # (networks, leaves, 2, rows)
+    chosen = []
     if_yes = by_leaf @ answers.T  # (networks, leaves, 2, questions)
     for level in range(settings.depth):
         sides = torch.cat([if_yes, by_leaf.sum(3, keepdim=True) - if_yes], 1)
-        chosen.append((sides[:, :, 0].square() / (sides[:, :, 1] + settings.ridge)).sum(1).argmax(1))
+        gain = (sides[:, :, 0].square() / (sides[:, :, 1] + settings.ridge)).sum(1)
+        chosen.append(gain.argmax(1))
         if level + 1 < settings.depth:  # one child's sums are its parent's less its sibling's
             child = by_leaf * answers[chosen[-1]][:, None, None]
             of_child = child @ answers.T
-            by_leaf, if_yes = (
-                torch.cat([by_leaf - child, child], 1),
-                torch.cat([if_yes - of_child, of_child], 1),
-            )
+            by_leaf = torch.cat([by_leaf - child, child], 1)
+            if_yes = torch.cat([if_yes - of_child, of_child], 1)
     return torch.stack(chosen, 1)
 
 
 def _best_stops(trees: Weights, held: _Pooled, data: StackedRows, settings: Boosting) -> Tensor:
     """(groups, networks): the number of trees at which each fold validates best."""
-    loss, output, losses = Loss(data).by_row(held.group), settings.start(held.offset), []
+    loss = Loss(data).by_row(held.group)
+    output = settings.start(held.offset)
+    losses = []
     in_group = (held.group[:, None] == torch.arange(len(data.groups))).to(output)  # (rows, groups)
     for covariates, thresholds, leaves in zip(*(part.unbind(1) for part in trees.values()), strict=True):
         output += leaves.gather(1, find_leaves(held.z, covariates, thresholds))
@@ -136,15 +151,19 @@ def _best_stops(trees: Weights, held: _Pooled, data: StackedRows, settings: Boos
 
 
 def _for_group(trees: Weights, group: int, n_covariates: int, stop: Tensor) -> Weights:
-    """A question about the group has one answer here, which an infinite threshold gives."""
-    inputs, thresholds, leaves = (part[:, : int(stop.max())] for part in trees.values())
-    about_group, answer = (
-        inputs >= n_covariates,
-        (inputs - n_covariates + 1 == group).to(thresholds) > thresholds,
-    )
-    certain = torch.full_like(thresholds, torch.inf).masked_fill(answer, -torch.inf)
+    """The trees as one group sees them, with zero leaves past each network's stop.
+
+    A question about the group has one answer here, which an infinite threshold gives.
+    """
+    n_trees = int(stop.max())
+    inputs = trees["covariates"][:, :n_trees]
+    thresholds = trees["thresholds"][:, :n_trees]
+    about_group = inputs >= n_covariates
+    indicator = (inputs - n_covariates + 1 == group).to(thresholds)
+    certain = torch.full_like(thresholds, torch.inf).masked_fill(indicator > thresholds, -torch.inf)
+    before_stop = torch.arange(n_trees) < stop[:, None]
     return {
         "covariates": inputs.masked_fill(about_group, 0),
         "thresholds": torch.where(about_group, certain, thresholds),
-        "leaves": leaves * (torch.arange(leaves.shape[1]) < stop[:, None])[:, :, None],
+        "leaves": torch.where(before_stop[:, :, None], trees["leaves"][:, :n_trees], 0),
     }

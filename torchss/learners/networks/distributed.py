@@ -1,4 +1,4 @@
-"""Train the propensity network's output layer on every unlabeled row, with Lightning's DDP.
+"""Distributed Fisher scoring of the propensity network's output layer, on every unlabeled row, by Lightning's DDP.
 
 Each process reads some of the sources, and one step uses all of their rows. Shards may therefore differ in size and be
 sorted in any way, and the result does not depend on the number of processes. The layer's inputs are whitened by the
@@ -27,6 +27,23 @@ _RIDGE = 100  # rows' worth of information, which damps the steps of weights tha
 _LEAST_DAMPING = 1e-6  # only keeps the information invertible when a member is zero
 
 
+def train_output_layers(
+    portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader], runtime: Runtime
+) -> Portfolio:
+    """The portfolio, which was trained on the sample, with its output layers refitted to all rows of the sources."""
+    module = _FisherScoring(portfolio, sample, sources)
+    # The layer is in float64, and a clipped step would no longer be one of Fisher scoring.
+    train(module, np.arange(_PASSES), runtime, distributed=True, precision="32-true", gradient_clip_val=None)
+    trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
+    portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
+    if not torch.cat(coefficients).isfinite().all():
+        raise EstimationError("The propensity network diverged on the unlabeled files. Train on one device.")
+    return replace(
+        portfolio,
+        rounds=[layer.rounds(portfolio, change) for layer, change in zip(layers, coefficients, strict=True)],
+    )
+
+
 @dataclass(frozen=True)
 class _OutputLayer:
     """One group's output layer: a constant, the features in use, and the members of every round."""
@@ -36,7 +53,8 @@ class _OutputLayer:
 
     def inputs(self, portfolio: Portfolio, features: Tensor) -> tuple[Tensor, Tensor]:
         """The (inputs, rows) of the layer, and the log odds that it adds to."""
-        offset, members = torch.zeros_like(features[:1]), []  # (1, rows)
+        offset = torch.zeros_like(features[:1])  # (1, rows)
+        members = []
         for trained in portfolio.rounds[self.group]:
             members.append(trained.outputs(features, offset)[:, 0])  # (members, rows)
             offset = offset + trained.mixture @ members[-1]
@@ -44,9 +62,11 @@ class _OutputLayer:
         return torch.cat([torch.ones_like(offset), features[self.used], *members]).double(), logits
 
     def weight(self, classes: Tensor, weight: Tensor) -> Tensor:
+        """The rows' weights, and zero for rows of neither this group's class nor the control."""
         return weight * ((classes == 0) | (classes == self.group + 1))
 
     def rounds(self, portfolio: Portfolio, coefficients: Tensor) -> list[Round]:
+        """The group's rounds with the layer's coefficients built in, so that it predicts like any other portfolio."""
         first, *later = portfolio.rounds[self.group]
         change = (coefficients / portfolio.units.scale).float()
         sizes = [len(trained.weights) for trained in (first, *later)]
@@ -63,9 +83,15 @@ class _OutputLayer:
 
 
 class _FisherScoring(Scheduled):
+    """Logistic regression by the steps β ← β − I⁻¹ ∇loss, with one pass over the sources for each.
+
+    I is the sample's Fisher information. The parameters are w = I^½ β, for which this is gradient descent at rate 1.
+    """
+
     def __init__(self, portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader]) -> None:
         super().__init__()
-        self.portfolio, self.sources = portfolio, sources
+        self.portfolio = portfolio
+        self.sources = sources
         self.layers = [
             _OutputLayer(group, _used_features(portfolio, group, len(sample.x)))
             for group in range(len(portfolio.rounds))
@@ -79,8 +105,9 @@ class _FisherScoring(Scheduled):
 
     def _whitening(self, layer: _OutputLayer, sample: TrainingFolds) -> Tensor:
         """(inputs, inputs): the inverse square root of the damped information."""
-        information, arrays = torch.zeros((), dtype=torch.float64), (sample.x, sample.target, sample.weight)
-        for x, classes, weight in zip(*(torch.as_tensor(a).split(_CHUNK_ROWS) for a in arrays), strict=True):
+        information = torch.zeros((), dtype=torch.float64)
+        arrays = (sample.x, sample.target, sample.weight)
+        for x, classes, weight in _in_chunks(arrays, torch.device("cpu")):
             inputs, logits = layer.inputs(self.portfolio, self.portfolio.features(x))
             curvature = layer.weight(classes, weight) * logits.sigmoid() * (-logits).sigmoid()
             information = information + inputs * curvature @ inputs.T / len(sample.x)
@@ -115,45 +142,37 @@ class _FisherScoring(Scheduled):
     @torch.no_grad()
     def _gradients(self) -> tuple[list[Tensor], Tensor]:
         """By group the (inputs,) gradient summed over this process's rows, and the total weight of those."""
-        by_group, total = self.coefficients(), self.weights[0].new_zeros(())
+        by_group = self.coefficients()
+        total = self.weights[0].new_zeros(())
         gradients = [torch.zeros_like(coefficients) for coefficients in by_group]
-        for x, classes, weight in self._chunks():
-            features, total = self.portfolio.features(x), total + weight.sum()
+        for x, classes, weight in self._own_rows():
+            features = self.portfolio.features(x)
+            total = total + weight.sum()
             for layer, coefficients, gradient in zip(self.layers, by_group, gradients, strict=True):
                 inputs, logits = layer.inputs(self.portfolio, features)
                 residual = (logits + coefficients @ inputs).sigmoid() - (classes > 0).double()
                 gradient += inputs @ (layer.weight(classes, weight) * residual)
         return gradients, total
 
-    def _chunks(self) -> Iterator[tuple[Tensor, ...]]:
+    def _own_rows(self) -> Iterator[tuple[Tensor, ...]]:
         """This process's covariates, classes and weights."""
         for source in self.sources[self.global_rank :: self.trainer.world_size]:
             for arrays in source():
-                tensors = (torch.as_tensor(array, device=self.device).split(_CHUNK_ROWS) for array in arrays)
-                yield from zip(*tensors, strict=True)
+                yield from _in_chunks(arrays, self.device)
+
+
+def _in_chunks(arrays: Sequence[np.ndarray], device: torch.device) -> Iterator[tuple[Tensor, ...]]:
+    chunks = [torch.as_tensor(array, device=device).split(_CHUNK_ROWS) for array in arrays]
+    return zip(*chunks, strict=True)
 
 
 def _used_features(portfolio: Portfolio, group: int, n_rows: int) -> Tensor:
     """Every covariate, and the shapes whose weight in the first round is above the sample's noise."""
-    first, total = portfolio.rounds[group][0], torch.zeros_like(portfolio.features.penalties())
+    first = portfolio.rounds[group][0]
+    total = torch.zeros_like(portfolio.features.penalties())
     for share, member in zip(first.mixture[0], first.members, strict=True):
-        if (slopes := member.feature_slopes(first.weights[member.name])) is not None:
+        slopes = member.feature_slopes(first.weights[member.name])
+        if slopes is not None:
             total[: slopes.shape[1]] += share * slopes[0]
     total[: portfolio.features.n_covariates] = torch.inf
     return (total.abs() > n_rows**-0.5).nonzero()[:, 0]
-
-
-def train_output_layers(
-    portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader], runtime: Runtime
-) -> Portfolio:
-    module = _FisherScoring(portfolio, sample, sources)
-    # The layer is in float64, and a clipped step would no longer be one of Fisher scoring.
-    train(module, np.arange(_PASSES), runtime, distributed=True, precision="32-true", gradient_clip_val=None)
-    trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
-    portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
-    if not torch.cat(coefficients).isfinite().all():
-        raise EstimationError("The propensity network diverged on the unlabeled files. Train on one device.")
-    return replace(
-        portfolio,
-        rounds=[layer.rounds(portfolio, change) for layer, change in zip(layers, coefficients, strict=True)],
-    )

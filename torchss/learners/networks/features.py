@@ -3,6 +3,7 @@
 It is built from covariates alone, never from a treatment or an outcome, so all folds can share it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,12 @@ _PENALTIES = (1.0, 1.0, 1.45, 1.55)  # by kind: the more numerous and local a ki
 
 @dataclass(frozen=True)
 class Features:
+    """A basis expansion of the covariates, with the constants that standardize it.
+
+    The features are the p scaled covariates z, and then gain · (shape(z) − slope · z − shift) for each shape of each
+    curved covariate. The shapes are a square, a few cosine waves over the ranks, and a ramp for each quantile bin.
+    """
+
     center: Tensor  # (p,) float64
     scale: Tensor  # (p,); infinite for a constant covariate
     curved: Tensor  # the covariates with more than two values
@@ -37,7 +44,8 @@ class Features:
 
     @staticmethod
     def fit(x: np.ndarray, n_ramps: int) -> "Features":
-        x = x[:: -(-len(x) // _FIT_ROWS)]
+        """Place the knots and standardize the shapes, on evenly spaced rows of the (rows, p) covariates."""
+        x = x[:: math.ceil(len(x) / _FIT_ROWS)]
         two_valued = at_most_two_values(x)
         center, scale = _robust_scaling(x, two_valued)
         curved = torch.as_tensor(np.flatnonzero(~two_valued))
@@ -59,10 +67,10 @@ class Features:
     def __call__(self, x: Tensor) -> Tensor:
         """(features, rows) in float32. The first p are the scaled covariates."""
         z = _standardize(x, self.center, self.scale)
-        curved, smooth = z[self.curved], slice(1 + _WAVES)  # a ramp has no slope to take off
-        features = z.new_empty(
-            len(z) + self.shift.numel(), z.shape[1]
-        )  # filled in place, as copies cost the most
+        curved = z[self.curved]
+        smooth = slice(1 + _WAVES)  # a ramp has no slope to take off
+        # This is filled in place, since copies cost the most.
+        features = z.new_empty(len(z) + self.shift.numel(), z.shape[1])
         features[: len(z)] = z
         shapes = _shapes(curved, self.knots, features[len(z) :].view(len(self.shift), *curved.shape))
         shapes[smooth].addcmul_(self.slope[smooth], curved, value=-1)
@@ -89,16 +97,19 @@ class Features:
         return torch.cat([shapes.new_zeros(self.n_covariates), shapes[self.kept]])
 
     def penalties(self) -> Tensor:
+        """(features,): the L1 penalty of each, relative to that of a covariate's slope."""
         return torch.tensor(_PENALTIES, dtype=torch.float32)[self.kinds()]
 
 
 def _robust_scaling(x: np.ndarray, two_valued: np.ndarray) -> tuple[Tensor, Tensor]:
     """Each covariate's center and scale."""
-    low, high = x.min(axis=0), x.max(axis=0)
+    low = x.min(axis=0)
+    high = x.max(axis=0)
     trimmed = np.clip(x, *np.quantile(x, _TRIMMED, axis=0))
     trimmed = np.where(np.ptp(trimmed, axis=0) > 0, trimmed, x)
     # A rare indicator keeps a bounded range, so that a handful of rows cannot steer the fit.
-    scale = np.maximum(trimmed.std(axis=0), two_valued * (high - low) / _LINEAR_RANGE)
+    least_scale = np.where(two_valued, (high - low) / _LINEAR_RANGE, 0)
+    scale = np.maximum(trimmed.std(axis=0), least_scale)
     return torch.as_tensor(trimmed.mean(axis=0)), torch.as_tensor(np.where(high > low, scale, np.inf))
 
 
@@ -106,7 +117,8 @@ def _standardize(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     """(covariates, rows) in float32, from (rows, covariates)."""
     z = ((x - center) / scale).clamp(-1e30, 1e30).float().T.contiguous()
     inner = z.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
-    return inner + (z - inner).abs_().log1p_().clamp_(max=_LINEAR_RANGE).copysign_(z)
+    compressed_tail = (z - inner).abs_().log1p_().clamp_(max=_LINEAR_RANGE)
+    return inner + compressed_tail.copysign_(z)
 
 
 def _shapes(z: Tensor, knots: Tensor, out: Tensor) -> Tensor:

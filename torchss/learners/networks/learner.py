@@ -1,4 +1,9 @@
-"""The default learner."""
+"""`Networks`, the default learner of the propensity and of the outcome's distribution.
+
+Each nuisance model becomes a set of groups of rows that train side by side: the arms for an outcome, and each arm
+together with the control for a propensity. The training modules are imported only when a model is fitted, since they
+import Lightning, which is slow to load.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -50,23 +55,30 @@ class Networks(StackedLearner):
         return f"{type(self).__name__}(effort={self.effort!r}{without})"
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
+        """P(class | x), as the log odds of each class against class 0."""
         from torchss.learners.networks.training import train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(folds.target, (0, other))) for other in range(1, n_classes)]
         data = StackedRows(folds, (folds.target > 0).astype(float), groups, np.ones(len(folds.x)))
         settings = PROPENSITY.adjusted(self.effort, self.without)
-        return NetworkClassifier(train_portfolio(data, folds.x, settings, runtime)[0])
+        portfolio, _ = train_portfolio(data, folds.x, settings, runtime)
+        return NetworkClassifier(portfolio)
 
     def fit_distributed(
         self, sample: TrainingFolds, sources: Sequence[RowReader], n_classes: int, runtime: Runtime
     ) -> FoldModel:
+        """Train on the sample, and then refit the output layer on all rows of the sources."""
         from torchss.learners.networks.distributed import train_output_layers
 
         start = self.fit_classes(sample, n_classes, runtime.portion(0, 0.5)).portfolio
         return NetworkClassifier(train_output_layers(start, sample, sources, runtime))
 
     def fit_outcome(self, folds: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        """Each arm's conditional mean, and then the distribution around it.
+
+        Validation weights a row by its inverse probability, since errors cost the AIPW score most where an arm is rare.
+        """
         from torchss.learners.networks.shape_training import train_shapes
         from torchss.learners.networks.training import train_portfolio
 
@@ -82,10 +94,12 @@ class Networks(StackedLearner):
 
 
 def _members_to_leave_out(without: Sequence[str]) -> tuple[str, ...]:
+    """The names as a tuple, once each is known to be that of an optional member."""
     if isinstance(without, str) or not isinstance(without, Iterable):
         raise InputError(f"without must be a list of members' names, such as ['index'], not {without!r}.")
     members = {member.name: member for member in TRAINED}
-    names, optional = tuple(without), [name for name, member in members.items() if not member.required]
+    names = tuple(without)
+    optional = [name for name, member in members.items() if not member.required]
     for name in names:
         if not isinstance(name, str) or name not in members:
             raise InputError(f"The networks have no member {name!r}. In without, choose from {optional}.")
@@ -99,10 +113,13 @@ def _members_to_leave_out(without: Sequence[str]) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class NetworkClassifier(FoldModel):
+    """A fitted model of class probabilities: the softmax of the portfolio's log odds."""
+
     portfolio: Portfolio
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
-        portfolio, features = self.portfolio, self.portfolio.features(inputs.x)
+        portfolio = self.portfolio
+        features = self.portfolio.features(inputs.x)
         groups = range(len(portfolio.rounds))
         logits = torch.stack([portfolio.units.linked(g, portfolio.output(g, features)) for g in groups], -1)
         # From (folds, rows, groups) log odds against class 0.

@@ -1,4 +1,9 @@
-"""The loss that the portfolio's members train on."""
+"""The networks' loss: Huber's for a numeric target, and the logistic loss for a binary one.
+
+The Huber loss of a residual r is r² / 2 up to a threshold δ, and δ (|r| − δ / 2) beyond it (Huber, 1964). It finds
+structure through heavy tails, but where those are skewed, as for costs, it does not estimate a mean. `fit_excess`
+therefore gives the mean back what the extreme outcomes add to it.
+"""
 
 import copy
 
@@ -10,55 +15,11 @@ from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from torchss.learners.networks.stacked_rows import Batch, StackedRows
 
-# MERGED: Learn with extreme outcomes held back, then give the mean what they add to it.
-# MERGED:
-# MERGED: The Huber loss finds structure through heavy tails, but where those are skewed, as for costs, it does not estimate a
-# MERGED: mean.
-
-
 _HUBER = 2.5  # standard deviations; a lower threshold resists outliers better, and leaves more to restore
-_HUBER_ROWS, _HUBER_POWER = (
-    500,
-    0.25,
-)  # past these rows the threshold grows, so that the fit tends to the mean
-_LOWEST = 0.02  # the quantile of the predictions that counts as their floor
-
-
-def huber_threshold(n_rows: int) -> float:
-    return _HUBER * max(n_rows / _HUBER_ROWS, 1) ** _HUBER_POWER
-
-
-def fit_excess(data: StackedRows, group: int, outputs: Tensor) -> Tensor:
-    """(folds, 2): the intercept and slope, in the (folds, rows) validated outputs, of what the mean adds to them."""
-    rows, excess = data.groups[group], np.zeros((data.n_folds, 2), dtype=np.float32)
-    targets = data.target[group][:: data.per_fold]
-    for fold, seen in enumerate(data.folds.train[:, rows]):
-        if not data.units.binary[fold]:  # the logistic loss estimates a mean as it is
-            output, target = (values[fold].double().numpy()[seen] for values in (outputs, targets))
-            excess[fold] = _line(
-                output, target - output, data.folds.weight[rows][seen], huber_threshold(data.n_rows)
-            )
-    return torch.as_tensor(excess)
-
-
-def _line(output: np.ndarray, residual: np.ndarray, weight: np.ndarray, huber: float) -> tuple[float, float]:
-    """What lies beyond the threshold is split into a constant and a part that grows with the prediction.
-
-    The intercept then makes the residuals average zero.
-    """
-    beyond, root = residual - residual.clip(-huber, huber), np.sqrt(weight)
-    side = 1 if weight @ beyond >= 0 else -1
-    rising = side * output - np.quantile(side * output, _LOWEST)
-    slope = nnls(np.column_stack([root, root * rising]), root * side * beyond)[0][1]
-    if slope * (weight @ rising) > side * (weight @ beyond):  # the lowest predictions would pay for it
-        slope = side * (weight @ beyond) / (weight @ rising)
-    return float(np.average(residual - slope * output, weights=weight)), slope
-
-
-# MERGED: The loss that the portfolio's members train on.
-
-
+_HUBER_ROWS = 500  # past these rows the threshold grows, so that the fit tends to the mean
+_HUBER_POWER = 0.25  # of the rows; slow, so that a single outlier still cannot steer the fit
 _LEAST_PROBABILITY = 1e-3  # bounds the working response of a row that was confidently mispredicted
+_LOWEST = 0.02  # the quantile of the predictions that counts as their floor
 
 
 class Loss(torch.nn.Module):
@@ -73,8 +34,10 @@ class Loss(torch.nn.Module):
 
     def __init__(self, data: StackedRows) -> None:
         super().__init__()
-        units, self.huber = data.units, huber_threshold(data.n_rows)
-        self.any_binary, self.all_binary = bool(units.binary.any()), bool(units.binary.all())
+        units = data.units
+        self.huber = huber_threshold(data.n_rows)
+        self.any_binary = bool(units.binary.any())
+        self.all_binary = bool(units.binary.all())
         self.register_buffer("binary", units.binary.repeat_interleave(data.per_fold)[:, None])
         for name, values in (("center", units.center), ("scale", units.scale)):
             by_fold = torch.where(units.binary, values, 1).float()
@@ -117,8 +80,47 @@ class Loss(torch.nn.Module):
         return batch.weight * self.newton(group, batch.offset, batch.target)[0]
 
     def linearized(self, group: int, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """The response and weight of the least-squares problem that matches the loss near this output."""
+        """The working response and weight of iteratively reweighted least squares, at this output."""
         probability = self.logits(group, output).sigmoid().clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        variance, residual = probability * (1 - probability), target - output
-        response = torch.where(self.binary, output + (target - probability) / (variance * self.scale), target)
-        return response, torch.where(self.binary, variance, (self.huber / residual.abs()).clamp(max=1))
+        variance = probability * (1 - probability)
+        residual = target - output
+        logistic_response = output + (target - probability) / (variance * self.scale)
+        huber_weight = (self.huber / residual.abs()).clamp(max=1)
+        response = torch.where(self.binary, logistic_response, target)
+        return response, torch.where(self.binary, variance, huber_weight)
+
+
+def huber_threshold(n_rows: int) -> float:
+    """δ, in standard deviations of the target."""
+    return _HUBER * max(n_rows / _HUBER_ROWS, 1) ** _HUBER_POWER
+
+
+def fit_excess(data: StackedRows, group: int, outputs: Tensor) -> Tensor:
+    """(folds, 2): the intercept and slope, in the (folds, rows) validated outputs, of what the mean adds to them."""
+    rows = data.groups[group]
+    excess = np.zeros((data.n_folds, 2), dtype=np.float32)
+    targets = data.target[group][:: data.per_fold]
+    for fold, seen in enumerate(data.folds.train[:, rows]):
+        if not data.units.binary[fold]:  # the logistic loss estimates a mean as it is
+            output = outputs[fold].double().numpy()[seen]
+            target = targets[fold].double().numpy()[seen]
+            weight = data.folds.weight[rows][seen]
+            excess[fold] = _excess_line(output, target - output, weight, huber_threshold(data.n_rows))
+    return torch.as_tensor(excess)
+
+
+def _excess_line(
+    output: np.ndarray, residual: np.ndarray, weight: np.ndarray, huber: float
+) -> tuple[float, float]:
+    """What lies beyond the threshold is split into a constant and a part that grows with the prediction.
+
+    The intercept then makes the residuals average zero.
+    """
+    beyond = residual - residual.clip(-huber, huber)
+    root = np.sqrt(weight)
+    side = 1 if weight @ beyond >= 0 else -1
+    rising = side * output - np.quantile(side * output, _LOWEST)
+    slope = nnls(np.column_stack([root, root * rising]), root * side * beyond)[0][1]
+    if slope * (weight @ rising) > side * (weight @ beyond):  # the lowest predictions would pay for it
+        slope = side * (weight @ beyond) / (weight @ rising)
+    return float(np.average(residual - slope * output, weights=weight)), slope

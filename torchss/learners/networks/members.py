@@ -1,4 +1,10 @@
-"""What a member reads: every feature, and in the second round a few inputs chosen for each network."""
+"""The members of the portfolio: small networks, each with one kind of structure.
+
+A member is a function of its weights and its inputs, computed for many networks at once. In the first round it reads
+every feature, and in the second a few inputs that were selected for each network. This file gives those inputs, then
+the `Member` interface, and then the members in the order of their rounds. To add one, subclass `Member` and list it in
+its round at the end of the file.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,8 +16,6 @@ from torch import Tensor
 from torch.nn.functional import softsign
 
 from torchss.learners.networks.stacked_rows import Batch
-
-# MERGED: What a member reads: every feature, and in the second round a few inputs chosen for each network.
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class InputSpace:
 
 @dataclass(frozen=True)
 class MemberInputs:
+    """What a member reads for some rows."""
+
     features: Tensor  # (features, rows); the scaled covariates come first
     selected: Tensor | None = None  # (networks, k, rows), in the second round
     offset: Tensor | float = 0.0  # (networks, rows): what the earlier rounds predict
@@ -65,13 +71,11 @@ def gather_inputs(features: Tensor, selection: Selection | None, offset: Tensor)
 
     start, cut, end, height = selection.edges[..., None].unbind(2)  # each (networks, edges, 1)
     gap = pick(selection.edge_covariates) - cut  # (networks, edges, rows)
-    teeth = (1 - gap / torch.where(gap > 0, end - cut, start - cut - 1e-12)).clamp(min=0)
+    reach = torch.where(gap > 0, end - cut, start - cut - 1e-12)
+    teeth = (1 - gap / reach).clamp(min=0)  # 1 at the cut, and 0 from the start and the end outward
     teeth = teeth * torch.where(gap > 0, height, -height)
     selected = torch.cat([offset[:, None].to(features), pick(selection.features), teeth], dim=1)
     return MemberInputs(features, selected, offset)
-
-
-# MERGED: What the trainer asks of a member.
 
 
 Weights = dict[str, Tensor]  # by layer, each (networks, *the layer's shape)
@@ -160,8 +164,10 @@ def compute_all(members: Sequence[Member], weights: dict[str, Weights], inputs: 
     # The features are many, so read them once for all members that are linear in them.
     wide = [member.name for member in members if member.linear_in_all_features]
     if wide:
-        slopes, bias = (torch.cat([weights[name][layer] for name in wide]) for layer in ("slopes", "bias"))
-        outputs |= zip(wide, _affine(bias, slopes, inputs.features).chunk(len(wide)), strict=True)
+        slopes = torch.cat([weights[name]["slopes"] for name in wide])
+        bias = torch.cat([weights[name]["bias"] for name in wide])
+        by_member = _affine(bias, slopes, inputs.features).chunk(len(wide))
+        outputs.update(zip(wide, by_member, strict=True))
     return torch.stack([outputs[member.name] for member in members])
 
 
@@ -169,10 +175,9 @@ def _affine(bias: Tensor, slopes: Tensor, features: Tensor) -> Tensor:
     return torch.addmm(bias, slopes, features[: slopes.shape[1]])
 
 
-# MERGED: A few slopes on the scaled covariates, with their shrinkage removed.
-
-
 class SparseLinear(LinearMember):
+    """A sparse linear model: a few slopes on the scaled covariates, with their shrinkage removed."""
+
     name = "linear"
 
     def start(self, space: InputSpace, generator: torch.Generator) -> dict[str, Layer]:
@@ -182,10 +187,9 @@ class SparseLinear(LinearMember):
         }
 
 
-# MERGED: A few one-covariate shapes. Using one shape of a covariate makes its others cheaper.
-
-
 class Additive(LinearMember):
+    """A sparse additive model: a few one-covariate shapes. Using one shape of a covariate makes its others cheaper."""
+
     name = "additive"
     linear_in_all_features = True
 
@@ -198,10 +202,12 @@ class Additive(LinearMember):
         }
 
 
-# MERGED: Many small terms, all shrunk. The area under its path ranks the inputs of the second round.
-
-
 class Lasso(LinearMember):
+    """The lasso (Tibshirani, 1996): many small terms, all shrunk.
+
+    The area under its path ranks the inputs of the second round.
+    """
+
     name = "lasso"
     required = True
     linear_in_all_features = True
@@ -216,9 +222,6 @@ class Lasso(LinearMember):
         return weights["slopes"].abs().sum(0)
 
 
-# MERGED: A link function on one learned direction, whose slope may vary along a second.
-
-
 # These four define the function that saved weights describe, so changing one needs a migration.
 _BEND_STEEPNESS = 2  # per standard deviation of the index; steeper bends follow kinks, and noise too
 _BEND_PLACES = (-2.0, 0.0, 2.0)  # in those steeper units: the center, and a standard deviation to each side
@@ -231,7 +234,10 @@ _LEAST_SPREAD = 0.2  # keeps an index that is still near zero from being blown u
 
 
 class Index(Member):
-    """u + link(s) + s · (v·z), for the direction u = a·z and its standardized value s."""
+    """A single-index model: a link function on one learned direction, whose slope may vary along a second.
+
+    It computes u + link(s) + s · (v·z), for the direction u = a·z and its standardized value s.
+    """
 
     name = "index"
 
@@ -245,18 +251,17 @@ class Index(Member):
         }
 
     def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
-        slopes, link = weights["slopes"], weights["link"]  # (networks, covariates), (networks, 1 + bends)
+        """The link is a square and a few smooth bends in s."""
+        slopes = weights["slopes"]  # (networks, covariates)
+        link = weights["link"]  # (networks, 1 + bends)
         both = torch.cat([slopes, weights["modifiers"]]) @ inputs.features[: slopes.shape[1]]
         u, modifier = both.chunk(2)  # each (networks, rows)
         s = u / weights["spread"]
         places = s.new_tensor(_BEND_PLACES)[:, None]
         bends = softsign(_BEND_STEEPNESS * s[:, None] - places)  # (networks, bends, rows)
-        return (
-            u
-            + s * torch.addcmul(modifier, s, link[:, :1], value=_SQUARE_GAIN)
-            + torch.bmm(_BEND_GAIN * link[:, None, 1:], bends)[:, 0]
-            + weights["bias"]
-        )
+        varying_slope = torch.addcmul(modifier, s, link[:, :1], value=_SQUARE_GAIN)
+        bent = torch.bmm(_BEND_GAIN * link[:, None, 1:], bends)[:, 0]
+        return u + s * varying_slope + bent + weights["bias"]
 
     def start_state(self, space: InputSpace) -> dict[str, Tensor]:
         return {"spread": torch.ones(1, dtype=torch.float32)}
@@ -272,13 +277,12 @@ class Index(Member):
         return weights["slopes"]
 
 
-# MERGED: Products of two selected inputs, and the inputs themselves.
-
-
-_SLOPE_PENALTY = 0.7  # there are far fewer inputs than products, so chance picks fewer of them
+_SLOPE_PENALTY = 0.7  # there are far fewer inputs than products, so fewer of them enter by chance
 
 
 class Pairs(Member):
+    """Pairwise interactions: a sparse quadratic in the selected inputs."""
+
     name = "pairs"
     required = True
 
@@ -297,24 +301,30 @@ class Pairs(Member):
         return (factors * z).sum(1) + weights["bias"]
 
 
-# MERGED: One hidden layer on the chosen covariates, which starts afresh where the other members correct the first round.
-# MERGED:
-# MERGED: An additive fit to a maximum or a kink leaves errors that are harder to learn than the function was.
-
-
-_WIDTH, _WIDTH_POWER = 16, 0.3  # at up to a thousand rows, and its growth: more rows support more units
-_START = 0.5  # of a unit's starting input; small, so that training soon outweighs the random start
-_PENALTY = 0.1  # enough to clear a direction of idle covariates, while the unit's height is still small
+_WIDTH = 16  # hidden units, at up to a thousand rows
+_WIDTH_POWER = 0.3  # of the growth, since more rows support more units
+_DIRECTION_START = 0.5  # of a unit's starting input; small, so that training soon outweighs the random start
+_DIRECTION_PENALTY = 0.1  # clears a direction of idle covariates, while the unit's height is still small
 
 
 class Kinks(Member):
+    """One hidden layer of rectified linear units on the chosen covariates.
+
+    It starts afresh where the other members correct the first round, since an additive fit to a maximum or a kink
+    leaves errors that are harder to learn than the function was.
+    """
+
     name = "kinks"
 
     def start(self, space: InputSpace, generator: torch.Generator) -> dict[str, Layer]:
-        k, width = space.n_chosen, round(_WIDTH * space.growth**_WIDTH_POWER)
-        directions = torch.randn(width, k, generator=generator, dtype=torch.float32) * _START / k**0.5
+        """The arms share the units' random directions, and have their own heights."""
+        k = space.n_chosen
+        width = round(_WIDTH * space.growth**_WIDTH_POWER)
+        directions = (
+            torch.randn(width, k, generator=generator, dtype=torch.float32) * _DIRECTION_START / k**0.5
+        )
         return {
-            "directions": Layer(directions, _PENALTY, per_arm=False),
+            "directions": Layer(directions, _DIRECTION_PENALTY, per_arm=False),
             "places": Layer(zeros(width, 1), UNPENALIZED, per_arm=False),
             "heights": Layer(zeros(1, width), UNPENALIZED),
             "bias": Layer(zeros(1), UNPENALIZED),
@@ -327,10 +337,9 @@ class Kinks(Member):
         return torch.bmm(weights["heights"], hidden)[:, 0] + weights["bias"] - inputs.offset
 
 
-# MERGED: Two hidden layers on the selected inputs. Only fits saved in format version 1 have this member.
-
-
 class Perceptron(Member):
+    """Two hidden layers on the selected inputs. Only fits saved in format version 1 have this member."""
+
     name = "perceptron"
 
     def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
@@ -341,14 +350,12 @@ class Perceptron(Member):
         return torch.bmm(weights["last"], hidden)[:, 0] / hidden.shape[1] ** 0.5 + weights["bias"]
 
 
-# MERGED: A sum of oblivious trees: each asks the same few questions of every row, and looks the answers up in a table.
-
-
 class Trees(Member):
-    """No gradient reaches a threshold, so `boosting` grows its weights.
+    """A sum of oblivious trees: each asks the same few questions of every row, and looks the answers up in a table.
 
-    They are `covariates` and `thresholds` (networks, trees, depth), `leaves` (networks, trees, 2 ** depth), and
-    `slope` (networks, 1) on the prediction of the earlier rounds.
+    No gradient reaches a threshold, so `boosting` grows the weights. They are `covariates` and `thresholds`
+    (networks, trees, depth), `leaves` (networks, trees, 2 ** depth), and `slope` (networks, 1) on the prediction of
+    the earlier rounds.
     """
 
     name = "trees"
@@ -364,11 +371,6 @@ def find_leaves(z: Tensor, covariates: Tensor, thresholds: Tensor) -> Tensor:
     bits = 2 ** torch.arange(covariates.shape[-1], device=z.device).to(z)
     return (bits @ asked.gt_(thresholds[..., None])).long()
 
-
-# MERGED: The small networks of the portfolio. To add one, write a `Member` in a file here and list it in its round.
-
-
-__all__ = ["BY_NAME", "FIRST_ROUND", "SECOND_ROUND", "TRAINED", "Member"]
 
 FIRST_ROUND: tuple[Member, ...] = (SparseLinear(), Additive(), Lasso(), Index())
 SECOND_ROUND: tuple[Member, ...] = (Pairs(), Kinks())

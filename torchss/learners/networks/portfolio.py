@@ -1,4 +1,8 @@
-"""A portfolio of small networks in rounds, combined by inner validation."""
+"""A trained portfolio of small networks.
+
+Its output is a sum over rounds. Each round reads what the earlier ones predict, and adds a weighted sum of its members'
+outputs, with weights that inner validation chose. Saved fits store these classes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,7 +43,8 @@ class Round:
     def __call__(self, features: Tensor, offset: Tensor) -> Tensor:
         """(networks, rows): the offset plus this round's contribution."""
         total = offset.clone()
-        for rows in (slice(start, start + _CHUNK_ROWS) for start in range(0, total.shape[1], _CHUNK_ROWS)):
+        for start in range(0, total.shape[1], _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
             for networks, part in self._in_use:
                 outputs = part.outputs(features[:, rows], offset[networks, rows])
                 total[networks, rows].add_((outputs * part.mixture.T[:, :, None]).sum(0))
@@ -65,6 +70,7 @@ class Round:
         return parts
 
     def networks(self, index: slice) -> "Round":
+        """A copy of the round for these networks alone."""
         weights = map_weights(lambda value: value[index].clone(), self.weights)
         selection = None if self.selection is None else self.selection.networks(index)
         return Round(weights, self.mixture[index].clone(), selection)

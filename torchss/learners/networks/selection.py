@@ -1,4 +1,9 @@
-"""Choose each network's inputs for the second round, from its training rows."""
+"""Variable screening for the second round: each network's inputs, chosen from its training rows.
+
+A network gets the covariates and shapes that led the first round, covariates whose products stand out in the residuals,
+and a sawtooth at each jump that the first round blurred. Products and jumps are found by score tests: a candidate f has
+z = Σ r f / √Σ (r f)² on the weighted residuals r. The largest of m such scores reaches about √(2 log m) by chance.
+"""
 
 import math
 
@@ -11,25 +16,84 @@ from torchss.learners.networks.loss import Loss
 from torchss.learners.networks.members import Selection
 from torchss.learners.networks.stacked_rows import Batch
 
-# MERGED: Find jumps that the first round smoothed over, from each network's training rows.
-# MERGED:
-# MERGED: A jump that both the propensity and the outcome model blur leaves errors of like sign in the two, and their product
-# MERGED: biases the estimate. Blurring leaves a sawtooth in the residuals, so the second round gets that shape as an input.
+# How many inputs of each sort a small sample gets, and the power of the growth that multiplies them. Each input
+# adds weights to estimate. Covariates grow fastest, since only they bring what the first round cannot express.
+_COVARIATES = 10
+_COVARIATES_POWER = 0.5
+_SHAPES = 4
+_SHAPES_POWER = 0.35
+_EDGES = 3
+_EDGES_POWER = 0.25
 
+_SCREENED_COVARIATES = 100  # the search for products costs the square of this
+_SCREENED_ROWS = 4_000  # more would reveal weaker products, at a proportional cost
+_PRODUCT_BAR = 0.95  # of the largest score of noise alone; strict, as a false product displaces a covariate
 
 _ROWS_PER_BIN = 5  # finer bins place a jump more exactly, and give noise more places to try
-_FEWEST_BINS, _MOST_BINS = 40, 1_024  # enough for a sawtooth within a ramp; few enough to scan quickly
+_FEWEST_BINS = 40  # enough for a sawtooth within a ramp
+_MOST_BINS = 1_024  # few enough to scan quickly
 _REACH = 0.8  # of a ramp's width, on each side of the jump: about as far as a ramp can blur it
 _LEAST_REACH = 2  # bins, the fewest that have a slope
-_CHANCE = 0.85  # of the largest score that noise alone tends to reach; lenient, since validation follows
+_JUMP_BAR = 0.85  # of the largest score of noise alone; lenient, since validation follows
 
 
-def find_edges(
+def select_inputs(
+    importance: Tensor, input_layer: Features, batches: list[list[Batch]], loss: Loss, growth: float
+) -> Selection:
+    """The features of most (networks, features) importance, covariates that act only in pairs, and jumps."""
+    p = input_layer.n_covariates
+    by_covariate = importance.new_zeros(len(importance), p).index_add_(1, input_layer.parents(), importance)
+    covariates = _choose_covariates(
+        by_covariate, round(_COVARIATES * growth**_COVARIATES_POWER), batches, loss
+    )
+    shapes = _ranking(importance[:, p:])[:, : round(_SHAPES * growth**_SHAPES_POWER)]
+    edges = _find_edges(covariates, round(_EDGES * growth**_EDGES_POWER), input_layer.n_ramps, batches, loss)
+    return Selection(torch.cat([covariates, p + shapes], dim=1), *edges)
+
+
+def _choose_covariates(importance: Tensor, count: int, batches: list[list[Batch]], loss: Loss) -> Tensor:
+    """(networks, count). The leading half stays, the clearest interactions come next, and the ranking fills up."""
+    order = _ranking(importance)  # (networks, covariates)
+    if order.shape[1] > count:
+        screened = order[:, :_SCREENED_COVARIATES]
+        priority = _interaction_evidence(screened, batches, loss)
+        priority[:, : count // 2] = torch.inf
+        order[:, :_SCREENED_COVARIATES] = screened.gather(1, _ranking(priority))
+    return order[:, :count]
+
+
+def _ranking(values: Tensor) -> Tensor:
+    return values.argsort(dim=1, descending=True, stable=True)
+
+
+def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Loss) -> Tensor:
+    """(networks, size): by how much each covariate's best product with another scores above noise."""
+    n_networks, size = screened.shape
+    sums = torch.zeros(len(batches[0]), n_networks, size, size, dtype=torch.float32)  # by group
+    squares = torch.zeros_like(sums)
+    rows_per_step = sum(batch.features.shape[1] for batch in batches[0])
+    for step in batches[: max(_SCREENED_ROWS // rows_per_step, 1)]:
+        for group, batch in enumerate(step):
+            z = batch.features[screened]  # (networks, size, rows)
+            weighted = z * loss.weighted_residual(group, batch)[:, None]
+            sums[group].baddbmm_(weighted, z.mT)
+            squares[group].baddbmm_(weighted.square(), z.square().mT)
+    in_one_group = (sums.square() / (squares + 1e-20)).amax(0)
+    in_all_groups = sums.sum(0).square() / (squares.sum(0) + 1e-20)
+    scores = in_one_group.maximum(in_all_groups).sqrt()  # (networks, size, size) absolute z-scores
+    scores.diagonal(dim1=1, dim2=2).zero_()
+    bar = _PRODUCT_BAR * math.sqrt(2 * math.log(size * size / 2))
+    return (scores.amax(2) - bar).clamp(min=0)
+
+
+def _find_edges(
     covariates: Tensor, count: int, n_ramps: int, batches: list[list[Batch]], loss: Loss
 ) -> tuple[Tensor, Tensor]:
     """The clearest jumps among (networks, k) covariates: (networks, count) covariates, (networks, count, 4) edges.
 
-    An edge is (start, cut, end, height). Its height is zero unless the jump beats chance.
+    A jump that both the propensity and the outcome model blur leaves errors of like sign in the two, and their product
+    biases the estimate. Blurring leaves a sawtooth in the residuals, so the second round gets that shape as an input.
+    An edge is its (start, cut, end, height). The height is zero unless the jump is larger than noise would give.
     """
     used, position = covariates.unique(return_inverse=True)  # position is (networks, k), into used
     z = torch.cat([batch.features[used] for step in batches for batch in step], dim=1)  # (used, rows)
@@ -41,7 +105,8 @@ def find_edges(
     scores = _sawtooth_scores(_binned_residuals(z, grid, position, batches, loss), reach)
     around = torch.arange(n_bins + 1)[:, None] + torch.tensor([-reach, 0, reach])
     places = grid[:, around.clamp(0, n_bins)]  # (used, cuts, 3): start, cut and end
-    scores = scores * (places.diff() > 0).all(-1)[position]  # ties may leave no room on one side
+    has_room = (places.diff() > 0).all(-1)  # ties may leave none on one side
+    scores = torch.where(has_room[position], scores, 0)
 
     column, cut, clear = _peaks(scores, count, 2 * reach)
     # A tooth has mean square 1/3 on 2 · reach of the bins, so this height gives it unit variance.
@@ -69,87 +134,31 @@ def _sawtooth_scores(sums: Tensor, reach: int) -> Tensor:
     """(networks, k, cuts): the absolute z-score of a sawtooth at each cut, in the group where it is largest."""
     slope = (torch.arange(reach, dtype=sums.dtype) + 0.5) / reach
     tooth = torch.cat([-slope, slope.flip(0)])[None, None]  # (1, 1, 2 · reach)
-    total, variance = (
-        conv1d(binned.reshape(-1, 1, sums.shape[-1]), tooth**power, padding=reach)
-        for power, binned in enumerate(sums, start=1)
-    )
-    return (total.square() / (variance + 1e-20)).reshape(*sums.shape[1:-1], -1).amax(0).sqrt()
+    residuals, squares = sums.reshape(2, -1, 1, sums.shape[-1])
+    total = conv1d(residuals, tooth, padding=reach)
+    variance = conv1d(squares, tooth**2, padding=reach)
+    squared_scores = total.square() / (variance + 1e-20)
+    return squared_scores.reshape(*sums.shape[1:-1], -1).amax(0).sqrt()
 
 
 def _peaks(scores: Tensor, count: int, apart: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The column and cut of the highest scores, and whether each beats chance, all (networks, count).
+    """The column and cut of the highest scores, and whether each is above noise, all (networks, count).
 
     Each peak erases the scores within `apart` cuts of it, so that no jump is found twice.
     """
-    networks, cuts = torch.arange(len(scores)), torch.arange(scores.shape[2])
-    bar, found = _CHANCE * math.sqrt(2 * math.log(scores[0].numel())), []
+    networks = torch.arange(len(scores))
+    cuts = torch.arange(scores.shape[2])
+    bar = _JUMP_BAR * math.sqrt(2 * math.log(scores[0].numel()))
+    peak_columns = []
+    peak_cuts = []
+    peak_scores = []
     for _ in range(count):
         best, index = scores.flatten(1).max(1)
-        column, cut = index // len(cuts), index % len(cuts)
-        found.append((column, cut, best > bar))
-        scores[networks, column] *= (cuts - cut[:, None]).abs() > apart
-    column, cut, clear = (torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
-    return column, cut, clear
-
-
-# MERGED: Choose each network's inputs for the second round, from its training rows.
-
-
-# How many inputs of each sort a small sample gets, and the power of the growth that multiplies them. Each input
-# adds weights to estimate. Covariates grow fastest, since only they bring what the first round cannot express.
-_COVARIATES, _COVARIATES_POWER = 10, 0.5
-_SHAPES, _SHAPES_POWER = 4, 0.35
-_EDGES, _EDGES_POWER = 3, 0.25
-_SCREENED_COVARIATES = 100  # the search for products costs the square of this
-_SCREENED_ROWS = 4_000  # more would reveal weaker products, at a proportional cost
-_SELECTION_CHANCE = (
-    0.95  # of the largest score that noise alone tends to reach; a false product displaces a covariate
-)
-
-
-def select_inputs(
-    importance: Tensor, input_layer: Features, batches: list[list[Batch]], loss: Loss, growth: float
-) -> Selection:
-    """The features of most (networks, features) importance, covariates that act only in pairs, and jumps."""
-    p = input_layer.n_covariates
-    by_covariate = importance.new_zeros(len(importance), p).index_add_(1, input_layer.parents(), importance)
-    covariates = _choose_covariates(
-        by_covariate, round(_COVARIATES * growth**_COVARIATES_POWER), batches, loss
-    )
-    shapes = _ranking(importance[:, p:])[:, : round(_SHAPES * growth**_SHAPES_POWER)]
-    edges = find_edges(covariates, round(_EDGES * growth**_EDGES_POWER), input_layer.n_ramps, batches, loss)
-    return Selection(torch.cat([covariates, p + shapes], dim=1), *edges)
-
-
-def _choose_covariates(importance: Tensor, count: int, batches: list[list[Batch]], loss: Loss) -> Tensor:
-    """(networks, count). The leading half stays, the clearest interactions come next, and the ranking fills up."""
-    order = _ranking(importance)  # (networks, covariates)
-    if order.shape[1] > count:
-        screened = order[:, :_SCREENED_COVARIATES]
-        priority = _interaction_evidence(screened, batches, loss)
-        priority[:, : count // 2] = torch.inf
-        order[:, :_SCREENED_COVARIATES] = screened.gather(1, _ranking(priority))
-    return order[:, :count]
-
-
-def _ranking(values: Tensor) -> Tensor:
-    return values.argsort(dim=1, descending=True, stable=True)
-
-
-def _interaction_evidence(screened: Tensor, batches: list[list[Batch]], loss: Loss) -> Tensor:
-    """(networks, size): by how much each covariate's best product with another beats chance on the residuals."""
-    n_networks, size = screened.shape
-    sums = torch.zeros(len(batches[0]), n_networks, size, size, dtype=torch.float32)  # by group
-    squares = torch.zeros_like(sums)
-    rows_per_step = sum(batch.features.shape[1] for batch in batches[0])
-    for step in batches[: max(_SCREENED_ROWS // rows_per_step, 1)]:
-        for group, batch in enumerate(step):
-            z = batch.features[screened]  # (networks, size, rows)
-            weighted = z * loss.weighted_residual(group, batch)[:, None]
-            sums[group].baddbmm_(weighted, z.mT)
-            squares[group].baddbmm_(weighted.square(), z.square().mT)
-    in_one_group = (sums.square() / (squares + 1e-20)).amax(0)
-    in_all_groups = sums.sum(0).square() / (squares.sum(0) + 1e-20)
-    scores = in_one_group.maximum(in_all_groups).sqrt()  # (networks, size, size) absolute z-scores
-    scores.diagonal(dim1=1, dim2=2).zero_()
-    return (scores.amax(2) - _SELECTION_CHANCE * math.sqrt(2 * math.log(size * size / 2))).clamp(min=0)
+        column = index // len(cuts)
+        cut = index % len(cuts)
+        peak_columns.append(column)
+        peak_cuts.append(cut)
+        peak_scores.append(best)
+        is_near = (cuts - cut[:, None]).abs() <= apart
+        scores[networks, column] = scores[networks, column].masked_fill(is_near, 0)
+    return torch.stack(peak_columns, 1), torch.stack(peak_cuts, 1), torch.stack(peak_scores, 1) > bar

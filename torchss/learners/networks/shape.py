@@ -1,7 +1,9 @@
-"""The distribution of Y around the portfolio's mean: an ordinal network on observed outcomes.
+"""The conditional distribution of Y around the portfolio's mean: a cumulative logit network on observed outcomes.
 
 P(Y ≤ node j | x) = sigmoid((cut_j − location(x)) · sharpness(x)), mixed with a point mass of weight atom(x) at
-the most frequent outcome. Free cuts follow skew and ties, and the three functions follow the covariates.
+the most frequent outcome. Free cuts follow skew and ties, and the three functions follow the covariates. The first
+part is the ordinal model with location and scale of McCullagh (1980). The nodes are observed outcomes, so the
+conditional mean of any ψ is a weighted sum over them.
 """
 
 from collections.abc import Sequence
@@ -19,17 +21,17 @@ N_HEADS = 3  # location, log sharpness and the atom's log odds
 MOST_LOGIT = 30  # the sigmoid is flat beyond it, and its tail would fall into slow denormal numbers
 _LOG_SHARPNESS = (-4, 5)  # from almost flat to almost a step; the bounds keep an extreme row finite
 _NARROWEST_RAMP = 1e-4  # closer knots are a tie, whose ramp would magnify rounding
-_FEATURE_CELLS, _FEWEST_FEATURE_ROWS = (
-    3_000_000,
-    2_048,
-)  # 12 MB at a time; smaller chunks are bound by overhead
+_FEATURE_CELLS = 3_000_000  # 12 MB of features at a time
+_FEWEST_FEATURE_ROWS = 2_048  # smaller chunks are bound by overhead
 _NODE_ROWS = 512  # chunks small enough for the cache, and large enough to hide overhead
 
 
 def mean_basis(output: Tensor, knots: Tensor) -> Tensor:
     """(folds, basis, rows): the standardized mean, and ramps between its (folds, knots) quantiles."""
-    low, width = knots[:, :-1, None], knots.diff()[:, :, None]  # each (folds, ramps, 1)
-    ramps = ((output[:, None] - low) * torch.where(width > _NARROWEST_RAMP, 1 / width, 0)).clamp(0, 1) - 0.5
+    low = knots[:, :-1, None]  # (folds, ramps, 1)
+    width = knots.diff()[:, :, None]
+    steepness = torch.where(width > _NARROWEST_RAMP, 1 / width, 0)
+    ramps = ((output[:, None] - low) * steepness).clamp(0, 1) - 0.5
     return torch.cat([torch.ones_like(output)[:, None], output[:, None], ramps], dim=1)
 
 
@@ -38,14 +40,15 @@ def heads(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Location, sharpness and the atom's log odds, each (folds, rows)."""
     direct = on_features.flatten(0, 1) @ features  # (folds × heads, rows)
-    location, log_sharpness, atom = (
-        torch.baddbmm(direct.unflatten(0, (-1, N_HEADS)), on_mean, basis).float().unbind(1)
-    )
+    linear = torch.baddbmm(direct.unflatten(0, (-1, N_HEADS)), on_mean, basis)  # (folds, heads, rows)
+    location, log_sharpness, atom = linear.float().unbind(1)
     return location, log_sharpness.clamp(*_LOG_SHARPNESS).exp(), atom
 
 
 @dataclass(frozen=True)
 class NetworkOutcome(DistributionModel):
+    """One arm's fitted outcome model, for all folds. J is the number of nodes in a fold."""
+
     nodes: Tensor  # (folds × J,) observed outcomes of each fold's training rows
     portfolio: Portfolio
     arm: int
@@ -63,7 +66,7 @@ class NetworkOutcome(DistributionModel):
     def predict_arms(
         models: Sequence["NetworkOutcome"], inputs: DeviceInputs, share: Tensor
     ) -> list[Prediction]:
-        """The arms have one portfolio. All of them read a chunk's features, which then need not be kept."""
+        """Predict for arms of one portfolio. All of them read a chunk's features, which then need not be kept."""
         size = max(_FEATURE_CELLS // models[0].on_features.shape[-1], _FEWEST_FEATURE_ROWS)
         chunks = map(models[0].portfolio.features, inputs.x.split(size))
         by_chunk = [[model._outputs(features) for model in models] for features in chunks]
@@ -75,15 +78,17 @@ class NetworkOutcome(DistributionModel):
     def _outputs(self, features: Tensor) -> Tensor:
         """(1 + heads, folds, rows): the portfolio's output, then the heads'."""
         output = self.portfolio.output(self.arm, features)
-        read = slice(None if self.on_features.any() else 0)  # often the heads follow the mean alone
+        on_features = self.on_features
+        if not on_features.any():  # often the heads follow the mean alone
+            on_features = on_features[..., :0]
+            features = features[:0]
         basis = mean_basis(output, self.knots)
-        return torch.stack([output, *heads(self.on_mean, self.on_features[..., read], basis, features[read])])
+        return torch.stack([output, *heads(self.on_mean, on_features, basis, features)])
 
     def _prediction(self, inputs: DeviceInputs, share: Tensor, outputs: Tensor) -> Prediction:
-        output, parameters = (
-            torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], outputs[0]),
-            outputs[1:],
-        )
+        """The mean, with what the Huber loss left out restored, and the distribution, to be computed on demand."""
+        output = torch.addcmul(self.excess[:, :1], 1 + self.excess[:, 1:], outputs[0])
+        parameters = outputs[1:]
         mean = blend(self.portfolio.units.mean(self.arm, output)[:, :, None], share)[:, 0]
         weights = partial(self._node_weights, parameters, share.float())
         return Prediction(inputs, share, mean, weights, partial(self._probability_below, parameters, share))
@@ -104,8 +109,9 @@ class NetworkOutcome(DistributionModel):
         cuts = by_rank.gather(1, rank.expand(len(by_rank), -1)).unflatten(1, thresholds.shape)
         below = (cuts - location).mul_(sharpness).clamp_(-MOST_LOGIT, MOST_LOGIT).sigmoid_()
         if self.atom.any():
-            atom_is_below = (self.nodes.view_as(self.atom) * self.atom).sum(1)[:, None, None] < thresholds
-            below = below.lerp(atom_is_below.to(below), atom.sigmoid() * self.atom.sum(1)[:, None, None])
+            atom_value = (self.nodes.view_as(self.atom) * self.atom).sum(1)[:, None, None]
+            at_atom = atom.sigmoid() * self.atom.sum(1)[:, None, None]  # zero in a fold without one
+            below = below.lerp((atom_value < thresholds).to(below), at_atom)
         return (below * share[:, None]).sum(0)
 
     def _node_weights(self, parameters: Tensor, share: Tensor) -> Tensor:

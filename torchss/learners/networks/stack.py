@@ -1,4 +1,9 @@
-"""One LightningModule that trains every member, fold and arm of a round at once."""
+"""Stacked training by proximal Adam: every member, fold and group of a round in one LightningModule.
+
+`Stack` runs the training steps and the validation checks, and keeps each member's best weights. The weights lie in a
+few large tensors (`Pack`), so that a step costs a few operations in all. `ProximalAdam` applies an L1 penalty that
+falls on a `Schedule`, and that `relative_penalty` adapts to each weight.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -24,62 +29,25 @@ from torchss.learners.networks.members import (
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 from torchss.runtime.devices import to_device
 
-# MERGED: Many small weight tensors kept in one, so that an optimizer step costs a few operations in all.
-
-
-Key = tuple[str, str]  # the member, and the layer's name
-
-
-class Pack(torch.nn.Module):
-    """Weights of shape (copies, networks, size). The groups share copy 0, and each adds one of the rest."""
-
-    average: Tensor
-
-    def __init__(self, layers: dict[Key, Layer], copies: int, n_networks: int) -> None:
-        super().__init__()
-        self.layers, self.sizes = layers, [layer.initial.numel() for layer in layers.values()]
-        initial = torch.cat([layer.initial.flatten() for layer in layers.values()])
-        weight = initial.new_zeros(copies, n_networks, len(initial))
-        weight[0] = initial
-        self.weight = torch.nn.Parameter(weight)
-        self.register_buffer("average", weight.clone())
-
-    def by_group(self, n_groups: int, averaged: bool) -> Tensor:
-        """(groups, networks, size): the weights that each group's networks use, or their moving average."""
-        weight = self.average if averaged else self.weight
-        if len(weight) == 1:
-            return weight.expand(n_groups, -1, -1)
-        shared, separate = weight.split([1, n_groups])
-        return shared + separate
-
-    def unpack(self, packed: Tensor) -> dict[Key, Tensor]:
-        """Views by layer of a tensor whose last axis is laid out like the weights."""
-        pieces = zip(self.layers.items(), packed.split(self.sizes, -1), strict=True)
-        return {
-            key: piece if layer.initial.ndim == 1 else piece.unflatten(-1, layer.initial.shape)
-            for (key, layer), piece in pieces
-        }
-
-
-def pack_layers(by_member: dict[str, dict[str, Layer]], n_groups: int, n_networks: int) -> list[Pack]:
-    """One pack for the layers with separate weights for each group, and one for those that are only shared."""
-    by_copies: dict[int, dict[Key, Layer]] = {}
-    for member, layers in by_member.items():
-        for name, layer in layers.items():
-            copies = 1 + n_groups if layer.per_arm and n_groups > 1 else 1
-            by_copies.setdefault(copies, {})[member, name] = layer
-    return [Pack(layers, copies, n_networks) for copies, layers in by_copies.items()]
-
-
-# MERGED: How strongly each weight is pulled to zero, given the weights so far.
-
+_CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
+_KEPT_CELLS = 40_000_000  # 160 MB of selected inputs, which are otherwise gathered again at each step
+_SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
+_DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred steps
+_DENSE_REMAINDER = 1.05  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
 
 # A weight this many thresholds large keeps 1/e of its penalty. Less removes shrinkage sooner, from noise too.
 _RELAXATION = 2.0
-# The share of the penalty that an active covariate's other shapes are spared. More fits its curve in finer detail.
+# The share of the penalty that is waived for an active covariate's other shapes. More fits its curve in finer detail.
 _HEREDITY = 0.45
 # How fast a kind gets cheaper as more of it is in use. At 0.5 the threshold would follow the code length.
 _KINSHIP = 0.75
+
+# Adam's two decay rates are below the usual ones, which would average over more steps than a round has.
+_MOMENTUM = 0.8  # β₁, for the gradient
+_MEMORY = 0.95  # β₂, for its square
+_ADAM_FLOOR = 1e-8  # the usual ε, which only prevents a division by zero
+
+Key = tuple[str, str]  # the member, and the layer's name
 
 
 @dataclass(frozen=True)
@@ -94,75 +62,13 @@ class Schedule:
         return self.first_penalty * (self.last_penalty / self.first_penalty) ** (step / self.steps)
 
 
-def relative_penalty(layer: Layer, size: Tensor) -> Tensor | float:
-    """For weights (copies, networks, ...) whose absolute values are `size` thresholds."""
-    if layer.penalty is None:
-        return 0.0
-    factor, idle = layer.penalty, (-size / _RELAXATION).exp()  # idle is 1 at zero, and 0 when large
-    if layer.relaxed:
-        factor = factor * idle
-    if layer.kinds is not None:
-        # The code length of one more weight of a kind, relative to that of the first.
-        count, active = layer.kinds.sum(0), (1 - idle) @ layer.kinds  # (kinds,), (copies, networks, kinds)
-        surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
-        factor = factor * (surprise**_KINSHIP @ layer.kinds.T)
-    if layer.parents is not None:
-        # (networks, weights): the total size of the weights that share each one's parent.
-        activity = torch.zeros_like(size[0]).index_add_(1, layer.parents, size.sum(0))[:, layer.parents]
-        factor = factor * (1 - _HEREDITY * (1 - (-activity / _RELAXATION).exp()))
-    return factor
+class Stack(Scheduled):
+    """One round of training.
 
-
-# MERGED: Adam with an L1 proximal step, which sets unneeded weights to exactly zero.
-
-
-# Adam's two decay rates. Both are below the usual ones, which would remember more steps than a round has.
-_MOMENTUM, _MEMORY = 0.8, 0.95
-ADAM_FLOOR = 1e-8  # the usual ε, which only prevents a division by zero
-
-
-class ProximalAdam(torch.optim.Optimizer):
-    """Each group has one tensor, a learning rate `lr`, a `floor` under the step's divisor, and a `penalty`.
-
-    Every operation is elementwise, so networks stacked in one tensor never affect each other, and each
-    weight's step is bounded by itself in place of a shared gradient clip.
+    Afterwards `best` holds each member's weights at its best check, `curves` the validation losses, and `importance`
+    the ranking of the features.
     """
 
-    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
-        super().__init__(groups, {"lr": 0.0, "floor": ADAM_FLOOR, "penalty": None})
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        for group in self.param_groups:
-            (weight,) = group["params"]
-            if weight.grad is None:
-                continue
-            state = self.state[weight]
-            if not state:
-                state.update(mean=weight.grad.clone(), square=weight.grad.square())
-            state["mean"].lerp_(weight.grad, 1 - _MOMENTUM)
-            state["square"].mul_(_MEMORY).addcmul_(weight.grad, weight.grad, value=1 - _MEMORY)
-            rate = state["square"].sqrt().add_(group["floor"]).reciprocal_().mul_(group["lr"])
-            weight.addcmul_(state["mean"], rate, value=-1)
-            if group["penalty"] is not None:
-                threshold = rate.mul_(group["penalty"])
-                weight.sub_(torch.clamp(weight, -threshold, threshold))
-        return loss
-
-
-# MERGED: One LightningModule that trains every member, fold and arm of a round at once.
-
-
-_CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
-_KEPT_CELLS = 40_000_000  # 160 MB of selected inputs, which are otherwise gathered again at each step
-_SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
-_DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred steps
-_DENSE_REMAINDER = 1.05  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
-
-
-class Stack(Scheduled):
     network_axis = 1
 
     def __init__(
@@ -175,8 +81,13 @@ class Stack(Scheduled):
         selection: Selection | None = None,
     ) -> None:
         super().__init__()
-        self.members, self.batches, self.schedule, self.selection = members, batches, schedule, selection
-        self.n_groups, self.n_folds, self.per_fold = len(data.groups), data.n_folds, data.per_fold
+        self.members = members
+        self.batches = batches
+        self.schedule = schedule
+        self.selection = selection
+        self.n_groups = len(data.groups)
+        self.n_folds = data.n_folds
+        self.per_fold = data.per_fold
         self.loss = Loss(data)
         # An arm's separate weights see fewer rows, so their gradient is less noisy and their estimate more so.
         self.shares = torch.cat([data.group_share.new_ones(1), data.group_share])  # (1 + groups,)
@@ -211,6 +122,7 @@ class Stack(Scheduled):
         return self.optimizer
 
     def training_step(self, step: int) -> Tensor:
+        """The sum of all losses on one batch. No two members or networks share a weight, so each trains alone."""
         self._update_averages()
         if step % max(self.schedule.steps // _CHECKS, 1) == 0:
             self._check()
@@ -245,10 +157,9 @@ class Stack(Scheduled):
         """(members, groups, networks), from one batch for each group."""
         losses = []
         for group, (batch, weights) in enumerate(zip(batches, self._by_group(averaged), strict=True)):
-            outputs = compute_all(
-                self.members, weights, self._inputs(batch)
-            ).float()  # (members, networks, rows)
-            losses.append((self.loss(group, outputs + batch.offset, batch.target) * batch.weight).sum(-1))
+            outputs = compute_all(self.members, weights, self._inputs(batch))  # (members, networks, rows)
+            by_row = self.loss(group, outputs.float() + batch.offset, batch.target)
+            losses.append((by_row * batch.weight).sum(-1))
         return torch.stack(losses, dim=1)
 
     def _inputs(self, batch: Batch) -> MemberInputs:
@@ -277,7 +188,8 @@ class Stack(Scheduled):
         weights = self._by_member(self._packed(averaged=True), slice(None))
         self._keep_best(weights, losses)
         for member in self.members:
-            if (importance := member.importance(weights[member.name])) is not None:
+            importance = member.importance(weights[member.name])
+            if importance is not None:
                 self.importance = self.importance + importance.float()
         self.curves.append(losses.amin(0))
         self.trainer.callback_metrics["validation_loss"] = self.curves[-1].mean()  # self.log costs far more
@@ -286,8 +198,12 @@ class Stack(Scheduled):
 
     def _keep_best(self, weights: dict[str, Weights], losses: Tensor) -> None:
         """Each member stops separately in each group and fold, with all of the fold's networks."""
-        better = torch.ones_like(losses, dtype=torch.bool) if self.least is None else losses < self.least
-        self.least = losses if self.least is None else torch.minimum(losses, self.least)
+        if self.least is None:
+            better = torch.ones_like(losses, dtype=torch.bool)
+            self.least = losses
+        else:
+            better = losses < self.least
+            self.least = torch.minimum(losses, self.least)
         better = better.repeat_interleave(self.per_fold, 2)  # (members, groups, networks)
         for improved, (member, layers) in zip(better, weights.items(), strict=True):
             kept = self.best.setdefault(member, {})
@@ -308,28 +224,134 @@ class Stack(Scheduled):
             sparse_rate = _SPARSE_RATE * penalty / min(len(share), 2)
             settings.update(
                 lr=torch.where(sparse, sparse_rate, dense_rate).to(size),
-                floor=torch.where(sparse, penalty * share, ADAM_FLOOR),
+                floor=torch.where(sparse, penalty * share, _ADAM_FLOOR),
                 penalty=factor * (penalty * share.sqrt()),
             )
 
     @torch.no_grad()
     def _refresh_state(self) -> None:
+        """Let the members set what no gradient trains, from the first batch."""
         stateful = [member for member in self.members if self.state[member.name]]
         if not stateful:
             return
-        for group, (batch, weights) in enumerate(
-            zip(self.batches.training[0], self._by_group(), strict=True)
-        ):
+        for group, weights in enumerate(self._by_group()):
+            batch = self.batches.training[0][group]
             for member in stateful:
                 for name, value in member.refresh(weights[member.name], self._inputs(batch), batch).items():
                     self.state[member.name][name][group] = value
 
 
+class Pack(torch.nn.Module):
+    """Weights of shape (copies, networks, size). The groups share copy 0, and each adds one of the rest."""
+
+    average: Tensor
+
+    def __init__(self, layers: dict[Key, Layer], copies: int, n_networks: int) -> None:
+        super().__init__()
+        self.layers = layers
+        self.sizes = [layer.initial.numel() for layer in layers.values()]
+        initial = torch.cat([layer.initial.flatten() for layer in layers.values()])
+        weight = initial.new_zeros(copies, n_networks, len(initial))
+        weight[0] = initial
+        self.weight = torch.nn.Parameter(weight)
+        self.register_buffer("average", weight.clone())
+
+    def by_group(self, n_groups: int, averaged: bool) -> Tensor:
+        """(groups, networks, size): the weights that each group's networks use, or their moving average."""
+        weight = self.average if averaged else self.weight
+        if len(weight) == 1:
+            return weight.expand(n_groups, -1, -1)
+        shared, separate = weight.split([1, n_groups])
+        return shared + separate
+
+    def unpack(self, packed: Tensor) -> dict[Key, Tensor]:
+        """Views by layer of a tensor whose last axis is laid out like the weights."""
+        pieces = zip(self.layers.items(), packed.split(self.sizes, -1), strict=True)
+        return {
+            key: piece if layer.initial.ndim == 1 else piece.unflatten(-1, layer.initial.shape)
+            for (key, layer), piece in pieces
+        }
+
+
+def pack_layers(by_member: dict[str, dict[str, Layer]], n_groups: int, n_networks: int) -> list[Pack]:
+    """One pack for the layers with separate weights for each group, and one for those that are only shared."""
+    by_copies: dict[int, dict[Key, Layer]] = {}
+    for member, layers in by_member.items():
+        for name, layer in layers.items():
+            copies = 1 + n_groups if layer.per_arm and n_groups > 1 else 1
+            by_copies.setdefault(copies, {})[member, name] = layer
+    return [Pack(layers, copies, n_networks) for copies, layers in by_copies.items()]
+
+
 def _penalty_factors(pack: Pack, size: Tensor) -> tuple[Tensor, Tensor]:
     """Each weight's (copies, networks, size) relative penalty, and the (size,) mask of the sparse layers."""
-    factor, sparse = torch.empty_like(pack.weight), torch.empty_like(size[0, 0], dtype=torch.bool)
-    views = (pack.unpack(packed).values() for packed in (size, factor, sparse))
-    for layer, layer_size, layer_factor, is_sparse in zip(pack.layers.values(), *views, strict=True):
-        layer_factor[:] = relative_penalty(layer, layer_size)
-        is_sparse.fill_(layer.penalty is not None)
+    factor = torch.empty_like(pack.weight)
+    sparse = torch.empty_like(size[0, 0], dtype=torch.bool)
+    sizes = pack.unpack(size)
+    factor_views = pack.unpack(factor)
+    sparse_views = pack.unpack(sparse)
+    for key, layer in pack.layers.items():
+        factor_views[key][:] = relative_penalty(layer, sizes[key])
+        sparse_views[key].fill_(layer.penalty is not None)
     return factor, sparse
+
+
+def relative_penalty(layer: Layer, size: Tensor) -> Tensor | float:
+    """A layer's adaptive L1 penalty, relative to the schedule's.
+
+    `size` holds the absolute values of its (copies, networks, ...) weights, in thresholds. The penalty fades on a large
+    weight, falls for a kind of feature that is much in use, and falls for the other shapes of an active covariate.
+    """
+    if layer.penalty is None:
+        return 0.0
+    factor = layer.penalty
+    idle = (-size / _RELAXATION).exp()  # 1 at zero, and 0 when large
+    if layer.relaxed:
+        factor = factor * idle
+    if layer.kinds is not None:
+        # The code length of one more weight of a kind, relative to that of the first.
+        count = layer.kinds.sum(0)  # (kinds,)
+        active = (1 - idle) @ layer.kinds  # (copies, networks, kinds)
+        surprise = ((count + 1) / (active + 0.5)).log() / (2 * count + 2).log()
+        factor = factor * (surprise**_KINSHIP @ layer.kinds.T)
+    if layer.parents is not None:
+        # (networks, weights): the total size of the weights that share each one's parent.
+        activity = torch.zeros_like(size[0]).index_add_(1, layer.parents, size.sum(0))[:, layer.parents]
+        factor = factor * (1 - _HEREDITY * (1 - (-activity / _RELAXATION).exp()))
+    return factor
+
+
+class ProximalAdam(torch.optim.Optimizer):
+    """Adam (Kingma and Ba, 2015) followed by soft thresholding, which sets unneeded weights to exactly zero.
+
+    Each group has one tensor, a learning rate `lr`, a `floor` under the step's divisor, and an L1 `penalty`. With the
+    moving averages m of the gradient and v of its square, and rate = lr / (√v + floor), a step is
+    w ← soft(w − rate · m, rate · penalty).
+
+    Every operation is elementwise, so networks stacked in one tensor never affect each other, and each
+    weight's step is bounded by itself in place of a shared gradient clip.
+    """
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        super().__init__(groups, {"lr": 0.0, "floor": _ADAM_FLOOR, "penalty": None})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Take one step. The averages start at the first gradient, so they need no bias correction."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group in self.param_groups:
+            (weight,) = group["params"]
+            if weight.grad is None:
+                continue
+            state = self.state[weight]
+            if not state:
+                state.update(mean=weight.grad.clone(), square=weight.grad.square())
+            state["mean"].lerp_(weight.grad, 1 - _MOMENTUM)
+            state["square"].mul_(_MEMORY).addcmul_(weight.grad, weight.grad, value=1 - _MEMORY)
+            rate = state["square"].sqrt().add_(group["floor"]).reciprocal_().mul_(group["lr"])
+            weight.addcmul_(state["mean"], rate, value=-1)
+            if group["penalty"] is not None:
+                threshold = rate.mul_(group["penalty"])
+                weight.sub_(torch.clamp(weight, -threshold, threshold))
+        return loss

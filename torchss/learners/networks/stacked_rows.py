@@ -1,8 +1,9 @@
-"""The rows laid out for stacked networks: who trains on which, who validates on which, and in what units.
+"""Nested cross-validation for stacked networks: the rows that each trains and validates on, and their units.
 
 Each fold has a few inner networks, which leave out a validation part, and one final network, which trains on
 all of the fold's rows. They train in step, so the inner ones tell the final one when to stop. An axis of networks
-runs fold by fold, with the final network last in each.
+runs fold by fold, with the final network last in each. Targets are standardized within each fold, so that one set of
+rates and penalties suits any target.
 """
 
 from dataclasses import dataclass
@@ -14,95 +15,15 @@ from torch import Tensor
 from torchss.learners.solvers import at_most_two_values
 from torchss.learners.stacked import TrainingFolds
 
-# MERGED: The standardized units in which networks train, so that one set of rates and penalties suits any target.
-
-
-_TRIMMED = (0.005, 0.995)  # quantiles; a few outliers must not set the scale, while a long tail should count
-_PRIOR_COUNT = 0.5  # Jeffreys' prior: keeps the log odds finite in a group with one class only
-
-
-@dataclass(frozen=True)
-class Units:
-    """Per fold, how a network's output f maps to the target: center + scale · f, or a probability."""
-
-    binary: Tensor  # (folds,)
-    center: Tensor  # (groups, folds): the mean, or its log odds
-    scale: Tensor  # (folds,)
-    low: Tensor  # (folds,) the two values of a binary target
-    high: Tensor
-
-    def linked(self, group: int, output: Tensor) -> Tensor:
-        """(folds, rows) in float64: the mean, or the log odds."""
-        return self.center[group, :, None] + self.scale[:, None] * output
-
-    def mean(self, group: int, output: Tensor) -> Tensor:
-        linked = self.linked(group, output)
-        return torch.where(
-            self.binary[:, None], torch.lerp(self.low[:, None], self.high[:, None], linked.sigmoid()), linked
-        )
-
-
-def standardize(
-    values: np.ndarray, train: np.ndarray, groups: list[np.ndarray]
-) -> tuple[Units, list[np.ndarray]]:
-    """The units, and by group the (folds, rows) targets in them.
-
-    Each fold's units come from the rows that the (folds, rows) mask `train` gives it. Held-out targets become zero.
-    """
-    n_folds = len(train)
-    binary, center = np.zeros(n_folds, dtype=bool), np.zeros((len(groups), n_folds))
-    scale, low, high = np.ones(n_folds), np.zeros(n_folds), np.zeros(n_folds)
-    targets = [np.zeros((n_folds, len(rows))) for rows in groups]
-    for fold, visible in enumerate(train):
-        seen = [values[rows[visible[rows]]] for rows in groups]
-        pooled = np.concatenate(seen)
-        low[fold], high[fold] = pooled.min(), pooled.max()
-        binary[fold] = low[fold] < high[fold] and at_most_two_values(pooled)
-        center[:, fold], scale[fold] = (
-            _log_odds_units(seen, high[fold]) if binary[fold] else _mean_units(seen)
-        )
-        for group, rows in enumerate(groups):
-            if binary[fold]:
-                target = values[rows] == high[fold]
-            else:
-                target = (values[rows] - center[group, fold]) / (scale[fold] or 1)
-            targets[group][fold] = np.where(visible[rows], target, 0)
-    return Units(*map(torch.as_tensor, (binary, center, scale, low, high))), targets
-
-
-def _log_odds_units(by_group: list[np.ndarray], event: float) -> tuple[np.ndarray, float]:
-    """Each group's log odds, and the scale that gives the logistic loss unit curvature there."""
-    rates = np.array([((y == event).sum() + _PRIOR_COUNT) / (len(y) + 2 * _PRIOR_COUNT) for y in by_group])
-    return np.log(rates / (1 - rates)), np.mean(rates * (1 - rates)) ** -0.5
-
-
-def _mean_units(by_group: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Each group's mean, and a robust spread around those means."""
-    deviations = np.concatenate([y - y.mean() for y in by_group])
-    trimmed = np.clip(deviations, *np.quantile(deviations, _TRIMMED))
-    return np.array([y.mean() for y in by_group]), float(trimmed.std() or deviations.std())
-
-
-# MERGED: The rows laid out for stacked networks: who trains on which, who validates on which, and in what units.
-# MERGED:
-# MERGED: Each fold has a few inner networks, which leave out a validation part, and one final network, which trains on
-# MERGED: all of the fold's rows. They train in step, so the inner ones tell the final one when to stop. An axis of networks
-# MERGED: runs fold by fold, with the final network last in each.
-
-
-_SMALL_SAMPLE = (
-    1_000  # rows; steps and capacity are set for this size, and grow as powers of the rows beyond it
-)
+_SMALL_SAMPLE = 1_000  # rows; steps and capacity are set for this size, and grow as powers of the rows
 _INNER_PARTS = 4  # more parts make an inner network more like the final one, and cost a network each
-_ALL_PARTS_ROWS, _HALF_PARTS_ROWS = (
-    1_200,
-    3_000,
-)  # past each, fewer parts validate well enough to save networks
-_VALIDATION_ROWS = (
-    8_000  # in one part of a large sample; more would slow each check and take rows from training
-)
+_ALL_PARTS_ROWS = 1_200  # past these, half of the parts validate well enough, which saves networks
+_HALF_PARTS_ROWS = 3_000  # past these, one part does
+_VALIDATION_ROWS = 8_000  # in a part of a large sample; more would slow checks and take rows from training
 _SMALLEST_BATCH = 1_024  # below it a step's overhead outweighs its arithmetic
 _MOST_BATCHES = 32  # so that a round's few hundred steps pass over the rows several times
+_TRIMMED = (0.005, 0.995)  # quantiles; a few outliers must not set the scale, while a long tail should count
+_PRIOR_COUNT = 0.5  # Jeffreys' prior: keeps the log odds finite in a group with one class only
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,29 +38,32 @@ class Batch:
 
 @dataclass(frozen=True)
 class Batches:
+    """The minibatches of one round."""
+
     training: list[list[Batch]]  # by step, then by group
     validation: list[Batch]  # by group
 
 
-def growth(n_rows: int) -> float:
-    """How many times larger than a small sample these rows are, and at least 1."""
-    return max(n_rows / _SMALL_SAMPLE, 1)
-
-
 class StackedRows:
-    """Its lists are by group, and their tensors are (networks, rows of the group)."""
+    """Every network's targets, training weights and validation weights.
+
+    Its lists are by group, and their tensors are (networks, rows of the group). A row that a network may not see has
+    weight zero, which lets all networks read the same features.
+    """
 
     def __init__(
         self, folds: TrainingFolds, values: np.ndarray, groups: list[np.ndarray], emphasis: np.ndarray
     ) -> None:
         """`groups` lists row numbers, and `emphasis` is how much each row's error matters in validation."""
         random = np.random.default_rng(folds.seed)
-        self.folds, self.groups = folds, [random.permutation(rows) for rows in groups]
-        self.n_folds, self.n_rows = len(folds.train), sum(map(len, groups))
+        self.folds = folds
+        self.groups = [random.permutation(rows) for rows in groups]
+        self.n_folds = len(folds.train)
+        self.n_rows = sum(map(len, groups))
         self.n_inner = _inner_networks(self.n_rows)
         self.n_batches = min(max(round(self.n_rows / _SMALLEST_BATCH), 1), _MOST_BATCHES, *map(len, groups))
         self.group_share = torch.tensor([len(rows) / self.n_rows for rows in groups], dtype=torch.float32)
-        self.units, targets = standardize(values, folds.train, self.groups)
+        self.units, targets = _standardize(values, folds.train, self.groups)
         self.target = [
             torch.as_tensor(target, dtype=torch.float32).repeat_interleave(self.per_fold, 0)
             for target in targets
@@ -164,12 +88,16 @@ class StackedRows:
     def _normalized(self, weight: np.ndarray, together: bool) -> list[Tensor]:
         """Training weights sum to 1 for each network, and validation weights for each group and fold."""
         by_group = [weight[:, :, rows] for rows in self.groups]  # each (folds, networks of a fold, rows)
-        totals = [w.sum(axis=2 if together else (1, 2), keepdims=True) for w in by_group]
-        totals = [sum(totals)] * len(by_group) if together else totals
+        if together:
+            total = sum(w.sum(axis=2, keepdims=True) for w in by_group)
+            totals = [total] * len(by_group)
+        else:
+            totals = [w.sum(axis=(1, 2), keepdims=True) for w in by_group]
         scaled = (w / np.maximum(total, 1e-30) for w, total in zip(by_group, totals, strict=True))
         return [torch.as_tensor(w.reshape(self.n_networks, -1), dtype=torch.float32) for w in scaled]
 
     def batches(self, features: list[Tensor], offsets: list[Tensor]) -> Batches:
+        """Cut each group's (features, rows) and (networks, rows) offsets into minibatches."""
         training: list[list[Batch]] = [[] for _ in range(self.n_batches)]
         validation = []
         for group, rows in enumerate(self.groups):
@@ -182,6 +110,11 @@ class StackedRows:
             arrays = (features[group], self.target[group], self.validation_weight[group], offsets[group])
             validation.append(Batch(*(array[:, chosen] for array in arrays)))
         return Batches(training, validation)
+
+
+def growth(n_rows: int) -> float:
+    """How many times larger than a small sample these rows are, and at least 1."""
+    return max(n_rows / _SMALL_SAMPLE, 1)
 
 
 def _inner_networks(n_rows: int) -> int:
@@ -199,4 +132,72 @@ def _inner_parts(folds: TrainingFolds, groups: list[np.ndarray], random: np.rand
     for group, rows in enumerate(groups):
         stratum[rows] = group
     order = np.lexsort((random.random(len(first)), folds.train.argmin(axis=0)[first], stratum[first]))
-    return (np.argsort(order) % n_parts)[cluster]
+    position = np.argsort(order)  # of each cluster, which are then dealt out in turn
+    return (position % n_parts)[cluster]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Per fold, how a network's output f maps to the target: center + scale · f, or a probability."""
+
+    binary: Tensor  # (folds,)
+    center: Tensor  # (groups, folds): the mean, or its log odds
+    scale: Tensor  # (folds,)
+    low: Tensor  # (folds,) the two values of a binary target
+    high: Tensor
+
+    def linked(self, group: int, output: Tensor) -> Tensor:
+        """(folds, rows) in float64: the mean, or the log odds."""
+        return self.center[group, :, None] + self.scale[:, None] * output
+
+    def mean(self, group: int, output: Tensor) -> Tensor:
+        """(folds, rows): the mean in the target's own units."""
+        linked = self.linked(group, output)
+        binary_mean = torch.lerp(self.low[:, None], self.high[:, None], linked.sigmoid())
+        return torch.where(self.binary[:, None], binary_mean, linked)
+
+
+def _standardize(
+    values: np.ndarray, train: np.ndarray, groups: list[np.ndarray]
+) -> tuple[Units, list[np.ndarray]]:
+    """The units, and by group the (folds, rows) targets in them.
+
+    Each fold's units come from the rows that the (folds, rows) mask `train` gives it. Held-out targets become zero.
+    """
+    n_folds = len(train)
+    binary = np.zeros(n_folds, dtype=bool)
+    center = np.zeros((len(groups), n_folds))
+    scale = np.ones(n_folds)
+    low = np.zeros(n_folds)
+    high = np.zeros(n_folds)
+    targets = [np.zeros((n_folds, len(rows))) for rows in groups]
+    for fold, visible in enumerate(train):
+        seen = [values[rows[visible[rows]]] for rows in groups]
+        pooled = np.concatenate(seen)
+        low[fold] = pooled.min()
+        high[fold] = pooled.max()
+        binary[fold] = low[fold] < high[fold] and at_most_two_values(pooled)
+        if binary[fold]:
+            center[:, fold], scale[fold] = _log_odds_units(seen, high[fold])
+        else:
+            center[:, fold], scale[fold] = _mean_units(seen)
+        for group, rows in enumerate(groups):
+            if binary[fold]:
+                target = values[rows] == high[fold]
+            else:
+                target = (values[rows] - center[group, fold]) / (scale[fold] or 1)
+            targets[group][fold] = np.where(visible[rows], target, 0)
+    return Units(*map(torch.as_tensor, (binary, center, scale, low, high))), targets
+
+
+def _log_odds_units(by_group: list[np.ndarray], event: float) -> tuple[np.ndarray, float]:
+    """Each group's log odds, and the scale that gives the logistic loss unit curvature there."""
+    rates = np.array([((y == event).sum() + _PRIOR_COUNT) / (len(y) + 2 * _PRIOR_COUNT) for y in by_group])
+    return np.log(rates / (1 - rates)), np.mean(rates * (1 - rates)) ** -0.5
+
+
+def _mean_units(by_group: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """Each group's mean, and a robust spread around those means."""
+    deviations = np.concatenate([y - y.mean() for y in by_group])
+    trimmed = np.clip(deviations, *np.quantile(deviations, _TRIMMED))
+    return np.array([y.mean() for y in by_group]), float(trimmed.std() or deviations.std())
