@@ -1,5 +1,8 @@
 """The members of the default networks, and the trainer that stacks them."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +14,15 @@ from torchss.learners.networks import members, training
 from torchss.learners.networks.members import Layer, Member, MemberInputs, compute_all
 
 
+def test_importing_the_learners_does_not_import_lightning():
+    script = "import sys, torchss.learners; assert 'lightning' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_members_that_share_a_pass_over_the_features_keep_their_places():
     random = np.random.default_rng(0)
-    features, sizes = random.normal(size=(7, 5)), {"additive": 7, "linear": 3, "lasso": 7}
+    features = random.normal(size=(7, 5))
+    sizes = {"additive": 7, "linear": 3, "lasso": 7}
     arrays = {
         name: {"slopes": random.normal(size=(2, size)), "bias": random.normal(size=(2, 1))}
         for name, size in sizes.items()
@@ -55,13 +64,13 @@ def test_the_trainer_fits_a_member_it_has_never_seen(data, monkeypatch):
     noise = np.random.default_rng(0).normal(size=len(data))
     table = data[["y"]].assign(x=step, y=np.where(data.y.notna(), 3 * step + noise, np.nan))
     found = torchss.fit(table, "y", outcome_model=Networks(0.5)).predictions().filter(like="outcome")
-    np.testing.assert_allclose(
-        found.squeeze(axis=1), 3 * step[: len(found)], atol=0.5
-    )  # about five standard errors
+    # The tolerance is about five standard errors.
+    np.testing.assert_allclose(found.squeeze(axis=1), 3 * step[: len(found)], atol=0.5)
 
 
 def test_members_left_out_train_in_neither_model(data, monkeypatch):
-    trained, train = [], training.train
+    trained = []
+    train = training.train
 
     def train_and_note(stack, batches, runtime):
         train(stack, batches, runtime)
@@ -69,7 +78,7 @@ def test_members_left_out_train_in_neither_model(data, monkeypatch):
 
     monkeypatch.setattr(training, "train", train_and_note)
     learner = Networks(0.1, without=["additive", "index", "kinks"])
-    torchss.fit(data, "y", "t", propensity_model=learner, outcome_model=learner)
+    torchss.fit(data, "y", "t", propensity_model=learner, outcome_model=learner, n_folds=2)
     assert trained == [["linear", "lasso"], ["pairs"]] * 2
 
 
@@ -96,8 +105,11 @@ def test_the_description_names_members_only_when_some_are_left_out():
 
 def test_trees_look_their_answers_up():
     random = np.random.default_rng(0)
-    z, offset, leaves = random.normal(size=(4, 9)), random.normal(size=(2, 9)), random.normal(size=(2, 3, 4))
-    covariates, thresholds = random.integers(4, size=(2, 3, 2)), random.normal(size=(2, 3, 2))
+    z = random.normal(size=(4, 9))
+    offset = random.normal(size=(2, 9))
+    leaves = random.normal(size=(2, 3, 4))
+    covariates = random.integers(4, size=(2, 3, 2))
+    thresholds = random.normal(size=(2, 3, 2))
     weights = {
         "covariates": covariates,
         "thresholds": thresholds,
@@ -122,7 +134,8 @@ def test_trees_look_their_answers_up():
 )
 def test_a_member_learns_what_it_is_for(member, surface):
     random = np.random.default_rng(0)
-    x, t = random.normal(size=(4, 700)), random.integers(2, size=700)
+    x = random.normal(size=(4, 700))
+    t = random.integers(2, size=700)
     data = pd.DataFrame(x.T).add_prefix("x").assign(t=t, y=surface(x, t) + 0.3 * random.normal(size=700))
 
     def error(without):
@@ -139,10 +152,10 @@ def test_a_member_learns_what_it_is_for(member, surface):
 def test_rare_skewed_costs_are_predicted_without_bias(sign):
     random = np.random.default_rng(0)
     x = random.normal(size=(3, 6000))
-    chance = 1 / (1 + np.exp(3 - x[0]))
-    cost = sign * (random.random(6000) < chance) * random.gamma(0.7, 1 / 0.7, 6000)
+    probability = 1 / (1 + np.exp(3 - x[0]))
+    cost = sign * (random.random(6000) < probability) * random.gamma(0.7, 1 / 0.7, 6000)
     data = pd.DataFrame(x.T).add_prefix("x").assign(y=cost)
     found = torchss.fit(data, "y", outcome_model=Networks(0.5), n_folds=3).predictions()["outcome"]
     assert found.mean() / cost.mean() == pytest.approx(1, abs=0.05)
     high = x[0] > 0.5  # about 280 costs, whose total has a standard error of 9%
-    assert found[high].mean() / (sign * chance[high].mean()) == pytest.approx(1, abs=0.2)
+    assert found[high].mean() / (sign * probability[high].mean()) == pytest.approx(1, abs=0.2)

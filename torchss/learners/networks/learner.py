@@ -17,7 +17,6 @@ from torchss.learners.models import DeviceInputs, FoldModel, OutcomeModel, blend
 from torchss.learners.networks.members import TRAINED
 from torchss.learners.networks.portfolio import Portfolio
 from torchss.learners.networks.stacked_rows import StackedRows
-from torchss.learners.networks.training import OUTCOME, PROPENSITY
 from torchss.learners.stacked import OutcomeFolds, RowReader, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
@@ -56,7 +55,7 @@ class Networks(StackedLearner):
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> "NetworkClassifier":
         """P(class | x), as the log odds of each class against class 0."""
-        from torchss.learners.networks.training import train_portfolio
+        from torchss.learners.networks.training import PROPENSITY, train_portfolio
 
         # The log odds of a class against class 0 are those of a binary problem on the rows of the two.
         groups = [np.flatnonzero(np.isin(folds.target, (0, other))) for other in range(1, n_classes)]
@@ -80,7 +79,7 @@ class Networks(StackedLearner):
         Validation weights a row by its inverse probability, since errors cost the AIPW score most where an arm is rare.
         """
         from torchss.learners.networks.shape_training import train_shapes
-        from torchss.learners.networks.training import train_portfolio
+        from torchss.learners.networks.training import OUTCOME, train_portfolio
 
         groups = [np.flatnonzero(folds.arm == arm) for arm in range(folds.n_arms)]
         average = np.array([folds.inverse_probability[rows].mean() for rows in groups])
