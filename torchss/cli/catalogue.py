@@ -8,56 +8,24 @@ import pkgutil
 import runpy
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torchss
-from torchss.cli.options import Options
+from torchss.cli.options import ESTIMAND_FLAGS, ESTIMANDS, Options, flag
 from torchss.errors import InputError, TorchssError
+from torchss.estimands.base import Estimand
 
 # The keys of learners.choice.LEARNERS, which imports torch.
 LEARNERS = ("networks", "linear", "quadratic", "lasso", "forest", "kernel", "kernel-sir")
 
 
-@dataclass(frozen=True)
-class EstimandFlags:
-    """An estimand's public class, and the options that are its arguments, in order."""
-
-    name: str
-    takes: tuple[str, ...] = ()
-    needs: tuple[str, ...] = ()  # those without which it cannot be built
-
-
-ESTIMANDS = {
-    "ate": EstimandFlags("ATE"),
-    "att": EstimandFlags("ATT"),
-    "ato": EstimandFlags("ATO"),
-    "trimmed-ate": EstimandFlags("TrimmedATE", ("threshold",)),
-    "late": EstimandFlags("LATE", ("uptake",), ("uptake",)),
-    "effect-groups": EstimandFlags("EffectGroups", ("n_groups",)),
-    "mean": EstimandFlags("Mean"),
-    "qte": EstimandFlags("QTE", ("quantiles",)),
-    "quantile": EstimandFlags("Quantile", ("quantiles",)),
-    "cdf": EstimandFlags("CDF", ("points",), ("points",)),
-    "cvar": EstimandFlags("CVaR", ("quantiles", "tail")),
-    "subgroups": EstimandFlags("Subgroups", ("by", "cuts"), ("by",)),
-    "linear-regression": EstimandFlags("LinearRegression", ("columns",), ("columns",)),
-    "logistic-regression": EstimandFlags("LogisticRegression", ("columns",), ("columns",)),
-    "quantile-regression": EstimandFlags("QuantileRegression", ("columns", "quantiles"), ("columns",)),
-    "risk-ratio": EstimandFlags("RiskRatio"),
-    "odds-ratio": EstimandFlags("OddsRatio"),
-    "custom": EstimandFlags("ZEstimand", ("psi", "init", "names", "columns"), ("psi", "init")),
-}
-
-# A config may keep these while a flag asks for an estimand that ignores them.
-_MAY_GO_UNUSED = ("quantiles", "psi", "init", "names")
-
-
 def listed_name(option: str, word: object, names: Collection[str]) -> str:
+    """The one of these names that was typed for an option, whatever its letter case and hyphens."""
     name = str(word).lower().replace("_", "-")
     if name not in names:
-        hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, list(names), 1))
+        nearest = difflib.get_close_matches(name, list(names), 1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise InputError(f"{option} must be one of {', '.join(map(repr, names))}, not {word!r}.{hint}")
     return name
 
@@ -66,36 +34,67 @@ def estimand_names(options: Options) -> list[str]:
     """The estimands asked for, once their options are known to suit them."""
     words = options.estimand or [_default_estimand(options)]
     names = [listed_name("--estimand", word, ESTIMANDS) for word in words]
-    for option in dict.fromkeys(option for flags in ESTIMANDS.values() for option in flags.takes):
-        users = [name for name, flags in ESTIMANDS.items() if option in flags.takes]
-        is_given = getattr(options, option) != getattr(Options(), option)
-        if is_given and option not in _MAY_GO_UNUSED and not set(users) & set(names):
+    for option, by_estimand in ESTIMAND_FLAGS.items():
+        is_used = any(name in by_estimand for name in names)
+        may_go_unused = any(declared.may_go_unused for declared in by_estimand.values())
+        if _is_given(options, option) and not is_used and not may_go_unused:
             raise InputError(
-                f"--{option} applies only to --estimand {' or '.join(users)}. Add one, or drop it."
+                f"{flag(option)} applies only to --estimand {' or '.join(by_estimand)}. Add one, or drop it."
             )
     for name in names:
-        for option in ESTIMANDS[name].needs:
-            if getattr(options, option) is None:
-                raise InputError(f"The estimand {name} needs --{option}. See torchss estimate --help.")
+        for declared in ESTIMANDS[name].profile.flags:
+            if declared.required and getattr(options, declared.name) is None:
+                raise InputError(
+                    f"The estimand {name} needs {flag(declared.name)}. See torchss estimate --help."
+                )
     return names
 
 
-def build_estimands(options: Options) -> list[Any]:
+def estimand_columns(options: Options, role: str) -> list[tuple[str, str]]:
+    """The (flag, column) pairs by which the estimands asked for name a "covariate" or a "surrogate"."""
+    pairs = []
+    for name in estimand_names(options):
+        for declared in ESTIMANDS[name].profile.flags:
+            value = getattr(options, declared.name)
+            if declared.refers_to == role and value:
+                columns = [value] if isinstance(value, str) else value
+                pairs += [(flag(declared.name), column) for column in columns]
+    return pairs
+
+
+def build_estimands(options: Options) -> list[Estimand]:
+    """The estimands asked for, each built from the flags that it declares."""
     estimands = []
-    for flags in (ESTIMANDS[name] for name in estimand_names(options)):
-        values = [
-            _imported(options.psi or "") if key == "psi" else getattr(options, key) for key in flags.takes
-        ]
-        estimands.append(getattr(torchss, flags.name)(*values))
+    for name in estimand_names(options):
+        arguments = []
+        for declared in ESTIMANDS[name].profile.flags:
+            value = getattr(options, declared.name)
+            if declared.refers_to == "function" and value is not None:
+                value = _imported(value)
+            arguments.append(value)
+        estimands.append(ESTIMANDS[name](*arguments))
     if options.contrast is not None:
         return [torchss.Contrast(estimand, _imported(options.contrast)) for estimand in estimands]
     return estimands
 
 
+def _is_given(options: Options, option: str) -> bool:
+    return getattr(options, option) != getattr(Options(), option)
+
+
 def _default_estimand(options: Options) -> str:
-    if options.psi:
-        return "custom"
-    return "qte" if options.quantiles != Options().quantiles else "ate"
+    """The estimand that a given flag selects, or else the ATE, as in Python."""
+    selected = [
+        (name, declared)
+        for option, by_estimand in ESTIMAND_FLAGS.items()
+        for name, declared in by_estimand.items()
+        if declared.selects and _is_given(options, option)
+    ]
+    if not selected:
+        return torchss.ATE.profile.name
+    # A flag that its estimand cannot do without says more than one that has a default.
+    name, _ = max(selected, key=lambda pair: pair[1].required)
+    return name
 
 
 def build_model(choice: Any) -> Any:

@@ -1,4 +1,8 @@
-"""The options of the commands. One entry here makes the flag, the YAML key, the help and the argument."""
+"""The options of the commands, and how typed words and YAML become their values.
+
+One entry here makes the flag, the YAML key, the help and the argument. The estimands declare their own flags, which
+are added to `Options`. An option's type decides how its text is read, never its looks, so text stays as written.
+"""
 
 import copy
 import re
@@ -7,14 +11,16 @@ from dataclasses import Field, dataclass, field, fields
 from enum import Enum, auto
 from functools import partial
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, get_args, get_origin
 
 import yaml
 
+import torchss
 from torchss.errors import InputError
+from torchss.estimands.base import Estimand
+from torchss.estimands.description import Flag
 
-# MERGED: The options of the commands. One entry here makes the flag, the YAML key, the help and the argument.
-
+T = TypeVar("T")
 
 GROUPS = ("data", "question", "design", "models", "output", "reading files", "computing")
 
@@ -35,11 +41,66 @@ def option(group: str, default: Any, value: str, text: str, use: Use = Use.COMMA
     return field(default_factory=lambda: copy.copy(default), metadata=metadata)
 
 
-data, question, design, models, written, reading, computing = (partial(option, group) for group in GROUPS)
+data = partial(option, "data")
+question = partial(option, "question")
+design = partial(option, "design")
+models = partial(option, "models")
+written = partial(option, "output")
+reading = partial(option, "reading files")
+computing = partial(option, "computing")
+
+
+def _exported_estimands() -> dict[str, type[Estimand]]:
+    """The public estimands that have a name in the command, in the order of those names."""
+    found = {}
+    for kind in vars(torchss).values():
+        if isinstance(kind, type) and issubclass(kind, Estimand) and kind.own_profile() is not None:
+            found[kind.profile.name] = kind
+    return dict(sorted(found.items()))
+
+
+def _declared_flags() -> dict[str, dict[str, Flag]]:
+    """By option and then by estimand, how each estimand that takes the option declares it."""
+    found: dict[str, dict[str, Flag]] = {}
+    for name, kind in ESTIMANDS.items():
+        for declared in kind.profile.flags:
+            found.setdefault(declared.name, {})[name] = declared
+    return found
+
+
+ESTIMANDS = _exported_estimands()
+ESTIMAND_FLAGS = _declared_flags()
+_BOUNDED = ", ".join(name for name, kind in ESTIMANDS.items() if kind.profile.has_sensitivity_bounds)
+
+
+def _with_estimand_flags(kind: type[T]) -> type[T]:
+    """Add the estimands' flags to a class of options, after its `estimand`, before it becomes a dataclass."""
+    annotations = list(kind.__annotations__.items())
+    position = list(kind.__annotations__).index("estimand") + 1
+    added = []
+    for name, by_estimand in ESTIMAND_FLAGS.items():
+        first, *others = by_estimand.values()
+        disagree = any(other.type != first.type or other.default != first.default for other in others)
+        if disagree or name in kind.__annotations__:
+            raise TypeError(f"The flag {name} of {', '.join(by_estimand)} clashes with another of that name.")
+        added.append((name, first.type | None if first.default is None else first.type))
+        setattr(kind, name, question(first.default, first.placeholder, _shared_help(by_estimand)))
+    kind.__annotations__ = dict(annotations[:position] + added + annotations[position:])
+    return kind
+
+
+def _shared_help(by_estimand: dict[str, Flag]) -> str:
+    """One sentence for each meaning that a flag has."""
+    users: dict[str, list[str]] = {}
+    for name, declared in by_estimand.items():
+        users.setdefault(declared.help, []).append(name)
+    return " ".join(f"For {', '.join(names)}: {text}." for text, names in users.items())
 
 
 @dataclass(frozen=True)
 class BaseOptions:
+    """What the options of every command have."""
+
     config: list[str] = field(default_factory=list)  # the YAML files that were read
 
     def given(self, *uses: Use) -> dict[str, Any]:
@@ -50,7 +111,10 @@ class BaseOptions:
 
 
 @dataclass(frozen=True)
+@_with_estimand_flags
 class Options(BaseOptions):
+    """The options of `torchss estimate`."""
+
     file: str | None = data(
         None,
         "FILE",
@@ -83,33 +147,17 @@ class Options(BaseOptions):
     load: str | None = data(None, "FILE", "A saved fit, in place of the data.")
 
     estimand: list[str] | None = question(None, "NAME", "One or more of {estimands}. By default ate.")
-    quantiles: list[float] = question([0.5], "Q", "For qte, quantile, cvar and quantile-regression.")
-    points: list[float] | None = question(None, "Y", "For cdf, the outcome values.")
-    tail: str = question("upper", "SIDE", "For cvar, upper or lower.")
-    by: str | None = question(None, "COLUMN", "For subgroups, the covariate that defines them.")
-    cuts: list[float] | None = question(None, "X", "For subgroups of a numeric covariate, their boundaries.")
-    n_groups: int = question(4, "N", "For effect-groups, how many.")
-    threshold: float = question(0.1, "P", "For trimmed-ate, the smallest propensity to keep.")
-    uptake: str | None = question(
-        None, "COLUMN", "For late, the surrogate that says who took the treatment up."
-    )
-    columns: list[str] | None = question(None, "COLUMN", "For the regressions and custom, the covariates.")
     contrast: str | None = question(
         None,
         "FUNCTION",
         "function(treated, control) to report in place of their difference, named as for --psi.",
     )
-    psi: str | None = question(
-        None, "FUNCTION", "For custom, psi(y, x, theta), as module.name or file.py:name."
-    )
-    init: list[float] | None = question(None, "X", "For custom, the starting value.")
-    names: list[str] | None = question(None, "NAME", "For custom, the names of the parameters.")
     level: float = question(0.95, "P", "The confidence level.")
     simultaneous: bool = question(
         False, "", "Give intervals that hold jointly over each estimand's components."
     )
     sensitivity: bool = question(
-        False, "", "Bound ate and att under an unmeasured confounder, and give the robustness value."
+        False, "", f"Bound {_BOUNDED} under an unmeasured confounder, and give the robustness value."
     )
     cf_y: float = question(0.03, "P", "The share of the outcome's remaining variance that it explains.")
     cf_d: float = question(
@@ -123,13 +171,13 @@ class Options(BaseOptions):
     cluster: str | None = design(None, "COLUMN", "Groups whose rows are dependent.", Use.FIT)
     weights: str | None = design(None, "COLUMN", "Survey weights.", Use.FIT)
     labeling: str = design(
-        "random", "HOW", "random, estimate, or a column of known chances of a label.", Use.FIT
+        "random", "HOW", "random, estimate, or a column of known probabilities of a label.", Use.FIT
     )
 
     propensity_model: float | dict[Any, Any] | str = models(
         "networks",
         "MODEL",
-        "networks, linear, quadratic, lasso or forest; or the known chance of treatment, as a number or a "
+        "networks, linear, quadratic, lasso or forest; or the known probability of treatment, as a number or a "
         "column. In YAML also a class_path with init_args.",
         Use.FIT,
     )
@@ -171,12 +219,14 @@ class Options(BaseOptions):
 
 @dataclass(frozen=True)
 class ChooseOptions(Options):
+    """The options of `torchss choose`."""
+
     n: int | None = question(None, "N", "How many more rows to label.")
     key: str | None = data(
         None, "COLUMN", "What names each row; by default its number. With --load, give the data too.", Use.FIT
     )
     output: str | None = written(None, "FILE", "The sheet to write, as .xlsx or .csv.")
-    all_rows: bool = written(False, "", "List the other rows too, whose chances a later wave needs.")
+    all_rows: bool = written(False, "", "List the other rows too, whose probabilities a later wave needs.")
 
 
 def _as_in_estimate(name: str) -> Any:
@@ -186,6 +236,8 @@ def _as_in_estimate(name: str) -> Any:
 
 @dataclass(frozen=True)
 class PredictOptions(BaseOptions):
+    """The options of `torchss predict`."""
+
     file: str | None = data(None, "FILE", "The new rows. They need only the fit's covariates.")
     load: str | None = data(None, "FILE", "The saved fit. It may also come first, before the new rows.")
     key: str | None = data(None, "COLUMN", "What names each row. It is copied to the output.")
@@ -204,9 +256,6 @@ class PredictOptions(BaseOptions):
     accelerator: str = _as_in_estimate("accelerator")
 
 
-# MERGED: From typed words and YAML to an option's value. Its type decides, never its looks, so text stays as written.
-
-
 _NULL = "tag:yaml.org,2002:null"
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _EXPECTED = {int: "a whole number", float: "a number", bool: "true or false", str: "text", dict: "a mapping"}
@@ -222,6 +271,7 @@ _Loader.add_implicit_resolver(
 
 
 def flag(name: str) -> str:
+    """An option's name as it is typed."""
     return f"--{name.replace('_', '-')}"
 
 
@@ -232,6 +282,7 @@ def kinds(entry: Field[Any]) -> dict[Any, Any]:
 
 
 def from_words(entry: Field[Any], words: str | list[str]) -> Any:
+    """An option's value, from the word or words that were typed for it."""
     allowed = kinds(entry)
     if isinstance(words, list):
         return [_scalar(entry, allowed[list], word) for word in words]
@@ -239,12 +290,14 @@ def from_words(entry: Field[Any], words: str | list[str]) -> Any:
         return words
     if NoneType in allowed and words == "null":
         return None
-    if dict in allowed and (mapping := as_mapping(words)) is not None:
+    mapping = as_mapping(words) if dict in allowed else None
+    if mapping is not None:
         return mapping
     return _scalar(entry, next(iter(allowed)), words)
 
 
 def from_node(entry: Field[Any], node: yaml.Node) -> Any:
+    """An option's value, from its YAML before YAML has guessed any types."""
     allowed = kinds(entry)
     if node.tag == _NULL:
         return entry.default_factory()  # type: ignore[operator]
@@ -255,9 +308,8 @@ def from_node(entry: Field[Any], node: yaml.Node) -> Any:
         if float in allowed and "class_path" not in mapping:  # for each arm a probability, or else a column
             for key, item in node.value:
                 arm = as_yaml(key)
-                if isinstance(item, yaml.ScalarNode) and not (
-                    isinstance(mapping[arm], float) and mapping[arm] <= 1
-                ):
+                is_probability = isinstance(mapping[arm], float) and mapping[arm] <= 1
+                if isinstance(item, yaml.ScalarNode) and not is_probability:
                     mapping[arm] = item.value
         return mapping
     if list in allowed and all(isinstance(item, yaml.ScalarNode) for item in node.value):
@@ -269,6 +321,7 @@ def from_node(entry: Field[Any], node: yaml.Node) -> Any:
 
 
 def config_entries(text: str, name: str) -> list[tuple[str, yaml.Node]]:
+    """The keys of a config with their YAML nodes. `name` is what errors call it."""
     try:
         root = yaml.compose(text, _Loader)
         if isinstance(root, yaml.MappingNode):
@@ -291,7 +344,9 @@ def as_yaml(source: str | yaml.Node) -> Any:
 
 
 def as_mapping(text: str) -> dict[Any, Any] | None:
-    return value if isinstance(value := as_yaml(text), dict) else None
+    """The mapping that this text is in YAML, if it is one."""
+    value = as_yaml(text)
+    return value if isinstance(value, dict) else None
 
 
 def as_number(text: str) -> int | float | str:

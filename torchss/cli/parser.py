@@ -1,4 +1,7 @@
-"""Flags, YAML files and the help, generated from the options. Of two values for one option, the later wins."""
+"""The command-line parser: subcommands, flags, YAML files and the help.
+
+All of it is generated from `COMMANDS` and the options. Of two values for one option, the later wins.
+"""
 
 import argparse
 import difflib
@@ -14,8 +17,9 @@ from typing import Any, NoReturn
 import yaml
 
 from torchss import __version__
-from torchss.cli.catalogue import ESTIMANDS, LEARNERS
+from torchss.cli.catalogue import LEARNERS
 from torchss.cli.options import (
+    ESTIMANDS,
     GROUPS,
     BaseOptions,
     ChooseOptions,
@@ -31,12 +35,10 @@ from torchss.cli.options import (
 )
 from torchss.errors import InputError
 
-# MERGED: The subcommands. One entry here makes a subcommand and its help.
-
 
 @dataclass(frozen=True)
 class Command:
-    """Its functions are named by import path, so that each is imported only when its turn comes."""
+    """A subcommand. Its functions are named by import path, so that each is imported only when its turn comes."""
 
     summary: str
     options: type[BaseOptions]
@@ -84,26 +86,30 @@ COMMANDS = {
 }
 
 
-# MERGED: Flags, YAML files and the help, generated from the options. Of two values for one option, the later wins.
-
-
 _VALUE = "\0"  # no argument can hold it. It keeps argparse from taking a value such as -x for a flag.
 _FORMAT = partial(argparse.RawDescriptionHelpFormatter, max_help_position=30)
 Entries = dict[str, Field[Any]]
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises its errors, so that they are printed like all others."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message.replace(_VALUE, '')}. See {self.prog} --help.")
 
 
 class _InOrder(argparse.Action):
+    """Lists the flags in the order given, so that a config can be overridden by those after it."""
+
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         namespace.given.append((self.dest, values))
 
 
 def parse(arguments: Sequence[str] | None) -> tuple[str, BaseOptions]:
-    name, *words = list(sys.argv[1:] if arguments is None else arguments) or [""]
+    """The subcommand's name and its options."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+    name, *words = list(arguments) or [""]
     if name not in COMMANDS:
         _without_command(name)
     kind = COMMANDS[name].options
@@ -116,27 +122,39 @@ def parse(arguments: Sequence[str] | None) -> tuple[str, BaseOptions]:
             _read_config(value, entries, values)
         elif "." in key:
             _set_inside(values, key, as_yaml(value))
+        elif entries[key].type is bool:
+            values[key] = True
         else:
-            values[key] = True if entries[key].type is bool else from_words(entries[key], value)
+            values[key] = from_words(entries[key], value)
     if getattr(parsed, "FILE", None):
         values["file"] = parsed.FILE
-    if (leading := COMMANDS[name].leading) and parsed.SECOND:
+    leading = COMMANDS[name].leading
+    if leading and parsed.SECOND:
         if any(key == leading for key, _ in parsed.given):
             parser.error(f"With {flag(leading)}, give one file, not two")
-        values[leading], values["file"] = parsed.FILE, parsed.SECOND
+        values[leading] = parsed.FILE
+        values["file"] = parsed.SECOND
     options = kind(**values)
-    if (style := getattr(parsed, "print_config", None)) is not None:
-        shown = {key: getattr(options, key) for key in entries}
-        hidden = (
-            vars(kind()) if "skip_default" in style else dict.fromkeys(shown) if "skip_null" in style else {}
-        )
-        shown = {key: value for key, value in shown.items() if key not in hidden or value != hidden[key]}
-        print(yaml.safe_dump(shown, sort_keys=False), end="")
+    style = getattr(parsed, "print_config", None)
+    if style is not None:
+        print(_as_config(options, entries, style), end="")
         parser.exit()
     return name, options
 
 
+def _as_config(options: BaseOptions, entries: Entries, style: str) -> str:
+    """The options as YAML, for --print-config."""
+    shown = {key: getattr(options, key) for key in entries}
+    if "skip_default" in style:
+        defaults = type(options)()
+        shown = {key: value for key, value in shown.items() if value != getattr(defaults, key)}
+    elif "skip_null" in style:
+        shown = {key: value for key, value in shown.items() if value is not None}
+    return yaml.safe_dump(shown, sort_keys=False)
+
+
 def _without_command(word: str) -> NoReturn:
+    """Answer --help and --version, and refuse any other first word."""
     listed = "".join(f"\n  {name:<12}{command.summary}" for name, command in COMMANDS.items())
     parser = _Parser(
         prog="torchss",
@@ -152,12 +170,17 @@ def _without_command(word: str) -> NoReturn:
 
 
 def _parser(name: str, entries: Entries) -> _Parser:
-    command, names = COMMANDS[name], {"estimands": ", ".join(ESTIMANDS), "learners": ", ".join(LEARNERS)}
-    examples = "".join(f"\n  torchss {name} {example}" for example in command.examples)
+    """The argparse parser of one subcommand."""
+    command = COMMANDS[name]
+    description = textwrap.fill(command.summary, 78)
+    if command.examples:
+        description += "\n\nexamples:"
+        description += "".join(f"\n  torchss {name} {example}" for example in command.examples)
+    file = " [FILE]" if "file" in entries else ""
     parser = _Parser(
         prog=f"torchss {name}",
-        usage=f"torchss {name}{' [FILE]' * ('file' in entries)} [options]",
-        description=textwrap.fill(command.summary, 78) + f"\n\nexamples:{examples}" * bool(examples),
+        usage=f"torchss {name}{file} [options]",
+        description=description,
         formatter_class=_FORMAT,
     )
     if not entries:
@@ -173,19 +196,39 @@ def _parser(name: str, entries: Entries) -> _Parser:
     )
     groups = {title: parser.add_argument_group(title) for title in GROUPS}
     for key, entry in entries.items():
-        group, default = groups[entry.metadata["group"]], getattr(command.options(), key)
-        text = entry.metadata["help"].format(**names)
-        if default is not None and entry.type is not bool:
-            text += f" By default {' '.join(map(str, default)) if isinstance(default, list) else default}."
+        group = groups[entry.metadata["group"]]
+        text = _help(entry, getattr(command.options(), key))
         if key == "file":
             group.add_argument("FILE", nargs="?", type=_unmarked, help=text)
             text = argparse.SUPPRESS
             if command.leading:
                 group.add_argument("SECOND", nargs="?", type=_unmarked, help=text)
-        count: Any = 0 if entry.type is bool else "+" if list in kinds(entry) else None
-        settings = {"nargs": count, "metavar": entry.metadata["value"] or None, "help": text}
-        group.add_argument(flag(key), dest=key, action=_InOrder, type=_unmarked, **settings)
+        group.add_argument(
+            flag(key),
+            dest=key,
+            action=_InOrder,
+            type=_unmarked,
+            nargs=_number_of_words(entry),
+            metavar=entry.metadata["value"] or None,
+            help=text,
+        )
     return parser
+
+
+def _help(entry: Field[Any], default: Any) -> str:
+    text = entry.metadata["help"].replace("{estimands}", ", ".join(ESTIMANDS))
+    text = text.replace("{learners}", ", ".join(LEARNERS))
+    if default is not None and entry.type is not bool:
+        shown = " ".join(map(str, default)) if isinstance(default, list) else default
+        text += f" By default {shown}."
+    return text.replace("%", "%%")  # argparse would take it for a format
+
+
+def _number_of_words(entry: Field[Any]) -> Any:
+    """argparse's nargs."""
+    if entry.type is bool:
+        return 0
+    return "+" if list in kinds(entry) else None
 
 
 def _unmarked(word: str) -> str:
@@ -204,7 +247,8 @@ def _prepared(words: list[str], parser: _Parser, entries: Entries) -> list[str]:
             prepared.append(word if word == "-h" else _VALUE + word)
             continue
         head, dot, inner = typed[2:].partition(".")
-        spelled, key = flag(head) + dot + inner, head.replace("-", "_")
+        spelled = flag(head) + dot + inner
+        key = head.replace("-", "_")
         if dot and key in entries and dict in kinds(entries[key]):
             if spelled not in known:
                 known.append(spelled)
@@ -219,14 +263,14 @@ def _prepared(words: list[str], parser: _Parser, entries: Entries) -> list[str]:
 
 
 def _nearest(word: str, names: Iterable[str], prefix: str = "") -> str:
-    return "".join(
-        f" Did you mean {prefix}{name}?" for name in difflib.get_close_matches(word.lower(), list(names), 1)
-    )
+    nearest = difflib.get_close_matches(word.lower(), list(names), 1)
+    return f" Did you mean {prefix}{nearest[0]}?" if nearest else ""
 
 
 def _read_config(source: str, entries: Entries, values: dict[str, Any]) -> None:
-    """The source is a file, or the YAML itself."""
-    text, path = source, Path(source).expanduser()
+    """Set the values that a config gives. The source is a file, - for standard input, or the YAML itself."""
+    text = source
+    path = Path(source).expanduser()
     if source == "-":
         text = sys.stdin.read()
     elif os.path.exists(path):  # noqa: PTH110  # Path.exists raises on YAML too long for a name
@@ -249,6 +293,7 @@ def _read_config(source: str, entries: Entries, values: dict[str, Any]) -> None:
 
 
 def _set_inside(values: dict[str, Any], path: str, value: Any) -> None:
+    """Set one entry of a mapping, by a path such as trainer.precision."""
     *parents, last = path.split(".")
     for key in parents:
         present = as_mapping(values[key]) if isinstance(values.get(key), str) else values.get(key)

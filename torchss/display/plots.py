@@ -1,6 +1,10 @@
-"""What all figures share. They are made without pyplot, so no global state or window is involved."""
+"""Figures of results, sensitivity analyses and diagnostics.
+
+They are made without pyplot, so no global state or window is involved.
+"""
 
 import io
+import math
 import textwrap
 import warnings
 
@@ -14,10 +18,16 @@ from torchss.display.text import SHOWN_ROWS, rescaled, scale_of, shown_names, ti
 from torchss.results.estimates import Estimates
 from torchss.results.sensitivity import Robustness
 
-# MERGED: What all figures share. They are made without pyplot, so no global state or window is involved.
+BLUE = "#1f5fa8"
+GREY = "#8a8a8a"
+_RED = "#b3261e"
 
-
-BLUE, GREY = "#1f5fa8", "#8a8a8a"
+_FEWEST_CURVE_POINTS = 3  # fewer read better as a forest plot
+_STRONGEST = 0.99  # the bound is infinite at cf_d = 1
+_MOST_PANELS = 3  # side by side; more would be too narrow to read
+_MOST_POINTS = 2_000  # of one arm in a scatter plot; more only hide each other
+_UNITS = {"points": ", in percentage points", "percent": ", in percent", "ratio": ", as a ratio"}
+_OF_SINGLE_ROWS = ("outcome_fit", "influence")  # plots that show row-level values
 
 
 class NotebookFigure(Figure):
@@ -48,17 +58,16 @@ def new_axes(height: float = 3.6, columns: int = 1) -> tuple[Figure, list[Axes]]
     return figure, axes
 
 
-# MERGED: A result as a figure.
-
-
-_FEWEST_CURVE_POINTS = 3
-_UNITS = {"points": ", in percentage points", "percent": ", in percent", "ratio": ", as a ratio"}
+# A result
 
 
 def plot_result(
     result: Estimates, level: float, simultaneous: bool = False, for_report: bool = False
 ) -> Figure:
-    """The report's plot is on the scale of its tables, and leaves out the comparison with the labeled rows."""
+    """A curve with its bands, or a forest plot.
+
+    The report's plot is on the scale of its tables, and leaves out the comparison with the labeled rows.
+    """
     curve = result.subject.curve
     if curve is not None and len(curve[1]) == len(result.names) >= _FEWEST_CURVE_POINTS:
         figure, (axes,) = new_axes(4)
@@ -77,13 +86,15 @@ def _scaled(result: Estimates, values: np.ndarray, for_report: bool) -> np.ndarr
 
 
 def _unit(result: Estimates, for_report: bool) -> str:
-    return _UNITS.get(scale_of(result), "") * for_report
+    return _UNITS.get(scale_of(result), "") if for_report else ""
 
 
 def _draw_curve(
     axes: Axes, result: Estimates, level: float, for_report: bool, label: str, positions: np.ndarray
 ) -> None:
-    order, percent = np.argsort(positions), f"{level * 100:g}%"
+    """The estimates against their positions, with a pointwise and a simultaneous band."""
+    order = np.argsort(positions)
+    percent = f"{level * 100:g}%"
     for simultaneous, alpha, kind in ((True, 0.14, "simultaneous"), (False, 0.28, "pointwise")):
         lower, upper = _scaled(result, result.limits(level, simultaneous), for_report)[order].T
         axes.fill_between(
@@ -97,6 +108,7 @@ def _draw_curve(
 
 
 def _draw_forest(axes: Axes, result: Estimates, level: float, simultaneous: bool, for_report: bool) -> None:
+    """A forest plot: one row for each component. An unbounded interval is a dotted line."""
     rows = np.arange(len(result.names))
     series = [(result, 0.0, BLUE, "estimate")]
     if result.labeled_only is not None and not for_report:
@@ -120,7 +132,9 @@ def _draw_forest(axes: Axes, result: Estimates, level: float, simultaneous: bool
     axes.set_yticks(
         rows, [literal(name, 30) for name in (shown_names(result) if for_report else result.names)]
     )
-    interval = f"{'simultaneous ' * simultaneous}{level * 100:g}% interval"
+    interval = f"{level * 100:g}% interval"
+    if simultaneous:
+        interval = f"simultaneous {interval}"
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate and {interval}{_unit(result, for_report)}")
 
 
@@ -128,38 +142,40 @@ class _PlainLogFormatter(LogFormatter):
     """Labels the ticks that Matplotlib would, as 0.5 and not as 5e−01."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(x, pos) and f"{x:g}"
+        is_labeled = bool(super().__call__(x, pos))
+        return f"{x:g}" if is_labeled else ""
 
 
-# MERGED: Contours of an effect's bound over the strength of a confounder.
-
-
-_RED = "#b3261e"
-_STRONGEST = 0.99  # the bound is infinite at cf_d = 1
+# Sensitivity
 
 
 def plot_contours(robustness: Robustness) -> Figure:
+    """Contours of each effect's bound over the strength of a confounder."""
     figure, panels = new_axes(4.8, len(robustness.names))
     for index, axes in enumerate(panels):
-        _draw(axes, robustness, index)
+        _draw_contours(axes, robustness, index)
     figure.supxlabel("cf_d: share of the variation in the treatment's weights", fontsize=10)
     panels[0].set_ylabel("cf_y: share of the outcome's remaining variation")
     panels[0].legend(loc="upper right", fontsize=9)
     return figure
 
 
-def _draw(axes: Axes, robustness: Robustness, index: int) -> None:
-    scenario, bias_scale, side = robustness.scenario, robustness.bias_scale, robustness.sides[index]
+def _draw_contours(axes: Axes, robustness: Robustness, index: int) -> None:
+    scenario = robustness.scenario
+    bias_scale = robustness.bias_scale
+    side = robustness.sides[index]
     value = robustness.values()[index]
     marks = [
         (scenario.cf_d, scenario.cf_y, "o", BLUE, "scenario"),
         (value, value, "X", _RED, "robustness value"),
     ]
-    if (compared := robustness.comparison) is not None:
+    compared = robustness.comparison
+    if compared is not None:
         label = "as strong as " + literal(", ".join(compared.covariates), 30)
         marks.append((compared.cf_d[index], compared.cf_y[index], "D", "black", label))
     reach = np.clip(1.5 * np.max([mark[:2] for mark in marks]), 0.05, 1)
-    cf_d, cf_y = np.meshgrid(*[np.linspace(0, 1, 120) ** 2 * min(reach, _STRONGEST)] * 2)
+    grid = np.linspace(0, 1, 120) ** 2 * min(reach, _STRONGEST)  # finer near zero, where the contours bend
+    cf_d, cf_y = np.meshgrid(grid, grid)
     bound = bias_scale.theta[index] + side * scenario.strength(cf_y, cf_d) * bias_scale.scale[index]
     if np.ptp(bound) > 0:
         ticks = np.array(MaxNLocator(8).tick_values(bound.min(), bound.max()))
@@ -178,12 +194,7 @@ def _draw(axes: Axes, robustness: Robustness, index: int) -> None:
         axis.set_major_formatter(PercentFormatter(1))
 
 
-# MERGED: The diagnostics as figures.
-
-
-_MOST_PANELS = 3
-_MOST_POINTS = 2_000
-_OF_SINGLE_ROWS = ("outcome_fit", "influence")
+# The diagnostics
 
 
 def _arm_label(tables: Tables, level: object) -> str:
@@ -193,7 +204,8 @@ def _arm_label(tables: Tables, level: object) -> str:
 
 
 def _overlap(tables: Tables) -> Figure:
-    evidence, arms = tables.evidence, tables.evidence.study.arms
+    evidence = tables.evidence
+    arms = evidence.study.arms
     # Panels for more arms would be too narrow to read, so the control's propensity then stands for the rest.
     compared = tables.compared_arms if len(arms) <= _MOST_PANELS else [0]
     figure, panels = new_axes(3.2, len(compared))
@@ -242,10 +254,13 @@ def _calibration(tables: Tables) -> Figure:
 
 
 def _outcome_fit(tables: Tables) -> Figure:
-    evidence, (figure, (axes,)) = tables.evidence, new_axes(3.6)
-    y, name = evidence.study.labeled.y, literal(evidence.study.roles.outcome, 30)
+    figure, (axes,) = new_axes(3.6)
+    evidence = tables.evidence
+    y = evidence.study.labeled.y
+    name = literal(evidence.study.roles.outcome, 30)
     for level, rows, means in zip(evidence.study.arms, evidence.members.T, evidence.means.T, strict=True):
-        shown = np.flatnonzero(rows)[:: -(-rows.sum() // _MOST_POINTS)]
+        stride = math.ceil(rows.sum() / _MOST_POINTS)
+        shown = np.flatnonzero(rows)[::stride]
         axes.plot(means[shown], y[shown], ".", alpha=0.5, label=_arm_label(tables, level))
     axes.axline((y.mean(), y.mean()), slope=1, color=GREY, lw=0.8)
     axes.set(xlabel=f"{name}, predicted out of fold", ylabel=name)
@@ -284,5 +299,6 @@ _PLOTS = {
 
 
 def plot_tables(tables: Tables, row_level: bool = True) -> dict[str, Figure]:
+    """By topic, a figure of each diagnostic table that is not empty."""
     topics = [topic for topic in _PLOTS if row_level or topic not in _OF_SINGLE_ROWS]
     return {topic: _PLOTS[topic](tables) for topic in topics if len(getattr(tables, topic))}

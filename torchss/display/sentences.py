@@ -1,4 +1,8 @@
-"""Sentences about how the data were read."""
+"""The sentences of warnings and notes: one table, by the finding's code.
+
+A warning names its cause and a fix. A finding that belongs to one estimand brings its template with it, from that
+estimand's file. Templates are those of `str.format`, with the further formats that `_Wording` lists.
+"""
 
 from collections.abc import Hashable, Iterable
 from string import Formatter
@@ -8,220 +12,326 @@ import numpy as np
 
 from torchss.errors import Finding, Message
 
-# MERGED: Sentences about how the data were read.
-
-
-_DATA_TEMPLATES = {
+TEMPLATES = {
+    # ---- Reading the columns ----
     "recorded": "{text}",
-    "id_left_out": "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. "
-    "Leave it out of the list.",
-    "text_left_out": "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. "
-    "If it is an ID, leave it out of the list. If it is free text or paths, adjust for it with "
-    "learners.Deep(encoders=...).",
-    "flattened": "The arrays of shape {shape} in {column!r} were flattened into {n:,} columns. To keep their "
-    "shape, use learners.Deep(encoders=...).",
+    "id_left_out": (
+        "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. Leave "
+        "it out of the list."
+    ),
+    "text_left_out": (
+        "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. If it "
+        "is an ID, leave it out of the list. If it is free text or paths, adjust for it with "
+        "learners.Deep(encoders=...)."
+    ),
     "id_column": "{role} {column!r} looks like an ID column. Leave it out of the list.",
-    "copies_removed": "{rows:,} unlabeled rows are copies of labeled rows, and were left out so that nobody counts "
-    "twice. Remove the labeled rows from the unlabeled ones to silence this.",
-    "labeled_rows_recur": "At least {rows:,} labeled rows seem to recur among the unlabeled rows, more than chance "
-    "explains. They count twice, so intervals are too short. Remove the labeled rows from the unlabeled ones.",
-    "control_guessed": "The control of {column!r} was taken to be {control}, which is a guess, and the wrong one "
-    "reverses the effect. Name it: control={control} or control={other} (--control).",
-    "missing_code": "Column {column!r} has {code}{meaning} on {bound}{rows:,} rows, which looks like a code for a "
-    "missing value but was read as a real one. If it is a code, say so: torchss.File(path, missing=[{code}]), or "
-    "--missing {code}. In a DataFrame, replace it with NaN.",
-    "notes_left_out": "Column {column!r} looks like free text, such as notes, and was left out of the covariates. "
-    "Name it in exclude (--exclude) to silence this, or in categorical to adjust for it.",
-    "case_merged": "In {column!r}, {n:,} spellings that differ from another only in letter case were merged with it, "
-    "such as {variant!r} with {shown!r}.",
-    "case_kept": "In {column!r}, the short codes {spellings} are all common, so letter case was taken to matter and "
-    "they were kept apart. If they mean the same, write them alike. If not, listing the column in categorical "
-    "confirms it.",
+    "notes_left_out": (
+        "Column {column!r} looks like free text, such as notes, and was left out of the covariates. Name it "
+        "in exclude (--exclude) to silence this, or in categorical to adjust for it."
+    ),
+    "flattened": (
+        "The arrays of shape {shape} in {column!r} were flattened into {n:,} columns. To keep their shape, "
+        "use learners.Deep(encoders=...)."
+    ),
+    "missing_code": (
+        "Column {column!r} has {code}{meaning} on {bound}{rows:,} rows, which looks like a code for a "
+        "missing value but was read as a real one. If it is a code, say so: torchss.File(path, "
+        "missing=[{code}]), or --missing {code}. In a DataFrame, replace it with NaN."
+    ),
+    "case_merged": (
+        "In {column!r}, {n:,} spellings that differ from another only in letter case were merged with it, "
+        "such as {variant!r} with {shown!r}."
+    ),
+    "case_kept": (
+        "In {column!r}, the short codes {spellings} are all common, so letter case was taken to matter and "
+        "they were kept apart. If they mean the same, write them alike. If not, listing the column in "
+        "categorical confirms it."
+    ),
+    "control_guessed": (
+        "The control of {column!r} was taken to be {control}, which is a guess, and the wrong one reverses "
+        "the effect. Name it: control={control} or control={other} (--control)."
+    ),
     "zero_weights": "{rows:,} rows have a weight of zero in {column!r}, and were left out.",
-    "labels_repeated": "{rows:,} rows of {table} repeat a key without a different outcome, and were merged: {keys}.",
+    # ---- Joining labels and unlabeled rows ----
+    "labels_repeated": (
+        "{rows:,} rows of {table} repeat a key without a different outcome, and were merged: {keys}."
+    ),
     "labels_blank": "{rows:,} rows of {table} have a blank outcome, so they give no label: {keys}.",
-    "labels_blank_unmatched": "{rows:,} rows of {table} have a blank outcome and match no row of the data: {keys}.",
-    "reviews_skipped": "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Their chances "
-    "assume that they were labeled, so skipping them can bias the estimate. Fill them in.",
-    "column_from_labels": "{column!r} is in both the data and {table}. The data's was read only for labeled rows "
-    "that have none there.",
+    "labels_blank_unmatched": (
+        "{rows:,} rows of {table} have a blank outcome and match no row of the data: {keys}."
+    ),
+    "reviews_skipped": (
+        "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Their "
+        "probabilities assume that they were labeled, so skipping them can bias the estimate. Fill them in."
+    ),
+    "column_from_labels": (
+        "{column!r} is in both the data and {table}. The data's was read only for labeled rows that have "
+        "none there."
+    ),
     "chances_as_weights": "There are no unlabeled rows, so each row is weighted by 1 / {column}.",
-    "new_level": "In {rows:,} of {total:,} new rows, {column!r} has a level unseen in the fit: {levels}. Their "
-    "predictions are averaged over the fit's levels, by their shares. If it is a misspelling, correct it.",
-    "new_blank_level": "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. Their "
-    "predictions are averaged over the fit's levels, by their shares. Fill it in for better ones.",
-    "new_blank_number": "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. The "
-    "median of the fitted rows stands in for it. Fill it in for better predictions.",
-    "new_level_unlabeled": "In {rows:,} of {total:,} new rows, {column!r} has a level, or a blank, that the fit met "
-    "only in unlabeled rows. The outcome models know nothing of it, so label some such rows before relying on them.",
-    "new_out_of_range": "In {rows:,} of {total:,} new rows, {column!r} is far outside the fitted range, {low} to "
-    "{high}, so their predictions are extrapolations. Check its unit, and look for codes for a missing value.",
-    "new_propensity_unknown": "The fit's known propensity {column!r} is not given for {rows:,} of {total:,} new rows, "
-    "so theirs is NaN. Outcomes and effects do not need it. Add the column to get it.",
-    "new_rows_skipped": "{rows:,} blank or footer rows of {table} were skipped, and have no prediction. Match the "
-    "predictions to the table by a key (--key), or remove those rows.",
-}
-
-
-# MERGED: Sentences about the nuisance models, and data that contradict what the fit was told.
-
-
-_MODELS_TEMPLATES = {
-    "encoded_confounders": "What the encoders miss in {columns} is not adjusted for, and no interval shows it.",
+    "copies_removed": (
+        "{rows:,} unlabeled rows are copies of labeled rows, and were left out so that nobody counts twice. "
+        "Remove the labeled rows from the unlabeled ones to silence this."
+    ),
+    "labeled_rows_recur": (
+        "At least {rows:,} labeled rows seem to recur among the unlabeled rows, more than chance explains. "
+        "They count twice, so intervals are too short. Remove the labeled rows from the unlabeled ones."
+    ),
+    # ---- The propensity, and confounding ----
     "balance": "Balance: after weighting, the arms' covariate means differ by at most {gap:.2f} SD.",
-    "imbalance": "The propensity does not balance the arms: {term:term} still differs by {gap:.2f} standard "
-    "deviations, more than chance explains. The interval then rests on the outcome model. Use a more flexible "
-    "propensity_model, or check the known propensity.",
-    "raw_unread": "The outcome model reads {columns} and the {model} model does not, so it misses a possible "
-    "confounder. The interval then rests on the outcome model, and may be too short. Give propensity_model a "
-    "learner that reads the same columns.",
-    "raw_unread_by_outcome": "The outcome model does not read {columns}, which only propensity_model adjusts for.",
-    "too_many_covariates": "Too few rows to learn the confounding: the propensity had {rows:,} for {covariates:,} "
-    "encoded covariates, so the estimate may be biased and its interval too short. Add unlabeled rows that have "
-    "the treatment, or keep only plausible confounders.",
+    "imbalance": (
+        "The propensity does not balance the arms: {term:term} still differs by {gap:.2f} standard "
+        "deviations, more than chance explains. The interval then rests on the outcome model. Use a more "
+        "flexible propensity_model, or check the known propensity."
+    ),
+    "propensity_level": (
+        "The known propensity of arm {arm!r} averages {expected:.1%}, but {observed:.1%} of the rows are in "
+        "that arm, so the interval may be wrong. Correct it, or leave out propensity_model to have it "
+        "learned."
+    ),
+    "propensity_shifted": (
+        "The learned propensity of arm {arm!r} averaged {expected:.1%} where the labeled rows show "
+        "{observed:.1%}, so its log odds were shifted to agree."
+    ),
+    "too_many_covariates": (
+        "Too few rows to learn the confounding: the propensity had {rows:,} for {covariates:,} encoded "
+        "covariates, so the estimate may be biased and its interval too short. Add unlabeled rows that have "
+        "the treatment, or keep only plausible confounders."
+    ),
+    "treatment_leak": (
+        "Covariate {column!r} all but determines the treatment. If it is a copy or a consequence of it, "
+        "leave it out; if not, the arms do not overlap."
+    ),
+    "encoded_confounders": (
+        "What the encoders miss in {columns} is not adjusted for, and no interval shows it."
+    ),
+    "raw_unread": (
+        "The outcome model reads {columns} and the {model} model does not, so it misses a possible "
+        "confounder. The interval then rests on the outcome model, and may be too short. Give "
+        "propensity_model a learner that reads the same columns."
+    ),
+    "raw_unread_by_outcome": (
+        "The outcome model does not read {columns}, which only propensity_model adjusts for."
+    ),
+    "weights_unused": (
+        "{learner} takes no sample weights, so the {role} model is fitted without them. If the weights "
+        "depend on the treatment, use a learner that takes them."
+    ),
+    "lost_learner": (
+        "This saved fit does not hold its propensity learner, so {column!r} was modelled by logistic "
+        "regression. The result differs a little from the original's. Fit again to use that learner."
+    ),
+    # ---- The outcome model and the surrogates ----
     "outcome_fit": "Outcome model's out-of-fold R²: {r_squared:.2f}.",
-    "poor_outcome_model": "The outcome model predicts worse than a constant (out-of-fold R² {r_squared:.2f}), "
-    "which makes the estimate noisy. Use a simpler or penalized outcome_model.",
-    "labeling_clipped": "The chance of being labeled was near zero, and was raised, on {rows:,} labeled rows. Rows "
-    "like them are barely represented: label more of them, or restrict the study.",
-    "labeling_test": "Labeled against unlabeled rows: permutation test p = {p:.2g}.",
-    "labeling_not_random": "Labeled and unlabeled rows differ in distribution (p = {p:.2g}), most in {column!r}, so "
-    "the estimate may be biased. If labeling depended only on the treatment, covariates, surrogates and weights, use "
-    "labeling='estimate' (--labeling estimate), or give the labeling probabilities.",
-    "treatment_leak": "Covariate {column!r} all but determines the treatment. If it is a copy or a consequence of "
-    "it, leave it out; if not, the arms do not overlap.",
-    "outcome_leak": "Covariate {column!r} all but determines the outcome. If it was measured after the treatment, "
-    "it would hide the effect: move it to surrogates (--surrogates), where it narrows the interval.",
-    "weights_unused": "{learner} takes no sample weights, so the {role} model is fitted without them. If the weights "
-    "depend on the treatment, use a learner that takes them.",
-    "joint_outcome_leak": "Covariates {columns} together all but reproduce the outcome. Leave out those measured "
-    "after the treatment, or move them to surrogates (--surrogates): as covariates they hide the effect.",
-    "surrogate_fit": "The surrogates explain {share:.0%} of the outcome's variance that the covariates leave.",
+    "poor_outcome_model": (
+        "The outcome model predicts worse than a constant (out-of-fold R² {r_squared:.2f}), which makes the "
+        "estimate noisy. Use a simpler or penalized outcome_model."
+    ),
+    "outcome_leak": (
+        "Covariate {column!r} all but determines the outcome. If it was measured after the treatment, it "
+        "would hide the effect: move it to surrogates (--surrogates), where it narrows the interval."
+    ),
+    "joint_outcome_leak": (
+        "Covariates {columns} together all but reproduce the outcome. Leave out those measured after the "
+        "treatment, or move them to surrogates (--surrogates): as covariates they hide the effect."
+    ),
+    "surrogate_fit": (
+        "The surrogates explain {share:.0%} of the outcome's variance that the covariates leave."
+    ),
     "surrogates_idle": "The surrogates are not used, since every row is labeled.",
-    "surrogate_is_outcome": "The surrogate {column!r} equals the outcome on every labeled row. If it was corrected or "
-    "filled in from the labels, the interval is wrong: give its values as they were before labeling.",
-    "propensity_level": "The known propensity of arm {arm!r} averages {expected:.1%}, but {observed:.1%} of the rows "
-    "are in that arm, so the interval may be wrong. Correct it, or leave out propensity_model to have it learned.",
-    "propensity_shifted": "The learned propensity of arm {arm!r} averaged {expected:.1%} where the labeled rows show "
-    "{observed:.1%}, so its log odds were shifted to agree.",
-    "labeling_shifted": "The learned chances of being labeled implied {ratio:.2f} times the rows supplied, so their "
-    "log odds were shifted to agree.",
-    "labeling_total": "By the chances in {column!r}, the labeled rows were drawn from {ratio:.2f} times as many rows "
-    "as were supplied, so the estimate may be biased. Correct the chances, or supply just the rows that the labeled "
-    "ones were drawn from, each once.",
-    "labeling_gap": "The covariates {columns} set {share:.0%} of the unlabeled rows apart from the labeled ones, so "
-    "the estimate may be biased. If they only record the labeling, leave them out of covariates. If rows were "
-    "chosen by them, restrict the study to rows that could have been labeled.",
-    "blanks_not_random": "Labeled rows differ in treatment from the unlabeled rows that have one (p = {p:.2g}), so "
-    "the estimate may be biased. If blanks depend on the arm, blank the treatment of every unlabeled row. If "
-    "labeling does, use labeling='estimate' (--labeling estimate).",
-    "blanks_set_aside": "The labeling model was fitted without {rows:,} unlabeled rows that have no treatment.",
-    "blanks_drawn": "For the labeling model only, {rows:,} blank treatments were drawn from a model of the other "
-    "unlabeled rows. This takes blanks to be at random given the covariates.",
-    "labeling_without_treatment": "Too few unlabeled rows have a treatment for the labeling model to use it. Effects "
-    "among the treated then need labeling that does not depend on the treatment.",
-}
-
-
-# MERGED: Sentences about how much the labeled rows can tell of a population.
-
-
-_SUPPORT_TEMPLATES = {
-    "overlap": "Overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}.",
-    "poor_overlap": "Poor overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}. The "
-    "effective sample size is {sizes:,.0f}. The estimate leans on the outcome model for such rows and may be "
-    "biased; past {share:.0%} of rows, intervals are widened by a rough allowance for that. Restrict the study to "
-    "rows that could receive either arm, or estimate the {ways_out:or}.",
-    "unlabeled_rows_unused": "This estimate uses the labeled rows alone. Its population is defined by the propensity, "
-    "and this model remembers the treatments of the unlabeled rows that trained it. A smoother propensity model would "
-    "let them count.",
-    "effective_size": "Effective labeled rows: {sizes:,.0f}.",
-    "small_sample": "The effective sample size is small ({sizes:,.0f}), so intervals may be too short. "
-    "Label more rows.",
-    "few_clusters": "Only {clusters} clusters have labeled rows, so the intervals, which use t quantiles, "
-    "may still be too short. Label rows in at least {wanted}.",
-    "few_events": "The outcome hardly varies{arm:in arm}: all but {others} labeled rows have {value:g}, so intervals "
-    "may be far too short. Label more rows.",
-    "dominant_row": "One row dominates: data row {row:,} carries {share:.0%} of the labeled rows' variance of the "
-    "means. Check its values. With heavy tails, a quantile or a transformed outcome is more reliable than a mean.",
-}
-
-
-# MERGED: Sentences about an estimating equation.
-
-
-_EQUATIONS_TEMPLATES = {
-    "jump_at_point_mass": "psi jumps on or beside a point mass: {share:.0%} of the outcomes are tied at {value:g}. The "
-    "equation has no derivative there and the interval is not valid. Use Quantile or QTE, which handle ties, or CDF.",
-    "jump_in_tail": "psi jumps too far in the tail: only a few labeled rows lie beyond the jump, so the interval is "
-    "unreliable. Move it inward or label more rows.",
-    "several_roots": "psi has several roots: the estimate starts from theta = ({used}), and ({other}) solves the "
-    "equation too. The interval ignores that choice, and the arms may have chosen differently. Use a psi with one "
-    "root, such as Huber's, or widen the scale of a redescending one.",
-}
-
-
-# MERGED: Sentences about estimates and their intervals.
-
-
-_ESTIMATES_TEMPLATES = {
+    "surrogate_is_outcome": (
+        "The surrogate {column!r} equals the outcome on every labeled row. If it was corrected or filled in "
+        "from the labels, the interval is wrong: give its values as they were before labeling."
+    ),
+    # ---- Who was labeled, and whose treatment is blank ----
+    "labeling_test": "Labeled against unlabeled rows: permutation test p = {p:.2g}.",
+    "labeling_not_random": (
+        "Labeled and unlabeled rows differ in distribution (p = {p:.2g}), most in {column!r}, so the "
+        "estimate may be biased. If labeling depended only on the treatment, covariates, surrogates and "
+        "weights, use labeling='estimate' (--labeling estimate), or give the labeling probabilities."
+    ),
+    "labeling_clipped": (
+        "The probability of being labeled was near zero, and was raised, on {rows:,} labeled rows. Rows like "
+        "them are barely represented: label more of them, or restrict the study."
+    ),
+    "labeling_shifted": (
+        "The learned probabilities of being labeled implied {ratio:.2f} times the rows supplied, so their "
+        "log odds were shifted to agree."
+    ),
+    "labeling_total": (
+        "By the probabilities in {column!r}, the labeled rows were drawn from {ratio:.2f} times as many rows "
+        "as were supplied, so the estimate may be biased. Correct the probabilities, or supply just the rows "
+        "that the labeled ones were drawn from, each once."
+    ),
+    "labeling_gap": (
+        "The covariates {columns} set {share:.0%} of the unlabeled rows apart from the labeled ones, so the "
+        "estimate may be biased. If they only record the labeling, leave them out of covariates. If rows "
+        "were chosen by them, restrict the study to rows that could have been labeled."
+    ),
+    "labeling_without_treatment": (
+        "Too few unlabeled rows have a treatment for the labeling model to use it. Effects among the treated "
+        "or the untreated then need labeling that does not depend on the treatment."
+    ),
+    "blanks_not_random": (
+        "Labeled rows differ in treatment from the unlabeled rows that have one (p = {p:.2g}), so the "
+        "estimate may be biased. If blanks depend on the arm, blank the treatment of every unlabeled row. If "
+        "labeling does, use labeling='estimate' (--labeling estimate)."
+    ),
+    "blanks_set_aside": (
+        "The labeling model was fitted without {rows:,} unlabeled rows that have no treatment."
+    ),
+    "blanks_drawn": (
+        "For the labeling model only, {rows:,} blank treatments were drawn from a model of the other "
+        "unlabeled rows. This takes blanks to be at random given the covariates."
+    ),
+    # ---- How much the labeled rows can tell of a population ----
     "everyone": "Population: that of all {rows:,} rows, labeled or not{weights:weighted}.",
-    "among_treated": "Population: those who received the treated arm of {treatment}, labeled or not{weights:weighted}.",
-    "overlap_population": "Population: those who could have received either arm of {treatment}. Each of the {rows:,} "
-    "rows counts by how open its arm was, π (1 − π) with two arms{weights:weighted}.",
-    "trimmed_population": "Population: those whose chance of every arm of {treatment} is above {threshold:g}"
-    "{weights:weighted}. The edge is smooth: a row counts 5% at {low:.2g}, half at {threshold:g} and 95% at "
-    "{high:.2g}.",
-    "compliers": "Population: those whose {uptake} is changed by {treatment}{weights:weighted}. The effect is that of "
-    "{uptake} = {taken} rather than {untaken}.",
-    "instrument": "{name}: the instrument changes uptake by {moved:.3g}, with a first-stage F of {strength:,.1f}.",
-    "ratio_intervals": "From Anderson and Rubin's test, which holds with a weak instrument: {names}.",
-    "weak_instrument": "Weak instrument for {name}: it changes uptake by {moved:.2g}, with a first-stage F of "
-    "{strength:.1f}. The estimate and its standard error are unreliable. Report the interval, which stays valid and "
-    "may be unbounded, or the effect of the instrument itself (ATE).",
-    "lost_learner": "This saved fit does not hold its propensity learner, so {column!r} was modelled by logistic "
-    "regression. The result differs a little from the original's. Fit again to use that learner.",
+    "overlap": "Overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}.",
+    "poor_overlap": (
+        "Poor overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}. The "
+        "effective sample size is {sizes:,.0f}. The estimate leans on the outcome model for such rows and "
+        "may be biased; past {share:.0%} of rows, intervals are widened by a rough allowance for that. "
+        "Restrict the study to rows that could receive either arm, or estimate the {ways_out:or}."
+    ),
+    "unlabeled_rows_unused": (
+        "This estimate uses the labeled rows alone. Its population is defined by the propensity, and this "
+        "model overfits the treatments of the unlabeled rows that trained it. A smoother propensity model "
+        "would let them count."
+    ),
+    "effective_size": "Effective labeled rows: {sizes:,.0f}.",
+    "small_sample": (
+        "The effective sample size is small ({sizes:,.0f}), so intervals may be too short. Label more rows."
+    ),
+    "few_clusters": (
+        "Only {clusters} clusters have labeled rows, so the intervals, which use t quantiles, may still be "
+        "too short. Label rows in at least {wanted}."
+    ),
+    "few_events": (
+        "The outcome hardly varies{arm:in arm}: all but {others} labeled rows have {value:g}, so intervals "
+        "may be far too short. Label more rows."
+    ),
+    "dominant_row": (
+        "One row dominates: data row {row:,} carries {share:.0%} of the labeled rows' variance of the means. "
+        "Check its values. With heavy tails, a quantile or a transformed outcome is more reliable than a "
+        "mean."
+    ),
+    # ---- Solving an estimating equation ----
+    "jump_at_point_mass": (
+        "psi jumps on or beside a point mass: {share:.0%} of the outcomes are tied at {value:g}. The "
+        "equation has no derivative there and the interval is not valid. Use Quantile or QTE, which handle "
+        "ties, or CDF."
+    ),
+    "jump_in_tail": (
+        "psi jumps too far in the tail: only a few labeled rows lie beyond the jump, so the interval is "
+        "unreliable. Move it inward or label more rows."
+    ),
+    "several_roots": (
+        "psi has several roots: the estimate starts from theta = ({used}), and ({other}) solves the equation "
+        "too. The interval ignores that choice, and the arms may have chosen differently. Use a psi with one "
+        "root, such as Huber's, or widen the scale of a redescending one."
+    ),
+    # ---- Intervals ----
+    "paper_variance": "Variance: the paper's, which ignores the sampling error of the unlabeled rows.",
     "null_value": "The p-values test against the value under no effect: {values}.",
-    "t_intervals": "Intervals use t quantiles, with degrees of freedom down to {freedom:.1f}, and a leverage "
-    "correction of up to {inflation:.2f} times the standard error.",
+    "t_intervals": (
+        "Intervals use t quantiles, with degrees of freedom down to {freedom:.1f}, and a leverage correction "
+        "of up to {inflation:.2f} times the standard error."
+    ),
     "skewed_intervals": "Lengthened on one side for a skewed error: {names}.",
     "wilson_intervals": "From Wilson's interval for each risk, since events are few: {names}.",
-    "few_effective_clusters": "Few clusters carry {names}: effectively {clusters:.1f}, in the weakest arm. The "
-    "interval allows for that only if the clusters' effects are near normal. Label rows in more clusters of that "
-    "arm or group, or cap the rows taken from the largest.",
-    "too_skewed": "The error of {names} is very skewed: a few {unit} with extreme outcomes or weights carry it. The "
-    "interval was lengthened, but may still be too short. Label more rows, or ask for a quantile.",
-    "risk_outside": "The estimate of {names} lies outside [0, 1], where its interval stays. Events are too few for "
-    "this outcome model: label more rows, or report the interval alone.",
-    "few_events_in_group": "The outcome hardly varies in the group {at!r}: all but {others} of its labeled rows have "
-    "one value, so its interval is rough. Merge it with another group, or label more of its rows.",
-    "paper_variance": "Variance: the paper's, which ignores the sampling error of the unlabeled rows.",
-    "thin_side": "Only {count} labeled outcomes lie on one side of {at:g}, too few for a reliable interval. Choose a "
-    "point nearer the centre, or label more rows.",
-    "thin_tail": "Quantile {at:g} is too far in the tail: about {rows:.1f} effective labeled rows lie beyond it, so "
-    "its interval is unreliable. Move it inward or label more rows.",
-    "point_mass": "Quantile {at:g} is on or beside a point mass: {share:.0%} of the outcomes are tied at {value:g}. "
-    "Its interval inverts the distribution function's band and may be asymmetric, so report the interval and not "
-    "the standard error.",
-    "small_regression": "Too few rows for this regression: {rows:.0f} effective labeled rows for {coefficients} "
-    "coefficients, so intervals may be too short. Use fewer columns, or label more rows.",
-    "small_group": "The group {at!r} is small: with {rows:.0f} effective labeled rows its interval may be too short. "
-    "Merge it with another group, or label more of its rows.",
+    "few_effective_clusters": (
+        "Few clusters carry {names}: effectively {clusters:.1f}, in the weakest arm. The interval allows for "
+        "that only if the clusters' effects are near normal. Label rows in more clusters of that arm or "
+        "group, or cap the rows taken from the largest."
+    ),
+    "too_skewed": (
+        "The error of {names} is very skewed: a few {unit} with extreme outcomes or weights carry it. The "
+        "interval was lengthened, but may still be too short. Label more rows, or ask for a quantile."
+    ),
+    "risk_outside": (
+        "The estimate of {names} lies outside [0, 1], where its interval stays. Events are too few for this "
+        "outcome model: label more rows, or report the interval alone."
+    ),
+    "instrument": (
+        "{name}: the instrument changes uptake by {moved:.3g}, with a first-stage F of {strength:,.1f}."
+    ),
+    "ratio_intervals": "From Anderson and Rubin's test, which holds with a weak instrument: {names}.",
+    "weak_instrument": (
+        "Weak instrument for {name}: it changes uptake by {moved:.2g}, with a first-stage F of "
+        "{strength:.1f}. The estimate and its standard error are unreliable. Report the interval, which "
+        "stays valid and may be unbounded, or the effect of the instrument itself (ATE)."
+    ),
+    # ---- Predicting for new rows ----
+    "new_level": (
+        "In {rows:,} of {total:,} new rows, {column!r} has a level unseen in the fit: {levels}. Their "
+        "predictions are averaged over the fit's levels, by their shares. If it is a misspelling, correct "
+        "it."
+    ),
+    "new_blank_level": (
+        "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. Their "
+        "predictions are averaged over the fit's levels, by their shares. Fill it in for better ones."
+    ),
+    "new_blank_number": (
+        "In {rows:,} of {total:,} new rows, {column!r} is missing, as it never was in the fit. The median of "
+        "the fitted rows takes its place. Fill it in for better predictions."
+    ),
+    "new_level_unlabeled": (
+        "In {rows:,} of {total:,} new rows, {column!r} has a level, or a blank, that the fit met only in "
+        "unlabeled rows. The outcome models know nothing of it, so label some such rows before relying on "
+        "them."
+    ),
+    "new_out_of_range": (
+        "In {rows:,} of {total:,} new rows, {column!r} is far outside the fitted range, {low} to {high}, so "
+        "their predictions are extrapolations. Check its unit, and look for codes for a missing value."
+    ),
+    "new_propensity_unknown": (
+        "The fit's known propensity {column!r} is not given for {rows:,} of {total:,} new rows, so theirs is "
+        "NaN. Outcomes and effects do not need it. Add the column to get it."
+    ),
+    "new_rows_skipped": (
+        "{rows:,} blank or footer rows of {table} were skipped, and have no prediction. Match the "
+        "predictions to the table by a key (--key), or remove those rows."
+    ),
 }
 
-
-# MERGED: A sentence for each finding. A warning names the cause, and a fix.
-
-
-TEMPLATES = (
-    _DATA_TEMPLATES | _MODELS_TEMPLATES | _SUPPORT_TEMPLATES | _EQUATIONS_TEMPLATES | _ESTIMATES_TEMPLATES
-)
-_WITHHELD = object()
+_WITHHELD = object()  # in place of a row's number, in a report without row-level values
 _TERMS = {"covariate": "{!r}", "square": "the square of {!r}", "prediction": "the predicted outcome"}
 
 
+def sentence(finding: Finding) -> str:
+    """A finding in words. The string keeps the finding's code."""
+    template = finding.values.get("template") or TEMPLATES[finding.code]
+    text = _Wording(finding).format(template, **finding.values)
+    arm = finding.values.get("in_arm")
+    if arm is not None:
+        text = f"Arm {arm!r}: {text}"
+    message = Message(text)
+    message.code = finding.code
+    return message
+
+
+def warning_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """The warnings among these findings, each said once."""
+    return tuple(dict.fromkeys(sentence(finding) for finding in findings if finding.warns))
+
+
+def note_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """The notes among these findings."""
+    return tuple(sentence(finding) for finding in findings if not finding.warns)
+
+
+def without_rows(finding: Finding) -> Finding:
+    """The finding without the number of the single row that it names, if it names one."""
+    return finding.with_values(row=_WITHHELD) if "row" in finding.values else finding
+
+
 class _Wording(Formatter):
-    """A mapping from arms to numbers is listed arm by arm, each in the field's format."""
+    """Formats a finding's values.
+
+    A list is joined by commas, or by "or" with `{names:or}`. A mapping from arms to numbers is listed arm by arm.
+    `{arm:in arm}` and `{weights:weighted}` are phrases that vanish for None. `{term:term}` names a term of the
+    balance check.
+    """
 
     def __init__(self, finding: Finding) -> None:
         self.finding = finding
@@ -247,26 +357,3 @@ class _Wording(Formatter):
 def _in_arm(level: Hashable, number: float, format_spec: str) -> str:
     text = "undefined" if np.isnan(number) else format(number, format_spec)
     return text if level is None else f"{text} in arm {level}"
-
-
-def sentence(finding: Finding) -> str:
-    text, arm = (
-        _Wording(finding).format(TEMPLATES[finding.code], **finding.values),
-        finding.values.get("in_arm"),
-    )
-    message = Message(text if arm is None else f"Arm {arm!r}: {text}")
-    message.code = finding.code
-    return message
-
-
-def without_rows(finding: Finding) -> Finding:
-    """A finding names a single row in its value `row`."""
-    return finding.with_values(row=_WITHHELD) if "row" in finding.values else finding
-
-
-def warning_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(sentence(finding) for finding in findings if finding.warns))
-
-
-def note_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
-    return tuple(sentence(finding) for finding in findings if not finding.warns)

@@ -1,4 +1,8 @@
-"""A result as text."""
+"""Results and diagnostics as text: the summary, and the tables and numbers that the report shares with it.
+
+The summary shows estimates as they are. The report shows them on the scale that a reader expects, with percentage
+points for risks and ratios as ratios.
+"""
 
 import textwrap
 from collections.abc import Iterable
@@ -12,7 +16,14 @@ from torchss.display.sentences import note_sentences, sentence, warning_sentence
 from torchss.results.estimates import Estimates, Subject
 from torchss.results.groups import Groups
 
-# MERGED: A result on the scale that a reader expects: percentage points for risks, and ratios as ratios.
+_WIDTH = 100  # of a line of the summary
+_WORTH_SAYING = 1.1  # times the labels at hand; a smaller gain is within its own noise
+_MOST_NAMES_WITH_ARMS = 3  # with more components, the arms' rows would swamp the table of gains
+_TOPICS = ("overlap", "balance", "calibration", "outcome_fit", "labeling", "influence")
+SHOWN_ROWS = 10  # of a ranked table, and of its plot
+
+
+# The scale that a reader expects
 
 
 def scale_of(result: Estimates) -> str:
@@ -25,8 +36,13 @@ def scale_of(result: Estimates) -> str:
 
 
 def rescaled(result: Estimates, values: np.ndarray) -> np.ndarray:
+    """Estimates or limits, on the scale that is shown."""
     scale = scale_of(result)
-    return np.exp(values) if scale == "ratio" else values if scale == "plain" else 100 * values
+    if scale == "ratio":
+        return np.exp(values)
+    if scale == "plain":
+        return values
+    return 100 * values
 
 
 def shown_values(result: Estimates, level: float, simultaneous: bool = False) -> np.ndarray:
@@ -53,14 +69,11 @@ def numbers(result: Estimates, values: np.ndarray) -> list[str]:
     layout = layout_for(values)
     if scale != "plain" and layout == ",.0f":
         layout = ".1f"
-    return [format(value, layout).replace("-", "−") + "%" * (scale == "percent") for value in values]
+    unit = "%" if scale == "percent" else ""
+    return [format(value, layout).replace("-", "−") + unit for value in values]
 
 
-# MERGED: A result as text.
-
-
-_WIDTH = 100
-_WORTH_SAYING = 1.1  # times the labels at hand; a smaller gain is within its own noise
+# The summary of a result
 
 
 def wrap(lines: Iterable[str], prefix: str = "") -> list[str]:
@@ -96,13 +109,20 @@ def arm_table(result: Estimates, level: float) -> pd.DataFrame:
 def gain_table(result: Estimates, level: float) -> pd.DataFrame:
     """Each interval's width without and with the unlabeled rows. It has no estimate, to be mistaken for the result."""
     tables = []
-    for suffix, part in [("", result), *(by_arm(result) if len(result.names) <= 3 else [])]:
+    parts = [("", result)]
+    if len(result.names) <= _MOST_NAMES_WITH_ARMS:
+        parts += by_arm(result)
+    for suffix, part in parts:
         assert part.labeled_only is not None
-        widths = zip(*(np.ptp(each.limits(level), axis=1) for each in (part.labeled_only, part)), strict=True)
+        widths = zip(_widths(part.labeled_only, level), _widths(part, level), strict=True)
         rows = [(_width(before), _width(width), width_change(width, before)) for before, width in widths]
         table = pd.DataFrame(rows, list(part.names), ["width, labeled only", "width, all rows", "change"])
         tables.append(table.add_suffix(suffix, axis=0))
     return pd.concat(tables)
+
+
+def _widths(result: Estimates, level: float) -> np.ndarray:
+    return np.ptp(result.limits(level), axis=1)
 
 
 def _width(value: float) -> str:
@@ -110,6 +130,7 @@ def _width(value: float) -> str:
 
 
 def group_table(groups: Groups) -> pd.DataFrame:
+    """The number of rows in each group."""
     columns = {"labeled" if arm is None else f"labeled, arm {arm}": n for arm, n in groups.labeled.items()}
     if groups.unlabeled is not None:
         columns["unlabeled"] = groups.unlabeled
@@ -117,12 +138,14 @@ def group_table(groups: Groups) -> pd.DataFrame:
 
 
 def group_lines(result: Estimates) -> list[str]:
+    """A sentence for each test across the result's groups."""
     lines = []
     for test in result.groups.tests if result.groups else ():
         what = "the effect" if result.arms else "the mean"
-        what += f" of {test.arm}" * (len(result.arms) > 2)
+        if len(result.arms) > 2:
+            what += f" of {test.arm}"
         p_value = f"= {p_text(test.p_value)}".replace("= <", "< ")
-        if result.subject.measure.kind == "rank":
+        if test.is_trend:
             lines.append(
                 f"Test of heterogeneity, that {what} rises across the groups: p {p_value} (one-sided)."
             )
@@ -146,8 +169,12 @@ def surrogate_lines(result: Estimates, level: float = 0.95) -> list[str]:
     """What the surrogates bought, in labels."""
     if result.without_surrogates is None:
         return []
-    lines, widths = [], (np.ptp(each.limits(level), axis=1) for each in (result, result.without_surrogates))
-    for name, labels, width, before in zip(result.names, result.equivalent_labels(), *widths, strict=True):
+    lines = []
+    widths = _widths(result, level)
+    without = _widths(result.without_surrogates, level)
+    for name, labels, width, before in zip(
+        result.names, result.equivalent_labels(), widths, without, strict=True
+    ):
         line = f"{name}: with the surrogates the interval is {width_change(width, before)}"
         if labels > _WORTH_SAYING * result.sizes.n_labeled:
             rough = round(labels, 1 - int(np.log10(labels)))  # two digits, since it is an estimate
@@ -158,6 +185,7 @@ def surrogate_lines(result: Estimates, level: float = 0.95) -> list[str]:
 
 
 def width_change(width: float, before: float) -> str:
+    """An interval's width beside an earlier one, as in "12% narrower"."""
     if np.isinf(width) or np.isinf(before):
         return "unbounded" if np.isinf(width) else "bounded"
     if before == 0:
@@ -176,6 +204,7 @@ def ratio_lines(result: Estimates, level: float, simultaneous: bool) -> list[str
 
 
 def title(subject: Subject) -> str:
+    """The heading of a summary, a table or a plot."""
     control, *treated = subject.arms
     if subject.treatment is None:
         text = f"{subject.estimand} of {subject.outcome}"
@@ -184,7 +213,9 @@ def title(subject: Subject) -> str:
         text = f"{subject.estimand} of {subject.outcome}, for {subject.treatment} = {versus}"
     else:
         text = f"{subject.outcome} had {subject.treatment} been {control}"
-    return text + " (labeled rows only)" * subject.labeled_only
+    if subject.labeled_only:
+        text += " (labeled rows only)"
+    return text
 
 
 def brief(result: Estimates) -> str:
@@ -201,11 +232,14 @@ def warnings_html(warnings: Iterable[str]) -> str:
 
 
 def summarize(result: Estimates, description: Iterable[str], level: float, simultaneous: bool) -> str:
+    """The text of `Result.summary`. `description` is that of the fit."""
     warnings = warning_sentences(result.findings)
     lines = [title(result.subject), *wrap([sentence(result.subject.population)]), "", *wrap(description), ""]
-    lines += [f"Estimates, with {'simultaneous ' * simultaneous}{level * 100:g}% intervals"]
-    lines[-1] += " and p-values to match" * (simultaneous and len(result.names) > 1)
-    lines += [rounded(result.frame(level, simultaneous)).to_string()]
+    kind = "simultaneous " if simultaneous else ""
+    heading = f"Estimates, with {kind}{level * 100:g}% intervals"
+    if simultaneous and len(result.names) > 1:
+        heading += " and p-values to match"
+    lines += [heading, rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
     lines += wrap([*surrogate_lines(result, level), *note_sentences(result.interval_findings())])
@@ -229,16 +263,13 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     return "\n".join(lines)
 
 
-# MERGED: The diagnostics as text.
-
-
-_TOPICS = ("overlap", "balance", "calibration", "outcome_fit", "labeling", "influence")
-SHOWN_ROWS = 10  # of a ranked table, and of its plot
+# The diagnostics
 
 
 def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.DataFrame]]:
     """By topic, a title and the first rows of each table that is not empty."""
-    found, shown = {}, {topic: getattr(tables, topic) for topic in _TOPICS}
+    found = {}
+    shown = {topic: getattr(tables, topic) for topic in _TOPICS}
     shown |= {"overlap": tables.overlap_by_rows, "influence": tables.influence_by_data_row}
     if not row_level:
         shown["overlap"] = shown["overlap"].drop(columns=["min", "max"])
@@ -248,7 +279,8 @@ def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.Dat
         if topic == "labeling" and len(table):
             title += f": permutation test p = {tables.labeling_p_value:.2g}"
         if topic in ("balance", "labeling", "influence") and len(table) > SHOWN_ROWS:
-            table, title = table[:SHOWN_ROWS], f"{title} (the largest {SHOWN_ROWS} of {len(table):,})"
+            title += f" (the largest {SHOWN_ROWS} of {len(table):,})"
+            table = table[:SHOWN_ROWS]
         if len(table):
             found[topic] = title, table
     return found

@@ -1,18 +1,27 @@
-"""What the engine needs to know about an estimand."""
+"""Z-estimands: parameters that solve an estimating equation, E ψ(Y, X, θ) = 0.
+
+An `Estimand` is the user's request. Given a study's columns it makes an `Equation`, which the engine solves in each
+arm with the same AIPW score, whatever ψ is. The estimand then says how two arms' parameters make an effect.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchss.errors import Finding, InputError, note
-from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
+from torchss.estimands.description import Context, Measure, Profile
 
-Psi = Callable[[Tensor, Tensor, Tensor], Tensor]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
+
+Psi = Callable[["Tensor", "Tensor", "Tensor"], "Tensor"]  # of y, x and θ
 
 
 @dataclass(frozen=True)
@@ -25,12 +34,14 @@ class Sample:
 
     @property
     def effective_size(self) -> float:
+        """Kish's effective sample size, 1 / Σ w²."""
         return float(1 / self.weight.square().sum())
 
     def distribution(self) -> tuple[Tensor, Tensor, Tensor]:
         """The distinct outcomes in order, the weight of each, and its number of rows."""
         values, index, counts = self.y.unique(return_inverse=True, return_counts=True)
-        return values, torch.zeros_like(values).index_add_(0, index, self.weight), counts
+        shares = values.new_zeros(len(values)).index_add_(0, index, self.weight)
+        return values, shares, counts
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Bounds:
 class Inversion:
     """A second equation, whose confidence band gives intervals where the first has no Jacobian."""
 
-    equation: "Equation"
+    equation: Equation
     invert: Callable[[np.ndarray, np.ndarray], Bounds]  # from its estimates and standard errors
 
 
@@ -68,18 +79,20 @@ class Equation:
     start_is_root: bool = False  # whether start solves the weighted equation already
     smooth: bool | None = None  # whether autograd sees all of ψ's dependence on θ; None to find out
     jacobian: Callable[[Sample, Tensor], Tensor] | None = None
-    are_risks: bool = False  # whether the parameters are chances of an event
+    are_risks: bool = False  # whether the parameters are probabilities of an event
     order: Sequence[float] | None = None  # positions along which the parameters never fall
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
     warnings: Callable[[Sample], list[Finding]] | None = None
-    jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done when there are no doubts
+    jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done without `warnings`
     inversion: Callable[[Sample], Inversion | None] | None = None
     # The (rows,) c(x, θ), if ψ depends on y only through 1{y < c}. Then φ needs the model's CDF at one point a row.
     threshold: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def evaluate(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         """ψ as (rows, d) float64, with its shape checked."""
+        import torch
+
         try:
             values = self.psi(y, x, theta)
         except (IndexError, TypeError, RuntimeError) as error:
@@ -87,10 +100,12 @@ class Equation:
                 f"psi raised {type(error).__name__}: {error}. It must be written with torch, and gets y of "
                 f"shape {tuple(y.shape)}, x {tuple(x.shape)} and theta {tuple(theta.shape)}. Check init and columns."
             ) from error
-        if isinstance(values, Tensor) and len(theta) == 1 and values.shape == y.shape:
+        if isinstance(values, torch.Tensor) and len(theta) == 1 and values.shape == y.shape:
             values = values[:, None]
-        if not isinstance(values, Tensor) or values.shape != (len(y), len(theta)):
-            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+        if not isinstance(values, torch.Tensor) or values.shape != (len(y), len(theta)):
+            found = (
+                f"shape {tuple(values.shape)}" if isinstance(values, torch.Tensor) else type(values).__name__
+            )
             raise InputError(
                 f"psi must return a tensor of shape (rows, d) = {(len(y), len(theta))}, where d is the length "
                 f"of init, but returned {found}. Join the components with torch.stack([...], dim=-1)."
@@ -102,7 +117,8 @@ class Tilt(ABC):
     """A population in which each row counts in proportion to a smooth h of its (rows, arms) propensities."""
 
     @abstractmethod
-    def __call__(self, propensity: Tensor) -> Tensor: ...
+    def __call__(self, propensity: Tensor) -> Tensor:
+        """(rows,) h."""
 
     @abstractmethod
     def gradient(self, propensity: Tensor) -> Tensor:
@@ -110,27 +126,54 @@ class Tilt(ABC):
 
 
 class Estimand(ABC):
-    """A parameter of a potential outcome, and how two arms' parameters make an effect."""
+    """A parameter of a potential outcome, and how two arms' parameters make an effect.
 
+    Only `equation` is needed. A `profile` adds a name in the command, and `describe` the words of the report.
+    """
+
+    profile: ClassVar[Profile]
     among: Literal["everyone", "treated", "control"] = "everyone"  # the rows that the population is made of
     needs_treatment: bool = False
-    log_scale: bool = False
+    log_scale: bool = False  # whether the effect is the log of a ratio
 
     @abstractmethod
-    def equation(self, columns: Columns) -> Equation: ...
+    def equation(self, columns: Columns) -> Equation:
+        """The equation in this study. Raises InputError, with the reason, if the study cannot answer it."""
+
+    @classmethod
+    def own_profile(cls) -> Profile | None:
+        """The profile of this very class. A user's subclass may compute something else, and so has none."""
+        profile = vars(cls).get("profile")
+        return profile if isinstance(profile, Profile) else None
 
     @property
     def has_sensitivity_bounds(self) -> bool:
-        """Whether the effect can be bounded under unmeasured confounding. A subclass does not inherit it."""
-        return vars(type(self)).get("bounded", False)
+        """Whether the effect can be bounded under unmeasured confounding."""
+        profile = self.own_profile()
+        return profile is not None and profile.has_sensitivity_bounds
+
+    def describe(self, context: Context) -> Measure | None:
+        """The result in words, or None to call its components by their names alone."""
+        return None
+
+    def measure(self, context: Context) -> Measure:
+        """What `describe` says, if this class has a profile of its own, and otherwise the names alone."""
+        name = type(self).__name__
+        profile = self.own_profile()
+        described = None if profile is None else self.describe(context)
+        phrase = name if profile is None or profile.phrase is None else profile.phrase
+        if described is None:
+            return Measure(topic=f"the {name} of {context.outcome}", phrase=phrase)
+        return replace(described, phrase=phrase, are_risks=context.are_risks)
 
     @property
     def tilt(self) -> Tilt | None:
+        """How much each row counts, if the population is defined by the propensity."""
         return None
 
     def population(self, columns: Columns) -> Finding:
         """Whom the result describes."""
-        return note("among_treated" if self.among == "treated" else "everyone")
+        return note("everyone")
 
     def ratio(self, *arms: Tensor) -> Tensor | None:
         """The numerator and denominator of a `transform` whose denominator may be near zero."""
@@ -145,15 +188,26 @@ class Estimand(ABC):
         return arms[0] - arms[1] if len(arms) == 2 else arms[0]
 
     def curve(self) -> tuple[str, np.ndarray] | None:
-        """The axis label and positions, if each arm's parameters lie on a non-decreasing curve."""
+        """The axis label and positions, if the components are points of a curve."""
         return None
 
     def __repr__(self) -> str:
-        settings = (f"{k}={getattr(v, '__name__', None) or repr(v)}" for k, v in vars(self).items())
+        settings = []
+        for name, value in vars(self).items():
+            shown = getattr(value, "__name__", None) or repr(value)
+            settings.append(f"{name}={shown}")
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
+def as_name_list(names: Any) -> list[str]:
+    """An argument that is one name or several, read as `fit` reads its own."""
+    from torchss.data.roles import as_names
+
+    return as_names(names)
+
+
 def as_numbers(values: float | Sequence[float], name: str) -> list[float]:
+    """An argument that is one finite number or several."""
     try:
         array = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
@@ -164,6 +218,7 @@ def as_numbers(values: float | Sequence[float], name: str) -> list[float]:
 
 
 def as_probabilities(values: float | Sequence[float], name: str) -> list[float]:
+    """An argument that is one quantile's level or several."""
     numbers = as_numbers(values, name)
     for number in numbers:
         if not 0 < number < 1:
@@ -173,4 +228,4 @@ def as_probabilities(values: float | Sequence[float], name: str) -> list[float]:
 
 def minus_identity(sample: Sample, theta: Tensor) -> Tensor:
     """H for any ψ of the form f(y) − θ."""
-    return -torch.eye(len(theta), dtype=theta.dtype, device=theta.device)
+    return -theta.new_ones(len(theta)).diag()

@@ -1,6 +1,10 @@
-"""Find the user's covariates in the model matrix, for estimands that involve them."""
+"""The columns that an estimand can have as the x of its ψ(y, x, θ).
 
-from collections.abc import Callable, Sequence
+Most are the user's covariates, which `Columns` finds in the model matrix. The others are supplied by the fit: an event
+that follows the treatment, or each row's place in a ranking.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,12 +17,12 @@ from torchss.data.study import Study
 from torchss.errors import InputError
 from torchss.io.table import Table
 
-# MERGED: Columns that ψ can ask of a fit, in place of covariates.
+MAX_GROUPS = 100  # each is a component of ψ, and more would be a column of IDs or measurements
 
 
 @dataclass(frozen=True)
 class LaterEvent:
-    """A surrogate with two values, as 0 or 1. ψ must be linear in it, since φ gets its chance given x."""
+    """A surrogate with two values, as 0 or 1. ψ must be linear in it, since φ gets its probability given x."""
 
     name: str
     column: int  # of `Rows.s`
@@ -36,51 +40,52 @@ class PredictedRank:
     n_groups: int
 
 
-# MERGED: Find the user's covariates in the model matrix, for estimands that involve them.
-
-
-MAX_GROUPS = 100
-
-
 @dataclass(frozen=True)
 class Columns:
+    """What an estimand may know of a study when it makes its equation."""
+
     covariates: list[Covariate]
     x: np.ndarray  # the labeled rows
     unlabeled_x: np.ndarray  # a sample
     outcomes: np.ndarray  # the distinct ones, in order
     whole: list[str]  # covariates whose cells are not single values
-    n_arms: int
+    arms: tuple[Hashable, ...]  # the control first
     surrogates: list[Covariate]
     s: tuple[np.ndarray, np.ndarray]  # of the labeled rows, and of the sample
 
     @staticmethod
     def of(study: Study) -> "Columns":
+        raw = [entry.name for entry in study.schema.raw_only]
+        arrays = [entry.name for entry in study.schema.covariates if entry.shape]
         return Columns(
-            study.covariates,
-            study.labeled.x,
-            study.unlabeled.sample.x,
-            np.unique(study.labeled.y),
-            [entry.name for entry in study.schema.raw_only]
-            + [c.name for c in study.schema.covariates if c.shape],
-            len(study.arms),
-            study.schema.surrogates,
-            (study.labeled.s, study.unlabeled.sample.s),
+            covariates=study.covariates,
+            x=study.labeled.x,
+            unlabeled_x=study.unlabeled.sample.x,
+            outcomes=np.unique(study.labeled.y),
+            whole=raw + arrays,
+            arms=tuple(study.arms),
+            surrogates=study.schema.surrogates,
+            s=(study.labeled.s, study.unlabeled.sample.s),
         )
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.arms)
 
     @property
     def outcome_is_event(self) -> bool:
         return self.outcomes.tolist() == [0, 1]
 
     def covariate(self, name: str) -> Covariate:
+        """The covariate of this name, matched as the fit matches its columns."""
         if name in self.whole:
             raise InputError(
                 f"The cells of {name!r} are arrays or text, so an estimand cannot be defined by it. Name one number "
                 f"of a vector, as in '{name}[0]', or add a covariate that sums the cell up."
             )
         names = [covariate.name for covariate in self.covariates]
-        return self.covariates[
-            names.index(Table("the fit's covariates", names, []).require(name, "estimand's"))
-        ]
+        found = Table("the fit's covariates", names, []).require(name, "estimand's")
+        return self.covariates[names.index(found)]
 
     def complete(self, name: str) -> Covariate:
         """A covariate that defines an estimand, where an imputed value would change the question."""
@@ -92,7 +97,12 @@ class Columns:
             )
         return covariate
 
+    def predicted_groups(self, n_groups: int) -> PredictedRank:
+        """Ask the fit for equally large groups of predicted effect."""
+        return PredictedRank(n_groups)
+
     def later_event(self, name: str) -> LaterEvent:
+        """Ask the fit for a surrogate with two values, which must be known on every row."""
         names = [surrogate.name for surrogate in self.surrogates]
         found = Table("the fit's surrogates", names, []).find(name)
         if found is None:
@@ -116,9 +126,10 @@ class Columns:
 
     def numeric(self, names: Sequence[str]) -> list[int]:
         """One model-matrix column for each name: a number, or an indicator written as 'region=north'."""
-        features, index = feature_names(self.covariates), []
+        features = feature_names(self.covariates)
+        index: list[int] = []
         for name in names:
-            if name in features and name not in [covariate.name for covariate in self.covariates]:
+            if self._is_indicator(name):
                 index.append(features.index(name))
                 continue
             covariate = self.complete(name)
@@ -132,30 +143,36 @@ class Columns:
 
     def design(self, names: Sequence[str]) -> tuple[list[int], list[str]]:
         """Columns and names for a regression with an intercept: a category drops its first level."""
-        features, index = feature_names(self.covariates), []
+        features = feature_names(self.covariates)
+        index: list[int] = []
         for name in names:
-            is_indicator = name in features and name not in [covariate.name for covariate in self.covariates]
-            covariate = None if is_indicator else self.complete(name)
+            covariate = None if self._is_indicator(name) else self.complete(name)
             if covariate is None or covariate.levels is None:
                 index += self.numeric([name])
-            else:
-                index += covariate.columns[len(covariate.levels) > 2 :]
+            elif len(covariate.levels) > 2:
+                index += covariate.columns[1:]
+            else:  # two levels have one indicator already
+                index += covariate.columns
         return index, [features[column] for column in index]
 
     def groups(self, name: str, cuts: list[float] | None) -> tuple[list[str], Callable[[Tensor], Tensor]]:
         """The names of a covariate's groups, and a map from the model matrix to (rows, groups) indicators."""
         covariate = self.complete(name)
-        name, start, levels = covariate.name, covariate.start, covariate.levels
+        name = covariate.name
+        start = covariate.start
+        levels = covariate.levels
         if levels is not None and cuts is not None:
             raise InputError(f"Column {name!r} holds categories, which are the groups. Leave out cuts.")
         if cuts is not None:
             middle = [f"{low:g} <= {name} < {high:g}" for low, high in pairwise(cuts)]
             names = [f"{name} < {cuts[0]:g}", *middle, f"{name} >= {cuts[-1]:g}"]
         elif levels is not None:
-            names, cuts = [f"{name}={level}" for level in levels], [0.5]
+            names = [f"{name}={level}" for level in levels]
+            cuts = [0.5]  # for the one indicator of two levels
         else:
             values = np.unique(np.r_[self.x[:, start], self.unlabeled_x[:, start]])
-            names, cuts = [f"{name}={value:.12g}" for value in values], values[1:].tolist()
+            names = [f"{name}={value:.12g}" for value in values]
+            cuts = values[1:].tolist()
         if len(names) > MAX_GROUPS:
             raise InputError(
                 f"Column {name!r} makes {len(names):,} groups, past the limit of {MAX_GROUPS}. "
@@ -169,3 +186,8 @@ class Columns:
             return (group == torch.arange(len(names), device=x.device)).to(x.dtype)
 
         return names, membership
+
+    def _is_indicator(self, name: str) -> bool:
+        """Whether this names one column of a covariate, such as 'region=north', and no covariate itself."""
+        is_covariate = any(covariate.name == name for covariate in self.covariates)
+        return not is_covariate and name in feature_names(self.covariates)

@@ -1,16 +1,20 @@
-"""Smooth functions of the arms' parameters, by the delta method."""
+"""Contrasts: smooth functions of the arms' parameters, such as ratios, by the delta method."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
-from torchss.data.roles import as_names
 from torchss.errors import Finding, InputError
-from torchss.estimands.base import Equation, Estimand, Tilt
-from torchss.estimands.columns import Columns
+from torchss.estimands.base import Equation, Estimand, Tilt, as_name_list
+from torchss.estimands.description import Context, Measure, Profile
 from torchss.estimands.mean import Mean
 from torchss.estimands.regression import on_unit_interval
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns
 
 
 class Contrast(Estimand):
@@ -38,8 +42,9 @@ class Contrast(Estimand):
             raise InputError(
                 "Contrast takes an estimand, such as torchss.Mean(), and function(treated, control)."
             )
-        self.estimand, self.function = estimand, function
-        self.names = None if names is None else as_names(names)
+        self.estimand = estimand
+        self.function = function
+        self.names = None if names is None else as_name_list(names)
 
     @property
     def among(self) -> str:  # type: ignore[override]
@@ -60,6 +65,8 @@ class Contrast(Estimand):
         return self.estimand.equation(columns)
 
     def transform(self, *arms: Tensor) -> Tensor:
+        import torch
+
         try:
             value = self.function(*arms)
         except (IndexError, TypeError, RuntimeError) as error:
@@ -67,7 +74,7 @@ class Contrast(Estimand):
                 f"The contrast's function raised {type(error).__name__}: {error}. It must be written with torch, "
                 f"and gets {len(arms)} tensors of shape {tuple(arms[0].shape)}."
             ) from error
-        if not isinstance(value, Tensor) or (arms[0].requires_grad and not value.requires_grad):
+        if not isinstance(value, torch.Tensor) or (arms[0].requires_grad and not value.requires_grad):
             raise InputError(
                 "The contrast's function must compute a tensor from its arguments, with torch alone."
             )
@@ -91,7 +98,9 @@ class RiskRatio(Mean):
         ('log risk ratio',)
     """
 
-    needs_treatment = log_scale = True
+    profile = Profile("risk-ratio", "the risk ratio")
+    needs_treatment = True
+    log_scale = True
 
     def equation(self, columns: Columns) -> Equation:
         if len(columns.outcomes) == 2 and 0 not in columns.outcomes:
@@ -120,13 +129,21 @@ class OddsRatio(Mean):
         ('log odds ratio',)
     """
 
-    needs_treatment = log_scale = True
+    profile = Profile("odds-ratio", "the marginal odds ratio")
+    needs_treatment = True
+    log_scale = True
 
     def equation(self, columns: Columns) -> Equation:
         return on_unit_interval(super().equation(columns), "OddsRatio")
 
+    def describe(self, context: Context) -> Measure:
+        if not context.is_effect:
+            return super().describe(context)
+        odds = f"the odds of {context.outcome}"
+        return Measure(odds, (odds,), verb="are", crude="average")
+
     def transform(self, *arms: Tensor) -> Tensor:
-        return torch.logit(arms[0]) - torch.logit(arms[1])
+        return arms[0].logit() - arms[1].logit()
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["log odds ratio"]

@@ -1,16 +1,22 @@
-"""An estimating equation written by the user."""
+"""A Z-estimand whose ψ is written by the user, and the check that it treats each row by itself."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
-from torchss.data.roles import as_names
 from torchss.errors import InputError
-from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_numbers
-from torchss.estimands.columns import Columns
+from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_name_list, as_numbers
+from torchss.estimands.description import Flag, Profile
+from torchss.estimands.regression import COLUMNS
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns
 
 _ROUNDING = 1e-5  # of a component's largest value: a hundred roundings in float32
 _FEW_ROWS = 3  # on so few, any statistic of the rows is far from its value on all
@@ -36,6 +42,25 @@ class ZEstimand(Estimand):
         ('mean', 'variance')
     """
 
+    profile = Profile(
+        "custom",
+        flags=(
+            Flag(
+                "psi",
+                str,
+                "FUNCTION",
+                "psi(y, x, theta), as module.name or file.py:name",
+                required=True,
+                refers_to="function",
+                selects=True,
+                may_go_unused=True,
+            ),
+            Flag("init", list[float], "X", "the starting value", required=True, may_go_unused=True),
+            Flag("names", list[str], "NAME", "the names of the parameters", may_go_unused=True),
+            replace(COLUMNS, required=False),
+        ),
+    )
+
     def __init__(
         self,
         psi: Psi,
@@ -47,8 +72,8 @@ class ZEstimand(Estimand):
             raise InputError(f"psi must be a function psi(y, x, theta), not {psi!r}.")
         self.psi = psi
         self.init = as_numbers(init, "init")
-        self.names = [f"theta[{i}]" for i in range(len(self.init))] if names is None else as_names(names)
-        self.columns = [] if columns is None else as_names(columns)
+        self.names = [f"theta[{i}]" for i in range(len(self.init))] if names is None else as_name_list(names)
+        self.columns = [] if columns is None else as_name_list(columns)
         if len(self.names) != len(self.init):
             raise InputError(
                 f"There are {len(self.names)} names for {len(self.init)} values of init. Give one each."
@@ -73,23 +98,31 @@ class ZEstimand(Estimand):
 
 def _beside_its_constants(psi: Psi, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
     """ψ where the rows are, or else on the other device, where the tensors that it closes over may be."""
+    import torch
+
     try:
         values = psi(y, x, theta)
     except (RuntimeError, TypeError):
         if y.is_cpu and not torch.cuda.is_available():
             raise
-        values = psi(*(tensor.to("cuda" if y.is_cpu else "cpu") for tensor in (y, x, theta)))
-    return values.to(y.device) if isinstance(values, Tensor) else values
+        other = "cuda" if y.is_cpu else "cpu"
+        values = psi(y.to(other), x.to(other), theta.to(other))
+    return values.to(y.device) if isinstance(values, torch.Tensor) else values
 
 
 def _require_row_by_row(equation: Equation, sample: Sample, init: Tensor) -> None:
     """A row's ψ must be the same in any company. At init ψ may be flat, so θ of the data's size are tried too."""
-    y, x = sample.y, sample.x
+    y = sample.y
+    x = sample.x
     order = y.argsort(stable=True)
-    parts = [order[: len(y) // 2 + 1].flip(0), order[len(y) // 2 :], order[:: max(len(y) // _FEW_ROWS, 1)]]
+    lower_half = order[: len(y) // 2 + 1].flip(0)
+    upper_half = order[len(y) // 2 :]
+    scattered = order[:: max(len(y) // _FEW_ROWS, 1)]
+    parts = [lower_half, upper_half, scattered]
     spread = (y - y.median()).abs().mean()
-    located = torch.cat([y.mean()[None], init[1:]])
-    for theta in (init, located, *(value.expand_as(init).clone() for value in (y.mean(), spread))):
+    located = init.clone()
+    located[0] = y.mean()
+    for theta in (init, located, y.mean().repeat(len(init)), spread.repeat(len(init))):
         differs = False
         with suppress(ValueError):  # outside its domain; the solver reports a ψ that fails at init
             whole = equation.evaluate(y.clone(), x.clone(), theta)

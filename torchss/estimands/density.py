@@ -1,11 +1,16 @@
-"""The weighted density behind a quantile's Jacobian, with a bandwidth set in probability."""
+"""The kernel density estimate behind a quantile's Jacobian, with a bandwidth set in probability."""
 
-import torch
-from torch import Tensor
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 FEWEST_TIED_ROWS = 4  # to count as a point mass
 FEWEST_TAIL_ROWS = 5  # beyond a quantile, for its interval to be trusted
-_FEWEST_NEIGHBOURS = 5
+_FEWEST_NEIGHBOURS = 5  # untied rows inside the window, so that no one gap sets the density
 
 
 def smoothing_radius(effective_size: float, kurtosis: Tensor) -> Tensor:
@@ -32,9 +37,10 @@ def bandwidth(residuals: Tensor, weight: Tensor, mass: Tensor) -> Tensor:
     weights = weight[order]
     # With the k nearest rows inside, 0.75 (W_k − Q_k / h²) = mass; the true h is the smallest solution.
     surplus = weights.cumsum(1) - mass[:, None] / 0.75
-    solved = torch.where(surplus > 0, (weights * squares).cumsum(1) / surplus, torch.inf).amin(1)
+    candidates = (weights * squares).cumsum(1) / surplus
+    solved = candidates.where(surplus > 0, math.inf).amin(1)
     # A tie or one heavy row can hold the whole mass, which would give h = 0.
     position = ((squares == 0).sum(1, keepdim=True) + _FEWEST_NEIGHBOURS - 1).clamp(max=len(weight) - 1)
     nearest = squares.gather(1, position)[:, 0]
-    widths = torch.where(solved.isfinite(), solved.maximum(nearest), squares[:, -1]).sqrt()
-    return torch.where(widths > 0, widths, 1.0)
+    widths = solved.maximum(nearest).where(solved.isfinite(), squares[:, -1]).sqrt()
+    return widths.where(widths > 0, 1.0)

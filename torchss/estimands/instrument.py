@@ -1,13 +1,32 @@
-"""The effect of taking a treatment up, with the fit's treatment as the instrument."""
+"""The local average treatment effect (Imbens and Angrist, 1994), with the fit's treatment as the instrument."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
-import torch
-from torch import Tensor
-
-from torchss.errors import Finding, InputError, note
+from torchss.errors import Finding, InputError
 from torchss.estimands.base import Equation, Estimand, Sample, minus_identity
-from torchss.estimands.columns import Columns
+from torchss.estimands.description import Context, Flag, Measure, Population, Profile
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns, LaterEvent
+
+_COMPLIERS = Population(
+    "compliers",
+    "Population: those whose {uptake} is changed by {treatment}{weights:weighted}. The effect is that of "
+    "{uptake} = {taken} rather than {untaken}.",
+)
+_UPTAKE = Flag(
+    "uptake",
+    str,
+    "COLUMN",
+    "the surrogate that says who took the treatment up",
+    required=True,
+    refers_to="surrogate",
+)
 
 
 class LATE(Estimand):
@@ -26,6 +45,7 @@ class LATE(Estimand):
         ('mean', 'uptake')
     """
 
+    profile = Profile("late", "the local average treatment effect", flags=(_UPTAKE,))
     needs_treatment = True
 
     def __init__(self, uptake: str) -> None:
@@ -34,6 +54,8 @@ class LATE(Estimand):
         self.uptake = uptake
 
     def equation(self, columns: Columns) -> Equation:
+        import torch
+
         def observed(y: Tensor, x: Tensor) -> Tensor:
             return torch.column_stack([y, x])
 
@@ -52,7 +74,24 @@ class LATE(Estimand):
 
     def population(self, columns: Columns) -> Finding:
         event = columns.later_event(self.uptake)
-        return note("compliers", uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
+        return _COMPLIERS.note(uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
+
+    def describe(self, context: Context) -> Measure:
+        event = cast("LaterEvent", context.supplied)
+        mean = context.mean
+        if not context.is_effect:
+            return Measure(mean, (mean, f"the rate of {event.name}"))
+        untaken, taken = event.labels
+        uptake = f"{event.name} = {taken}, rather than {untaken}"
+        return Measure(
+            mean,
+            (mean,),
+            question=f"How does {uptake}, change {mean}, among those whom {context.treatment} moves?",
+            openings=tuple(
+                f"Among those moved by {context.treatment} = {arm}, with {uptake}, {mean}"
+                for arm in context.arms[1:]
+            ),
+        )
 
     def ratio(self, *arms: Tensor) -> Tensor:
         return arms[0] - arms[1]

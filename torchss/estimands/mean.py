@@ -1,9 +1,23 @@
-"""Means and average effects."""
+"""Means and average treatment effects. With ψ = y − θ, the engine's score is the classical AIPW one."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+from torchss.errors import Finding
 from torchss.estimands.base import Equation, Estimand, minus_identity
-from torchss.estimands.columns import Columns
+from torchss.estimands.description import Context, Measure, Population, Profile
+
+if TYPE_CHECKING:
+    from torchss.estimands.columns import Columns
+
+_TREATED = Population(
+    "among_treated",
+    "Population: those who received the treated arm of {treatment}, labeled or not{weights:weighted}.",
+    in_question=", among the treated",
+    in_answer=" among those who received {arm}",
+)
 
 
 class Mean(Estimand):
@@ -17,7 +31,7 @@ class Mean(Estimand):
         ('mean',)
     """
 
-    bounded = True
+    profile = Profile("mean", "means", has_sensitivity_bounds=True)
 
     def equation(self, columns: Columns) -> Equation:
         return Equation(
@@ -30,6 +44,10 @@ class Mean(Estimand):
             are_risks=columns.outcome_is_event,
         )
 
+    def describe(self, context: Context) -> Measure:
+        is_everyone = self.among == "everyone" and self.tilt is None
+        return Measure(context.mean, (context.mean,), quotes_arms=is_everyone, crude="average")
+
 
 class ATE(Mean):
     """The average treatment effect, E Y(1) − E Y(0), with ψ = y − θ in each arm.
@@ -41,7 +59,7 @@ class ATE(Mean):
         (1, 2)
     """
 
-    bounded = True
+    profile = Profile("ate", "the average effect", has_sensitivity_bounds=True)
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATE"] if is_effect else names
@@ -51,7 +69,7 @@ class ATT(Mean):
     """The average effect on the treated, E[Y(1) − Y(0) | T = 1].
 
     The control arm's score is g = T φ₀ + (R / ρ) (1 − T) (π₁ / π₀) (ψ − φ₀), divided by P(T = 1). Where
-    unlabeled rows lack the treatment, π₁ stands in for their T. It assumes no unmeasured confounding, and
+    unlabeled rows lack the treatment, π₁ takes the place of their T. It assumes no unmeasured confounding, and
     that every treated row could have been a control.
 
     Example:
@@ -59,10 +77,12 @@ class ATT(Mean):
         ('ATT',)
     """
 
-    bounded = True
-
+    profile = Profile("att", "the average effect on the treated", has_sensitivity_bounds=True)
     among = "treated"
     needs_treatment = True
+
+    def population(self, columns: Columns) -> Finding:
+        return _TREATED.note()
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATT"]

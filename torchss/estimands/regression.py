@@ -1,50 +1,32 @@
-"""Regressions of a potential outcome on chosen covariates."""
+"""Linear, logistic and quantile regression of a potential outcome on chosen covariates."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from scipy.optimize import linprog
-from torch import Tensor
 
-from torchss.data.roles import as_names
-from torchss.errors import EstimationError, Finding, InputError, warning
-from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_probabilities
-from torchss.estimands.columns import Columns
+from torchss.errors import EstimationError, Finding, InputError
+from torchss.estimands.base import Equation, Estimand, Psi, Sample, as_name_list, as_probabilities
 from torchss.estimands.density import bandwidth, window_mass
+from torchss.estimands.description import Context, Flag, Measure, Profile, Sentence, percentile
+from torchss.estimands.quantile import QUANTILES
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns
 
 _ROWS_PER_COEFFICIENT = 10  # the usual rule of thumb
 
-
-def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
-    """ψ sees an intercept and standardized columns, so that units cannot spoil the arithmetic."""
-    index, names = columns.design(chosen)
-    center, scale = columns.x[:, index].mean(axis=0), columns.x[:, index].std(axis=0)
-    report = np.diag(np.r_[1, 1 / np.where(scale > 0, scale, 1)])
-    report[0, 1:] = -center * report.diagonal()[1:]
-
-    def features(x: Tensor) -> Tensor:
-        z = (x[:, index] - x.new_tensor(center)) * x.new_tensor(report.diagonal()[1:].copy())
-        return torch.nn.functional.pad(z, (1, 0), value=1.0)
-
-    def start(sample: Sample) -> Tensor:
-        for count, name in enumerate(names, start=2):
-            if torch.linalg.matrix_rank(sample.x[:, :count], rtol=1e-7) < count:
-                raise InputError(
-                    f"Among an arm's labeled rows, {name!r} is constant or collinear with the columns before it, "
-                    "so its coefficient is not identified. Leave it out, or merge rare levels."
-                )
-        return sample.y.new_zeros(1 + len(index))
-
-    def warnings(sample: Sample) -> list[Finding]:
-        if sample.effective_size >= _ROWS_PER_COEFFICIENT * (1 + len(index)):
-            return []
-        return [warning("small_regression", rows=sample.effective_size, coefficients=1 + len(index))]
-
-    return Equation(
-        psi, ["intercept", *names], start, features, report=torch.as_tensor(report), warnings=warnings
-    )
+COLUMNS = Flag("columns", list[str], "COLUMN", "the covariates", required=True, refers_to="covariate")
+_SMALL_REGRESSION = Sentence(
+    "small_regression",
+    "Too few rows for this regression: {rows:.0f} effective labeled rows for {coefficients} coefficients, so "
+    "intervals may be too short. Use fewer columns, or label more rows.",
+)
 
 
 class LinearRegression(Estimand):
@@ -58,12 +40,17 @@ class LinearRegression(Estimand):
         ('intercept', 'x1')
     """
 
+    profile = Profile("linear-regression", "linear regression coefficients", flags=(COLUMNS,))
+
     def __init__(self, columns: Sequence[str]) -> None:
-        self.columns = as_names(columns)
+        self.columns = as_name_list(columns)
 
     def equation(self, columns: Columns) -> Equation:
         equation = _regression(columns, self.columns, lambda y, x, theta: x * (y - x @ theta)[:, None])
         return replace(equation, smooth=True)
+
+    def describe(self, context: Context) -> Measure:
+        return _coefficients(context, "linear", "the mean")
 
 
 class LogisticRegression(Estimand):
@@ -76,14 +63,19 @@ class LogisticRegression(Estimand):
         ('intercept', 'x1')
     """
 
+    profile = Profile("logistic-regression", "logistic regression coefficients", flags=(COLUMNS,))
+
     def __init__(self, columns: Sequence[str]) -> None:
-        self.columns = as_names(columns)
+        self.columns = as_name_list(columns)
 
     def equation(self, columns: Columns) -> Equation:
         equation = _regression(
             columns, self.columns, lambda y, x, theta: x * (y - (x @ theta).sigmoid())[:, None]
         )
         return on_unit_interval(replace(equation, smooth=True), "LogisticRegression")
+
+    def describe(self, context: Context) -> Measure:
+        return _coefficients(context, "logistic", "the log odds")
 
 
 class QuantileRegression(Estimand):
@@ -97,8 +89,10 @@ class QuantileRegression(Estimand):
         ('intercept', 'x1')
     """
 
+    profile = Profile("quantile-regression", "quantile regression coefficients", flags=(COLUMNS, QUANTILES))
+
     def __init__(self, columns: Sequence[str], quantile: float | Sequence[float] = 0.5) -> None:
-        self.columns = as_names(columns)
+        self.columns = as_name_list(columns)
         self.quantile, *others = as_probabilities(quantile, "quantile")
         if others:
             raise InputError(
@@ -106,6 +100,8 @@ class QuantileRegression(Estimand):
             )
 
     def equation(self, columns: Columns) -> Equation:
+        import torch
+
         tau = self.quantile
         equation = _regression(
             columns, self.columns, lambda y, x, theta: x * ((y < x @ theta).to(y) - tau)[:, None]
@@ -132,6 +128,50 @@ class QuantileRegression(Estimand):
             threshold=torch.matmul,
         )
 
+    def describe(self, context: Context) -> Measure:
+        return _coefficients(context, "quantile", percentile(self.quantile))
+
+
+def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
+    """ψ sees an intercept and standardized columns, so that units cannot spoil the arithmetic."""
+    import torch
+
+    index, names = columns.design(chosen)
+    center = columns.x[:, index].mean(axis=0)
+    scale = columns.x[:, index].std(axis=0)
+    # From the coefficients of the standardized columns to those in the user's units.
+    report = np.diag(np.r_[1, 1 / np.where(scale > 0, scale, 1)])
+    report[0, 1:] = -center * report.diagonal()[1:]
+
+    def features(x: Tensor) -> Tensor:
+        z = (x[:, index] - x.new_tensor(center)) * x.new_tensor(report.diagonal()[1:].copy())
+        return torch.nn.functional.pad(z, (1, 0), value=1.0)
+
+    def start(sample: Sample) -> Tensor:
+        for count, name in enumerate(names, start=2):
+            if torch.linalg.matrix_rank(sample.x[:, :count], rtol=1e-7) < count:
+                raise InputError(
+                    f"Among an arm's labeled rows, {name!r} is constant or collinear with the columns before it, "
+                    "so its coefficient is not identified. Leave it out, or merge rare levels."
+                )
+        return sample.y.new_zeros(1 + len(index))
+
+    def warnings(sample: Sample) -> list[Finding]:
+        if sample.effective_size >= _ROWS_PER_COEFFICIENT * (1 + len(index)):
+            return []
+        return [_SMALL_REGRESSION.warning(rows=sample.effective_size, coefficients=1 + len(index))]
+
+    return Equation(
+        psi, ["intercept", *names], start, features, report=torch.as_tensor(report), warnings=warnings
+    )
+
+
+def _coefficients(context: Context, kind: str, modelled: str) -> Measure:
+    """The words for a kind of regression, of something such as "the mean"."""
+    response = f"{modelled} of {context.outcome}"
+    slopes = [f"the change in {response} per unit of {name}" for name in context.parameters[1:]]
+    return Measure(f"the {kind} regression of {context.outcome}", (f"the intercept of {response}", *slopes))
+
 
 def on_unit_interval(equation: Equation, name: str) -> Equation:
     """The same equation, refusing an outcome outside [0, 1]."""
@@ -148,9 +188,17 @@ def on_unit_interval(equation: Equation, name: str) -> Equation:
 
 
 def _check_loss_minimizer(sample: Sample, tau: float) -> Tensor:
-    """From the dual linear program, which has one constraint per coefficient rather than one per row."""
-    y, x, weight = (tensor.cpu().numpy() for tensor in (sample.y, sample.x, sample.weight * len(sample.y)))
-    center, spread = np.median(y), np.abs(y - np.median(y)).mean() or 1.0
+    """The minimizer of Koenker and Bassett's (1978) check loss.
+
+    It comes from the dual linear program, which has one constraint per coefficient rather than one per row.
+    """
+    from scipy.optimize import linprog
+
+    y = sample.y.cpu().numpy()
+    x = sample.x.cpu().numpy()
+    weight = sample.weight.cpu().numpy() * len(y)
+    center = np.median(y)
+    spread = np.abs(y - center).mean() or 1.0
     bounds = np.outer(weight, [tau - 1, tau])
     solution = linprog(
         (center - y) / spread, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=bounds, method="highs-ipm"

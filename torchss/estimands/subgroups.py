@@ -1,17 +1,35 @@
-"""Means and effects within groups."""
+"""Group average treatment effects: in groups of a covariate, or sorted by the predicted effect (GATES)."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
-from torchss.errors import Finding, InputError, require_integer, warning
+from torchss.errors import Finding, InputError, require_integer
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers
-from torchss.estimands.columns import MAX_GROUPS, Columns, PredictedRank
+from torchss.estimands.description import Context, Flag, Measure, Profile, Sentence
 
-_FEWEST_ROWS = 15  # effective, per group and arm, for a normal interval
-_FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns
+
+FEWEST_GROUP_ROWS = 15  # effective, per group and arm, for a normal interval
+FEWEST_GROUP_EVENTS = 5  # the usual rule for a normal approximation to a count
+
+_SMALL_GROUP = Sentence(
+    "small_group",
+    "The group {at!r} is small: with {rows:.0f} effective labeled rows its interval may be too short. Merge it with "
+    "another group, or label more of its rows.",
+)
+_FEW_EVENTS = Sentence(
+    "few_events_in_group",
+    "The outcome hardly varies in the group {at!r}: all but {others} of its labeled rows have one value, so its "
+    "interval is rough. Merge it with another group, or label more of its rows.",
+)
 
 
 class Subgroups(Estimand):
@@ -29,6 +47,17 @@ class Subgroups(Estimand):
         ('x1 < 0', 'x1 >= 0')
     """
 
+    profile = Profile(
+        "subgroups",
+        "means within subgroups",
+        flags=(
+            Flag(
+                "by", str, "COLUMN", "the covariate that defines them", required=True, refers_to="covariate"
+            ),
+            Flag("cuts", list[float], "X", "the boundaries between groups of a numeric covariate"),
+        ),
+    )
+
     def __init__(self, by: str, cuts: Sequence[float] | None = None) -> None:
         self.by = by
         self.cuts = None if cuts is None else np.unique(as_numbers(cuts, "cuts")).tolist()
@@ -36,6 +65,10 @@ class Subgroups(Estimand):
     def equation(self, columns: Columns) -> Equation:
         names, membership = columns.groups(self.by, self.cuts)
         return replace(_group_means(names, columns), features=membership)
+
+    def describe(self, context: Context) -> Measure:
+        quantities = tuple(f"{context.mean} where {name}" for name in context.parameters)
+        return Measure(f"{context.mean} in each subgroup", quantities, crude="average", is_grouped=True)
 
 
 class EffectGroups(Estimand):
@@ -51,9 +84,16 @@ class EffectGroups(Estimand):
         ('group 1 (lowest)', 'group 2', 'group 3 (highest)')
     """
 
+    profile = Profile(
+        "effect-groups",
+        "average effects by group of out-of-fold predicted effect",
+        flags=(Flag("n_groups", int, "N", "how many", default=4),),
+    )
     needs_treatment = True
 
     def __init__(self, n_groups: int = 4) -> None:
+        from torchss.estimands.columns import MAX_GROUPS
+
         require_integer("n_groups", n_groups, 2)
         if n_groups > MAX_GROUPS:
             raise InputError(f"n_groups must be at most {MAX_GROUPS}, not {n_groups}.")
@@ -62,11 +102,15 @@ class EffectGroups(Estimand):
     def equation(self, columns: Columns) -> Equation:
         ends = {1: " (lowest)", self.n_groups: " (highest)"}
         names = [f"group {rank}{ends.get(rank, '')}" for rank in range(1, self.n_groups + 1)]
-        return replace(_group_means(names, columns), supplied=PredictedRank(self.n_groups))
+        return replace(_group_means(names, columns), supplied=columns.predicted_groups(self.n_groups))
+
+    def describe(self, context: Context) -> Measure:
+        quantities = tuple(f"{context.mean} in {name}" for name in context.parameters)
+        return Measure(f"{context.mean} by group of predicted effect", quantities, is_grouped=True)
 
 
 def _group_means(names: Sequence[str], columns: Columns) -> Equation:
-    """ψ's x holds the groups' indicators."""
+    """ψ_g = x_g (y − θ_g), where x holds the groups' indicators."""
 
     def start(sample: Sample) -> Tensor:
         for name, count in zip(names, sample.x.sum(0).tolist(), strict=True):
@@ -81,10 +125,12 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
         sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
         findings = []
         for name, size, members in zip(names, sizes.tolist(), sample.x.T, strict=True):
-            if size < _FEWEST_ROWS:
-                findings.append(warning("small_group", at=name, rows=size))
-            elif (others := _unlike_the_mode(sample.y[members > 0])) < _FEWEST_EVENTS:
-                findings.append(warning("few_events_in_group", at=name, others=others))
+            if size < FEWEST_GROUP_ROWS:
+                findings.append(_SMALL_GROUP.warning(at=name, rows=size))
+                continue
+            others = count_unlike_the_mode(sample.y[members > 0])
+            if others < FEWEST_GROUP_EVENTS:
+                findings.append(_FEW_EVENTS.warning(at=name, others=others))
         return findings
 
     return Equation(
@@ -98,5 +144,7 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
     )
 
 
-def _unlike_the_mode(y: Tensor) -> int:
-    return len(y) - int(y.unique(return_counts=True)[1].max())
+def count_unlike_the_mode(y: Tensor) -> int:
+    """How many outcomes differ from the commonest one: for a rare event, the number of events."""
+    _, counts = y.unique(return_counts=True)
+    return len(y) - int(counts.max())

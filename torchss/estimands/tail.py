@@ -1,16 +1,28 @@
-"""The mean of a tail."""
+"""Conditional value at risk, also called expected shortfall: the mean of a tail."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
-from torchss.errors import Finding, require_choice, warning
+from torchss.errors import Finding, require_choice
 from torchss.estimands.base import Equation, Estimand, Sample, as_probabilities
-from torchss.estimands.columns import Columns
-from torchss.estimands.quantile import point_masses, weighted_density, weighted_quantiles
+from torchss.estimands.description import Context, Flag, Measure, Profile
+from torchss.estimands.quantile import (
+    QUANTILES,
+    THIN_TAIL,
+    point_masses,
+    weighted_density,
+    weighted_quantiles,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchss.estimands.columns import Columns
 
 _FEWEST_ROWS = 20  # effective ones in the tail, which is a small and skewed sample of its own
+_POINT_MASS_STEEPNESS = 1e9  # times the density: a point mass is an unbounded one, which holds q in place
 
 
 class CVaR(Estimand):
@@ -28,16 +40,27 @@ class CVaR(Estimand):
         ('upper CVaR(0.75)',)
     """
 
+    profile = Profile(
+        "cvar", "tail means", flags=(QUANTILES, Flag("tail", str, "SIDE", "upper or lower", default="upper"))
+    )
+
     def __init__(self, quantiles: float | Sequence[float] = 0.5, tail: str = "upper") -> None:
         require_choice("tail", tail, ("upper", "lower"))
-        self.quantiles, self.tail = as_probabilities(quantiles, "A quantile's tau"), tail
+        self.quantiles = as_probabilities(quantiles, "A quantile's tau")
+        self.tail = tail
 
     def equation(self, columns: Columns) -> Equation:
-        taus, size = self.quantiles, len(self.quantiles)
+        import torch
+
+        taus = self.quantiles
+        size = len(taus)
 
         def tail_values(y: Tensor, q: Tensor) -> Tensor:
-            gap, tau = y[:, None] - q, y.new_tensor(taus)
-            return q + (gap.clamp(min=0) / (1 - tau) if self.tail == "upper" else gap.clamp(max=0) / tau)
+            gap = y[:, None] - q
+            tau = y.new_tensor(taus)
+            if self.tail == "upper":
+                return q + gap.clamp(min=0) / (1 - tau)
+            return q + gap.clamp(max=0) / tau
 
         def psi(y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
             q, mean = theta.split(size)
@@ -48,19 +71,19 @@ class CVaR(Estimand):
             return torch.cat([q, sample.weight @ tail_values(sample.y, q)])
 
         def jacobian(sample: Sample, theta: Tensor) -> Tensor:
-            # The tail mean is flat in q at the solution. A point mass is an unbounded density, which holds q.
+            # The tail mean is flat in q at the solution.
             tied = {mass.tau for mass in point_masses(sample, taus)}
-            steepness = theta.new_tensor([1e9 if tau in tied else 1 for tau in taus])
+            steepness = theta.new_tensor([_POINT_MASS_STEEPNESS if tau in tied else 1 for tau in taus])
             density = weighted_density(sample, taus, theta[:size]) * steepness
             return torch.cat([density, -torch.ones_like(density)]).diag()
 
         def warnings(sample: Sample) -> list[Finding]:
-            rows = {tau: (1 - tau if self.tail == "upper" else tau) * sample.effective_size for tau in taus}
-            return [
-                warning("thin_tail", at=tau, rows=count)
-                for tau, count in rows.items()
-                if count < _FEWEST_ROWS
-            ]
+            findings = []
+            for tau in taus:
+                rows = self._share_in_tail(tau) * sample.effective_size
+                if rows < _FEWEST_ROWS:
+                    findings.append(THIN_TAIL.warning(at=tau, rows=rows))
+            return findings
 
         return Equation(
             psi=psi,
@@ -72,3 +95,14 @@ class CVaR(Estimand):
             report=torch.eye(2 * size, dtype=torch.float64)[size:],
             warnings=warnings,
         )
+
+    def describe(self, context: Context) -> Measure:
+        end = "highest" if self.tail == "upper" else "lowest"
+        quantities = tuple(
+            f"the mean of the {end} {self._share_in_tail(tau) * 100:g}% of {context.outcome}"
+            for tau in self.quantiles
+        )
+        return Measure(f"the {self.tail} tail of {context.outcome}", quantities, crude="point")
+
+    def _share_in_tail(self, tau: float) -> float:
+        return 1 - tau if self.tail == "upper" else tau

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.stats import norm
 
 from torchss.errors import Finding, note, warning
+from torchss.estimands.description import Measure
 from torchss.results.delta import Derived
 from torchss.results.groups import Groups
 from torchss.results.intervals import WEAK, Intervals, critical_value, largest_errors
-from torchss.results.measures import Measure
 from torchss.results.planning import Sizes, VarianceLaw
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
@@ -22,6 +22,8 @@ _MOST_SKEWNESS = 0.4  # past it the expansion behind the correction fails
 
 @dataclass(frozen=True)
 class Subject:
+    """What a result is about."""
+
     estimand: str  # the name of its class
     outcome: str
     treatment: str | None
@@ -35,6 +37,8 @@ class Subject:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
+    """The d components of an effect, or of one arm's parameter. It holds no rows or models."""
+
     names: tuple[str, ...]
     intervals: Intervals
     null: np.ndarray  # (d,) what the p-values test against
@@ -57,39 +61,58 @@ class Estimates:
 
     def interval_findings(self) -> Iterator[Finding]:
         """Which corrections were made, and where they may not be enough."""
-        intervals, corrections, names = self.intervals, self.intervals.corrections, np.array(self.names)
-        if (by_t := np.isfinite(corrections.df)).any():
+        intervals = self.intervals
+        corrections = intervals.corrections
+        uses_t = np.isfinite(corrections.df)
+        if uses_t.any():
             yield note(
-                "t_intervals", freedom=corrections.df.min(), inflation=corrections.inflation[by_t].max()
+                "t_intervals", freedom=corrections.df.min(), inflation=corrections.inflation[uses_t].max()
             )
-        if (skewed := (corrections.skewness != 0) & ~intervals.uses_wilson & ~intervals.uses_ratios).any():
-            yield note("skewed_intervals", names=names[skewed].tolist())
+        if self.is_lengthened.any():
+            yield note("skewed_intervals", names=self._named(self.is_lengthened))
         if intervals.uses_wilson.any():
-            yield note("wilson_intervals", names=names[intervals.uses_wilson].tolist())
+            yield note("wilson_intervals", names=self._named(intervals.uses_wilson))
         yield from self._ratio_findings()
         if self.null.any():
             yield note("null_value", values=[f"{value:g}" for value in self.null])
-        if self.sizes.n_clusters and (few := corrections.fewest_units < _FEWEST_CLUSTERS).any():
+
+        has_few_units = corrections.fewest_units < _FEWEST_CLUSTERS
+        is_too_skewed = self.is_lengthened & (np.abs(corrections.skewness) > _MOST_SKEWNESS)
+        if self.sizes.n_clusters and has_few_units.any():
             yield warning(
-                "few_effective_clusters", names=names[few].tolist(), clusters=corrections.fewest_units.min()
+                "few_effective_clusters",
+                names=self._named(has_few_units),
+                clusters=corrections.fewest_units.min(),
             )
-        elif (extreme := skewed & (np.abs(corrections.skewness) > _MOST_SKEWNESS)).any():
-            yield warning(
-                "too_skewed",
-                names=names[extreme].tolist(),
-                unit="clusters" if self.sizes.n_clusters else "rows",
-            )
-        if (outside := intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)).any():
-            yield warning("risk_outside", names=names[outside].tolist())
+        elif is_too_skewed.any():
+            unit = "clusters" if self.sizes.n_clusters else "rows"
+            yield warning("too_skewed", names=self._named(is_too_skewed), unit=unit)
+        is_outside = intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)
+        if is_outside.any():
+            yield warning("risk_outside", names=self._named(is_outside))
+
+    @property
+    def is_lengthened(self) -> np.ndarray:
+        """(d,) whether an interval was lengthened on one side, for a skewed error."""
+        intervals = self.intervals
+        return (intervals.corrections.skewness != 0) & ~intervals.uses_wilson & ~intervals.uses_ratios
+
+    def _named(self, chosen: np.ndarray) -> list[str]:
+        return np.array(self.names)[chosen].tolist()
 
     def _ratio_findings(self) -> Iterator[Finding]:
-        if (ratios := self.intervals.ratios) is None:
+        """How strong each ratio's denominator is, which for an instrument is the first stage."""
+        ratios = self.intervals.ratios
+        if ratios is None:
             return
         for name, moved, strength in zip(self.names, ratios.denominators, ratios.strength, strict=True):
             values = {"name": name, "moved": moved, "strength": strength}
-            yield warning("weak_instrument", **values) if strength < WEAK else note("instrument", **values)
+            if strength < WEAK:
+                yield warning("weak_instrument", **values)
+            else:
+                yield note("instrument", **values)
         if ratios.are_fragile.any():
-            yield note("ratio_intervals", names=np.array(self.names)[ratios.are_fragile].tolist())
+            yield note("ratio_intervals", names=self._named(ratios.are_fragile))
 
     def equivalent_labels(self) -> np.ndarray:
         """(d,) labels that would give these standard errors without the surrogates, in a study of as many rows.
@@ -97,7 +120,8 @@ class Estimates:
         At most the number of rows, and NaN for a quantile at a point mass.
         """
         assert self.without_surrogates is not None
-        plain, n_rows = self.without_surrogates.derived, self.sizes.n_labeled + self.sizes.n_unlabeled
+        plain = self.without_surrogates.derived
+        n_rows = self.sizes.n_labeled + self.sizes.n_unlabeled
         law = VarianceLaw.of(plain, self.sizes, None)
         room = self.derived.error**2 - law.floor - law.per_row / n_rows
         labels = np.divide(law.per_label, room, out=np.full(len(room), np.inf), where=room > 0)
@@ -108,6 +132,10 @@ class Estimates:
         )
 
     def limits(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
+        """(d, 2) confidence limits.
+
+        Simultaneous ones use the sup-t critical value: the quantile of the largest of d correlated normal errors.
+        """
         z = critical_value(level)
         if simultaneous and len(self.names) > 1:
             bonferroni = norm.isf((1 - level) / 2 / len(self.names))
@@ -116,6 +144,7 @@ class Estimates:
         return self.intervals.limits(z)
 
     def frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """One row for each component."""
         lower, upper = self.limits(level, simultaneous).T
         columns = {
             "estimate": self.derived.theta,

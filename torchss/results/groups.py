@@ -1,4 +1,4 @@
-"""The sizes of subgroups, and a test that they share one value."""
+"""Tests of heterogeneity across groups, and the groups' sizes."""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
@@ -24,10 +24,13 @@ class GroupTest:
     contrasts: int
     df: float  # of the denominator; infinite for χ²
     p_value: float
+    is_trend: bool = False  # whether it is the one-sided test that the groups' values rise
 
 
 @dataclass(frozen=True)
 class Groups:
+    """How many rows each group has, and a test for each treated arm."""
+
     names: tuple[str, ...]
     labeled: dict[Hashable, np.ndarray]  # by arm, (groups,) rows
     unlabeled: np.ndarray | None  # None unless there are some, and all are held in memory
@@ -35,14 +38,17 @@ class Groups:
 
     @staticmethod
     def of(system: ScoreSystem, tests: tuple[GroupTest, ...]) -> "Groups":
-        split, score = system.split, system.scores[0]
-        study, sample = split.study, split.study.unlabeled.sample
+        split = system.split
+        score = system.scores[0]
+        study = split.study
+        sample = study.unlabeled.sample
 
         def members(blocks: Iterable[Block]) -> np.ndarray:
             return torch.cat([score.argument.observed(block).bool() for block in blocks]).cpu().numpy()
 
-        in_group, unlabeled = members(split.labeled), None
+        in_group = members(split.labeled)
         labeled = {level: in_group[study.labeled.arm == arm].sum(0) for arm, level in enumerate(study.arms)}
+        unlabeled = None
         if 0 < len(sample) == study.unlabeled.n_rows:
             unlabeled = members(split.nuisances.blocks(sample) if split.shards else split.pilot).sum(0)
         return Groups(tuple(score.equation.names), labeled, unlabeled, tests)
@@ -55,7 +61,7 @@ def trend_test(
     intervals = intervals_of(trend(len(gradient))[None] @ gradient)
     z = np.sign(intervals.derived.theta[0]) * intervals.z_scores(np.zeros(1))[0]
     z *= np.sqrt((1 + ranking.noise) / 2)  # with no heterogeneity the ranking is all noise, whatever it seems
-    return GroupTest(arm, 1, intervals.corrections.df[0], float(norm.sf(z)))
+    return GroupTest(arm, 1, intervals.corrections.df[0], float(norm.sf(z)), is_trend=True)
 
 
 def difference_test(
@@ -68,14 +74,17 @@ def difference_test(
     Hotelling's T².
     """
     contrasts = helmert(len(gradient)) @ gradient
-    q, (values, vectors) = len(contrasts), np.linalg.eigh(contrasts @ cov @ contrasts.T)
+    q = len(contrasts)
+    values, vectors = np.linalg.eigh(contrasts @ cov @ contrasts.T)
     if values[0] <= _SINGULAR * values[-1]:
         return GroupTest(arm, q, np.nan, np.nan)
     intervals = intervals_of(vectors.T @ contrasts)
-    derived, corrections = intervals.derived, intervals.corrections
+    derived = intervals.derived
+    corrections = intervals.corrections
     inverse = float(np.mean(1 / corrections.df))
     eta = 1 / inverse if inverse else np.inf
-    statistic, df = np.square(derived.theta / derived.error / corrections.inflation).sum(), eta - q + 1
+    statistic = np.square(derived.theta / derived.error / corrections.inflation).sum()
+    df = eta - q + 1
     if q == 1:  # agrees with the interval of the difference, whichever kind that is
         p_value = 2 * norm.sf(intervals.z_scores(np.zeros(1))[0])
     elif np.isinf(eta):

@@ -1,4 +1,8 @@
-"""A result's question and answer, in plain words."""
+"""A result's question and answer, in plain words.
+
+The frames of the sentences are here. The estimand supplies the words that go in them, as its `Measure` and its
+population.
+"""
 
 from collections.abc import Hashable
 
@@ -8,41 +12,29 @@ from torchss.display.text import group_lines, numbers, scale_of, shown_values, s
 from torchss.results.estimates import Estimates, Subject
 
 _MOST_SENTENCES = 4  # of one result; more would push the warnings off the first screen
-_REGRESSIONS = {"linear": "linear", "logistic": "logistic", "quantile_regression": "quantile"}
-_POPULATIONS = {
-    "among_treated": ", among the treated",
-    "overlap_population": ", among those who could have received either",
-    "trimmed_population": ", among those with a fair chance of either",
-}
 
 
 def question(result: Estimates) -> str:
-    subject = result.subject
-    what, (control, *treated) = _topic(subject), subject.arms
-    among = _POPULATIONS.get(subject.population.code, "")
-    alone = " (From the labeled rows only.)" * subject.labeled_only
-    if subject.treatment is None:
-        return f"What is {what}?{alone}"
-    if not treated:
-        return f"What would {what} be with {subject.treatment} = {control}{among}?{alone}"
-    if subject.measure.kind == "uptake":
-        moved = f"among those whom {subject.treatment} moves"
-        return f"How does {_uptake(subject)}, change {_mean(subject)}, {moved}?{alone}"
-    arms = " or ".join(map(str, treated))
-    return f"How does {subject.treatment} = {arms}, rather than {control}, change {what}{among}?{alone}"
+    """The question that a result answers."""
+    text = result.subject.measure.question or _usual_question(result.subject)
+    if result.subject.labeled_only:
+        text += " (From the labeled rows only.)"
+    return text
 
 
 def answers(result: Estimates, level: float, simultaneous: bool) -> list[str]:
     """A sentence for each component, or one for all where they are many."""
     values = shown_values(result, level, simultaneous)
-    interval = f"{'simultaneous ' * (simultaneous and len(values) > 1)}{level * 100:g}% CI"
+    interval = f"{level * 100:g}% CI"
+    if simultaneous and len(values) > 1:
+        interval = f"simultaneous {interval}"
     if len(values) <= _MOST_SENTENCES:
         lines = [_answer(result, index, row, interval, level) for index, row in enumerate(values)]
     else:
-        low, high = (
-            _answer(result, index, values[index], interval, level)
-            for index in (int(values[:, 0].argmin()), int(values[:, 0].argmax()))
-        )
+        lowest = int(values[:, 0].argmin())
+        highest = int(values[:, 0].argmax())
+        low = _answer(result, lowest, values[lowest], interval, level)
+        high = _answer(result, highest, values[highest], interval, level)
         lines = [
             f"There are {len(values)} estimates, all in the table below. The lowest: {low} The highest: {high}"
         ]
@@ -50,7 +42,7 @@ def answers(result: Estimates, level: float, simultaneous: bool) -> list[str]:
 
 
 def gain(result: Estimates, level: float) -> list[str]:
-    """In labels where there are surrogates, and otherwise in the interval's width."""
+    """What the unlabeled rows bought: in labels where there are surrogates, and otherwise in the interval's width."""
     if result.without_surrogates is not None:
         lines = surrogate_lines(result, level)
         return (
@@ -62,102 +54,88 @@ def gain(result: Estimates, level: float) -> list[str]:
     if not np.isfinite(widths).all():
         return [f"{result.sizes.n_unlabeled:,} unlabeled rows were used."]
     order = np.argsort(widths[:, 0] / widths[:, 1].clip(min=1e-300))
-    best, worst = (width_change(*widths[index]) for index in order[[0, -1]])
+    best = width_change(*widths[order[0]])
+    worst = width_change(*widths[order[-1]])
     change = best if best == worst else f"{best} at best, and {worst} at worst"
     subject = "the interval is" if len(widths) == 1 else "the intervals are"
     return [f"With the {result.sizes.n_unlabeled:,} unlabeled rows, {subject} {change}."]
 
 
-def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, level: float) -> str:
-    subject, scale = result.subject, scale_of(result)
+def _usual_question(subject: Subject) -> str:
+    topic = subject.measure.topic
     control, *treated = subject.arms
-    size = len(result.names) // max(len(treated), 1)
-    what, (value, lower, upper) = _quantity(result, index, size), numbers(result, values)
+    among = subject.population.values.get("in_question", "")
+    if subject.treatment is None:
+        return f"What is {topic}?"
+    if not treated:
+        return f"What would {topic} be with {subject.treatment} = {control}{among}?"
+    arms = " or ".join(map(str, treated))
+    return f"How does {subject.treatment} = {arms}, rather than {control}, change {topic}{among}?"
+
+
+def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, level: float) -> str:
+    """The sentence for one component. `values` are its estimate and limits, on the scale that is shown."""
+    subject = result.subject
+    measure = subject.measure
+    control, *treated = subject.arms
+    size = len(result.names) // max(len(treated), 1)  # components of one comparison
+    quantity = _quantity(result, index, size)
+    value, lower, upper = numbers(result, values)
+    estimated = f"an estimated {value} ({interval} {lower} to {upper})"
     if not treated:
         had = "" if subject.treatment is None else f"With {subject.treatment} = {control}, "
-        text = f"{had}{what} is an estimated {value} ({interval} {lower} to {upper})."
+        text = f"{had}{quantity} is {estimated}."
         return text[0].upper() + text[1:]
+
     arm = treated[index // size]
-    start, null = f"With {subject.treatment} = {arm} rather than {control}, {what}", result.null[index]
-    start += f" among those who received {arm}" * (subject.population.code == "among_treated")
-    if subject.measure.kind == "uptake":
-        start = f"Among those moved by {subject.treatment} = {arm}, with {_uptake(subject)}, {_mean(subject)}"
-    if not np.isfinite(values).all():
-        return f"{start} could be anything: the {interval} is unbounded."
-    if scale == "ratio":
-        verb = "are" if subject.measure.kind == "odds" else "is"
-        text, null = f"{start} {verb} multiplied by an estimated {value} ({interval} {lower} to {upper})", 1
-    elif subject.measure.kind == "other":
-        text = f"{start} is an estimated {value} ({interval} {lower} to {upper})"
+    if measure.openings is None:
+        among = subject.population.values.get("in_answer", "").format(arm=arm, control=control)
+        opening = f"With {subject.treatment} = {arm} rather than {control}, {quantity}{among}"
     else:
-        value, lower, upper = (number.lstrip("−") for number in (value, lower, upper))
-        way, low_way, high_way = ("lower" if number < 0 else "higher" for number in values)
-        if low_way != high_way:
-            limits = f"{lower} lower to {upper} higher"
-        else:
-            limits = f"{upper} to {lower} lower" if low_way == "lower" else f"{lower} to {upper} higher"
-        unit = " percentage points" * (scale == "points")
-        text = f"{start} is an estimated {value}{unit} {way} ({interval} {limits})"
-    if subject.measure.kind == "mean" and subject.population.code == "everyone":
+        opening = measure.openings[index]
+    if not np.isfinite(values).all():
+        return f"{opening} could be anything: the {interval} is unbounded."
+
+    null = result.null[index]
+    if scale_of(result) == "ratio":
+        text = f"{opening} {measure.verb} multiplied by {estimated}"
+        null = 1
+    elif measure.quantities is None:
+        text = f"{opening} {measure.verb} {estimated}"
+    else:
+        text = f"{opening} {measure.verb} {_difference(result, values, interval)}"
+    if measure.quotes_arms:
         text += f": {_in_arm(result, arm, level)} against {_in_arm(result, control, level)}"
-    return f"{text}." + " The data are compatible with no difference." * bool(values[1] <= null <= values[2])
-
-
-def _uptake(subject: Subject) -> str:
-    return "{uptake} = {taken}, rather than {untaken}".format(**subject.population.values)
-
-
-def _in_arm(result: Estimates, arm: Hashable, level: float) -> str:
-    return numbers(result.arms[arm], shown_values(result.arms[arm], level)[0])[0]
-
-
-def _mean(subject: Subject) -> str:
-    if subject.measure.kind == "odds" and subject.log_scale:
-        return f"the odds of {subject.outcome}"
-    return f"the {'risk' if subject.measure.are_risks else 'mean'} of {subject.outcome}"
-
-
-def _topic(subject: Subject) -> str:
-    kind, outcome = subject.measure.kind, subject.outcome
-    if kind in ("mean", "odds", "group", "rank", "uptake"):
-        return _mean(subject) + {"group": " in each subgroup", "rank": " by group of predicted effect"}.get(
-            kind, ""
-        )
-    if kind in _REGRESSIONS:
-        return f"the {_REGRESSIONS[kind]} regression of {outcome}"
-    if kind == "quantile" and len(subject.measure.points) == 1:
-        return f"{_percentile(subject.measure.points[0])} of {outcome}"
-    if kind == "tail":
-        return f"the {subject.measure.tail} tail of {outcome}"
-    return f"the {subject.estimand} of {outcome}" if kind == "other" else f"the distribution of {outcome}"
+    if values[1] <= null <= values[2]:
+        return f"{text}. The data are compatible with no difference."
+    return f"{text}."
 
 
 def _quantity(result: Estimates, index: int, size: int) -> str:
-    subject, measure = result.subject, result.subject.measure
-    kind, outcome = measure.kind, subject.outcome
-    if kind == "other":
+    """One component in words."""
+    outcome = result.subject.outcome
+    quantities = result.subject.measure.quantities
+    if quantities is None:
         return f"the value of {result.names[index]} for {outcome}"
-    if kind == "uptake":
-        return f"the rate of {subject.population.values['uptake']}" if index % size else _mean(subject)
-    if size != len(measure.parameters):  # one arm's parameter among each of several treated arms
+    if size != len(quantities):  # one arm's parameter among each of several treated arms
         return f"{outcome}'s {result.names[index]}"
-    name, point = measure.parameters[index % size], measure.points[index % size] if measure.points else 0.0
-    if kind in ("mean", "odds", "group", "rank"):
-        return _mean(subject) + {"group": f" where {name}", "rank": f" in {name}"}.get(kind, "")
-    if kind == "share":
-        return f"the share with {outcome} at or below {point:g}"
-    if kind == "quantile":
-        return f"{_percentile(point)} of {outcome}"
-    if kind == "tail":
-        end, share = ("highest", 1 - point) if measure.tail == "upper" else ("lowest", point)
-        return f"the mean of the {end} {share * 100:g}% of {outcome}"
-    modelled = {"linear": "the mean", "logistic": "the log odds"}.get(kind) or _percentile(point)
-    if index % size == 0:
-        return f"the intercept of {modelled} of {outcome}"
-    return f"the change in {modelled} of {outcome} per unit of {name}"
+    return quantities[index % size]
 
 
-def _percentile(tau: float) -> str:
-    number = f"{tau * 100:g}"
-    ending = "th" if number[-2:-1] == "1" else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
-    return "the median" if tau == 0.5 else f"the {number}{ending} percentile"
+def _difference(result: Estimates, values: np.ndarray, interval: str) -> str:
+    """A difference and its limits, with "higher" and "lower" in place of signs."""
+    value, lower, upper = [number.lstrip("−") for number in numbers(result, values)]
+    if values[2] < 0:
+        limits = f"{upper} to {lower} lower"
+    elif values[1] < 0:
+        limits = f"{lower} lower to {upper} higher"
+    else:
+        limits = f"{lower} to {upper} higher"
+    unit = " percentage points" if scale_of(result) == "points" else ""
+    direction = "lower" if values[0] < 0 else "higher"
+    return f"an estimated {value}{unit} {direction} ({interval} {limits})"
+
+
+def _in_arm(result: Estimates, arm: Hashable, level: float) -> str:
+    own = result.arms[arm]
+    return numbers(own, shown_values(own, level)[0])[0]

@@ -1,8 +1,9 @@
 """A methods paragraph for one fit, and the works that it cites."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,6 @@ from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
 from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
-
-# MERGED: What the report calls learners and estimands, and the works that it may cite.
-
 
 WORKS = {
     "framework": "Chakrabortty A, Dai G. A general framework for treatment effect estimation in semi-supervised and "
@@ -37,46 +35,54 @@ LEARNERS = {
     "Deep": "a neural network with encoders",
     "Module": "a custom neural network",
 }
-ESTIMANDS = {
-    "ATE": "the average effect",
-    "ATT": "the average effect on the treated",
-    "ATO": "the average effect in the overlap population",
-    "TrimmedATE": "the average effect in a smoothly trimmed population",
-    "LATE": "the local average treatment effect",
-    "EffectGroups": "average effects by group of out-of-fold predicted effect",
-    "Mean": "means",
-    "RiskRatio": "the risk ratio",
-    "OddsRatio": "the marginal odds ratio",
-    "QTE": "quantile effects",
-    "Quantile": "quantiles",
-    "CDF": "the distribution function",
-    "CVaR": "tail means",
-    "Subgroups": "means within subgroups",
-    "LinearRegression": "linear regression coefficients",
-    "LogisticRegression": "logistic regression coefficients",
-    "QuantileRegression": "quantile regression coefficients",
-}
 _MOST_NAMES = 25  # a paragraph that lists more is no longer read
 
 
 def listed(names: Sequence[str], most: int = _MOST_NAMES) -> str:
-    *first, last = names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
+    """Names as a list in prose, such as "a, b and 3 more"."""
+    if len(names) > most:
+        names = [*names[:most], f"{len(names) - most:,} more"]
+    *first, last = names
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def learner_name(call: str, classifies: bool = True) -> str:
-    """From a learner's repr, which is all that a saved fit keeps of it."""
+    """A learner in words, from its repr, which is all that a saved fit keeps of it."""
     linear = {"Linear": "logistic regression" if classifies else "linear regression"}
     words = (LEARNERS | linear).get(call.partition("(")[0])
     call = re.sub(r" at 0x[0-9a-fA-F]+", "", call)
     return f"{words} ({call.partition('(')[2][:-1] or 'default settings'})" if words else call
 
 
-# MERGED: A methods paragraph for one fit, and the works that it cites.
+class _Statement(NamedTuple):
+    """A sentence without its full stop, and the key in WORKS of what it cites."""
+
+    text: str
+    work: str = ""
+
+
+# What intervals other than the normal one did, and which components of a result have them.
+_CORRECTIONS: dict[_Statement, Callable[[Estimates], np.ndarray]] = {
+    _Statement("used t quantiles and a leverage correction", "leverage"): (
+        lambda result: np.isfinite(result.intervals.corrections.df)
+    ),
+    _Statement("were built from Wilson's interval for each risk, since events were few", "wilson"): (
+        lambda result: result.intervals.uses_wilson
+    ),
+    _Statement("were lengthened on one side for skewness", "skewness"): lambda result: result.is_lengthened,
+    _Statement("inverted Anderson and Rubin's test, which holds with a weak instrument"): (
+        lambda result: result.intervals.uses_ratios
+    ),
+    _Statement("inverted the distribution function's confidence band, at a quantile with ties"): (
+        lambda result: result.derived.inverted
+    ),
+}
 
 
 @dataclass(frozen=True)
 class Methods:
+    """Writes what was done in one fit, as a paper would say it."""
+
     study: Study
     fits: Sequence[CrossFit]
     settings: Settings
@@ -86,8 +92,15 @@ class Methods:
     ) -> tuple[str, list[str]]:
         """The paragraph, and its references in the order of their numbers."""
         cited: list[str] = []
-        parts = [*self._design(results), *self._models(), *self._labeling(), *self._missing()]
-        parts += self._intervals(results, level, simultaneous, paper_variance)
+        parts = [
+            *self._design(results),
+            *self._outcome_model(),
+            *self._propensity(),
+            *self._labeling(),
+            *self._missing(),
+        ]
+        parts += self._intervals(results, level, paper_variance)
+        parts += self._multiplicity(results, simultaneous)
         sentences = []
         for text, work in parts:
             if work and work not in cited:
@@ -96,205 +109,184 @@ class Methods:
         sentences.append(f"The models were fitted with {self.settings.versions} (seed {self.settings.seed}).")
         return " ".join(sentences), [WORKS[work] for work in cited]
 
-    def _design(self, results: Sequence[Estimates]) -> Iterator[tuple[str, str]]:
-        study, roles = self.study, self.study.roles
-        n, extra = len(study.labeled), study.unlabeled.n_rows
-        seen = f"{n:,} of {n + extra:,} records (the labeled records)" if extra else f"all {n:,} records"
-        yield f"The outcome, {roles.outcome}, was observed in {seen}", ""
-        kind = "semi-supervised " * bool(extra)
-        asked = listed(
-            list(
-                dict.fromkeys(
-                    ESTIMANDS.get(result.subject.estimand, result.subject.estimand) for result in results
-                )
-            )
-        )
+    def _design(self, results: Sequence[Estimates]) -> Iterator[_Statement]:
+        """The records, the question, and the roles of the columns."""
+        study = self.study
+        roles = study.roles
+        n_labeled = len(study.labeled)
+        n_unlabeled = study.unlabeled.n_rows
+        if n_unlabeled:
+            seen = f"{n_labeled:,} of {n_labeled + n_unlabeled:,} records (the labeled records)"
+        else:
+            seen = f"all {n_labeled:,} records"
+        yield _Statement(f"The outcome, {roles.outcome}, was observed in {seen}")
+
+        kind = "semi-supervised " if n_unlabeled else ""
+        phrases = dict.fromkeys(result.subject.measure.phrase for result in results)
+        asked = listed(list(phrases))
         if roles.treatment is None:
-            yield (
-                f"We estimated {asked} with a {kind}augmented estimator",
-                "framework",
-            )
+            yield _Statement(f"We estimated {asked} with a {kind}augmented estimator", "framework")
         else:
             arms = f"{listed([str(arm) for arm in study.arms[1:]])} against {study.arms[0]}"
-            yield (
+            yield _Statement(
                 f"We compared {roles.treatment} = {arms}, and estimated {asked} with a {kind}doubly robust "
                 "estimator, which combines inverse probability weighting with an outcome model",
                 "framework",
             )
+
         names = adjustment_set(study)
-        yield f"The covariates were {listed(names)}" if names else "No covariates were used", ""
+        yield _Statement(f"The covariates were {listed(names)}" if names else "No covariates were used")
         if study.uses_surrogates:
             surrogates = listed([entry.name for entry in study.schema.surrogates])
-            yield (
+            yield _Statement(
                 f"Surrogates of the outcome ({surrogates}) entered a second outcome model to improve precision, and "
                 "were not adjusted for as confounders",
                 "surrogates",
             )
         if any(result.subject.labeled_only for result in results):
-            yield (
-                "Estimates marked as from the labeled rows only average over those alone, without surrogates",
-                "",
+            yield _Statement(
+                "Estimates marked as from the labeled rows only average over those alone, without surrogates"
             )
         if roles.weights is not None:
-            yield f"Records were weighted by {roles.weights}", ""
+            yield _Statement(f"Records were weighted by {roles.weights}")
 
-    def _models(self) -> Iterator[tuple[str, str]]:
-        study, fit, roles = self.study, self.fits[0], self.study.roles
-        folds = f"the {fit.n_folds} folds given in {roles.folds}" if roles.folds else f"{fit.n_folds} folds"
-        two_values = len(np.unique(study.labeled.y)) == 2
-        folds += " of whole clusters" * bool(study.n_clusters and not roles.folds)
-        yield (
-            f"The outcome was modelled by {learner_name(self.settings.outcome_model, two_values)}, "
-            f"cross-fitted in {folds}",
-            "cross_fitting",
-        )
+    def _outcome_model(self) -> Iterator[_Statement]:
+        study = self.study
+        n_folds = self.fits[0].n_folds
+        if study.roles.folds:
+            folds = f"the {n_folds} folds given in {study.roles.folds}"
+        elif study.n_clusters:
+            folds = f"{n_folds} folds of whole clusters"
+        else:
+            folds = f"{n_folds} folds"
+        has_two_values = len(np.unique(study.labeled.y)) == 2
+        learner = learner_name(self.settings.outcome_model, has_two_values)
+        yield _Statement(f"The outcome was modelled by {learner}, cross-fitted in {folds}", "cross_fitting")
         if len(self.fits) > 1:
-            yield (
-                f"Estimates were pooled over {len(self.fits)} random splits, whose spread was added to the variance",
-                "",
+            yield _Statement(
+                f"Estimates were pooled over {len(self.fits)} random splits, whose spread was added to the variance"
             )
-        if roles.treatment is None:
+
+    def _propensity(self) -> Iterator[_Statement]:
+        study = self.study
+        fit = self.fits[0]
+        if study.roles.treatment is None:
             return
         model = fit.propensity_model
         if isinstance(model, KnownPropensity):
-            yield f"The propensity score was {self.settings.propensity_model}", ""
+            yield _Statement(f"The propensity score was {self.settings.propensity_model}")
         else:
-            extra = model.n_rows - len(study.labeled) * model.saw_labeled
-            rows = ["the labeled records"] * model.saw_labeled + [f"{extra:,} unlabeled records"] * bool(
-                extra
-            )
+            rows = []
+            n_unlabeled = model.n_rows
+            if model.saw_labeled:
+                rows.append("the labeled records")
+                n_unlabeled -= len(study.labeled)
+            if n_unlabeled:
+                rows.append(f"{n_unlabeled:,} unlabeled records")
             how = "cross-fitted" if model.n_folds > 1 else "fitted"
-            yield (
-                f"The propensity score was estimated by {learner_name(self.settings.propensity_model)}, "
-                f"{how} on {listed(rows)}",
-                "",
-            )
+            learner = learner_name(self.settings.propensity_model)
+            yield _Statement(f"The propensity score was estimated by {learner}, {how} on {listed(rows)}")
         if self._found("propensity_shifted"):
-            yield "Its log odds were shifted to match the arms' shares among the labeled records", ""
-        if (clipped := fit.propensity < fit.floor).any():
-            floors = listed(list(dict.fromkeys(f"{floor:.2g}" for floor in fit.floor)))
-            text = f"Propensities were bounded below at {floors}, "
-            text += f"which affected {clipped.any(axis=1).sum():,} labeled records"
-            poor = (clipped.mean(axis=0) > MOST_CLIPPED_SHARE).any()
-            yield (
-                text
-                + "; the variance of an arm with poor overlap includes an allowance for extrapolation"
-                * bool(poor),
-                "",
-            )
-        if blank := study.unlabeled.n_rows - study.unlabeled.n_with_treatment:
-            yield f"The treatment was not recorded in {blank:,} unlabeled records", ""
+            yield _Statement("Its log odds were shifted to match the arms' shares among the labeled records")
 
-    def _labeling(self) -> Iterator[tuple[str, str]]:
-        study, labeling = self.study, self.settings.labeling
+        clipped = fit.propensity < fit.floor
+        if clipped.any():
+            floors = listed(list(dict.fromkeys(f"{floor:.2g}" for floor in fit.floor)))
+            n_clipped = clipped.any(axis=1).sum()
+            text = (
+                f"Propensities were bounded below at {floors}, which affected {n_clipped:,} labeled records"
+            )
+            if (clipped.mean(axis=0) > MOST_CLIPPED_SHARE).any():
+                text += "; the variance of an arm with poor overlap includes an allowance for extrapolation"
+            yield _Statement(text)
+        n_blank = study.unlabeled.n_rows - study.unlabeled.n_with_treatment
+        if n_blank:
+            yield _Statement(f"The treatment was not recorded in {n_blank:,} unlabeled records")
+
+    def _labeling(self) -> Iterator[_Statement]:
+        study = self.study
+        fit = self.fits[0]
+        labeling = self.settings.labeling
         if study.roles.labeling is not None:
-            yield (
-                f"Labeled records were weighted by the inverse of their known chance of being labeled ({labeling})",
-                "",
+            yield _Statement(
+                "Labeled records were weighted by the inverse of their known probability of being labeled "
+                f"({labeling})"
             )
         elif study.unlabeled.n_rows and labeling == "estimate":
-            known = study.roles.treatment is not None and isinstance(
-                self.fits[0].propensity_model, KnownPropensity
-            )
-            learner = LEARNERS["Networks"] if known else learner_name(self.settings.propensity_model)
-            yield (
+            is_known = study.roles.treatment is not None and isinstance(fit.propensity_model, KnownPropensity)
+            learner = LEARNERS["Networks"] if is_known else learner_name(self.settings.propensity_model)
+            text = (
                 "Outcomes were assumed missing at random given the recorded data, and labeled records were weighted "
-                f"by the inverse of their chance of being labeled, estimated by {learner} with cross-fitting"
-                + " and shifted to match the number of records"
-                * self._found("labeling_shifted"),
-                "",
+                f"by the inverse of their probability of being labeled, estimated by {learner} with cross-fitting"
             )
-            if raised := self.fits[0].n_labeling_clipped:
-                yield f"That chance was raised to a lower bound in {raised:,} records", ""
+            if self._found("labeling_shifted"):
+                text += " and shifted to match the number of records"
+            yield _Statement(text)
+            if fit.n_labeling_clipped:
+                yield _Statement(
+                    f"That probability was raised to a lower bound in {fit.n_labeling_clipped:,} records"
+                )
         elif study.unlabeled.n_rows:
-            yield "The labeled records were assumed to be a random sample of all records", ""
+            yield _Statement("The labeled records were assumed to be a random sample of all records")
 
-    def _missing(self) -> Iterator[tuple[str, str]]:
-        schema = self.study.schema
-        columns = [
-            c for c in schema.covariates + schema.surrogates * self.study.uses_surrogates if c.n_missing
-        ]
-        for numeric, handling in (
-            (True, "replaced by the median, with an indicator"),
-            (False, "given an indicator"),
-        ):
-            names = [f"{c.name} ({c.n_missing:,} records)" for c in columns if (c.levels is None) == numeric]
-            if names:
-                yield f"Missing values of {listed(names)} were {handling}", ""
+    def _missing(self) -> Iterator[_Statement]:
+        columns = list(self.study.schema.covariates)
+        if self.study.uses_surrogates:
+            columns += self.study.schema.surrogates
+        numeric: list[str] = []
+        categorical: list[str] = []
+        for column in columns:
+            if column.n_missing:
+                names = numeric if column.levels is None else categorical
+                names.append(f"{column.name} ({column.n_missing:,} records)")
+        if numeric:
+            yield _Statement(
+                f"Missing values of {listed(numeric)} were replaced by the median, with an indicator"
+            )
+        if categorical:
+            yield _Statement(f"Missing values of {listed(categorical)} were given an indicator")
 
     def _intervals(
-        self, results: Sequence[Estimates], level: float, simultaneous: bool, paper_variance: bool
-    ) -> Iterator[tuple[str, str]]:
+        self, results: Sequence[Estimates], level: float, paper_variance: bool
+    ) -> Iterator[_Statement]:
         study = self.study
         text = f"Standard errors and {level * 100:g}% confidence intervals came from the estimated influence function"
-        yield (
-            text
-            + f", summed within the {study.n_clusters:,} clusters of {study.roles.cluster}"
-            * bool(study.n_clusters),
-            "",
-        )
+        if study.n_clusters:
+            text += f", summed within the {study.n_clusters:,} clusters of {study.roles.cluster}"
+        yield _Statement(text)
         if paper_variance:
-            yield (
-                "Where variance='paper' was set, they ignore the sampling error of the unlabeled records",
-                "",
+            yield _Statement(
+                "Where variance='paper' was set, they ignore the sampling error of the unlabeled records"
             )
         if any(result.subject.log_scale for result in results):
-            yield "Intervals of ratios were formed on the log scale", ""
+            yield _Statement("Intervals of ratios were formed on the log scale")
         shown = [part for result in results for part in (result, *result.arms.values())]
-        for work, text, used in (
-            (
-                "leverage",
-                "used t quantiles and a leverage correction",
-                [np.isfinite(p.intervals.corrections.df) for p in shown],
-            ),
-            (
-                "wilson",
-                "were built from Wilson's interval for each risk, since events were few",
-                [p.intervals.uses_wilson for p in shown],
-            ),
-            (
-                "skewness",
-                "were lengthened on one side for skewness",
-                [
-                    (p.intervals.corrections.skewness != 0)
-                    & ~p.intervals.uses_wilson
-                    & ~p.intervals.uses_ratios
-                    for p in shown
-                ],
-            ),
-            (
-                "",
-                "inverted Anderson and Rubin's test, which holds with a weak instrument",
-                [p.intervals.uses_ratios for p in shown],
-            ),
-            (
-                "",
-                "inverted the distribution function's confidence band, at a quantile with ties",
-                [p.derived.inverted for p in shown],
-            ),
-        ):
-            if (flags := np.concatenate(used)).any():
-                yield f"{'The' if flags.all() else 'Some'} intervals {text}", work
-        if any(len(result.names) > 1 for result in results):
-            jointly = (
-                "were adjusted to hold jointly within each estimand, by the largest of its correlated errors"
+        for statement, applies in _CORRECTIONS.items():
+            used = np.concatenate([applies(part) for part in shown])
+            if used.any():
+                which = "The" if used.all() else "Some"
+                yield _Statement(f"{which} intervals {statement.text}", statement.work)
+
+    def _multiplicity(self, results: Sequence[Estimates], simultaneous: bool) -> Iterator[_Statement]:
+        """How several components were compared, and whether their intervals hold together."""
+        has_several = any(len(result.names) > 1 for result in results)
+        if has_several and simultaneous:
+            yield _Statement(
+                "Intervals and p-values were adjusted to hold jointly within each estimand, by the largest of its "
+                "correlated errors"
             )
-            yield (
-                f"Intervals and p-values {jointly if simultaneous else 'were not adjusted for multiplicity'}",
-                "",
+        elif has_several:
+            yield _Statement("Intervals and p-values were not adjusted for multiplicity")
+        tests = [test for result in results if result.groups for test in result.groups.tests]
+        if any(test.is_trend for test in tests):
+            yield _Statement(
+                "Heterogeneity was tested, one-sided, by the trend across the groups of predicted effect"
             )
-        tested = {result.subject.measure.kind for result in results if result.groups and result.groups.tests}
-        if "rank" in tested:
-            yield (
-                "Heterogeneity was tested, one-sided, by the trend across the groups of predicted effect",
-                "",
-            )
-        if "group" in tested:
-            yield (
-                "Subgroups were compared by a Wald test"
-                + ", with degrees of freedom from the clusters" * bool(study.n_clusters),
-                "",
-            )
+        if any(not test.is_trend for test in tests):
+            text = "Subgroups were compared by a Wald test"
+            if self.study.n_clusters:
+                text += ", with degrees of freedom from the clusters"
+            yield _Statement(text)
 
     def _found(self, code: str) -> bool:
         return any(finding.code == code for fit in self.fits for finding in fit.findings)
