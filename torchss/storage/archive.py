@@ -1,4 +1,8 @@
-"""The saved file: safetensors, with the JSON tree and a checksum in its metadata."""
+"""The saved file: safetensors, with a JSON tree and a checksum in its metadata.
+
+Saving turns a fit's objects into records, by their layouts, and the records into a tree with named tensors.
+Loading goes the other way, and migrates the records of an older format before it builds any object.
+"""
 
 import hashlib
 import json
@@ -23,13 +27,29 @@ from torchss.storage.layouts.layout import Layout
 from torchss.storage.migrations import VERSION, migrate, unpickle
 from torchss.storage.records import Record, TreeWriter, map_leaves, read_tree
 
-# MERGED: The saved file: safetensors, with the JSON tree and a checksum in its metadata.
-
-
 FORMAT = "torchss fit"
+LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS]
+_BY_CLASS = {layout.cls: layout for layout in LAYOUTS + deep.layouts({})}
+
+
+def write_fit(
+    path: str | PathLike[str], study: Study, fits: Sequence[CrossFit], settings: Settings, allow_pickle: bool
+) -> None:
+    """Save a study, with one cross-fit for each repeated split."""
+    write_archive(path, to_records({"study": study, "fits": list(fits), "settings": settings}), allow_pickle)
+
+
+def read_fit(
+    path: str | PathLike[str], allow_pickle: bool, encoders: Mapping[str, Any]
+) -> tuple[Study, list[CrossFit], Settings]:
+    """Load what `write_fit` saved. `encoders` builds the networks that `Deep` saved as weights."""
+    layouts = LAYOUTS + deep.layouts(encoders)
+    saved = read_archive(path, allow_pickle, partial(_from_records, layouts=layouts))
+    return saved["study"], saved["fits"], saved["settings"]
 
 
 def write_archive(path: str | PathLike[str], records: dict[str, Any], allow_pickle: bool) -> None:
+    """Write records to a file, which is replaced whole or not at all."""
     writer = TreeWriter(allow_pickle)
     tree = json.dumps({"root": writer.write(records), "objects": writer.objects})
     metadata = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "tree": tree}
@@ -38,6 +58,10 @@ def write_archive(path: str | PathLike[str], records: dict[str, Any], allow_pick
 
 
 def read_archive(path: str | PathLike[str], allow_pickle: bool, build: Callable[[Any], Any]) -> Any:
+    """Check a file, and give its records, brought up to date, to `build`.
+
+    `build` runs in here so that a record that cannot be built is reported as damage to the file.
+    """
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
@@ -78,6 +102,7 @@ def _refuse_pickle(content: bytes) -> None:
 
 
 def _digest(tree: str, tensors: dict[str, Tensor]) -> str:
+    """The SHA-256 checksum of the tree and of every tensor's name, type, shape and values."""
     digest = hashlib.sha256(tree.encode())
     for key in sorted(tensors):
         digest.update(f"{key} {tensors[key].dtype} {list(tensors[key].shape)}".encode())
@@ -85,39 +110,24 @@ def _digest(tree: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-# MERGED: Between a fit's working objects and its records.
-
-
-LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS]
-_BY_CLASS = {layout.cls: layout for layout in LAYOUTS + deep.layouts({})}
-
-
-def write_fit(
-    path: str | PathLike[str], study: Study, fits: Sequence[CrossFit], settings: Settings, allow_pickle: bool
-) -> None:
-    write_archive(path, to_records({"study": study, "fits": list(fits), "settings": settings}), allow_pickle)
-
-
-def read_fit(
-    path: str | PathLike[str], allow_pickle: bool, encoders: Mapping[str, Any]
-) -> tuple[Study, list[CrossFit], Settings]:
-    saved = read_archive(path, allow_pickle, partial(_from_records, layouts=LAYOUTS + deep.layouts(encoders)))
-    return saved["study"], saved["fits"], saved["settings"]
-
-
 def to_records(root: Any) -> Any:
+    """Replace each object that has a layout by its record. An object that is shared gets one record."""
     converted: dict[int, tuple[Any, Record]] = {}  # holds each object, so that its id is not reused
 
     def convert(value: Any) -> Any:
         layout = _BY_CLASS.get(type(value))
-        if layout is not None and id(value) not in converted:
-            converted[id(value)] = value, Record(layout.kind, map_leaves(layout.write(value), convert))
-        return value if layout is None else converted[id(value)][1]
+        if layout is None:
+            return value
+        if id(value) not in converted:
+            record = Record(layout.kind, map_leaves(layout.write(value), convert))
+            converted[id(value)] = (value, record)
+        return converted[id(value)][1]
 
     return map_leaves(root, convert)
 
 
 def _from_records(root: Any, layouts: Sequence[Layout]) -> Any:
+    """Replace each record by the object that its layout builds, once for a record that is shared."""
     by_kind = {layout.kind: layout for layout in layouts}
     built: dict[Record, Any] = {}
 

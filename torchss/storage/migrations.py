@@ -1,7 +1,16 @@
-"""Bring the records of an older format up to date. A step works on records alone, and is never changed."""
+"""Migrations: how the files of earlier releases are opened.
+
+A step brings the records of one format version to the next. It works on records alone, and what it does is
+never changed. The pickles of users' objects are not records, and name our classes as the release that wrote
+them did, so the unpickler here finds what those classes have become.
+"""
 
 import io
 import pickle
+import re
+from functools import cache
+from os.path import commonprefix
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,10 +19,29 @@ import torch
 
 from torchss.storage.records import Record, each_record
 
-# MERGED: From format version 1 to version 2.
+VERSION = 2
+
+# Version 1 pickled these classes of ours along with the users' objects in them.
+_PICKLED_IN_VERSION_1 = {
+    ("torchss.learners.scikit", "Scikit"): "scikit",
+    ("torchss.learners.neural.module", "Module"): "module",
+    ("torchss.learners.neural.module", "ModuleModel"): "module_model",
+}
+
+# A class that a user's pickle may hold can move freely. A new name for it, or for an attribute, goes here.
+_RENAMED_CLASSES = {"Teacher": "PretrainedNetwork"}
+_RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {}
 
 
-def upgrade(root: dict[str, Any]) -> None:
+def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
+    """Apply every step from a file's version to the present one."""
+    for step in [_to_version_2][version - 1 :]:
+        step(root)
+    return root
+
+
+def _to_version_2(root: dict[str, Any]) -> None:
+    """Version 2 added surrogates, raw columns, findings with codes, and each row's position."""
     del root["checks"]  # they follow from the rest, and are run again on loading
     study = root["study"].fields
     covariates = study.pop("covariates")
@@ -39,6 +67,12 @@ def upgrade(root: dict[str, Any]) -> None:
         Record("finding", {"code": "recorded", "values": {"text": text}, "warns": True})
         for text in study.pop("warnings")
     ]
+    _convert_fits(root)
+
+
+def _convert_fits(root: dict[str, Any]) -> None:
+    """Version 1 kept the propensity's folds and rows beside the model, and had one level of outcome models."""
+    study = root["study"].fields
     for fit in (record.fields for record in root["fits"]):
         model = fit["propensity_model"]
         fields = {"n_folds": fit.pop("propensity_folds"), "n_rows": fit.pop("propensity_rows")}
@@ -51,7 +85,8 @@ def upgrade(root: dict[str, Any]) -> None:
             }
             fit["propensity_model"] = Record("learned_propensity", fields)
         fit["spare_seed"] = None
-        fit["outcome_models"], fit["findings"] = [fit["outcome_models"]], []
+        fit["outcome_models"] = [fit["outcome_models"]]
+        fit["findings"] = []
         fit["labeling_model"] = None  # it was not kept
         fit["cluster_fold"] = np.full(study["n_clusters"] + 1, -1)  # none, as when it was saved
 
@@ -72,8 +107,10 @@ def _add_readings(root: dict[str, Any]) -> None:
 
 
 def _add_schema(root: dict[str, Any], covariates: list[Record]) -> None:
+    """Version 1 called the schema an encoder, and kept it with each streamed file."""
     study = root["study"].fields
-    schema = study["schema"] = next(each_record(root, "encoder"), None) or _rebuilt_schema(study, covariates)
+    schema = next(each_record(root, "encoder"), None) or _rebuilt_schema(study, covariates)
+    study["schema"] = schema
     schema.kind = "schema"
     schema.fields |= {"surrogates": [], "fold_of_code": np.empty(0, dtype=np.int64)}
     for shard in each_record(root, "file_shard"):
@@ -83,7 +120,9 @@ def _add_schema(root: dict[str, Any], covariates: list[Record]) -> None:
 
 def _add_positions(study: dict[str, Any], seed: int) -> None:
     """Unlabeled rows fill the gaps between labeled ones, and the sample held those with the least random keys."""
-    labeled, unlabeled, given = study.pop("positions"), study["unlabeled"].fields, study.pop("given_folds")
+    labeled = study.pop("positions")
+    unlabeled = study["unlabeled"].fields
+    given = study.pop("given_folds")
     others = np.delete(np.arange(len(labeled) + unlabeled["n_rows"]), labeled)
 
     def complete(rows: Record, position: np.ndarray) -> None:
@@ -100,19 +139,24 @@ def _add_positions(study: dict[str, Any], seed: int) -> None:
             size = len(shard.fields["rows"].fields["y"])
             complete(shard.fields["rows"], others[:size])
         else:
-            size, shard.fields["first_position"] = shard.fields["n_rows"], int(others[:1].sum())
+            size = shard.fields["n_rows"]
+            shard.fields["first_position"] = int(others[0]) if len(others) else 0
         others = others[size:]
 
 
 def _convert_learners(root: dict[str, Any], covariates: list[Record]) -> None:
+    """Version 1 had tasks for training folds, and a kind of model of its own for scikit-learn."""
     n_arms = len(root["study"].fields["arms"])
     for record in each_record(root, "task"):
         inputs = Record("inputs", {"x": record.fields.pop("x"), "covariates": covariates, "raw": {}})
         del record.fields["names"]
-        record.kind, record.fields = (
-            "training_folds",
-            record.fields | {"inputs": inputs, "role": "outcome", "surrogates": None, "is_labeled": None},
-        )
+        record.kind = "training_folds"
+        record.fields = record.fields | {
+            "inputs": inputs,
+            "role": "outcome",
+            "surrogates": None,
+            "is_labeled": None,
+        }
     for record in each_record(root, "regression_model"):
         record.fields["folds"] = record.fields.pop("task")
     propensities = [fit.fields["propensity_model"] for fit in root["fits"]]
@@ -130,9 +174,8 @@ def _rebuilt_schema(study: dict[str, Any], covariates: list[Record]) -> Record:
     fields = []
     for covariate in covariates:
         levels = covariate.fields["levels"]
-        kind, codes = (
-            ("number or date", {}) if levels is None else ("category", {v: i for i, v in enumerate(levels)})
-        )
+        kind = "number or date" if levels is None else "category"
+        codes = {level: code for code, level in enumerate(levels or ())}
         settings = {"role": "covariate", "in_unlabeled": "required", "levels": [], "closed": True}
         fields.append(
             Record("field", {"name": covariate.fields["name"], "kind": kind, "codes": codes} | settings)
@@ -143,40 +186,62 @@ def _rebuilt_schema(study: dict[str, Any], covariates: list[Record]) -> Record:
     )
 
 
-# MERGED: Bring the records of an older format up to date. A step works on records alone, and is never changed.
-
-
-VERSION = 2
-
-# Version 1 pickled these classes of ours along with the users' objects in them.
-_PICKLED_IN_VERSION_1 = {
-    ("torchss.learners.scikit", "Scikit"): "scikit",
-    ("torchss.learners.neural.module", "Module"): "module",
-    ("torchss.learners.neural.module", "ModuleModel"): "module_model",
-}
-
-
-def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
-    for step in [upgrade][version - 1 :]:
-        step(root)
-    return root
-
-
 class _PickledRecord(Record):
+    """A class that version 1 pickled, read as the record that it is now stored as."""
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.fields = state
 
 
 class _Unpickler(pickle.Unpickler):
+    """Finds our classes and functions by name, wherever they now are. All others are found as usual."""
+
     def find_class(self, module: str, name: str) -> Any:
+        if module.partition(".")[0] != "torchss":
+            return super().find_class(module, name)
         kind = _PICKLED_IN_VERSION_1.get((module, name))
-        return (
-            super().find_class(module, name)
-            if kind is None
-            else type(name, (_PickledRecord,), {"kind": kind})
-        )
+        if kind is not None:
+            return type(name, (_PickledRecord,), {"kind": kind})
+        try:
+            found = super().find_class(module, name)
+        except (ImportError, AttributeError):
+            name = _RENAMED_CLASSES.get(name, name)
+            found = super().find_class(_present_home(module, name), name)
+        if name in _RENAMED_ATTRIBUTES:
+            return _renaming(found, _RENAMED_ATTRIBUTES[name])
+        return found
+
+
+def _renaming(cls: type, new_names: dict[str, str]) -> type:
+    """A subclass whose objects, as they are unpickled, rename their attributes and become plain `cls`."""
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        object.__setattr__(self, "__class__", cls)  # a frozen dataclass refuses assignment
+        vars(self).update({new_names.get(name, name): value for name, value in state.items()})
+
+    return type(cls.__name__, (cls,), {"__setstate__": set_state})
+
+
+@cache
+def _present_home(module: str, name: str) -> str:
+    """The module that defines `name` now: of several, the one whose path is most like the old one.
+
+    The sources are searched as text, since importing every module would bring in Lightning and Matplotlib.
+    """
+    outermost = name.partition(".")[0]
+    definition = re.compile(rf"^(class|def) {re.escape(outermost)}\b", re.MULTILINE)
+    package = Path(__file__).parents[1]
+    homes = [
+        ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        for path in sorted(package.rglob("*.py"))
+        if definition.search(path.read_text(encoding="utf-8"))
+    ]
+    if not homes:
+        raise ImportError(f"this torchss has no {module}.{name}")
+    return max(homes, key=lambda home: len(commonprefix([home, module])))
 
 
 def unpickle(content: bytes) -> Any:
+    """A user's object, with its tensors on the CPU. This runs code from the file."""
     module = SimpleNamespace(__name__="pickle", Unpickler=_Unpickler, load=pickle.load)
     return torch.load(io.BytesIO(content), map_location="cpu", pickle_module=module, weights_only=False)

@@ -1,4 +1,9 @@
-"""Records, which are what is stored, and their form as a JSON tree with named tensors."""
+"""Records, which are what is stored, and their form as a JSON tree with named tensors.
+
+A record is a kind and its fields, and knows nothing of the class that it came from. In the tree, plain values
+and lists stand for themselves. Anything else is a JSON object with one key: "dict", "path", or "object", which
+is a place in the list of arrays, records and pickles.
+"""
 
 import io
 import json
@@ -47,6 +52,7 @@ class TreeWriter:
         self._numbers: dict[int, int] = {}
 
     def write(self, value: Any) -> Any:
+        """The value's node in the tree."""
         if value is None or isinstance(value, str | int | float):
             return value
         if type(value) is list:
@@ -61,12 +67,13 @@ class TreeWriter:
         return {"object": self._numbers[id(value)]}
 
     def _object(self, value: Any) -> dict[str, Any]:
+        """The entry of a tensor, an array, a record or a user's object in the list of objects."""
         if isinstance(value, Tensor):
             return self._store("tensor", value.detach().cpu().numpy())
         if isinstance(value, np.ndarray):
-            return (
-                self._store("cells", _packed(value)) if value.dtype == object else self._store("array", value)
-            )
+            if value.dtype == object:
+                return self._store("cells", _packed(value))
+            return self._store("array", value)
         if isinstance(value, Record):
             return {
                 "type": value.kind,
@@ -102,9 +109,10 @@ def _packed(cells: np.ndarray) -> np.ndarray:
             return ["list", [describe(item) for item in cell]]
         if isinstance(cell, str | Path):
             return ["text" if isinstance(cell, str) else "path", str(cell)]
-        content.append(cell if isinstance(cell, bytes) else cell.tobytes())
         if isinstance(cell, bytes):
+            content.append(cell)
             return ["bytes", len(cell)]
+        content.append(cell.tobytes())
         return ["array", cell.nbytes, cell.dtype.str, cell.shape]
 
     index = json.dumps([describe(cell) for cell in cells]).encode()
@@ -112,6 +120,7 @@ def _packed(cells: np.ndarray) -> np.ndarray:
 
 
 def _unpacked(packed: bytes) -> np.ndarray:
+    """The cells that `_packed` was given."""
     stream = io.BytesIO(packed)
 
     def build(kind: str, value: Any, *form: Any) -> Any:
@@ -120,12 +129,16 @@ def _unpacked(packed: bytes) -> np.ndarray:
         if kind in ("text", "path"):
             return value if kind == "text" else Path(value)
         content = stream.read(value)
-        return content if kind == "bytes" else np.frombuffer(content, form[0]).reshape(form[1]).copy()
+        if kind == "bytes":
+            return content
+        dtype, shape = form
+        return np.frombuffer(content, dtype).reshape(shape).copy()
 
     return objects([build(*cell) for cell in json.loads(stream.readline())])
 
 
 def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callable[[bytes], Any]) -> Any:
+    """The records that a `TreeWriter` was given."""
     built: list[Any] = []
 
     def resolve(node: Any) -> Any:
@@ -143,14 +156,17 @@ def read_tree(tree: dict[str, Any], tensors: dict[str, Tensor], unpickle: Callab
             built.append(unpickle(tensors[entry["key"]].numpy().tobytes()))
         elif kind == "cells":
             built.append(_unpacked(tensors[entry["key"]].numpy().tobytes()))
-        elif kind in ("tensor", "array"):
-            built.append(tensors[entry["key"]] if kind == "tensor" else tensors[entry["key"]].numpy())
+        elif kind == "tensor":
+            built.append(tensors[entry["key"]])
+        elif kind == "array":
+            built.append(tensors[entry["key"]].numpy())
         else:
             built.append(Record(kind, {name: resolve(item) for name, item in entry["fields"].items()}))
     return resolve(tree["root"])
 
 
 def each_record(root: Any, kind: str) -> Iterator[Record]:
+    """Every record of one kind that can be reached from the root, once. They may be changed on the way."""
     seen: dict[Record, None] = {}
 
     def visit(value: Any) -> None:

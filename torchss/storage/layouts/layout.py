@@ -7,6 +7,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Layout:
+    """`write` gives the stored fields of an object of `cls`, and `read` takes them as keywords and builds it."""
+
     kind: str
     cls: type
     write: Callable[[Any], dict[str, Any]]

@@ -11,7 +11,7 @@ from sklearn.ensemble import (
     RandomForestRegressor,
 )
 
-_CELLS = 500_000
+_MOST_PATHS = 500_000  # rows × trees that are followed at once, which bounds the memory
 FORESTS = {
     forest.__name__: forest
     for forest in (RandomForestRegressor, RandomForestClassifier, ExtraTreesRegressor, ExtraTreesClassifier)
@@ -27,6 +27,7 @@ class ForestRecipe:
 
     @staticmethod
     def of(forest: Any) -> "ForestRecipe | None":
+        """None for anything but one of scikit-learn's forests with settings that JSON can hold."""
         if type(forest) not in FORESTS.values():
             return None
         defaults = type(forest)().get_params()
@@ -45,6 +46,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def build_forest(name: str, settings: dict[str, Any]) -> Any:
+    """The unfitted forest of a recipe."""
     if isinstance(settings.get("class_weight"), list):
         settings = settings | {"class_weight": dict(settings["class_weight"])}
     return FORESTS[name](**settings)
@@ -62,6 +64,7 @@ class ForestNodes:
 
     @staticmethod
     def of(forest: Any) -> "ForestNodes":
+        """The nodes of a fitted forest, numbered through all of its trees."""
         trees = [estimator.tree_ for estimator in forest.estimators_]
         roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
         pairs = [np.column_stack([tree.children_left, tree.children_right]) for tree in trees]
@@ -74,16 +77,24 @@ class ForestNodes:
         )
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        size = max(_CELLS // len(self.roots), 1)
+        size = max(_MOST_PATHS // len(self.roots), 1)
         x = x.astype(np.float32)  # as scikit-learn does before it compares
         return np.vstack([self._average(x[start : start + size]) for start in range(0, len(x), size)])
 
     predict_proba = predict
 
     def _average(self, x: np.ndarray) -> np.ndarray:
+        """Send every row down every tree, one level at a time, and average the leaves that it reaches."""
         node = np.repeat(self.roots, len(x))
         moving = np.arange(len(node))
-        while len(moving := moving[self.children[node[moving], 0] > node[moving]]):
+        while True:
+            # A child comes after its parent, so this ends even if a file's nodes are wrong.
+            has_children = self.children[node[moving], 0] > node[moving]
+            moving = moving[has_children]
+            if not len(moving):
+                break
             at = node[moving]
-            node[moving] = self.children[at, (x[moving % len(x), self.feature[at]] > self.threshold[at]) * 1]
+            row = moving % len(x)
+            goes_right = x[row, self.feature[at]] > self.threshold[at]
+            node[moving] = np.where(goes_right, self.children[at, 1], self.children[at, 0])
         return self.value[node].reshape(len(self.roots), len(x), -1).mean(axis=0)
