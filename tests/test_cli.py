@@ -37,10 +37,13 @@ def test_json_equals_the_library_and_is_all_the_output(data, capsys):
     assert err == ""
 
 
-def test_doubts_go_to_standard_error_with_json(capsys):
+def test_warnings_go_to_standard_error_with_json(capsys):
     assert main(["estimate", "study.csv", *LINEAR, "--estimand", "qte", "--quantiles", "0.01", "--json"]) == 0
     out, err = capsys.readouterr()
-    assert json.loads(out)["results"] and "too far in the tail" in err
+    printed = json.loads(out)
+    messages = [warning["message"] for warning in printed["warnings"] if "tail" in warning["code"]]
+    assert printed["results"] and messages
+    assert all(message in err for message in messages)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +86,8 @@ def test_the_demo_says_that_outcomes_were_hidden(capsys):
 
 
 def test_every_argument_of_fit_is_an_option_with_the_same_default():
-    parameters, options = inspect.signature(torchss.fit).parameters, vars(Options())
+    parameters = inspect.signature(torchss.fit).parameters
+    options = vars(Options())
     assert set(parameters) - set(options) == {"data"}
     for name in set(parameters) - {"data", "outcome", "propensity_model", "outcome_model"}:
         assert (options[name] or None) == (parameters[name].default or None), name

@@ -30,7 +30,8 @@ def run(data, flags, capsys):
 def test_a_ratio_is_that_of_the_arms(data, capsys):
     data = data.assign(y=(data.y > 0).where(data.y.notna()).astype(float))
     printed, _ = run(data, "--estimand risk_ratio --level 0.9 --control 1.0", capsys)
-    (row,), risks = printed["results"], {arm["arm"]: arm["estimate"] for arm in printed["arm_results"]}
+    (row,) = printed["results"]
+    risks = {arm["arm"]: arm["estimate"] for arm in printed["arm_results"]}
     limits = np.exp(linear_fit(data, control=1).estimate(torchss.RiskRatio()).conf_int(0.9)[0])
     assert (printed["control"], printed["level"], printed["simultaneous"]) == (1, 0.9, False)
     assert row["estimand"] == "risk-ratio" and row["ratio"] == pytest.approx(risks[0] / risks[1])

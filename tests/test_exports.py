@@ -151,7 +151,8 @@ def test_parquet_decimals_bytes_and_far_dates(tmp_path):
     stored["day"] = [end.date(), None]
     path = tmp_path / "a.parquet"
     pq.write_table(pa.table(stored), path, use_deprecated_int96_timestamps=True, store_schema=False)
-    table, days = open_table(path, ""), [(end - datetime.datetime(1970, 1, 1)).days, np.nan]
+    table = open_table(path, "")
+    days = [(end - datetime.datetime(1970, 1, 1)).days, np.nan]
     assert list(map(label, column(table, "k").distinct()[1])) == ["1", "2.5"]
     assert column(table, "g").distinct()[1] == ["north", None]
     for dated in (column(table, "end"), column(table, "day"), cells("9999-12-31", "-")):
@@ -163,7 +164,8 @@ def test_parquet_decimals_bytes_and_far_dates(tmp_path):
 )
 def test_excel_errors_are_refused_where_they_are_read(tmp_path, cell, message):
     frame = CLEAN.astype(object)
-    frame.loc[4, ["cost", "site"]], frame.loc[0, "age"] = cell, "#N/A"
+    frame.loc[4, ["cost", "site"]] = cell
+    frame.loc[0, "age"] = "#N/A"
     frame.to_excel(tmp_path / "a.xlsx", index=False)
     table = open_table(tmp_path / "a.xlsx", "")
     np.testing.assert_array_equal(column(table, "age").numbers(), [np.nan, *CLEAN.age[1:]])
@@ -197,7 +199,8 @@ def test_mixed_units_are_refused(odd):
 
 
 def test_batches_and_tables_must_agree_on_the_unit():
-    first, second = cells("1 kg"), cells("2 lb")
+    first = cells("1 kg")
+    second = cells("2 lb")
     assert (first.numbers(), second.numbers()) == (1, 2)
     with pytest.raises(InputError, match="'kg'.*'lb'"):
         require_same_units(first.table, second.table)

@@ -14,12 +14,16 @@ HOSTILE = '<script>alert("$x^_$")</script> 体重'
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text, self.rows = set(), [], "", []
+        self.tags = set()
+        self.links = []
+        self.text = ""
+        self.rows = []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.rows += [[]] * (tag == "tr")
+        if tag == "tr":
+            self.rows.append([])
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
@@ -92,12 +96,16 @@ def test_the_baseline_table_and_crude_estimate_are_those_of_the_users_columns(da
         vector=list(random.normal(size=(len(data), 3))),
     )
     fit = linear_fit(data, weights="w")
-    page, labeled = report(fit, tmp_path), data.dropna(subset="y")
+    page = report(fit, tmp_path)
+    labeled = data.dropna(subset="y")
     labeled = labeled.assign(p=fit.predictions()["propensity[1]"].clip(0.01, 0.99).to_numpy())
     arms = [labeled[labeled.t == arm] for arm in (0, 1)]
-    means, variances, balanced = [], [], []
+    means = []
+    variances = []
+    balanced = []
     for arm, rows in enumerate(arms):
-        seen, women = rows.dropna(subset="x2"), rows.sex == "f"
+        seen = rows.dropna(subset="x2")
+        women = rows.sex == "f"
         means.append(np.average(seen.x2, weights=seen.w))
         variances.append(np.cov(seen.x2, aweights=seen.w))
         balanced.append(np.average(seen.x2, weights=seen.w / (seen.p if arm else 1 - seen.p)))
@@ -127,30 +135,30 @@ def test_rows_count_from_one_and_can_be_left_out(data, tmp_path):
     position = data.y.first_valid_index()
     data.loc[position, "y"] = 98765
     fit = linear_fit(data)
-    whole, bare = report(fit, tmp_path), report(fit, tmp_path, row_level=False)
+    whole = report(fit, tmp_path)
+    bare = report(fit, tmp_path, row_level=False)
     assert fit.diagnostics().influence.index[0] == position
     assert f"data row {position + 1} " in whole.text and [
         row[0] for row in whole.rows if "98,765" in row
     ] == [str(position + 1)]
     assert "One row dominates" in bare.text and not re.search(r"data row \d|98,765", bare.text)
     assert len(bare.links) == len(whole.links) - 2
-    chance, arm = fit.predictions()["propensity[1]"], data.t[data.y.notna()].to_numpy()
+    propensity = fit.predictions()["propensity[1]"]
+    arm = data.t[data.y.notna()].to_numpy()
     medians = [float(row[6]) for row in whole.rows if len(row) == 10 and row[0] == "1"]
-    assert medians == pytest.approx(chance.groupby(arm).median().tolist(), abs=1e-3)
+    assert medians == pytest.approx(propensity.groupby(arm).median().tolist(), abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 def test_many_covariates_are_folded_and_the_methods_follow_the_design(tmp_path):
-    data = simulated(200, 200, p=60).assign(ward=lambda rows: rows.index % 40, chance=0.5)
-    page = report(
-        linear_fit(data, cluster="ward", labeling="chance", propensity_model=0.5, n_folds=3), tmp_path
-    )
+    data = simulated(200, 200, p=60).assign(ward=lambda rows: rows.index % 40, rho=0.5)
+    page = report(linear_fit(data, cluster="ward", labeling="rho", propensity_model=0.5, n_folds=3), tmp_path)
     assert "The other 20 covariates" in page.text and all(page.row(f"x{k}") for k in range(1, 61))
     for text in (
         "3 folds of whole clusters",
         "40 clusters of ward",
         "known (0.5)",
-        "labeled (chance)",
+        "labeled (rho)",
         "Bell RM",
     ):
         assert text in page.text

@@ -55,7 +55,8 @@ def test_answers_are_those_of_the_release(name, field):
 
 
 def test_counts_and_warnings_are_kept(name):
-    fit, expected = opened(name), EXPECTED[name]
+    fit = opened(name)
+    expected = EXPECTED[name]
     assert (fit.n_labeled, fit.n_unlabeled) == (expected["n_labeled"], expected["n_unlabeled"])
     assert len(fit.warnings) == expected["n_warnings"]
     assert str(fit.n_labeled) in fit.summary()
@@ -63,8 +64,10 @@ def test_counts_and_warnings_are_kept(name):
 
 
 def test_predictions_and_diagnostics_work(name):
-    fit, means = opened(name), EXPECTED[name]["prediction_means"]
-    predictions, diagnostics = fit.predictions(), fit.diagnostics()
+    fit = opened(name)
+    means = EXPECTED[name]["prediction_means"]
+    predictions = fit.predictions()
+    diagnostics = fit.diagnostics()
     assert len(predictions) == fit.n_labeled
     assert predictions[list(means)].mean().to_dict() == pytest.approx(means, abs=FLOAT32_SLACK)
     assert len(diagnostics.outcome_fit) == predictions.columns.str.startswith("outcome").sum()
@@ -73,7 +76,8 @@ def test_predictions_and_diagnostics_work(name):
 
 
 def test_it_survives_saving_again(name, tmp_path):
-    fit, path = opened(name), tmp_path / "again.torchss"
+    fit = opened(name)
+    path = tmp_path / "again.torchss"
     fit.save(path, **consent(name))
     again = torchss.load(path, **consent(name))
     assert (again.summary(), again.warnings) == (fit.summary(), fit.warnings)

@@ -51,7 +51,9 @@ def test_built_in_learners_and_every_design_feature(data, path, models):
     data = data.assign(site=np.array(["a", "b", None])[data.index % 3])
     options = {"cluster": "ward", "weights": "w", "n_repeats": 2, "n_folds": 2}
     fit = torchss.fit(data, "y", "t", propensity_model=models[0], outcome_model=models[1], **options)
-    assert_round_trip(assert_round_trip(fit, path), path)
+    loaded = assert_round_trip(fit, path)
+    loaded.save(path)
+    assert_same(torchss.load(path).estimate(torchss.ATE()), fit.estimate(torchss.ATE()), rtol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
@@ -97,7 +99,9 @@ def test_a_failed_write_keeps_the_old_file(data, path, monkeypatch):
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_streamed_file_can_move(path, tmp_path, monkeypatch, suffix):
     monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 500)
-    data, first, second = simulated(300, 2000), tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}"
+    data = simulated(300, 2000)
+    first = tmp_path / f"a.{suffix}"
+    second = tmp_path / f"b.{suffix}"
     getattr(data[300:], f"to_{suffix}")(first, index=False)
     expected = assert_round_trip(linear_fit(data[:300], unlabeled=first), path).estimate(torchss.ATE())
     first.rename(second)

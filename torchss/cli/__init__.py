@@ -1,4 +1,8 @@
-"""The torchss command. Nothing imports torch until the options have been checked against the files."""
+"""The torchss command.
+
+A run has three steps: parse the flags into options, check the options against the files, and run the
+subcommand. Nothing imports torch before the third, so a mistake is reported at once.
+"""
 
 import pkgutil
 import sys
@@ -10,13 +14,17 @@ from torchss.cli.console import readable_streams
 from torchss.cli.parser import COMMANDS, parse
 from torchss.errors import TorchssError, TorchssWarning
 
+_BAD_INPUT = 2  # as argparse exits
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one subcommand, and return the exit status."""
     with readable_streams():
         try:
             name, options = parse(arguments)
 
-            # Standard output carries the result alone. Doubts are part of the result, so they are not raised too.
+            # Standard output carries the result alone. Warnings are part of it, so they are not raised too.
             with (
                 redirect_stdout(sys.stderr),
                 warnings.catch_warnings(action="ignore", category=TorchssWarning),
@@ -26,9 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 output = pkgutil.resolve_name(COMMANDS[name].run)(options)
         except (TorchssError, OSError) as error:
             print(f"torchss: error: {error}", file=sys.stderr)
-            return 2
+            return _BAD_INPUT
         except KeyboardInterrupt:
             print("torchss: interrupted", file=sys.stderr)
-            return 130
+            return _INTERRUPTED
         print(output)
     return 0

@@ -1,4 +1,9 @@
-"""What can be refused from the options and the files' column names, before the wait for torch."""
+"""Early checks of a command's options, against each other and against the files' column names.
+
+They run before torch is imported and before any training. Each subcommand's check takes the options and returns
+them, perhaps with a value settled. The fit checks everything again, so a check that would be slow here is left
+to it.
+"""
 
 import re
 from contextlib import suppress
@@ -27,27 +32,94 @@ from torchss.io.spreadsheet import check_spreadsheet
 from torchss.io.table import Table, suggest
 from torchss.runtime.files import check_writable
 
-# MERGED: The files that a command names: whether they can be read or written, and a look at their columns.
-
-
-_OPENED_BY_THE_HEAD = {".csv", ".tsv", ".txt", ".parquet", ".pq"}
+# The column names of these formats can be had without reading the whole file.
+_STREAMED_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq"}
 _MOST_BYTES_READ_TWICE = 500_000  # of other formats, which open whole: about a second for a workbook
+_ROWS_FOR_ARMS = 10_000  # of each part of a table: quick to read, and enough to see how the arms are spelled
+
+
+def check_study(options: Options) -> Options:
+    """Check the options of a fit, and return them with the models and the control settled.
+
+    They are settled here because only the table tells whether the text of --propensity-model is a column.
+    """
+    estimand_names(options)
+    if not 0 < options.level < 1:
+        raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
+    inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
+    _check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
+    _check_inputs(inputs)
+    if options.load is not None:
+        _refuse_fitting_options(options)
+        return options
+    if options.file is None or options.outcome is None:
+        raise InputError(
+            "Give a data file and --outcome, or a --config that does. See torchss estimate --help."
+        )
+    if options.labels is not None and options.key is None:
+        raise InputError("--labels needs --key, the column that names each row in both files.")
+    if isinstance(options.outcome_model, str):
+        typed = options.outcome_model
+        model = as_mapping(typed) or listed_name("--outcome-model", typed, LEARNERS)
+        options = replace(options, outcome_model=model)
+    table = _all_columns(options)
+    options = replace(options, propensity_model=_propensity(options.propensity_model, table))
+    if table is not None:
+        _check_columns(options, table)
+        options = replace(options, control=_control(options, table))
+    _check_uptake(options)
+    _check_benchmark(options)
+    return options
+
+
+def check_choice(options: ChooseOptions) -> ChooseOptions:
+    """Check the options that `torchss choose` adds to those of a study."""
+    if options.n is None or options.output is None:
+        raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
+    require_integer("--n", options.n, 1)
+    if len(estimand_names(options)) > 1:
+        raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
+    if options.key is not None and options.file is None:
+        raise InputError(
+            "--key is read from the data, which a saved fit does not hold. Give the data file too."
+        )
+    return options
+
+
+def check_prediction(options: PredictOptions) -> PredictOptions:
+    """Check the options of `torchss predict`."""
+    if options.file is None or options.load is None:
+        raise InputError(
+            "Give a file of new rows and --load, a fit that torchss estimate --save wrote. "
+            "See torchss predict --help."
+        )
+    if not all(0 < level < 1 for level in options.quantiles or ()):
+        raise InputError("--quantiles must lie strictly between 0 and 1, as in --quantiles 0.1 0.9.")
+    _check_outputs(options.output, [], [options.file, options.load, *options.config])
+    _check_inputs([options.file, options.load])
+    if options.key is not None:
+        table = _peek(options.file, options)
+        if table is not None:
+            table.require(options.key, "key")
+    return options
 
 
 def data_file(path: str, options: BaseOptions) -> File:
+    """A path, with the options that say how to read it."""
     reading = options.given(Use.READER)
     if "missing" in reading:
         reading["missing"] = [as_number(word) for word in reading["missing"]]
     return File(path, **reading)
 
 
-def check_inputs(paths: list[str]) -> None:
+def _check_inputs(paths: list[str]) -> None:
     for path in paths:
         if not Path(path).expanduser().exists():
             raise InputError(f"There is no file or folder {path}. Check the path; URLs are not read.")
 
 
-def check_outputs(sheet: str | None, others: list[str | None], inputs: list[str]) -> None:
+def _check_outputs(sheet: str | None, others: list[str | None], inputs: list[str]) -> None:
+    """Refuse an output that cannot be written, or that would replace an input or another output."""
     if sheet is not None:
         check_spreadsheet(sheet)
     taken = [Path(path).expanduser().resolve() for path in inputs]
@@ -63,116 +135,52 @@ def check_outputs(sheet: str | None, others: list[str | None], inputs: list[str]
         taken.append(target)
 
 
-def peek(path: str | None, options: BaseOptions) -> Table | None:
+def _peek(path: str | None, options: BaseOptions) -> Table | None:
     """The table, unless opening it now would mean reading a large file twice. The fit then does the checks."""
     if path is None:
         return None
     place = Path(path).expanduser()
-    by_the_head = place.is_dir() or not _OPENED_BY_THE_HEAD.isdisjoint(map(str.lower, place.suffixes))
-    if by_the_head or (place.is_file() and place.stat().st_size <= _MOST_BYTES_READ_TWICE):
+    is_streamed = place.is_dir() or any(suffix.lower() in _STREAMED_SUFFIXES for suffix in place.suffixes)
+    is_small = place.is_file() and place.stat().st_size <= _MOST_BYTES_READ_TWICE
+    if is_streamed or is_small:
         return open_table(data_file(path, options), path)
     return None
 
 
-# MERGED: What can be refused from the options and the files' column names, before the wait for torch.
-
-
-_ROWS_FOR_ARMS = 10_000
-
-
-def named_roles(options: Options) -> Roles:
+def _named_roles(options: Options) -> Roles:
+    """The roles that the options give to columns, as they were typed."""
     known: Any = options.propensity_model
     if isinstance(known, dict):
         sources = [] if "class_path" in known else list(known.values())
     else:
         sources = [] if known in LEARNERS else [known]
-    return Roles(
-        options.outcome or "",
-        options.treatment,
-        options.covariates,
-        categorical=options.categorical or (),
-        cluster=options.cluster,
-        weights=options.weights,
-        labeling=None if options.labeling in ("random", "estimate") else options.labeling,
-        folds=options.folds,
-        surrogates=options.surrogates or (),
-        propensities=[source for source in sources if isinstance(source, str)],
-    )
+    columns = [source for source in sources if isinstance(source, str)]
+    return Roles.from_arguments(vars(options), columns)
 
 
-def check_choice(options: ChooseOptions) -> ChooseOptions:
-    if options.n is None or options.output is None:
-        raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
-    require_integer("--n", options.n, 1)
-    if len(estimand_names(options)) > 1:
-        raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
-    if options.key is not None and options.file is None:
-        raise InputError(
-            "--key is read from the data, which a saved fit does not hold. Give the data file too."
-        )
-    return options
-
-
-def check_study(options: Options) -> Options:
-    """Returns the options with the models settled, since only the columns tell what a propensity's text is."""
-    estimand_names(options)
-    if not 0 < options.level < 1:
-        raise InputError(f"--level must lie strictly between 0 and 1, such as 0.95, not {options.level:g}.")
-    inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
-    check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
-    check_inputs(inputs)
-    if options.load is not None:
-        for_the_draw = {"file", "key", "seed"} if isinstance(options, ChooseOptions) else set()
-        for name in ["file"] * (options.file is not None) + list(options.given(Use.FIT)):
-            if name not in for_the_draw:
-                raise InputError(
-                    f"A loaded fit cannot take another {name}. Drop that option, or fit again without --load."
-                )
-        return options
-    if options.file is None or options.outcome is None:
-        raise InputError(
-            "Give a data file and --outcome, or a --config that does. See torchss estimate --help."
-        )
-    if options.labels is not None and options.key is None:
-        raise InputError("--labels needs --key, the column that names each row in both files.")
-    if isinstance(model := options.outcome_model, str):
-        options = replace(
-            options, outcome_model=as_mapping(model) or listed_name("--outcome-model", model, LEARNERS)
-        )
-    table = _all_columns(options)
-    options = replace(options, propensity_model=_propensity(options.propensity_model, table))
-    if table is not None:
-        _check_columns(options, table)
-        options = replace(options, control=_control(options, table))
-    _check_uptake(options)
-    _check_benchmark(options)
-    return options
-
-
-def check_prediction(options: PredictOptions) -> PredictOptions:
-    if options.file is None or options.load is None:
-        raise InputError(
-            "Give a file of new rows and --load, a fit that torchss estimate --save wrote. "
-            "See torchss predict --help."
-        )
-    if not all(0 < level < 1 for level in options.quantiles or ()):
-        raise InputError("--quantiles must lie strictly between 0 and 1, as in --quantiles 0.1 0.9.")
-    check_outputs(options.output, [], [options.file, options.load, *options.config])
-    check_inputs([options.file, options.load])
-    if options.key is not None and (table := peek(options.file, options)) is not None:
-        table.require(options.key, "key")
-    return options
+def _refuse_fitting_options(options: Options) -> None:
+    """A loaded fit is trained already, so an option of the training would be ignored in silence."""
+    given = list(options.given(Use.FIT))
+    if options.file is not None:
+        given.insert(0, "file")
+    for_the_draw = {"file", "key", "seed"} if isinstance(options, ChooseOptions) else set()
+    for name in given:
+        if name not in for_the_draw:
+            raise InputError(
+                f"A loaded fit cannot take another {name}. Drop that option, or fit again without --load."
+            )
 
 
 def _all_columns(options: Options) -> Table | None:
     """The columns of the data, with those that the labels' file supplies."""
-    table, labels = peek(options.file, options), peek(options.labels, options)
+    table = _peek(options.file, options)
+    labels = _peek(options.labels, options)
     for each in (table, labels):
         if each is not None and options.key is not None:
             each.require(options.key, "key")
     if table is None or options.labels is None:
         return table
-    roles = named_roles(options)
+    roles = _named_roles(options)
     supplied = [name for name in (roles.outcome, roles.labeling, roles.folds) if name is not None]
     if labels is not None:
         labels.require(roles.outcome, "outcome")
@@ -180,7 +188,8 @@ def _all_columns(options: Options) -> Table | None:
             f"{labels.name} or {table.name}", list(dict.fromkeys(labels.columns + table.columns)), []
         )
         for role in ("labeling", "folds"):
-            if (name := getattr(roles, role)) is not None and not (labels.find(name) or table.find(name)):
+            name = getattr(roles, role)
+            if name is not None and not (labels.find(name) or table.find(name)):
                 both.require(name, role)
     added = [name for name in dict.fromkeys(supplied) if table.find(name) is None]
     return Table(table.name, table.columns + added, table.parts)
@@ -195,9 +204,11 @@ def _propensity(choice: Any, table: Table | None) -> Any:
             return float(choice)
     if table is not None and table.find(choice) is not None:
         return choice
-    if (mapping := as_mapping(choice)) is not None or table is None:
+    mapping = as_mapping(choice)
+    if mapping is not None or table is None:
         return mapping or choice
-    if (name := choice.lower().replace("_", "-")) in LEARNERS:
+    name = choice.lower().replace("_", "-")
+    if name in LEARNERS:
         return name
     raise InputError(
         f"{flag('propensity_model')} takes a learner, a number strictly between 0 and 1, or a column, and "
@@ -215,11 +226,13 @@ def _control(options: Options, table: Table) -> str | None:
     if plain == arm_key(typed) or options.treatment is None:
         return typed
     column = table.require(options.treatment, "treatment")
-    heads = (frame for part in table.parts for frame in islice(part.batches([column], _ROWS_FOR_ARMS), 1))
-    for frame in heads:
-        arms = set(map(arm_key, frame[column].dropna().unique()))
-        if arms & {arm_key(typed), plain}:
-            return typed if arm_key(typed) in arms else plain
+    for part in table.parts:
+        for head in islice(part.batches([column], _ROWS_FOR_ARMS), 1):
+            arms = set(map(arm_key, head[column].dropna().unique()))
+            if arm_key(typed) in arms:
+                return typed
+            if plain in arms:
+                return plain
     return typed
 
 
@@ -236,9 +249,8 @@ def _check_uptake(options: Options) -> None:
 def _check_benchmark(options: Options) -> None:
     """What the flags alone show, since a large file may not have been opened."""
     model = options.propensity_model
-    is_learned = (
-        "class_path" in model if isinstance(model, dict) else str(model).lower().replace("_", "-") in LEARNERS
-    )
+    name = str(model).lower().replace("_", "-")
+    is_learned = "class_path" in model if isinstance(model, dict) else name in LEARNERS
     if options.benchmark and not is_learned:
         raise InputError(
             "--benchmark learns the propensity again without a covariate, and this one is given, not learned. "
@@ -250,16 +262,19 @@ def _check_benchmark(options: Options) -> None:
 
 
 def _listed(option: str, names: list[str]) -> Table:
+    """The names given to a flag, as a table without rows, which can look a name up and suggest a near one."""
     return Table(option, list(dict.fromkeys(names)), [])
 
 
 def _check_columns(options: Options, table: Table) -> None:
-    roles = replace(named_roles(options), exclude=options.exclude or (), key=options.key).resolve(table)
+    """Every column that a flag names must be in the table, and must suit its role."""
+    roles = _named_roles(options).resolve(table)
     names = list(roles.covariates or ())
     # Of the default covariates, one that looks like an ID is not read, and so need not be there.
-    if (second := peek(options.unlabeled, options)) is not None and options.covariates:
+    unlabeled = _peek(options.unlabeled, options)
+    if unlabeled is not None and options.covariates:
         for name in names:
-            second.require(name, "covariate")
+            unlabeled.require(name, "covariate")
     covariates = Table(f"the covariates of {table.name}", names, [])
     for name in options.benchmark or ():
         covariates.require(name, "--benchmark")

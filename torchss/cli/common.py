@@ -1,4 +1,7 @@
-"""The fit that a command works on: trained or loaded, and saved if that was asked for."""
+"""Steps that the subcommands share: obtaining the fit, and writing files and messages.
+
+Standard output is kept for the result, so notes and warnings go to standard error.
+"""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -15,24 +18,24 @@ from torchss.cli.options import Options, Use
 from torchss.errors import InputError
 from torchss.io.spreadsheet import write_spreadsheet
 
-# MERGED: The fit that a command works on: trained or loaded, and saved if that was asked for.
-
-
-def _refuse_unsavable(options: Options) -> None:
-    for argument in ("propensity_model", "outcome_model"):
-        choice = getattr(options, argument)
-        class_path = choice.get("class_path") if isinstance(choice, dict) else None
-        if class_path and saves_only_by_pickle(build_model(choice), argument):
-            raise InputError(f"{class_path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
-
 
 def obtain_fit(options: Options) -> torchss.Fit:
+    """Train or load the fit, and save it if that was asked for."""
     if options.save and not options.allow_pickle:
         _refuse_unsavable(options)
     fit = _fit(options) if options.load is None else _load(options.load, options)
     if options.save is not None:  # first, so that a failing estimand does not cost the training
         fit.save(options.save, allow_pickle=options.allow_pickle)
     return fit
+
+
+def _refuse_unsavable(options: Options) -> None:
+    """Say before the training that a learner could not be saved after it."""
+    for argument in ("propensity_model", "outcome_model"):
+        choice = getattr(options, argument)
+        class_path = choice.get("class_path") if isinstance(choice, dict) else None
+        if class_path and saves_only_by_pickle(build_model(choice), argument):
+            raise InputError(f"{class_path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
 
 
 def _load(path: str, options: Options) -> torchss.Fit:
@@ -60,10 +63,8 @@ def _arguments(options: Options, *uses: Use) -> dict[str, Any]:
     }
 
 
-# MERGED: What a command writes besides its standard output: notes, spreadsheets and the report.
-
-
 def tell(kind: str, messages: Iterable[str]) -> None:
+    """Print messages of one kind, "note" or "warning", to standard error."""
     for message in messages:
         print(f"torchss: {kind}: {message}", file=sys.stderr)
 
@@ -75,10 +76,12 @@ def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Optio
 
 
 def write_sheet(path: str, frame: pd.DataFrame, **others: pd.DataFrame) -> None:
+    """Write a CSV file or a workbook, in which `others` become further sheets."""
     tell_of_formulas(write_spreadsheet(path, frame, **others))
 
 
 def tell_of_formulas(marked: int) -> None:
+    """Say how many cells of a CSV file were changed to keep them from running as formulas."""
     if marked:
         note = (
             f"{marked:,} cells would run as formulas, and were given a leading apostrophe. "

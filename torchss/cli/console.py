@@ -1,4 +1,8 @@
-"""Standard streams that stay readable on a console with few characters, as on Windows."""
+"""Console output in any encoding.
+
+Our text has Greek letters and mathematical signs, which some consoles cannot show, as on Windows. There each is
+replaced by the nearest plain characters.
+"""
 
 import re
 import sys
@@ -7,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO, cast
 
-_STAND_INS = {
+_REPLACEMENTS = {
     **dict.fromkeys("−–—‐", "-"),
     **dict.fromkeys("‘’′", "'"),
     **dict.fromkeys("“”", '"'),
@@ -18,7 +22,7 @@ _EXPONENT = re.compile(r"(?<=\d)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
 def readable(text: str, encoding: str) -> str:
-    """R² becomes R2, ρ rho and é e, where the encoding lacks them. What has no stand-in is escaped."""
+    """R² becomes R2, ρ rho and é e, where the encoding lacks them. What has no replacement is escaped."""
 
     def fits(part: str) -> bool:
         try:
@@ -27,27 +31,33 @@ def readable(text: str, encoding: str) -> str:
             return False
         return True
 
-    def stand_in(character: str) -> str:
+    def replacement(character: str) -> str:
+        """The character itself, its listed replacement, its unaccented form, its name, or an escape."""
         if fits(character):
             return character
-        if character in _STAND_INS:
-            return _STAND_INS[character]
-        if (plain := unicodedata.normalize("NFKD", character)) != character:
-            return "".join(map(stand_in, plain))
+        if character in _REPLACEMENTS:
+            return _REPLACEMENTS[character]
+        plain = unicodedata.normalize("NFKD", character)
+        if plain != character:
+            return "".join(map(replacement, plain))
         if unicodedata.combining(character):
             return ""
-        if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
-            return greek[2].lower() if greek[1] == "SMALL" else greek[2].capitalize()
+        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
+        if greek:
+            case, letter = greek.groups()
+            return letter.lower() if case == "SMALL" else letter.capitalize()
         return character.encode("ascii", "backslashreplace").decode()
 
     if fits(text):
         return text
     # Without the caret, 10⁶ would read as 106.
     text = _EXPONENT.sub(lambda m: m[0] if fits(m[0]) else f"^{unicodedata.normalize('NFKD', m[0])}", text)
-    return "".join(map(stand_in, text))
+    return "".join(map(replacement, text))
 
 
 class _Readable:
+    """A text stream that passes what is written through `readable`."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -61,6 +71,8 @@ class _Readable:
 
 @contextmanager
 def readable_streams() -> Iterator[None]:
-    out, err = (cast(TextIO, _Readable(stream)) for stream in (sys.stdout, sys.stderr))
+    """Make standard output and standard error readable, for the length of the block."""
+    out = cast(TextIO, _Readable(sys.stdout))
+    err = cast(TextIO, _Readable(sys.stderr))
     with redirect_stdout(out), redirect_stderr(err):
         yield

@@ -13,6 +13,7 @@ from torchss.io.spreadsheet import csv_text
 
 
 def predict(options: PredictOptions) -> str:
+    """Return the predictions as CSV text, or write them to --output and say so."""
     assert options.file is not None and options.load is not None
     table = open_new_rows(data_file(options.file, options))
     keys = None if options.key is None else read_keys([table], options.key)

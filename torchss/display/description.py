@@ -1,4 +1,7 @@
-"""The lines that tell a reader what was fitted to what."""
+"""The description of a fit: what was fitted to which rows and columns.
+
+The same lines open a fit's summary and close its report.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,19 +15,17 @@ from torchss.display.sentences import note_sentences
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 
-_MOST_NAMES = 100
+_MOST_NAMES = 100  # in one line; any more are only counted
 
 
 def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
     """Everything needed to repeat a fit."""
-    control = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
+    design = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
     event = {"event": study.outcome_values[1]} if study.outcome_values else {}
-    given = {"data": None, "unlabeled": None} | asdict(study.roles) | event | control | vars(settings)
-    for name in (
-        "propensities",
-        "propensity_learner",
-        "outcome_learner",
-    ):  # the two models' entries name them
+    sources = {"data": None, "unlabeled": None}  # the settings fill them in, and they are shown first
+    given = sources | asdict(study.roles) | event | design | vars(settings)
+    # The entries of the two models name these already.
+    for name in ("propensities", "propensity_learner", "outcome_learner"):
         del given[name]
     if study.roles.treatment is None and settings.labeling != "estimate":
         del given["propensity_model"]
@@ -38,8 +39,9 @@ def adjustment_set(study: Study) -> list[str]:
 
 
 def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list[str]:
-    roles, n, unlabeled = study.roles, len(study.labeled), study.unlabeled
-    lines = [f"Rows: {n:,} labeled and {unlabeled.n_rows:,} unlabeled."]
+    """One line each for the rows, the columns, the models and the study's design. The rows come first."""
+    roles = study.roles
+    lines = [f"Rows: {len(study.labeled):,} labeled and {study.unlabeled.n_rows:,} unlabeled."]
     if roles.treatment is not None:
         counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
         arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
@@ -54,13 +56,14 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
     lines += _encoding_lines(study)
     if roles.treatment is not None:
         lines.append(f"Propensity: {settings.propensity_model}{_propensity_rows(study, fits[0])}.")
+    splits = "1 split" if len(fits) == 1 else f"{len(fits)} splits"
     lines.append(
-        f"Outcome model: {settings.outcome_model}; {fits[0].n_folds} folds, "
-        f"{len(fits)} split{'s' * (len(fits) > 1)}, seed {settings.seed}."
+        f"Outcome model: {settings.outcome_model}; {fits[0].n_folds} folds, {splits}, seed {settings.seed}."
     )
-    if settings.labeling != "random":
-        known = f"known, from {settings.labeling}"
-        lines.append(f"Chance of being labeled: {'estimated' if settings.labeling == 'estimate' else known}.")
+    if settings.labeling == "estimate":
+        lines.append("Probability of being labeled: estimated.")
+    elif settings.labeling != "random":
+        lines.append(f"Probability of being labeled: known, from {settings.labeling}.")
     if roles.cluster is not None:
         lines.append(f"Clusters: {study.n_clusters:,}, from {roles.cluster}.")
     if roles.weights is not None:
@@ -70,8 +73,9 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
 
 def reading_choices(study: Study) -> list[str]:
     """What was decided on the user's behalf, for output that has no summary."""
-    unusual_control = study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS
-    control = [f"The control is {study.arms[0]}."] * unusual_control
+    control = []
+    if study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS:
+        control.append(f"The control is {study.arms[0]}.")
     notes = note_sentences(study.findings)
     return [*control, *_event_lines(study), *_encoding_lines(study), *study.notes, *notes]
 
@@ -84,7 +88,9 @@ def _event_lines(study: Study) -> list[str]:
 
 
 def _encoding_lines(study: Study) -> list[str]:
-    lines, columns = [], study.schema.covariates + study.schema.surrogates
+    """Which columns were not read as plain numbers, and which had values imputed."""
+    lines = []
+    columns = study.schema.covariates + study.schema.surrogates
     categories = [f"{c.name} ({len(c.levels)} levels)" for c in columns if c.levels is not None]
     if categories:
         lines.append(f"Read as categories: {_listed(categories)}.")
@@ -112,21 +118,29 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _propensity_rows(study: Study, fit: CrossFit) -> str:
-    if not fit.propensity_model.n_rows:
+    """The end of the propensity's line, which says what rows it was learned from."""
+    model = fit.propensity_model
+    if model.is_known:
         return ""
-    unlabeled, cross_fitted = study.unlabeled, fit.propensity_model.saw_labeled
-    used = fit.propensity_model.n_rows - len(study.labeled) * cross_fitted
-    if not used:
+    n_unlabeled_used = model.n_rows
+    if model.saw_labeled:
+        n_unlabeled_used -= len(study.labeled)
+
+    if not n_unlabeled_used:
         text = ", cross-fitted on the labeled rows"
+    elif model.saw_labeled:
+        text = f", cross-fitted on the labeled and {n_unlabeled_used:,} unlabeled rows"
     else:
-        text = (
-            f", {'cross-fitted on the labeled and' if cross_fitted else 'fitted on'} {used:,} unlabeled rows"
+        text = f", fitted on {n_unlabeled_used:,} unlabeled rows"
+
+    n_with_treatment = study.unlabeled.n_with_treatment
+    if 0 < n_unlabeled_used < n_with_treatment:
+        text += (
+            f" (a random sample: training did not see all {n_with_treatment:,}, but every row is averaged)"
         )
-    if 0 < used < unlabeled.n_with_treatment:
-        total = unlabeled.n_with_treatment
-        text += f" (a random sample: training did not see all {total:,}, but every row is averaged)"
-    without = unlabeled.n_rows - unlabeled.n_with_treatment
-    if without:
-        text += f". {without:,} unlabeled rows have no treatment"
-        text += "" if used else ", so intervals need both models to be right"
+    n_without_treatment = study.unlabeled.n_rows - n_with_treatment
+    if n_without_treatment:
+        text += f". {n_without_treatment:,} unlabeled rows have no treatment"
+        if not n_unlabeled_used:
+            text += ", so intervals need both models to be right"
     return text

@@ -1,4 +1,7 @@
-"""Results for programs and spreadsheets: plain values at full precision, and warnings with their codes."""
+"""Results for programs and spreadsheets: plain values at full precision, and warnings with their codes.
+
+The keys and column names here are what --json and --output promise to users' programs.
+"""
 
 import json
 import math
@@ -13,17 +16,21 @@ from torchss.data.study import Study
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.results.estimates import Estimates
 
+# For a result on the log scale: each added column, and the column that it exponentiates.
 _RATIOS = {"ratio": "estimate", "ratio_ci_lower": "ci_lower", "ratio_ci_upper": "ci_upper"}
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Answers:
+    """The results of one command, with the kind of interval that was asked for."""
+
     results: Sequence[tuple[str, Estimates]]  # each under the name that it was asked for by
     level: float
     simultaneous: bool
 
     def heading(self, study: Study) -> Row:
+        """What all the results share: the study's size, its arms and the warnings."""
         arms = [] if study.roles.treatment is None else list(study.arms)
         return {
             "n_labeled": len(study.labeled),
@@ -37,11 +44,13 @@ class Answers:
         }
 
     def warnings(self) -> list[dict[str, str]]:
+        """Each distinct warning once, as its code and its message."""
         findings = (finding for _, result in self.results for finding in result.findings if finding.warns)
         distinct = dict.fromkeys((finding.code, sentence(finding)) for finding in findings)
         return [{"code": code, "message": message} for code, message in distinct]
 
     def rows(self) -> list[Row]:
+        """One row for each component of each result."""
         return [row for estimand, result in self.results for row in self._rows(estimand, result)]
 
     def arm_rows(self) -> list[Row]:
@@ -55,7 +64,8 @@ class Answers:
 
     def table(self) -> pd.DataFrame:
         """Each row says what it is about and carries its warnings, so that it can be copied out alone."""
-        rows, context = [], {}
+        rows: list[Row] = []
+        context: Row = {}
         for estimand, result in self.results:
             context = {
                 "level": self.level,
@@ -84,9 +94,13 @@ def as_json(value: Row) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """The value in Python's own types, with None for a number that is not finite."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -1,4 +1,8 @@
-"""Fill the report's template."""
+"""The report: one HTML page that needs no other file.
+
+This module gathers the sentences, tables and plots, and page.html.jinja lays them out. Every value is escaped,
+so users' text stays text.
+"""
 
 import base64
 import io
@@ -41,15 +45,17 @@ def render_report(
     simultaneous: bool,
     row_level: bool,
 ) -> str:
+    """The page's HTML. Without `row_level`, it shows no value of a single row."""
     environment = Environment(
         loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
     )
     environment.filters.update(table=_table, image=_image)
-    study, results = methods.study, [section.result for section in sections]
+    study = methods.study
+    results = [section.result for section in sections]
     findings = [finding for result in results for finding in result.findings]
-    paragraph, references = methods.write(
-        results, level, simultaneous, any(s.paper_variance for s in sections)
-    )
+    paper_variance = any(section.paper_variance for section in sections)
+    paragraph, references = methods.write(results, level, simultaneous, paper_variance)
+    propensity = methods.fits[0].propensity_model
     covariates = adjustment_set(study)
     return environment.get_template("page.html.jinja").render(
         sections=[_section(section, level, simultaneous) for section in sections],
@@ -67,8 +73,8 @@ def render_report(
         study=study,
         roles=study.roles,
         labeling=methods.settings.labeling,
-        known_propensity=not methods.fits[0].propensity_model.n_rows,
-        both_models_needed=methods.fits[0].propensity_model.n_folds > 1,
+        known_propensity=propensity.is_known,
+        both_models_needed=propensity.n_folds > 1,
         description=description,
         settings=arguments(study, methods.fits, methods.settings),
         percent=f"{level * 100:g}%",
@@ -77,6 +83,7 @@ def render_report(
 
 
 def _section(section: Section, level: float, simultaneous: bool) -> dict[str, Any]:
+    """What the template shows of one result."""
     result = section.result
     return {
         "question": question(result),
@@ -98,6 +105,7 @@ def _section(section: Section, level: float, simultaneous: bool) -> dict[str, An
 
 
 def _table(frame: pd.DataFrame) -> Markup:
+    """The template's filter from a table to escaped HTML."""
     named = any(frame.index.names)
     if named:  # a diagnostic table, whose headings are ours and not the user's
         frame = frame.reset_index().rename(columns=lambda name: name.replace("_", " "))
@@ -107,6 +115,7 @@ def _table(frame: pd.DataFrame) -> Markup:
 
 
 def _image(figure: Figure) -> str:
+    """The template's filter from a figure to a data URL."""
     buffer = io.BytesIO()
     render(figure, buffer)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
