@@ -19,20 +19,29 @@ PAPER = {"single index": (200, 10, 10, "b"), "double index": (500, 10, 10, "e"),
 
 
 def replicate(design: str, without: str, seed: int) -> list[Record]:
+    """The excess variance that the outcome model leaves on one draw, without one member of the networks."""
     if design in PAPER:
         n, p, q, outcome = PAPER[design]
         simulation = torchss.datasets.simulate(n, 2_000, p=p, q=q, outcome=outcome, seed=seed)
-        data, chance = simulation.data, simulation.propensity
-        means, noise = simulation.mean[:, None] - [1, 0], np.ones(2)
+        data = simulation.data
+        propensity = simulation.propensity
+        means = simulation.mean[:, None] - [1, 0]
+        noise = np.ones(2)
     else:
         draw = designs.draw(design, 500, 2_000, seed)
-        data, chance, means, noise = draw.data, draw.propensity, draw.means, (draw.outcomes - draw.means) ** 2
+        data = draw.data
+        propensity = draw.propensity
+        means = draw.means
+        noise = (draw.outcomes - draw.means) ** 2
     learner = Networks(without=[] if without == "nothing" else [without])
-    fit = torchss.fit(data.assign(chance=chance), "y", "t", propensity_model="chance", outcome_model=learner)
+    fit = torchss.fit(
+        data.assign(propensity=propensity), "y", "t", propensity_model="propensity", outcome_model=learner
+    )
     found = fit.predictions()
-    chances, n = np.column_stack([1 - chance, chance]), len(found)
+    propensities = np.column_stack([1 - propensity, propensity])
+    n = len(found)
     errors = found[["outcome[0]", "outcome[1]"]].to_numpy() - means[:n]
-    return [{"excess": np.mean(errors**2 * (1 / chances[:n] - 1)) / np.mean(noise / chances)}]
+    return [{"excess": np.mean(errors**2 * (1 / propensities[:n] - 1)) / np.mean(noise / propensities)}]
 
 
 def main(

@@ -15,7 +15,9 @@ import torchss
 from experiments.runner import Record, coverage_table, run, score, show
 from torchss.learners import Linear
 
-N_LABELED, N_ROWS, COVARIATES = 1_000, 5_000, ["x1", "x2", "group"]
+N_LABELED = 1_000
+N_ROWS = 5_000
+COVARIATES = ["x1", "x2", "group"]
 TRUTH_ROWS = 2_000_000  # so that the truths' error is about a fiftieth of an estimate's
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 OUTCOMES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -27,7 +29,8 @@ OUTCOMES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def population(size: int, random: np.random.Generator, n_arms: int = 2) -> tuple[pd.DataFrame, np.ndarray]:
     """Covariates with a treatment, and the (rows, arms) potential outcomes. Arm k's effect is k (1 + x1 / 2)."""
-    x1, x2, group = *random.standard_normal((2, size)), (random.random(size) < 0.5).astype(float)
+    x1, x2 = random.standard_normal((2, size))
+    group = (random.random(size) < 0.5).astype(float)
     log_odds = np.column_stack([0 * x1, 0.5 * x1 - 0.3 * x2 + 0.4 * group - 0.2, 0.4 * x2][:n_arms])
     t = (random.random((size, 1)) > softmax(log_odds, axis=1).cumsum(axis=1)).sum(axis=1)
     means = (x1 + 0.5 * x2 + 0.5 * group)[:, None] + np.arange(n_arms) * (1 + x1[:, None] / 2)
@@ -98,8 +101,8 @@ ESTIMANDS: dict[str, tuple[str, Any, Callable[[np.ndarray, pd.DataFrame], Any]]]
 def true_effect(name: str) -> np.ndarray:
     outcome, _, parameter = ESTIMANDS[name]
     data, outcomes = population(TRUTH_ROWS, np.random.default_rng(2**30))
-    control, treated = (parameter(y, data) for y in OUTCOMES[outcome](outcomes).T)
-    return np.atleast_1d(treated - control)
+    control, treated = OUTCOMES[outcome](outcomes).T
+    return np.atleast_1d(parameter(treated, data) - parameter(control, data))
 
 
 def observe(data: pd.DataFrame, outcomes: np.ndarray, labeled: np.ndarray) -> pd.DataFrame:
@@ -113,13 +116,16 @@ def linear_fit(data: pd.DataFrame, **options: Any) -> torchss.Fit:
 
 
 def _estimands(random: np.random.Generator) -> list[Record]:
+    """Score every estimand on one draw, with its simultaneous band if it has several components."""
     data, outcomes = population(N_ROWS, random)
-    labeled, records = np.arange(N_ROWS) < N_LABELED, []
+    labeled = np.arange(N_ROWS) < N_LABELED
+    records = []
     fits = {
         name: linear_fit(observe(data, transform(outcomes), labeled)) for name, transform in OUTCOMES.items()
     }
     for case, (outcome, estimand, _) in ESTIMANDS.items():
-        result, truth = fits[outcome].estimate(estimand), true_effect(case)
+        result = fits[outcome].estimate(estimand)
+        truth = true_effect(case)
         records += score(result, truth, case=case)
         if len(truth) > 1:
             lower, upper = result.conf_int(simultaneous=True).T
@@ -129,6 +135,8 @@ def _estimands(random: np.random.Generator) -> list[Record]:
 
 
 def _designs(random: np.random.Generator) -> list[Record]:
+    """Score the ATE under each study design, and with some of the designs ignored."""
+
     def measure(case: str, data: pd.DataFrame, truth: Any = 1.0, **options: Any) -> list[Record]:
         return score(linear_fit(data, **options).estimate(torchss.ATE()), truth, case=case)
 
@@ -148,17 +156,17 @@ def _designs(random: np.random.Generator) -> list[Record]:
 
     # The effect curves in x2, which the linear outcome model misses, and labeling favours large x2.
     curved = outcomes + np.outer(data["x2"] ** 2 - 1, [0, 1]) * (data[["x2"]].to_numpy() > 0)
-    chance = expit(-1.6 + 0.6 * data["x2"] + 0.4 * data["t"])
-    biased = observe(data, curved, random.random(N_ROWS) < chance).assign(chance=chance)
-    records += measure("known labeling", biased, labeling="chance")
+    probability = expit(-1.6 + 0.6 * data["x2"] + 0.4 * data["t"])
+    biased = observe(data, curved, random.random(N_ROWS) < probability).assign(probability=probability)
+    records += measure("known labeling", biased, labeling="probability")
     records += measure("estimated labeling", biased, labeling="estimate")
     records += measure("labeling ignored", biased)
 
     # The survey favours large x1, where the effect is large.
     data, outcomes = population(2 * N_ROWS, random)
-    chance = 0.25 + 0.5 * (data["x1"] > 0)
-    survey = observe(data, outcomes, random.random(len(data)) < N_LABELED / N_ROWS).assign(w=1 / chance)
-    survey = survey[random.random(len(data)) < chance]
+    probability = 0.25 + 0.5 * (data["x1"] > 0)
+    survey = observe(data, outcomes, random.random(len(data)) < N_LABELED / N_ROWS).assign(w=1 / probability)
+    survey = survey[random.random(len(data)) < probability]
     return records + measure("weights", survey, weights="w") + measure("weights ignored", survey)
 
 

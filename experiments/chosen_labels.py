@@ -12,7 +12,9 @@ from experiments.runner import Record, run, score, show
 from torchss.learners import Linear
 
 PILOT_SHARE = 0.3
-ROWS, LABELS, PENSION_LABELS = 4_400, 600, 1_000
+ROWS = 4_400
+LABELS = 600
+PENSION_LABELS = 1_000
 LEARNERS = {"networks": None, "linear": Linear()}
 
 
@@ -31,44 +33,52 @@ def _pension(folder: str, learner: str) -> tuple[pd.DataFrame, float]:
 
 
 def replicate(table: str, learner: str, seed: int, folder: str | None) -> list[Record]:
+    """Spend one budget of labels in two ways: chosen after a pilot, and all at random."""
     random = np.random.default_rng([seed, *table.encode()])
     if folder is None:
-        data, truth, n_labels = real_tables.draw(table, ROWS, random), 0.0, LABELS
+        data = real_tables.draw(table, ROWS, random)
+        truth = 0.0
+        n_labels = LABELS
         all_labels = _fit(data, learner, seed).estimate(torchss.ATE()).estimate[0]
     else:
-        (data, truth), n_labels = _pension(folder, learner), PENSION_LABELS
+        data, truth = _pension(folder, learner)
+        n_labels = PENSION_LABELS
         all_labels = truth
-    turn, n_pilot = random.permutation(len(data)), round(PILOT_SHARE * n_labels)
+    turn = random.permutation(len(data))
+    n_pilot = round(PILOT_SHARE * n_labels)
 
     def labeled(rows: np.ndarray) -> pd.DataFrame:
         return data.assign(y=data["y"].where(rows))
 
     plan = _fit(labeled(turn < n_pilot), learner, seed).choose_labels(n_labels - n_pilot, seed=seed)
-    second = labeled((turn < n_pilot) | plan["chosen"].to_numpy()).assign(chance=plan["labeling"].to_numpy())
+    second = labeled((turn < n_pilot) | plan["chosen"].to_numpy()).assign(
+        probability=plan["labeling"].to_numpy()
+    )
     fits = {
-        "chosen": (_fit(second, learner, seed, "chance"), plan.attrs["expected_width"][0]),
+        "chosen": (_fit(second, learner, seed, "probability"), plan.attrs["expected_width"][0]),
         "random": (_fit(labeled(turn < n_labels), learner, seed), plan.attrs["random_width"][0]),
     }
     records = []
     for labels, (fit, expected) in fits.items():
         result = fit.estimate(torchss.ATE())
-        gap, width = result.estimate[0] - all_labels, np.ptp(result.conf_int())
+        gap = result.estimate[0] - all_labels
+        width = np.ptp(result.conf_int())
         records += score(result, truth, labels=labels, expected=expected, width=width, gap=gap)
     return records
 
 
 def _rms_ratio(chosen: pd.Series, random: pd.Series) -> tuple[float, float]:
     """With its Monte Carlo error, by the delta method over paired runs."""
-    above, below = chosen**2, random**2
+    above = chosen**2
+    below = random**2
     ratio = np.sqrt(above.mean() / below.mean())
     return ratio, ratio * (above / above.mean() - below / below.mean()).sem() / 2
 
 
 def compare(records: pd.DataFrame) -> pd.Series:
     """Of one table. The error holds a learner's bias, which no label removes. The gap to all labels does not."""
-    chosen, random = (
-        records[records["labels"] == labels].set_index("seed") for labels in ("chosen", "random")
-    )
+    chosen = records[records["labels"] == "chosen"].set_index("seed")
+    random = records[records["labels"] == "random"].set_index("seed")
     columns: dict[str, float] = {"runs": len(chosen)}
     for name in ("error", "gap"):
         columns[f"{name}_ratio"], columns[f"{name}_mc"] = _rms_ratio(chosen[name], random[name])

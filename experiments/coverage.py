@@ -11,6 +11,7 @@ CASES = [(0, "a"), (1_000, "a"), (10_000, "a"), (10_000, "c")]
 
 
 def replicate(n_unlabeled: int, outcome: str, seed: int) -> list[Record]:
+    """Score each arm's mean, the ATE and the median effect on one draw."""
     draw = torchss.datasets.simulate(500, n_unlabeled, outcome=outcome, seed=seed)
     linear = torchss.learners.Linear()
     fit = torchss.fit(draw.data, "y", "t", propensity_model=linear, outcome_model=linear, seed=seed)

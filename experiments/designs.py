@@ -11,6 +11,8 @@ from scipy.special import expit, ndtr
 
 @dataclass(frozen=True)
 class Draw:
+    """A simulated study, with the truths that its data hide."""
+
     data: pd.DataFrame
     propensity: np.ndarray
     means: np.ndarray  # (rows, 2): E[Y(t) | X]
@@ -20,15 +22,14 @@ class Draw:
 def _covariates(
     random: np.random.Generator, size: int, p: int, correlation: float, mixed: bool
 ) -> np.ndarray:
+    """Covariates whose correlations fall off as in a first-order autoregression."""
     x = random.standard_normal((size, p))
     for j in range(1, p):
         x[:, j] = correlation * x[:, j - 1] + np.sqrt(1 - correlation**2) * x[:, j]
     if mixed:  # in turn: normal, skewed, binary, uniform
-        x[:, 1::4], x[:, 2::4], x[:, 3::4] = (
-            np.exp(0.7 * x[:, 1::4]) - 1,
-            x[:, 2::4] > 0.4,
-            3.5 * ndtr(x[:, 3::4]) - 1.75,
-        )
+        x[:, 1::4] = np.exp(0.7 * x[:, 1::4]) - 1
+        x[:, 2::4] = x[:, 2::4] > 0.4
+        x[:, 3::4] = 3.5 * ndtr(x[:, 3::4]) - 1.75
     return x
 
 
@@ -37,6 +38,8 @@ Surface = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Design:
+    """A data-generating process: its covariates, its propensity, its outcome surfaces and its noise."""
+
     p: int
     correlation: float
     mixed: bool
@@ -159,7 +162,9 @@ DESIGNS = {
 
 
 def draw(name: str, n_labeled: int, n_unlabeled: int, seed: int) -> Draw:
-    design, size = DESIGNS[name], n_labeled + n_unlabeled
+    """One study from the named design."""
+    design = DESIGNS[name]
+    size = n_labeled + n_unlabeled
     random = np.random.default_rng([seed, list(DESIGNS).index(name)])
     x = _covariates(random, size, design.p, design.correlation, design.mixed)
     propensity = expit(design.log_odds(x.T))

@@ -12,7 +12,10 @@ from experiments.real_data import PENSION_COVARIATES, acic
 from experiments.runner import Record, coverage_table, run, score, show
 from torchss.learners import Linear, Networks
 
-N_LABELED, N_ROWS, N_TRUTH, N_GROUPS = 500, 3_000, 400_000, 4
+N_LABELED = 500
+N_ROWS = 3_000
+N_TRUTH = 400_000
+N_GROUPS = 4
 COVARIATES = ["x1", "x2", "x3", "x4"]
 COMPLIERS = {"strong instrument": 0.6, "modest instrument": 0.15, "weak instrument": 0.03}  # their share
 SLOPES = {"groups, strong": 1.0, "groups, faint": 0.15, "groups, none": 0.0}  # of the effect on x2
@@ -23,6 +26,7 @@ POPULATION = np.random.default_rng(0).standard_normal((N_TRUTH, len(COVARIATES))
 def _fit(
     x: np.ndarray, y: np.ndarray, t: np.ndarray, learner: str, seed: int, **later: np.ndarray
 ) -> torchss.Fit:
+    """Fit with only the first rows labeled. `later` are columns measured after the treatment."""
     data = pd.DataFrame(x, columns=COVARIATES).assign(
         y=np.where(np.arange(N_ROWS) < N_LABELED, y, np.nan), t=t, **later
     )
@@ -33,15 +37,17 @@ def _fit(
 
 
 def _overlap(x: np.ndarray, random: np.random.Generator, learner: str, seed: int) -> list[Record]:
-    def chance(x: np.ndarray) -> np.ndarray:
+    """Score the ATO and the trimmed ATE where many propensities are near zero."""
+
+    def propensity(x: np.ndarray) -> np.ndarray:
         return expit(2 * x[:, 0] + x[:, 1] - 1.5)
 
     def effect(x: np.ndarray) -> np.ndarray:
         return 1 + x[:, 0]
 
-    t = random.binomial(1, chance(x))
+    t = random.binomial(1, propensity(x))
     y = x[:, :3].sum(axis=1) + t * effect(x) + random.standard_normal(N_ROWS)
-    p = chance(POPULATION)
+    p = propensity(POPULATION)
     trimmed = expit((logit(p) - logit(0.1)) / 0.3) * expit((logit(1 - p) - logit(0.1)) / 0.3)
     results = _fit(x, y, t, learner, seed).estimate([torchss.ATO(), torchss.TrimmedATE(0.1)])
     truths = (np.average(effect(POPULATION), weights=weight) for weight in (p * (1 - p), trimmed))
@@ -52,7 +58,8 @@ def _instrument(
     x: np.ndarray, random: np.random.Generator, share: float, learner: str, seed: int
 ) -> list[Record]:
     """A hidden rank decides who always takes part and who complies, and moves the outcome. Compliers gain 2."""
-    t, rank = random.binomial(1, expit(0.5 * x[:, 0])), random.random(N_ROWS)
+    t = random.binomial(1, expit(0.5 * x[:, 0]))
+    rank = random.random(N_ROWS)
     always = 0.3 * expit(x[:, 1])
     d = (rank < always + share * t).astype(int)
     y = (
@@ -71,7 +78,8 @@ def _groups(
     t = random.binomial(1, expit(0.5 * x[:, 0]))
     y = x[:, :3].sum(axis=1) + t * (1 + slope * x[:, 1]) + random.standard_normal(N_ROWS)
     fit = _fit(x, y, t, learner, seed)
-    result, truths = fit.estimate(torchss.EffectGroups(N_GROUPS)), []
+    result = fit.estimate(torchss.EffectGroups(N_GROUPS))
+    truths = []
     for _, rows in fit.predictions().groupby("fold"):
         design = np.column_stack([np.ones(len(rows)), x[rows.index]])
         rule = np.linalg.lstsq(design, rows["outcome[1]"] - rows["outcome[0]"])[0][1:]
@@ -82,15 +90,14 @@ def _groups(
 
 
 def replicate(case: str, learner: str, seed: int) -> list[Record]:
+    """Score the estimands of one case on one draw."""
     random = np.random.default_rng([seed, CASES.index(case)])
     x = random.standard_normal((N_ROWS, len(COVARIATES)))
     if case in COMPLIERS:
         return _instrument(x, random, COMPLIERS[case], learner, seed)
-    return (
-        _groups(x, random, SLOPES[case], learner, seed)
-        if case in SLOPES
-        else _overlap(x, random, learner, seed)
-    )
+    if case in SLOPES:
+        return _groups(x, random, SLOPES[case], learner, seed)
+    return _overlap(x, random, learner, seed)
 
 
 def coverage(
@@ -120,10 +127,12 @@ def real(folder: str, seed: int = 0) -> None:
     show("401(k), published as 11,792 (1,604)", fit.estimate(torchss.LATE("p401")).to_frame())
 
     fit = torchss.fit(acic(folder, 1)[0], "y", "t", seed=seed)
-    means, chance = pd.read_csv(Path(folder, "acic2016", "zymu_1.csv")), fit.predictions()["propensity[1]"]
+    means = pd.read_csv(Path(folder, "acic2016", "zymu_1.csv"))
+    propensity = fit.predictions()["propensity[1]"]
     # The true propensity is not published, so the overlap population is that of the fitted one.
     truths = [
-        np.average(means["mu1"] - means["mu0"], weights=weight) for weight in (None, chance * (1 - chance))
+        np.average(means["mu1"] - means["mu0"], weights=weight)
+        for weight in (None, propensity * (1 - propensity))
     ]
     table = pd.concat(result.to_frame() for result in fit.estimate([torchss.ATE(), torchss.ATO()]))
     show("ACIC 2016, setting 1", table.assign(truth=truths))

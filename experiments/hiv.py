@@ -27,7 +27,9 @@ def read_stanford(path: str) -> pd.DataFrame:
 def replicate(
     file: str, n_labeled: int, position: int, pair: str, estimator: str, n_repeats: int, n_trees: int
 ) -> list[Record]:
-    data, lasso = keep_labels(read_stanford(file), n_labeled, 0), Linear(penalty="l1")
+    """The effects of the mutation at one position, by one estimator and one pair of learners."""
+    data = keep_labels(read_stanford(file), n_labeled, 0)
+    lasso = Linear(penalty="l1")
     propensity_model, outcome_model = {
         "Lin-KS2": (lasso, KernelSmoother("sir", "l1")),
         "Lin-PR": (lasso, lasso),
@@ -48,7 +50,9 @@ def replicate(
 
 
 def plot(records: pd.DataFrame) -> Figure:
-    figure, positions = Figure(figsize=(11, 5.5), layout="constrained"), records["position"].unique()
+    """The intervals, with a row of panels for each effect and a column for each position."""
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    positions = records["position"].unique()
     grid = figure.subplots(2, len(positions), squeeze=False)
     pairs = records["pair"].unique().tolist()
     for row, (name, results) in zip(grid, records.groupby("name"), strict=True):
@@ -56,7 +60,8 @@ def plot(records: pd.DataFrame) -> Figure:
         for axes, position in zip(row, positions, strict=True):
             for shift, estimator in zip((-0.17, 0.17), ESTIMATORS, strict=True):
                 shown = results[(results["position"] == position) & (results["estimator"] == estimator)]
-                x, color = shown["pair"].map(pairs.index) + shift, "C0" if shift > 0 else "0.6"
+                x = shown["pair"].map(pairs.index) + shift
+                color = "C0" if shift > 0 else "0.6"
                 axes.vlines(x, shown["ci_lower"], shown["ci_upper"], color, label=estimator)
                 axes.plot(x, shown["estimate"], ".", color=color)
             axes.axhline(0, color="black", linewidth=0.5)

@@ -17,7 +17,10 @@ from experiments.peers import peer_record
 from experiments.runner import Record, error_table, run, score, show
 from torchss.learners import Deep
 
-CANVAS, N_LABELED, N_UNLABELED, EFFECT = 14, 400, 6_000, 1.0
+CANVAS = 14
+N_LABELED = 400
+N_UNLABELED = 6_000
+EFFECT = 1.0
 METHODS = ("Deep", "Deep, labels only", "default", "IRM/lightgbm")
 
 
@@ -29,13 +32,17 @@ def _digits() -> tuple[np.ndarray, np.ndarray]:
 
 def draw(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """A table with y, t and age, and its (rows, 1, side, side) images. Large digits raise both t and y."""
-    random, size = np.random.default_rng(seed), N_LABELED + N_UNLABELED
+    random = np.random.default_rng(seed)
+    size = N_LABELED + N_UNLABELED
     chosen = random.integers(len(_digits()[1]), size=size)
-    images, digit = (part[chosen] for part in _digits())
+    all_images, all_digits = _digits()
+    images = all_images[chosen]
+    digit = all_digits[chosen]
     canvas = np.zeros((size, 1, CANVAS, CANVAS), dtype=np.float32)
     for row, (top, left) in enumerate(random.integers(CANVAS - 7, size=(size, 2))):
         canvas[row, 0, top : top + 8, left : left + 8] = images[row]
-    severity, age = (digit - 4.5) / np.sqrt(8.25), random.standard_normal(size)
+    severity = (digit - 4.5) / np.sqrt(8.25)
+    age = random.standard_normal(size)
     t = (random.random(size) < expit(1.2 * severity + 0.3 * age)).astype(int)
     y = EFFECT * t + 1.5 * severity + 0.5 * age + 2 * random.standard_normal(size)
     return pd.DataFrame({"y": np.where(np.arange(size) < N_LABELED, y, np.nan), "t": t, "age": age}), canvas
@@ -48,6 +55,7 @@ def small_cnn() -> nn.Module:
 
 
 def replicate(method: str, n_folds: int, seed: int) -> list[Record]:
+    """Score one method on one draw, from the images themselves or from their pixels as columns."""
     data, canvas = draw(seed)
     if method.startswith("Deep"):
         deep = Deep({"scan": small_cnn})

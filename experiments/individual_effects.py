@@ -51,14 +51,17 @@ def _peer(method: str, x: np.ndarray, t: np.ndarray, y: np.ndarray, new: np.ndar
 
 
 def replicate(folder: str, data: str, case: int, method: str, seed: int) -> list[Record]:
+    """One method's root mean squared error in the individual effects (PEHE), on fitted and on new rows."""
     table, truth = {"ihdp": real_data.ihdp, "acic": real_data.acic_effects}[data](folder, case)
     fitted = np.random.default_rng([seed, case]).permutation(len(table)) < TRAINING_SHARE * len(table)
-    covariates, start = table.drop(columns=["y", "t"]), time.process_time()
+    covariates = table.drop(columns=["y", "t"])
+    start = time.process_time()
     if method == "torchss":
         effect = _ours(table[fitted], covariates, seed)
     else:
         x = pd.get_dummies(covariates).to_numpy(dtype=float)
-        t, y = (table[name].to_numpy(dtype=float)[fitted] for name in "ty")
+        t = table["t"].to_numpy(dtype=float)[fitted]
+        y = table["y"].to_numpy(dtype=float)[fitted]
         with warnings.catch_warnings(action="ignore"):
             effect = _peer(method, x[fitted], t, y, x, seed)
     squares = (effect - truth) ** 2
@@ -70,7 +73,8 @@ def ratio_to_best(records: pd.DataFrame, error: str) -> Record:
     """Our mean error over that of the peer whose mean is least, with the delta method's error for paired runs."""
     errors = records.pivot(index="case", columns="method", values=error).dropna()
     best = errors.drop(columns="torchss").mean().idxmin()
-    ours, theirs = errors["torchss"], errors[best]
+    ours = errors["torchss"]
+    theirs = errors[best]
     ratio = ours.mean() / theirs.mean()
     mc_error = (ours - ratio * theirs).sem() / theirs.mean()
     return {

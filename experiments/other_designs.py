@@ -11,16 +11,20 @@ from experiments.shares import geometric_mean, share_table
 
 
 def replicate(design: str, method: str, n: int, n_unlabeled: int, seed: int) -> list[Record]:
+    """Score one method's ATE, and compare it with the oracle that knows both nuisance functions."""
     draw = designs.draw(design, n, n_unlabeled, seed)
     if "/" in method:
         estimate, error = peer_ate(method, draw.data, seed)
     else:
         result = torchss.fit(draw.data, "y", "t", seed=seed).estimate(torchss.ATE())
-        estimate, error = result.estimate[0], result.std_error[0]
-    chance, effects = np.column_stack([1 - draw.propensity, draw.propensity]), np.diff(draw.means)[:, 0]
-    residuals, received = draw.outcomes - draw.means, draw.data[["t"]].to_numpy() == (0, 1)
-    oracle = effects.mean() + np.diff(received * residuals / chance)[:n].mean()
-    limit = (residuals**2 / chance).sum(axis=1).mean() / n + effects.var() / len(effects)
+        estimate = result.estimate[0]
+        error = result.std_error[0]
+    propensity = np.column_stack([1 - draw.propensity, draw.propensity])
+    effects = np.diff(draw.means)[:, 0]
+    residuals = draw.outcomes - draw.means
+    received = draw.data[["t"]].to_numpy() == (0, 1)
+    oracle = effects.mean() + np.diff(received * residuals / propensity)[:n].mean()
+    limit = (residuals**2 / propensity).sum(axis=1).mean() / n + effects.var() / len(effects)
     miss = estimate - designs.true_effect(design)
     covered = int(abs(miss) < 1.96 * error)
     return [{"error": miss, "std_error": error, "covered": covered, "gap": estimate - oracle, "limit": limit}]

@@ -26,6 +26,7 @@ def parse_design(design: str) -> Record:
 def draw_design(
     n: int, p: int, q: int, outcome: str, propensity: str, seed: int
 ) -> "torchss.datasets.Simulation":
+    """One study from a design of the paper."""
     # Each design has its own draws, so that Monte Carlo errors are independent between designs.
     design_seed = int(
         np.random.SeedSequence([seed, n, p, q, ord(outcome), len(propensity)]).generate_state(1)[0]
@@ -38,6 +39,7 @@ def draw_design(
 def replicate(
     n: int, p: int, q: int, outcome: str, propensity: str, methods: list[str], seed: int
 ) -> list[Record]:
+    """Score the treated arm's mean and median on one draw, by each of the methods."""
     draw = draw_design(n, p, q, outcome, propensity, seed)
     truths = {"mean": true_mean(q, outcome), "median": true_median(q, outcome)}
     # The paper studies the treated arm only. Constant control outcomes cost nothing to fit.
@@ -57,6 +59,7 @@ def replicate(
     }
 
     def measure(fit: torchss.Fit, estimator: str, **labels: str) -> list[Record]:
+        """Score one fit, and for a semi-supervised one also its models on the labeled rows only."""
         records = []
         results = fit.estimate([torchss.Mean(), torchss.Quantile(0.5)], arm=1, steps=1)
         for (target, truth), result in zip(truths.items(), results, strict=True):
@@ -99,8 +102,10 @@ def efficiencies(records: pd.DataFrame) -> pd.DataFrame:
     paired = records[records["estimator"] != "oracle"].merge(oracle, on=keys, suffixes=("", "_oracle"))
 
     def ratio(cell: pd.DataFrame) -> pd.Series:
-        ours, best = cell["error"] ** 2, cell["error_oracle"] ** 2
-        value, spread = best.mean() / ours.mean(), (best / best.mean() - ours / ours.mean()).std()
+        ours = cell["error"] ** 2
+        best = cell["error_oracle"] ** 2
+        value = best.mean() / ours.mean()
+        spread = (best / best.mean() - ours / ours.mean()).std()
         return pd.Series({"runs": len(cell), "ours": value, "mc_error": value * spread / np.sqrt(len(cell))})
 
     table = paired.groupby([*CELL, "estimator"])[["error", "error_oracle"]].apply(ratio)
@@ -111,6 +116,7 @@ def efficiencies(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def report(records: pd.DataFrame) -> None:
+    """Print the efficiencies, and how they agree with the paper's."""
     table = efficiencies(records)
     show("Efficiency relative to the supervised oracle", table, 2)
     compared = table.dropna()

@@ -46,14 +46,15 @@ def learners(name: str) -> tuple[Any, Any]:
 
 def _tuned(data: pd.DataFrame) -> tuple[Any, Any]:
     """LightGBM, with its size and number of trees chosen by cross-validation on the labeled rows."""
-    rows, grid = data.dropna(), {"num_leaves": [3, 10], "n_estimators": [30, 100, 300]}
+    rows = data.dropna()
+    grid = {"num_leaves": [3, 10], "n_estimators": [30, 100, 300]}
     problems = [("y", "neg_mean_squared_error", ["y"]), ("t", "neg_log_loss", ["y", "t"])]
-    regressor, classifier = (
-        GridSearchCV(model, grid, scoring=scoring, cv=3)
-        .fit(rows.drop(columns=unseen), rows[target])
-        .best_estimator_
-        for model, (target, scoring, unseen) in zip(learners("lightgbm"), problems, strict=True)
-    )
+    tuned = []
+    for model, (target, scoring, unseen) in zip(learners("lightgbm"), problems, strict=True):
+        search = GridSearchCV(model, grid, scoring=scoring, cv=3)
+        search.fit(rows.drop(columns=unseen), rows[target])
+        tuned.append(search.best_estimator_)
+    regressor, classifier = tuned
     return regressor, classifier
 
 
@@ -61,7 +62,9 @@ def _bcf(rows: pd.DataFrame, seed: int) -> tuple[float, float]:
     """The posterior mean and standard deviation of the rows' mean effect, with stochtree's defaults."""
     from stochtree import BCFModel
 
-    x, t, y = (part.to_numpy(dtype=float) for part in (rows.drop(columns=["y", "t"]), rows["t"], rows["y"]))
+    x = rows.drop(columns=["y", "t"]).to_numpy(dtype=float)
+    t = rows["t"].to_numpy(dtype=float)
+    y = rows["y"].to_numpy(dtype=float)
     model = BCFModel()
     model.sample(x, t, y, general_params={"random_seed": seed, "num_threads": 1})
     draws = model.tau_hat_train.mean(axis=0)

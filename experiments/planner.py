@@ -35,7 +35,8 @@ def main(
     """Each pilot has 300 labeled and 1,000 unlabeled rows."""
     tasks = [{"seed": seed} for seed in range(first_seed, first_seed + replications)]
     cells = run(replicate, tasks, out, n_jobs).groupby(["name", "n", "N"])
-    planned, simulated = cells["planned"], cells["simulated"].mean()
+    planned = cells["planned"]
+    simulated = cells["simulated"].mean()
     columns = {"planned": planned.mean(), "simulated": simulated, "ratio": planned.mean() / simulated}
     spread = {"mc_error": planned.sem() / simulated, "sd_of_one_pilot": planned.std() / simulated}
     show("Width of the 95% interval", pd.DataFrame(columns | spread))

@@ -19,25 +19,27 @@ PUBLISHED = {
 
 
 def replicate(folder: str, case: str, method: str, seed: int) -> list[Record]:
+    """One method's error in the ATE, after most outcomes of a data set are hidden."""
     if case == "pension":
-        data, truth = real_data.keep_labels(real_data.pension(folder), 1_000, seed), PUBLISHED["ATE"][0] * 1.0
+        data = real_data.keep_labels(real_data.pension(folder), 1_000, seed)
+        truth = PUBLISHED["ATE"][0] * 1.0
     else:
         data, truth = real_data.acic(folder, int(case))
         data = real_data.keep_labels(data, 500, seed, int(case))
     if method == "torchss":
         result = torchss.fit(data, "y", "t", seed=seed).estimate(torchss.ATE())
-        estimate, error = result.estimate[0], result.std_error[0]
+        estimate = result.estimate[0]
+        error = result.std_error[0]
     else:
         estimate, error = peer_ate(method, data, seed)
     return [{"error": estimate - truth, "std_error": error}]
 
 
 def _summary(records: pd.DataFrame) -> pd.Series:
-    squares, covered, count = (
-        records["error"] ** 2,
-        records["error"].abs() < 1.96 * records["std_error"],
-        len(records),
-    )
+    """Error, bias and coverage over the runs. A name that ends in _mc is a Monte Carlo error."""
+    squares = records["error"] ** 2
+    covered = records["error"].abs() < 1.96 * records["std_error"]
+    count = len(records)
     rmse = np.sqrt(squares.mean())
     return pd.Series(
         {"runs": count, "rmse": rmse, "rmse_mc": squares.sem() / (2 * rmse), "bias": records["error"].mean()}
@@ -68,7 +70,8 @@ def few_labels(
 
 def published(folder: str, seed: int = 0) -> None:
     """401(k) against DoubleML's published results, the same with 1,000 labels, and NHEFS."""
-    data, estimands = real_data.pension(folder), [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])]
+    data = real_data.pension(folder)
+    estimands = [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])]
     theirs = pd.DataFrame(PUBLISHED, index=["published", "published_se"]).T
     for title, study in [
         ("every row labeled", data),

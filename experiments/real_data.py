@@ -29,14 +29,16 @@ def acic(folder: str, setting: int) -> tuple[pd.DataFrame, float]:
 
 def acic_effects(folder: str, setting: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The data of one setting, and each row's true effect."""
-    x, drawn = (pd.read_csv(Path(folder, "acic2016", name)) for name in ("x.csv", f"zymu_{setting}.csv"))
+    x = pd.read_csv(Path(folder, "acic2016", "x.csv"))
+    drawn = pd.read_csv(Path(folder, "acic2016", f"zymu_{setting}.csv"))
     data = x.assign(y=drawn["y1"].where(drawn["z"] == 1, drawn["y0"]), t=drawn["z"])
     return data, (drawn["mu1"] - drawn["mu0"]).to_numpy()
 
 
 def ihdp(folder: str, draw: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The data of one draw, and each row's true effect."""
-    x, outcomes = (pd.read_csv(Path(folder, "ihdp", name)) for name in ("x.csv", "outcomes.csv"))
+    x = pd.read_csv(Path(folder, "ihdp", "x.csv"))
+    outcomes = pd.read_csv(Path(folder, "ihdp", "outcomes.csv"))
     drawn = outcomes[outcomes["draw"] == draw]
     return x.assign(y=drawn["y"].to_numpy()), (drawn["mu1"] - drawn["mu0"]).to_numpy()
 

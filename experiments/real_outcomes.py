@@ -9,7 +9,8 @@ from experiments import real_data, real_tables
 from experiments.peers import peer_record
 from experiments.runner import Record, error_table, run, score, show
 
-N_LABELED, N_UNLABELED = 400, 4_000
+N_LABELED = 400
+N_UNLABELED = 4_000
 
 
 def _record(method: str, data: pd.DataFrame, truth: float, seed: int) -> Record:

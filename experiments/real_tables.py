@@ -22,7 +22,9 @@ TABLES = {
     "mlc_churn": ("modeldata", "churn"),
     "credit_data": ("modeldata", "Status"),
 }
-SLOPE, SHIFT = 3.5, -0.5  # of the log odds, which puts the propensities between 0.10 and 0.78
+# Of the log odds. Together they put the propensities between 0.10 and 0.78.
+SLOPE = 3.5
+SHIFT = -0.5
 
 
 def read(name: str) -> pd.DataFrame:
@@ -39,10 +41,8 @@ def read(name: str) -> pd.DataFrame:
 
 def propensity(table: pd.DataFrame) -> np.ndarray:
     """From a prediction out of fold: one in sample would leak each row's noise into its treatment."""
-    trees, folds = (
-        HistGradientBoostingRegressor(max_depth=3, random_state=0),
-        KFold(5, shuffle=True, random_state=0),
-    )
+    trees = HistGradientBoostingRegressor(max_depth=3, random_state=0)
+    folds = KFold(5, shuffle=True, random_state=0)
     x = pd.get_dummies(table.drop(columns="y"), dtype=float)
     share = (rankdata(cross_val_predict(trees, x, table["y"], cv=folds)) - 0.5) / len(table)
     return expit(SLOPE * (share - 0.5) + SHIFT)
@@ -56,10 +56,10 @@ def population(name: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 def draw(name: str, n_rows: int, random: np.random.Generator) -> pd.DataFrame:
     """At most n_rows rows in a random order, all with their outcome y and a fresh treatment t."""
-    table, chance = population(name)
+    table, propensity = population(name)
     rows = random.permutation(len(table))[:n_rows]
     return (
         table.iloc[rows]
-        .assign(t=(random.random(len(rows)) < chance[rows]).astype(int))
+        .assign(t=(random.random(len(rows)) < propensity[rows]).astype(int))
         .reset_index(drop=True)
     )

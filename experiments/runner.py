@@ -33,9 +33,11 @@ def run(
     Each finished task is one line of the log. `scheduler` is the address of a Dask cluster to use in place of
     local processes, and n_jobs=0 only reads the log.
     """
-    path, wanted = Path(out), {json.dumps(task, sort_keys=True): task for task in tasks}
+    path = Path(out)
+    wanted = {json.dumps(task, sort_keys=True): task for task in tasks}
     path.parent.mkdir(parents=True, exist_ok=True)
-    done, replicate = _read_log(path), _importable(replicate)
+    done = _read_log(path)
+    replicate = _importable(replicate)
     pending = [key for key in wanted if key not in done] if n_jobs else []
     with ExitStack() as stack:
         if scheduler is not None:

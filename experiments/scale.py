@@ -35,10 +35,12 @@ def _draw(size: int, p: int, seed: int) -> pd.DataFrame:
 
 
 def _registry(folder: str, n_rows: int, p: int) -> Path:
+    """A folder of Parquet parts of unlabeled rows. Parts that are already there are kept."""
     path = Path(folder, f"{n_rows}x{p}")
     path.mkdir(parents=True, exist_ok=True)
     for part in range(n_rows // PART_ROWS):
-        file, unfinished = path / f"{part:04}.parquet", path / "_unfinished"
+        file = path / f"{part:04}.parquet"
+        unfinished = path / "_unfinished"
         if not file.exists():
             _draw(PART_ROWS, p, 1 + part).drop(columns="y").to_parquet(unfinished, use_dictionary=False)
             unfinished.rename(file)
@@ -47,11 +49,9 @@ def _registry(folder: str, n_rows: int, p: int) -> Path:
 
 def _as_one_file(folder: Path) -> Path:
     """With a row group for each part."""
-    file, unfinished, parts = (
-        folder.with_suffix(".parquet"),
-        folder / "_unfinished",
-        sorted(folder.glob("*.parquet")),
-    )
+    file = folder.with_suffix(".parquet")
+    unfinished = folder / "_unfinished"
+    parts = sorted(folder.glob("*.parquet"))
     if not file.exists():
         with pq.ParquetWriter(unfinished, pq.read_schema(parts[0]), use_dictionary=False) as writer:
             for part in parts:
@@ -61,6 +61,7 @@ def _as_one_file(folder: Path) -> Path:
 
 
 def _measure(labeled: pd.DataFrame, path: Path, method: str, accelerator: str, precision: str) -> Record:
+    """The seconds, the peak memory and the estimate of one method, in this process."""
     torchss.fit(labeled[:200], "y", "t", ["x1"], accelerator=accelerator)  # imports are not timed
     if "/" in method:
         from experiments.peers import peer_ate
@@ -69,11 +70,13 @@ def _measure(labeled: pd.DataFrame, path: Path, method: str, accelerator: str, p
         start = time.perf_counter()
         estimate, error = peer_ate(method, data, 0)
     else:
-        n_jobs, start = 2 if method == "workers" else None, time.perf_counter()
+        n_jobs = 2 if method == "workers" else None
+        start = time.perf_counter()
         options = {"accelerator": accelerator, "trainer": {"precision": precision}, "n_jobs": n_jobs}
         fit = torchss.fit(labeled, "y", "t", unlabeled=path, **options)  # type: ignore[arg-type]
         ate = fit.estimate([torchss.ATE(), torchss.QTE(0.5)][: 1 if method == "ATE" else 2])[0]
-        estimate, error = ate.estimate[0], ate.std_error[0]
+        estimate = ate.estimate[0]
+        error = ate.std_error[0]
     record = {"seconds": time.perf_counter() - start, "peak_gb": _peak_bytes() / 1e9}
     if method == "workers":  # this process could not end before its idle workers did
         get_reusable_executor(reuse=True).shutdown()
@@ -90,6 +93,7 @@ def _peak_bytes() -> int:
 
 
 def replicate(case: str, folder: str, accelerator: str, precision: str) -> list[Record]:
+    """Measure one case in a fresh process."""
     n, n_unlabeled, p, method = CASES[case]
     path = _registry(folder, n_unlabeled, p)
     arguments = (
@@ -122,7 +126,8 @@ def benchmark(
 
 def agreement(folder: str = "runs/registry", n_labeled: int = 2_000, n_unlabeled: int = 10**6) -> None:
     """The relative gap between streaming the unlabeled rows and holding them in memory."""
-    path, estimands = _registry(folder, n_unlabeled, 20), [torchss.ATE(), torchss.QTE(0.5)]
+    path = _registry(folder, n_unlabeled, 20)
+    estimands = [torchss.ATE(), torchss.QTE(0.5)]
     tables = []
     for source in (path, pd.read_parquet(path)):
         results = torchss.fit(_draw(n_labeled, 20, 0), "y", "t", unlabeled=source).estimate(estimands)

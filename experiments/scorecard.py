@@ -30,11 +30,13 @@ SCORECARD = (
 
 
 def replicate(n: int, p: int, q: int, outcome: str, propensity: str, control: str, seed: int) -> list[Record]:
+    """Compare the default learner with the oracle on one draw, for the treated arm's mean and median."""
     draw = draw_design(n, p, q, outcome, propensity, seed)
     data = draw.data
     if control == "unrelated":  # the same noise, around another surface
         data = data.assign(y=data["y"] + (data["t"] == 0) * (0.5 * data["x1"] - draw.mean + draw.effect))
-    median, estimands = true_median(q, outcome), [torchss.Mean(), torchss.Quantile(0.5)]
+    median = true_median(q, outcome)
+    estimands = [torchss.Mean(), torchss.Quantile(0.5)]
     ours = torchss.fit(data, "y", "t", seed=seed).estimate(estimands, arm=1)
     oracles = oracle_fit(draw, median, labeled_only=False).estimate(estimands, arm=1)
     below = norm.cdf(median - draw.mean)

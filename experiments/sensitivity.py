@@ -12,26 +12,30 @@ from experiments.real_data import pension
 from experiments.runner import Record, run, show
 from torchss.learners import Linear
 
-EFFECT, PULL = 1.0, 0.25
+EFFECT = 1.0
+PULL = 0.25
 PUBLISHED = {"robustness_value": 0.0618, "robustness_value_ci": 0.0466, "ci_lower": 1_639, "ci_upper": 14_571}
 
 
 def draw(size: int, name: str, random: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
     """Rows, and the strength of their hidden ±1 confounder.
 
-    It moves the chance of treatment by ± 2 PULL π (1 − π), so the propensity given x stays logistic. It
+    It moves the probability of treatment by ± 2 PULL π (1 − π), so the propensity given x stays logistic. It
     moves the outcome in proportion to the error that it leaves in the weights. That is the worst case, rho = 1,
     in which the true effect lies on the lower bound. The outcome's mean given x and t stays linear, but the
     effect given the confounder is not constant, and its average is `truth`.
     """
-    x, hidden = random.uniform(-1, 1, (size, 2)), random.choice([-1, 1], size)
+    x = random.uniform(-1, 1, (size, 2))
+    hidden = random.choice([-1, 1], size)
     short = expit(x @ [0.8, -0.5] - 0.3)
     long = short + 2 * PULL * short * (1 - short) * hidden
     t = (random.random(size) < long).astype(int)
     among = np.ones(size) if name == "ATE" else t / t.mean()
 
-    def weights(arm: np.ndarray | int, chance: np.ndarray) -> np.ndarray:
-        return (arm / chance - (1 - arm) / (1 - chance)) * (1 if name == "ATE" else chance / t.mean())
+    def weights(arm: np.ndarray | int, propensity: np.ndarray) -> np.ndarray:
+        """The Riesz representer of the effect."""
+        tilt = 1 if name == "ATE" else propensity / t.mean()
+        return (arm / propensity - (1 - arm) / (1 - propensity)) * tilt
 
     def shift(arm: np.ndarray | int) -> np.ndarray:
         return -0.5 * (weights(arm, long) - weights(arm, short))
@@ -52,14 +56,18 @@ def population(name: str) -> dict[str, float]:
 
 
 def replicate(seed: int, n: int, n_unlabeled: int) -> list[Record]:
+    """Whether the bounds, and the plain interval, cover the true effect under a hidden confounder."""
     records = []
     for name in ("ATE", "ATT"):
-        data, facts = draw(n + n_unlabeled, name, np.random.default_rng(seed))[0], population(name)
+        data = draw(n + n_unlabeled, name, np.random.default_rng(seed))[0]
+        facts = population(name)
         data.loc[n:, "y"] = np.nan
         fit = torchss.fit(data, "y", "t", propensity_model=Linear(), outcome_model=Linear(), seed=seed)
-        result, truth = fit.estimate(getattr(torchss, name)()), facts["truth"]
+        result = fit.estimate(getattr(torchss, name)())
+        truth = facts["truth"]
         bounded = result.sensitivity(facts["cf_y"], facts["cf_d"])
-        (low, high), (plain_low, plain_high) = bounded.conf_bounds[0], result.conf_int()[0]
+        low, high = bounded.conf_bounds[0]
+        plain_low, plain_high = result.conf_int()[0]
         records.append(
             {"name": name, **facts, "error": bounded.bounds[0, 0] - truth, "std_error": result.std_error[0]}
             | {"covered": int(low <= truth <= high), "plain_covered": int(plain_low <= truth <= plain_high)}
@@ -86,7 +94,8 @@ def confounded(
 
 def published(folder: str, seeds: int = 3) -> None:
     """The default networks on the 401(k) data, against the README of Cinelli's dml.sensemakr."""
-    data, rows = pension(folder), {"published": pd.Series({"estimate": 8_074} | PUBLISHED)}
+    data = pension(folder)
+    rows = {"published": pd.Series({"estimate": 8_074} | PUBLISHED)}
     for seed in range(seeds):
         result = torchss.fit(data, "y", "t", seed=seed).estimate(torchss.ATE())
         rows[f"seed {seed}"] = result.sensitivity(0.04, 0.03).to_frame().iloc[0][["estimate", *PUBLISHED]]

@@ -6,7 +6,8 @@ import pandas as pd
 
 def share_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     cells = records.assign(excess=records["gap"] ** 2).groupby(by)
-    limit, excess = cells["limit"].mean(), cells["excess"]
+    limit = cells["limit"].mean()
+    excess = cells["excess"]
     share = limit / (limit + excess.mean())
     columns = {"runs": cells.size(), "share": share, "mc_error": share**2 * excess.sem() / limit}
     return pd.DataFrame(columns | {"coverage": cells["covered"].mean()})

@@ -51,6 +51,8 @@ def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
 
 
 class _FoldByFold(Learner):
+    """The default networks, trained one fold at a time, to show what stacking the folds saves."""
+
     def fit(self, rows: TrainingSet) -> Any:
         return Networks().fit(rows)
 
@@ -64,7 +66,9 @@ def _stacking(fit: Callable[..., torchss.Fit], repeats: int) -> dict[str, float]
 
 
 def _further_estimands(fit: Callable[[], torchss.Fit]) -> dict[str, float]:
-    times, fitted = {"fit": seconds(fit)}, fit()
+    """The seconds of a fit, and of each estimand that is asked of it afterwards."""
+    times = {"fit": seconds(fit)}
+    fitted = fit()
     for estimand in (
         torchss.ATE(),
         torchss.QTE(0.5),
@@ -90,7 +94,8 @@ def many_labels(n_rows: int = 64_000) -> None:
 
 def quantiles(folder: str) -> None:
     """401(k) with every row labeled: the fit and 17 quantiles, with five folds."""
-    data, taus = real_data.pension(folder), (np.arange(2, 19) / 20).tolist()
+    data = real_data.pension(folder)
+    taus = (np.arange(2, 19) / 20).tolist()
     times = {
         "torchss": seconds(lambda: torchss.fit(data, "y", "t").estimate(torchss.QTE(taus))),
         "DoubleMLQTE, LightGBM": seconds(lambda: peer_qte(data, taus, 0)),

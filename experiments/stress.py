@@ -54,9 +54,11 @@ FEATURES: dict[str, list[Any]] = {
 
 
 def draw_features(random: np.random.Generator) -> Record:
+    """A random combination of a study's features, drawn again until it makes sense."""
     while True:
         drawn = {name: values[random.integers(len(values))] for name, values in FEATURES.items()}
-        binary, untreated = drawn["outcome"] in ("binary", "rare"), drawn["arms"] == 1
+        binary = drawn["outcome"] in ("binary", "rare")
+        untreated = drawn["arms"] == 1
         senseless = [
             untreated and (drawn["estimand"] in ("ATT", "RiskRatio") or drawn["treatments"] != "all"),
             untreated and drawn["clusters"] == "randomized whole",
@@ -72,12 +74,14 @@ def population(
     cluster: np.ndarray, arms: int, randomized: bool, random: np.random.Generator
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Covariates with a treatment, and the (rows, arms) normal scores of the potential outcomes."""
-    size, count = len(cluster), cluster.max() + 1
-    x1, x2, group = *random.standard_normal((2, size)), (random.random(size) < 0.6) * 1.0
-    chances = softmax(
+    size = len(cluster)
+    count = cluster.max() + 1
+    x1, x2 = random.standard_normal((2, size))
+    group = (random.random(size) < 0.6).astype(float)
+    propensities = softmax(
         np.column_stack([0 * x1, 0.6 * x1 - 0.3 * x2 - 0.2, 0.4 * x2 + 0.3 * group][:arms]), axis=1
     )
-    t = (random.random((size, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    t = (random.random((size, 1)) > propensities.cumsum(axis=1)).sum(axis=1)
     t = random.permutation(np.arange(count) % arms)[cluster] if randomized else t
     noise = CLUSTER_SPREAD * random.standard_normal((count, arms))[cluster]
     noise += np.sqrt(1 - CLUSTER_SPREAD**2) * random.standard_normal((size, arms))
@@ -101,8 +105,12 @@ def _large_population(arms: int, randomized: bool) -> tuple[pd.DataFrame, np.nda
 
 
 def study(drawn: Record, random: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
-    size, arms, kind = drawn["n_labeled"] * (1 + drawn["unlabeled_ratio"]), drawn["arms"], drawn["clusters"]
-    size *= 1 + drawn["weights"]  # a survey takes half
+    """A table with the drawn features, and the arguments of `fit` that describe it."""
+    size = drawn["n_labeled"] * (1 + drawn["unlabeled_ratio"])
+    arms = drawn["arms"]
+    kind = drawn["clusters"]
+    if drawn["weights"]:
+        size *= 2  # a survey takes half
     shares = {
         "many": np.ones(100),
         "few": np.ones(24),
@@ -118,16 +126,17 @@ def study(drawn: Record, random: np.random.Generator) -> tuple[pd.DataFrame, dic
     data["y"] = OUTCOMES[drawn["outcome"]](scores[np.arange(size), data["t"]])
     options: dict[str, Any] = {"cluster": None if kind == "none" else "cluster", "outcome_model": Linear()}
     if drawn["weights"]:
-        chance = np.where(data["x1"] > 0, 0.7, 0.3)
-        data, options["weights"] = data.assign(w=1 / chance)[random.random(size) < chance], "w"
-    data["chance"] = 1 / (1 + drawn["unlabeled_ratio"])
+        probability = np.where(data["x1"] > 0, 0.7, 0.3)
+        data = data.assign(w=1 / probability)[random.random(size) < probability]
+        options["weights"] = "w"
+    data["probability"] = 1 / (1 + drawn["unlabeled_ratio"])
     if drawn["labeling"] != "random":
         by_arm = (
             0.5 * (data["t"] == 1) * (drawn["treatments"] != "labeled only" or drawn["labeling"] == "known")
         )
-        data["chance"] = expit(0.5 * data["x2"] + by_arm - np.log(drawn["unlabeled_ratio"]) - 0.2)
-        options["labeling"] = "chance" if drawn["labeling"] == "known" else "estimate"
-    labeled = random.random(len(data)) < data["chance"]
+        data["probability"] = expit(0.5 * data["x2"] + by_arm - np.log(drawn["unlabeled_ratio"]) - 0.2)
+        options["labeling"] = "probability" if drawn["labeling"] == "known" else "estimate"
+    labeled = random.random(len(data)) < data["probability"]
     blank = random.random(len(data)) < {"all": 0, "some blank": 0.1, "labeled only": 1}[drawn["treatments"]]
     if arms > 1 or drawn["labeling"] == "estimate":
         known = kind == "randomized whole" and drawn["labeling"] != "estimate"
@@ -137,6 +146,7 @@ def study(drawn: Record, random: np.random.Generator) -> tuple[pd.DataFrame, dic
 
 
 def replicate(seed: int) -> list[Record]:
+    """Whether one random study is refused, is warned about, or misses its truth in silence."""
     random = np.random.default_rng(seed)
     drawn = draw_features(random)
     data, options = study(drawn, random)
@@ -147,16 +157,15 @@ def replicate(seed: int) -> list[Record]:
         return [drawn | {"refused": 1, "warned": 0, "missed": 0, "silent_miss": 0, "said": [str(error)]}]
     lower, upper = result.conf_int()[0]
     true = truth(drawn["outcome"], drawn["estimand"], drawn["arms"], drawn["clusters"] == "randomized whole")
-    missed, warned = int(not lower <= true <= upper), int(bool(result.warnings))
+    missed = int(not lower <= true <= upper)
+    warned = int(bool(result.warnings))
     outcome = {"refused": 0, "warned": warned, "missed": missed, "silent_miss": missed * (1 - warned)}
     return [drawn | outcome | {"said": list(result.warnings)}]
 
 
 def _rates(records: pd.DataFrame) -> pd.Series:
-    rates, unwarned = (
-        records[["refused", "warned", "missed", "silent_miss"]].mean(),
-        1 - records["warned"] - records["refused"],
-    )
+    rates = records[["refused", "warned", "missed", "silent_miss"]].mean()
+    unwarned = 1 - records["warned"] - records["refused"]
     extra = {
         "mc_error": records["silent_miss"].sem(),
         "miss_if_unwarned": records["missed"][unwarned > 0].mean(),

@@ -11,14 +11,19 @@ from experiments.catalogue_coverage import COVARIATES, observe, population, true
 from experiments.runner import Record, coverage_table, run, score, show
 from torchss.learners import Linear, Networks
 
-N_LABELED, N_ROWS, PILOT_SHARE = 500, 3_000, 0.4
+N_LABELED = 500
+N_ROWS = 3_000
+PILOT_SHARE = 0.4
 CASES = ("strong", "useless", "error differs by arm", "labeling depends on it", "chosen second wave")
 
 
 def replicate(case: str, learner: str, seed: int) -> list[Record]:
+    """Score one draw with the case's kind of surrogate and of labeling."""
     random = np.random.default_rng([seed, CASES.index(case)])
     data, outcomes = population(N_ROWS, random)
-    y, t, noise = outcomes[np.arange(N_ROWS), data["t"]], data["t"], random.standard_normal(N_ROWS)
+    y = outcomes[np.arange(N_ROWS), data["t"]]
+    t = data["t"]
+    noise = random.standard_normal(N_ROWS)
     data["s"] = {
         "useless": noise,
         "error differs by arm": np.where(t, 0.5 * y + 1 + 0.2 * noise, y - 1 + noise),
@@ -31,13 +36,13 @@ def replicate(case: str, learner: str, seed: int) -> list[Record]:
         return torchss.fit(observe(data, outcomes, labeled), "y", "t", COVARIATES, **options)
 
     if case == "labeling depends on it":
-        data["chance"] = expit(-2.1 + 0.4 * data["s"])
-        fitted = fit(random.random(N_ROWS) < data["chance"], labeling="chance")
+        data["probability"] = expit(-2.1 + 0.4 * data["s"])
+        fitted = fit(random.random(N_ROWS) < data["probability"], labeling="probability")
     elif case == "chosen second wave":
         pilot = np.arange(N_ROWS) < PILOT_SHARE * N_LABELED
         plan = fit(pilot).choose_labels(N_LABELED - int(pilot.sum()), seed=seed)
-        data["chance"] = plan["labeling"]
-        fitted = fit(pilot | plan["chosen"], labeling="chance")
+        data["probability"] = plan["labeling"]
+        fitted = fit(pilot | plan["chosen"], labeling="probability")
     else:
         fitted = fit(np.arange(N_ROWS) < N_LABELED)
     truths = [1.0, true_effect("ATT"), true_effect("QTE")[2]]

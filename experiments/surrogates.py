@@ -52,26 +52,25 @@ def all_label_estimate(folder: str, task: str) -> float:
 
 
 def replicate(folder: str, task: str, variant: str, seed: int) -> list[Record]:
+    """Score one masking against the estimate from all labels: with, without or with shuffled surrogates."""
     whole, surrogates = read(folder, task)
     data = keep_labels(whole, round(LABELED_SHARE * len(whole)), seed)
     if variant == "shuffled":  # the same columns, made useless
         order = np.random.default_rng([seed, 1]).permutation(len(data))
         data[surrogates] = data[surrogates].iloc[order].set_axis(data.index)
     elif variant == "without":
-        data, surrogates = data.drop(columns=surrogates), []
+        data = data.drop(columns=surrogates)
+        surrogates = []
     result = torchss.fit(data, "y", "t", surrogates=surrogates, seed=seed).estimate(torchss.ATE())
     return score(result, all_label_estimate(folder, task), warned=int(bool(result.warnings)))
 
 
 def _against_without(records: pd.DataFrame) -> pd.Series:
-    ratio, squares = (
-        records["std_error"] / records["std_error_without"],
-        records[["error", "error_without"]] ** 2,
-    )
-    rmse_ratio, relative = (
-        np.sqrt(squares["error"].mean() / squares["error_without"].mean()),
-        squares / squares.mean(),
-    )
+    """Standard errors and errors, as ratios to those of the same maskings without surrogates."""
+    ratio = records["std_error"] / records["std_error_without"]
+    squares = records[["error", "error_without"]] ** 2
+    rmse_ratio = np.sqrt(squares["error"].mean() / squares["error_without"].mean())
+    relative = squares / squares.mean()
     return pd.Series(
         {"runs": len(records), "se_ratio": ratio.mean(), "se_ratio_mc": ratio.sem(), "rmse_ratio": rmse_ratio}
         | {"rmse_ratio_mc": rmse_ratio * (relative["error"] - relative["error_without"]).sem() / 2}
@@ -105,11 +104,13 @@ def real(
 
 
 def replicate_mean(folder: str, seed: int) -> list[Record]:
+    """Compare intervals for a mean with those of prediction-powered inference (PPI++), on one masking."""
     from ppi_py import ppi_mean_ci
 
     whole, surrogates = read(folder, "politeness")
     data = keep_labels(whole[["y", *surrogates]], round(LABELED_SHARE * len(whole)), seed)
-    labeled, confidence = data["y"].notna().to_numpy(), data[surrogates[1]].fillna(0.5).to_numpy()
+    labeled = data["y"].notna().to_numpy()
+    confidence = data[surrogates[1]].fillna(0.5).to_numpy()
     says_polite = (data[surrogates[0]] == "polite").to_numpy() * 1.0
     guesses = {
         "PPI++, label": says_polite,

@@ -16,6 +16,8 @@ _TABLE = re.compile(r"^(<!-- results: (.*) -->\n)\n*(?:\|.*\n)*\n*", re.MULTILIN
 
 
 def rewritten(page: str, results: Path = DOCS / "results") -> str:
+    """The page, with each marked table written anew from its file of results."""
+
     def table(match: re.Match[str]) -> str:
         name, *columns = match[2].split(" | ")
         headings, formats = zip(*(column.split(" = ") for column in columns), strict=True)
@@ -27,7 +29,9 @@ def rewritten(page: str, results: Path = DOCS / "results") -> str:
         )
         rows = [headings, ["---"] * len(headings), *cells]
         text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-        return f"{match[1]}\n{text}" + "\n" * (match.end() < len(page))
+        if match.end() < len(page):
+            text += "\n"  # a blank line before what follows
+        return f"{match[1]}\n{text}"
 
     return _TABLE.sub(table, page)
 

@@ -19,7 +19,9 @@ from experiments.peers import peer_record
 from experiments.runner import Record, error_table, run, score, show
 from torchss.learners import Deep
 
-N_LABELED, N_WORDS, EFFECT = 400, 200, 1.0
+N_LABELED = 400
+N_WORDS = 200
+EFFECT = 1.0
 
 
 @cache
@@ -31,22 +33,24 @@ def pretrained() -> Any:
 
 
 class Frozen(torch.nn.Module):
+    """A pretrained embedding of texts, with no weights to train."""
+
     def forward(self, texts: list[str]) -> torch.Tensor:
         return torch.as_tensor(pretrained().embed(texts, norm=True))
 
 
 def replicate(folder: str, method: str, seed: int) -> list[Record]:
+    """Score one method on real requests, whose politeness confounds a simulated treatment."""
     table = pd.read_csv(Path(folder, "surrogates/politeness.csv")).dropna(subset=["Text", "Prediction_human"])
-    random, size, polite = (
-        np.random.default_rng(seed),
-        len(table),
-        2 * table["Prediction_human"].to_numpy() - 1,
-    )
+    random = np.random.default_rng(seed)
+    size = len(table)
+    polite = 2 * table["Prediction_human"].to_numpy() - 1
     t = (random.random(size) < expit(polite)).astype(int)
     y = EFFECT * t + polite + random.standard_normal(size)
     data = pd.DataFrame({"y": np.where(random.permutation(size) < N_LABELED, y, np.nan), "t": t})
     if method == "Deep":
-        deep, data = Deep({"text": Frozen}), data.assign(text=table["Text"].to_numpy())
+        deep = Deep({"text": Frozen})
+        data = data.assign(text=table["Text"].to_numpy())
         fit = torchss.fit(data, "y", "t", propensity_model=deep, outcome_model=deep, seed=seed)
         return score(fit.estimate(torchss.ATE()), EFFECT)
     words = CountVectorizer(max_features=N_WORDS, binary=True).fit_transform(table["Text"]).toarray()

@@ -30,10 +30,11 @@ def true_median(q: int, outcome: str) -> float:
 def linear_limit(outcome: str) -> float:
     """The mean's large-sample efficiency at n = 500 and p = 10, with propensity (i) known and least squares."""
     draw = torchss.datasets.simulate(1_000_000, 0, outcome=outcome, seed=2**30)
-    x, chance = draw.data.filter(like="x").assign(constant=1.0).to_numpy(), draw.propensity
-    miss = draw.mean - x @ np.linalg.solve(x.T * chance @ x, x.T @ (chance * draw.mean))
-    variance = np.mean((1 + miss**2) / chance) - miss.mean() ** 2 + (draw.mean.var() - miss.var()) / 21
-    return float((np.mean(1 / chance) + draw.mean.var()) / variance)
+    x = draw.data.filter(like="x").assign(constant=1.0).to_numpy()
+    propensity = draw.propensity
+    miss = draw.mean - x @ np.linalg.solve(x.T * propensity @ x, x.T @ (propensity * draw.mean))
+    variance = np.mean((1 + miss**2) / propensity) - miss.mean() ** 2 + (draw.mean.var() - miss.var()) / 21
+    return float((np.mean(1 / propensity) + draw.mean.var()) / variance)
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ class _Oracle(Learner):
 
 def oracle_fit(draw: "torchss.datasets.Simulation", median: float, labeled_only: bool) -> "torchss.Fit":
     """A fit with the true nuisances, for the mean and the median of the treated arm."""
-    data = draw.data[["y", "t"]].assign(mean=draw.mean, chance=draw.propensity)
+    data = draw.data[["y", "t"]].assign(mean=draw.mean, propensity=draw.propensity)
     data = data.dropna() if labeled_only else data
     return torchss.fit(
-        data, "y", "t", ["mean"], propensity_model="chance", outcome_model=_Oracle(median), clip=0
+        data, "y", "t", ["mean"], propensity_model="propensity", outcome_model=_Oracle(median), clip=0
     )

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from conftest import linear_fit, simulated
+from test_experiments import set_default_learner
 
 import torchss
 from torchss.cli import main
@@ -48,7 +49,8 @@ def run_command(line):
 
 def assert_quotes(quotation, output):
     """The same words, and numbers within the fifth by which training differs between processors."""
-    number, words = r"-?\d[\d,]*(?:\.\d+)?", " ".join(quotation.split())
+    number = r"-?\d[\d,]*(?:\.\d+)?"
+    words = " ".join(quotation.split())
     found = re.search(f"({number})".join(map(re.escape, re.split(number, words))), " ".join(output.split()))
     assert found, output
     for quoted, printed in zip(re.findall(number, words), found.groups(), strict=True):
@@ -56,8 +58,11 @@ def assert_quotes(quotation, output):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.name)
-def test_code_runs(page, capsys):
+def test_code_runs(page, capsys, monkeypatch):
     """A block that opens with a file name is written to that file, and a text block quotes the output so far."""
+    if not any(language == "text" for language, _ in blocks(page)):
+        # No figure is quoted, so the page only has to run.
+        set_default_learner(monkeypatch, torchss.learners.Networks(effort=0.1))
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", code):
@@ -104,7 +109,8 @@ def test_docstring_examples(network_fit):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_reference_covers(name):
-    reference, value = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), PUBLIC[name]
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    value = PUBLIC[name]
     expected = [name]
     if value in (torchss.Fit, torchss.Result, torchss.Sensitivity, torchss.Diagnostics):
         expected += dir(value) + list(getattr(value, "__annotations__", ()))

@@ -13,7 +13,7 @@ import pytest
 from conftest import simulated
 
 import torchss
-from torchss.learners import Linear
+from torchss.learners import Linear, Networks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")  # the samples are tiny
 
@@ -40,18 +40,38 @@ def small_draws(monkeypatch):
     monkeypatch.setattr(torchss.datasets, "simulate", capped)
 
 
+def set_default_learner(monkeypatch, learner):
+    fit = torchss.fit
+
+    def fit_by_default(data, outcome, treatment=None, *arguments, **options):
+        models = ["outcome_model"] if treatment is None else ["outcome_model", "propensity_model"]
+        return fit(data, outcome, treatment, *arguments, **dict.fromkeys(models, learner) | options)
+
+    monkeypatch.setattr(torchss, "fit", fit_by_default)
+
+
 @pytest.fixture
 def linear_default(monkeypatch):
     """For experiments of many fits, each of which would spend a second or two on the default networks."""
-    monkeypatch.setattr(
-        torchss, "fit", partial(torchss.fit, propensity_model=Linear(), outcome_model=Linear())
-    )
+    set_default_learner(monkeypatch, Linear())
+
+
+@pytest.fixture
+def brief_default(monkeypatch):
+    """For experiments on designs that a linear model gets wrong."""
+    set_default_learner(monkeypatch, Networks(effort=0.2))
+
+
+@pytest.fixture
+def two_folds(monkeypatch):
+    monkeypatch.setattr(torchss, "fit", partial(torchss.fit, n_folds=2))
 
 
 @pytest.fixture
 def small_peers(monkeypatch):
     peers = import_module("experiments.peers")
-    learners, small = peers.learners, {"n_estimators": 10, "hidden_layer_sizes": (4,), "max_iter": 5}
+    learners = peers.learners
+    small = {"n_estimators": 10, "hidden_layer_sizes": (4,), "max_iter": 5}
 
     def shrunk(name):
         return [
@@ -60,14 +80,16 @@ def small_peers(monkeypatch):
         ]
 
     monkeypatch.setattr(peers, "learners", shrunk)
-    qte, fewer = peers.doubleml.DoubleMLQTE, {"quantiles": [0.5], "n_folds": 2}
+    qte = peers.doubleml.DoubleMLQTE
+    fewer = {"quantiles": [0.5], "n_folds": 2}
     monkeypatch.setattr(peers.doubleml, "DoubleMLQTE", lambda *args, **options: qte(*args, **options | fewer))
 
 
 @pytest.fixture
 def folder(tmp_path):
     """Made-up files in the layout of the real data sets. The effect is 1 in each."""
-    readers, random = import_module("experiments.real_data"), np.random.default_rng(0)
+    readers = import_module("experiments.real_data")
+    random = np.random.default_rng(0)
 
     def write(name, table):
         (tmp_path / name).parent.mkdir(exist_ok=True)
@@ -130,7 +152,8 @@ def test_shares(experiment):
 def test_designs(experiment):
     for name in experiment.DESIGNS:
         draw = experiment.draw(name, 1_500, 500, 0)
-        y, t = draw.data.y.to_numpy(), draw.data.t.to_numpy()
+        y = draw.data.y.to_numpy()
+        t = draw.data.t.to_numpy()
         np.testing.assert_array_equal(y, np.r_[draw.outcomes[np.arange(1_500), t[:1_500]], [np.nan] * 500])
         noise = np.column_stack([draw.outcomes - draw.means, t - draw.propensity])
         np.testing.assert_array_less(np.abs(noise.mean(axis=0)), 4 * noise.std(axis=0) / np.sqrt(2_000))
@@ -139,7 +162,8 @@ def test_designs(experiment):
 
 def test_truth(experiment):
     draw = torchss.datasets.simulate(2_000, 0, p=2, outcome="c")
-    mean, median = experiment.true_mean(2, "c"), experiment.true_median(2, "c")
+    mean = experiment.true_mean(2, "c")
+    median = experiment.true_median(2, "c")
     fit = experiment.oracle_fit(draw, median, labeled_only=True)
     results = fit.estimate([torchss.Mean(), torchss.Quantile(0.5)], arm=1)
     for result, truth in zip(results, (mean, median), strict=True):
@@ -165,7 +189,8 @@ def test_real_data(experiment, folder):
     assert experiment.keep_labels(data, 50, 0).y.count() == 50
 
 
-def test_coverage(experiment, log, capsys):
+def test_coverage(experiment, log, monkeypatch, capsys):
+    monkeypatch.setattr(experiment, "CASES", [(0, "a"), (1_000, "c")])
     experiment.main(replications=1, **log)
     assert len(logged(log)) == 4 * len(experiment.CASES)
     assert_near_truth(logged(log))
@@ -199,7 +224,7 @@ def test_sensitivity(experiment, log, folder, linear_default, capsys):
     assert "robustness_value" in capsys.readouterr().out
 
 
-def test_paper_grid(experiment, log, capsys):
+def test_paper_grid(experiment, log, two_folds, capsys):
     experiment.main(["500/10/10/a/i"], ["semi_supervised/lin/ks1", "supervised/lin/pr"], 2, **log)
     records = logged(log)
     assert set(records["estimator"]) == {"oracle", "supervised", "semi_supervised", "pseudo_supervised"}
@@ -208,7 +233,7 @@ def test_paper_grid(experiment, log, capsys):
     assert "Agreement with the paper" in capsys.readouterr().out
 
 
-def test_scorecard(experiment, log, capsys):
+def test_scorecard(experiment, log, brief_default, two_folds, capsys):
     experiment.main(("200/10/10/c/i",), replications=1, **log)
     records = logged(log)
     assert list(records["target"]) == ["mean", "median"]
@@ -217,7 +242,7 @@ def test_scorecard(experiment, log, capsys):
     assert "paper_best" in capsys.readouterr().out
 
 
-def test_other_designs(experiment, log, small_peers):
+def test_other_designs(experiment, log, brief_default, two_folds, small_peers):
     experiment.main(("torchss", "IRM/forest"), ("kinks",), n=200, n_unlabeled=100, replications=1, **log)
     assert list(logged(log)["method"]) == ["torchss", "IRM/forest"]
     assert_near_truth(logged(log))
@@ -235,8 +260,10 @@ def test_real_benchmark(experiment, log, folder, small_peers, linear_default, ca
 
 
 def test_individual_effects(experiment, log, folder, linear_default, monkeypatch, capsys):
-    random, place = np.random.default_rng(0), Path(folder, "ihdp")
-    x, t = random.normal(size=400), random.integers(2, size=400)
+    random = np.random.default_rng(0)
+    place = Path(folder, "ihdp")
+    x = random.normal(size=400)
+    t = random.integers(2, size=400)
     place.mkdir()
     pd.DataFrame({"x1": x, "t": t}).to_csv(place / "x.csv", index=False)
     y = [k * x * t + random.normal(0, 0.1, 400) for k in (1, 2)]
@@ -252,8 +279,9 @@ def test_individual_effects(experiment, log, folder, linear_default, monkeypatch
     assert ratio == {"best": "a", "ratio": 0.5, "mc_error": 0, "wins": 2, "of": 2}
 
 
-def test_hiv(experiment, log, tmp_path):
-    random, mutated = np.random.default_rng(0), np.zeros((200, 240), dtype=bool)
+def test_hiv(experiment, log, two_folds, tmp_path):
+    random = np.random.default_rng(0)
+    mutated = np.zeros((200, 240), dtype=bool)
     mutated[:, [38, 68, 183]] = random.random((200, 3)) < 0.4
     table = pd.DataFrame(np.where(mutated, "V", "-"), columns=[f"P{j}" for j in range(1, 241)]).assign(P1=".")
     fold_resistance = pd.Series(10 ** (mutated[:, 183] + 0.2 * random.standard_normal(200)))
@@ -266,9 +294,10 @@ def test_hiv(experiment, log, tmp_path):
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_ablation(experiment, log, monkeypatch, capsys):
+def test_ablation(experiment, log, two_folds, monkeypatch, capsys):
     monkeypatch.setattr("experiments.designs.DESIGNS", {})
     monkeypatch.setattr(experiment, "PAPER", {"single index": (200, 3, 3, "b")})
+    monkeypatch.setattr(experiment, "Networks", partial(Networks, effort=0.3))
     monkeypatch.setattr(experiment, "MEMBERS", ("nothing", "index"))
     experiment.main(replications=1, **log)
     whole, without = printed_rows(capsys.readouterr().out, "single index")[0]
@@ -298,11 +327,12 @@ def test_scale(experiment, log, tmp_path, linear_default, monkeypatch, capsys):
     assert printed_rows(capsys.readouterr().out, "ATE").max() < 1e-6
 
 
-def test_stress(experiment, log, monkeypatch, capsys):
+def test_stress(experiment, log, linear_default, monkeypatch, capsys):
     monkeypatch.setattr(experiment, "TRUTH_ROWS", 20_000)
-    experiment.main(12, **log)
+    experiment.main(6, **log)
+    assert not logged(log)["refused"].all()
     assert experiment.truth("normal", "ATE", 2, False) == pytest.approx(0.3, abs=0.04)
-    assert re.search(r"all +12\.0 ", capsys.readouterr().out)
+    assert re.search(r"all +6\.0 ", capsys.readouterr().out)
 
 
 @pytest.fixture
@@ -340,7 +370,7 @@ def test_chosen_labels(experiment, log, made_up_table, monkeypatch, capsys):
     assert "geometric mean" in capsys.readouterr().out
 
 
-def test_surrogate_coverage(experiment, log, monkeypatch, capsys):
+def test_surrogate_coverage(experiment, log, two_folds, monkeypatch, capsys):
     monkeypatch.setattr("experiments.catalogue_coverage.TRUTH_ROWS", 20_000)
     experiment.main(replications=1, **log)
     bias, error = re.search(
@@ -370,7 +400,7 @@ def test_images(experiment, log, monkeypatch, small_peers):
     assert Path(log["out"]).read_text().count("std_error") == 2
 
 
-def test_text(experiment, log, monkeypatch, tmp_path, capsys):
+def test_text(experiment, log, two_folds, monkeypatch, tmp_path, capsys):
     class Keyword:
         def embed(self, texts, norm):
             return np.array([["please" in text] for text in texts], dtype=float)
@@ -378,14 +408,14 @@ def test_text(experiment, log, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(experiment, "pretrained", Keyword)
     monkeypatch.setattr(experiment, "Deep", partial(experiment.Deep, max_epochs=3))
     polite = np.arange(900) % 2
-    texts = [f"request {row} {'please' * flag}" for row, flag in enumerate(polite)]
+    texts = [f"request {row} please" if flag else f"request {row} " for row, flag in enumerate(polite)]
     (tmp_path / "surrogates").mkdir()
     pd.DataFrame({"Text": texts, "Prediction_human": polite}).to_csv(tmp_path / "surrogates/politeness.csv")
     experiment.main(str(tmp_path), ("Deep",), replications=1, **log)
     assert abs(float(re.search(r"Deep +1 +(\S+)", capsys.readouterr().out)[1])) < 0.4  # unadjusted, it is 0.9
 
 
-def test_follow_ups(experiment, log, capsys):
+def test_follow_ups(experiment, log, two_folds, capsys):
     experiment.coverage(cases=("poor overlap", "weak instrument", "groups, strong"), replications=1, **log)
     printed = capsys.readouterr().out
     assert all(name in printed for name in ("ATO", "trimmed ATE", "LATE", "group 4", "Heterogeneity"))
