@@ -1,4 +1,7 @@
-"""The immutable result of one estimand."""
+"""The public `Result`: the estimates of one estimand, and the questions that can be asked of them.
+
+The numbers are those of `results.estimates.Estimates`, and the text and plots come from `display`.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,8 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from torchss.api.scores import Scores
-from torchss.api.sensitivity import Sensitivity, assess
+from torchss.api.sensitivity import Scores, Sensitivity
 from torchss.data.arms import match_value
 from torchss.display import text
 from torchss.display.sentences import warning_sentences
@@ -35,7 +37,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Arms(Mapping[Hashable, "Result"]):
-    """A read-only mapping in which "No " finds "No"."""
+    """The result of each arm. Keys match as treatment values do, so that "No " finds "No"."""
 
     _results: dict[Hashable, "Result"] = field(default_factory=dict)
 
@@ -91,7 +93,7 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Every doubt raised about the fit or this estimand."""
+        """Every warning raised about the fit or this estimand."""
         return warning_sentences(self._estimates.findings)
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:
@@ -152,8 +154,9 @@ class Result:
         """Bound the ATE or ATT under a confounder that was not measured.
 
         |bias| ≤ |rho| σ ν √(cf_y cf_d / (1 − cf_d)), where σ² is the outcome's residual variance and ν² the mean
-        square of the inverse-propensity weights (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis). It assumes
-        that both models are consistent, and that the confounder has no say in who is labeled.
+        square of the Riesz representer, the inverse-propensity weights (Chernozhukov, Cinelli, Newey, Sharma and
+        Syrgkanis). It assumes that both models are consistent, and that the confounder has no say in who is
+        labeled.
 
         Args:
             cf_y: The fraction of the outcome's residual variance that the confounder explains.
@@ -168,10 +171,9 @@ class Result:
             >>> fit.estimate(torchss.ATE()).sensitivity(cf_y=0.04, cf_d=0.03).bounds.shape
             (1, 2)
         """
-        scenario, origin = Scenario(cf_y, cf_d, rho, level, null), self._origin
-        answer = Sensitivity(
-            assess(origin.scores, self._estimates, origin.paper_variance, scenario, benchmark)
-        )
+        scenario = Scenario(cf_y, cf_d, rho, level, null)
+        origin = self._origin
+        answer = origin.scores.sensitivity(self._estimates, scenario, benchmark, origin.paper_variance)
         emit(answer.warnings)
         return answer
 
@@ -214,8 +216,9 @@ class Result:
         return law.labels_for((width / errors) ** 2, self._unlabeled(n_unlabeled))
 
     def _variance_law(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
-        """The law, and the standard errors in a width. Only the same clusters keep their t quantile."""
-        estimates, z = self._estimates, critical_value(level)
+        """The variance law, and the number of standard errors in a width. More clusters use z in place of t."""
+        estimates = self._estimates
+        z = critical_value(level)
         if estimates.derived.inverted.any():
             raise InputError(
                 "The interval of a quantile at a point mass does not shrink smoothly, so it cannot be planned. "
@@ -239,12 +242,14 @@ class Result:
 
 
 def wrap_estimates(estimates: Estimates, origin: Origin) -> Result:
+    """The public result, with those of its arms and its labeled-only comparison."""
     arms = Arms({level: wrap_estimates(arm, origin) for level, arm in estimates.arms.items()})
     labeled_only = None if estimates.labeled_only is None else wrap_estimates(estimates.labeled_only, origin)
     return Result(estimates.names, arms, labeled_only, estimates, origin)
 
 
 def unwrap(result: Result) -> tuple[Estimates, Origin]:
+    """The private parts of a result, for the report and the command."""
     return result._estimates, result._origin
 
 

@@ -1,26 +1,38 @@
-"""How an effect stands up to a confounder that was not measured."""
+"""The public `Sensitivity`, and the `Scores` that a result keeps to answer such questions later.
+
+A sensitivity analysis and the influence values both go back to the rows of the fit. `Scores` holds on to them,
+checks that the question can be answered, and hands it to `results`.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
-from torchss.api.scores import Scores
+from torchss.api.contents import Contents
 from torchss.display import sensitivity as wording
-from torchss.errors import InputError
+from torchss.errors import InputError, TorchssError
+from torchss.inference.estimation import Solution, solve_estimands
+from torchss.inference.variance.bias_scale import BiasScale, bias_scale, can_use_unlabeled
+from torchss.inference.variance.influence import Solved
+from torchss.io.table import Table
+from torchss.nuisance.omission import refit_without
 from torchss.results.estimates import Estimates
-from torchss.results.sensitivity import Robustness, Scenario
+from torchss.results.sensitivity import Comparison, Robustness, Scenario
+from torchss.runtime.execution import with_autograd
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
-    """What :meth:`Result.sensitivity` returns. Strengths are fractions, and d counts the treated arms.
+class Sensitivity(Robustness):
+    """Bounds on an effect under unmeasured confounding, as :meth:`Result.sensitivity` returns them.
+
+    Strengths are fractions, and d counts the treated arms.
 
     Example:
         >>> sensitivity = fit.estimate(torchss.ATE()).sensitivity()
@@ -28,114 +40,152 @@ class Sensitivity:
         True
     """
 
-    _robustness: Robustness
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """A name for each effect."""
-        return self._robustness.names
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """(d, 2) the least and the greatest effect that the scenario allows."""
-        return self._robustness.bounds
-
-    @property
-    def conf_bounds(self) -> np.ndarray:
-        """(d, 2) a one-sided confidence limit for each bound, at the level asked for."""
-        return self._robustness.limits
-
-    @property
-    def robustness_value(self) -> float | np.ndarray:
-        """The cf_y = cf_d at which a bound reaches the null value. An array with several treated arms."""
-        return _plain(self._robustness.values())
-
-    @property
-    def robustness_value_ci(self) -> float | np.ndarray:
-        """The same for the bound's confidence limit. It is zero if that is past the null value already."""
-        return _plain(self._robustness.values(for_limit=True))
-
-    @property
-    def benchmark(self) -> pd.DataFrame | None:
-        """The compared covariates' cf_y, cf_d and rho, and delta_theta: the estimate's change without them."""
-        comparison = self._robustness.comparison
-        if comparison is None:
-            return None
-        columns = {name: getattr(comparison, name) for name in ("cf_y", "cf_d", "rho", "delta_theta")}
-        return pd.DataFrame(columns, pd.Index(self.names, name="name"))
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row per effect, with the scenario. The comparison's columns start with ``benchmark_``."""
-        robustness, bounds, limits = self._robustness, self.bounds, self.conf_bounds
-        columns = {
-            "estimate": robustness.bias_scale.theta,
-            "lower": bounds[:, 0],
-            "upper": bounds[:, 1],
-            "ci_lower": limits[:, 0],
-            "ci_upper": limits[:, 1],
-            "robustness_value": robustness.values(),
-            "robustness_value_ci": robustness.values(for_limit=True),
-        }
-        frame = pd.DataFrame(columns | vars(robustness.scenario), pd.Index(self.names, name="name"))
-        return (
-            frame if (compared := self.benchmark) is None else frame.join(compared.add_prefix("benchmark_"))
-        )
-
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Doubts about the bounds, beyond those about the result itself."""
-        return wording.warnings(self._robustness)
+        """Warnings about the bounds, beyond those about the result itself."""
+        return wording.warnings(self)
 
     def summary(self) -> str:
         """The scenario, the bounds and the robustness values, in plain words."""
-        return wording.summarize(self._robustness)
+        return wording.summarize(self)
 
     def plot(self) -> "Figure":
         """Contours of the bound nearer the null value, with the scenario and any compared covariates marked."""
         from torchss.display.plots import plot_contours
 
-        return plot_contours(self._robustness)
+        return plot_contours(self)
 
     def __repr__(self) -> str:
         return self.summary()
 
 
+class Scores:
+    """The solved estimating equations behind a result, its arms and its labeled-only comparison.
+
+    Nothing is computed until it is asked for. A pickle holds no data, model or ψ, but only the bias scales.
+    """
+
+    def __init__(self, contents: Contents, solution: Solution, estimates: Estimates) -> None:
+        self._has_bounds = solution.estimand.has_sensitivity_bounds and bool(estimates.arms)
+        self._gradient = estimates.derived.gradient
+        self._live: tuple[Contents, Solution] | None = (contents, solution)
+        self._bias_scales: dict[bool, BiasScale] = {}  # by whether the result is of the labeled rows only
+
+    @with_autograd
+    def influence(self, estimates: Estimates) -> pd.DataFrame:
+        """Each row's influence value for each of the estimates."""
+        _, solution = self._source("influence()")
+        position, values = estimates.derived.influence(_splits(solution, estimates.subject.labeled_only))
+        return pd.DataFrame(values, pd.Index(position, name="position"), list(estimates.names)).sort_index()
+
+    def sensitivity(
+        self,
+        estimates: Estimates,
+        scenario: Scenario,
+        benchmark: str | Sequence[str] | None = None,
+        paper_variance: bool = False,
+    ) -> Sensitivity:
+        """The bounds of the estimates under a scenario, with the benchmark if one is named."""
+        if not (self._has_bounds and estimates.arms):
+            subject = estimates.subject.estimand
+            if not estimates.arms:
+                subject += ", which compares no arms here"
+            raise InputError(
+                f"sensitivity() bounds a difference of means between arms, and this result is of {subject}. "
+                "Ask it of the whole result of ATE() or ATT(), from a fit with a treatment."
+            )
+        if paper_variance:
+            raise InputError(
+                "The bounds need the sampling error of every row. Estimate without variance='paper'."
+            )
+        labeled_only = estimates.subject.labeled_only
+        scale = self._bias_scale(labeled_only)
+        comparison = None if benchmark is None else self._comparison(benchmark, labeled_only)
+        return Sensitivity(estimates, scale, scenario, comparison)
+
+    @with_autograd
+    def _bias_scale(self, labeled_only: bool) -> BiasScale:
+        if labeled_only not in self._bias_scales:
+            _, solution = self._source("sensitivity()")
+            splits = _splits(solution, labeled_only)
+            self._bias_scales[labeled_only] = bias_scale(splits, self._gradient, can_use_unlabeled(splits))
+        return self._bias_scales[labeled_only]
+
+    @with_autograd
+    def _comparison(self, covariates: str | Sequence[str], labeled_only: bool) -> Comparison:
+        """Train and solve again without the covariates, on the same folds."""
+        contents, solution = self._source("A benchmark")
+        _require_learners(contents)
+        names = _covariate_names(contents, covariates)
+        study, fits = refit_without(names, contents.study, contents.fits, contents.settings, contents.runtime)
+        splits = replace(contents, study=study, fits=fits).splits
+        (refitted,) = solve_estimands(
+            [solution.estimand], splits, None, None, False, contents.settings, contents.runtime
+        )
+        full = _splits(solution, labeled_only)
+        reduced = _splits(refitted, labeled_only)
+        return Comparison.of(names, full, reduced, self._gradient)
+
+    def _source(self, question: str) -> tuple[Contents, Solution]:
+        if self._live is None:
+            raise InputError(
+                f"{question} needs the fit's rows and models, which a pickled result does not hold. "
+                "Ask before pickling, or keep the fit with fit.save and estimate again."
+            )
+        return self._live
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Scores":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._has_bounds and self._live is not None:
+            _, solution = self._live
+            with suppress(TorchssError):  # a result can be pickled even if its bounds cannot be computed
+                self._bias_scale(labeled_only=False)
+                if solution.labeled_only is not None:
+                    self._bias_scale(labeled_only=True)
+        return vars(self) | {"_live": None}
+
+
 def check_scenario(cf_y: float, cf_d: float, rho: float, level: float) -> None:
-    Scenario(cf_y, cf_d, rho, level, 0.0)
-
-
-def assess(
-    scores: Scores,
-    estimates: Estimates,
-    paper_variance: bool,
-    scenario: Scenario,
-    benchmark: str | Sequence[str] | None = None,
-) -> Robustness:
-    if not (scores.bounded and estimates.arms):
-        what = estimates.subject.estimand + ("" if estimates.arms else ", which compares no arms here")
-        raise InputError(
-            f"sensitivity() bounds a difference of means between arms, and this result is of {what}. "
-            "Ask it of the whole result of ATE() or ATT(), from a fit with a treatment."
-        )
-    if paper_variance:
-        raise InputError(
-            "The bounds need the sampling error of every row. Estimate without variance='paper'."
-        )
-    alone, z = estimates.subject.labeled_only, float(norm.ppf(scenario.level))
-    multiplier = np.where(estimates.sizes.n_clusters > 0, estimates.intervals.multiplier(z), z)
-    robustness = Robustness(estimates.names, scores.bias_scale(alone), scenario, multiplier)
-    if benchmark is None:
-        return robustness
-    return replace(robustness, comparison=scores.comparison(benchmark, alone))
+    """Raise if an argument is out of range, so that the command can refuse it before training."""
+    Scenario(cf_y, cf_d, rho, level)
 
 
 def report_statements(scores: Scores, estimates: Estimates) -> list[str]:
-    """The robustness value, if the result has one. It depends on neither the strength, the level nor the variance."""
+    """The report's sentence on the robustness value, if the result has one."""
+    # That value depends on neither the strength, the level nor the variance.
+    scenario = Scenario(cf_y=0, cf_d=0, rho=1, level=0.95)
     try:
-        return [wording.statement(assess(scores, estimates, False, Scenario(0, 0, 1, 0.95, 0)))]
+        return [wording.statement(scores.sensitivity(estimates, scenario))]
     except InputError:
         return []
 
 
-def _plain(values: np.ndarray) -> float | np.ndarray:
-    return float(values[0]) if len(values) == 1 else values
+def _splits(solution: Solution, labeled_only: bool) -> list[Solved]:
+    return solution.solved_labeled_only if labeled_only else solution.solved
+
+
+def _require_learners(contents: Contents) -> None:
+    """Raise unless the fit can train both of its models again."""
+    if contents.fits[0].propensity_model.is_known:
+        raise InputError(
+            "A benchmark learns the propensity again without a covariate, and this fit's propensity was given, "
+            "not learned. Leave out benchmark, or fit with a learner as propensity_model."
+        )
+    if contents.settings.propensity_learner is None or contents.settings.outcome_learner is None:
+        raise InputError(
+            "A benchmark trains the models again, and this saved fit does not hold its learners: it is of format "
+            "version 1, or they could not be stored. Fit again from the data, or leave out benchmark."
+        )
+
+
+def _covariate_names(contents: Contents, wanted: Any) -> tuple[str, ...]:
+    """The distinct covariates that `benchmark` names, spelled as in the fit."""
+    names = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"benchmark must be a covariate's name or a list of names, not {wanted!r}.")
+    schema = contents.study.schema
+    known = [entry.name for entry in schema.covariates] + [entry.name for entry in schema.raw_only]
+    table = Table("the fit's covariates", known, [])
+    return tuple(dict.fromkeys(table.require(name, "benchmark") for name in names))

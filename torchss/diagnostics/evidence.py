@@ -1,4 +1,8 @@
-"""What the checks and the tables both look at."""
+"""The evidence for the diagnostics: one split's weights and residuals on the labeled rows.
+
+The checks, the tables and the plots all read these arrays, so each is computed once. Throughout, n is the number of
+labeled rows.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -14,11 +18,11 @@ from torchss.nuisance.crossfit import CrossFit
 
 @dataclass(frozen=True)
 class Evidence:
-    """One split, seen from the labeled rows."""
+    """One split's out-of-fold predictions for the labeled rows, and what follows from them."""
 
     study: Study
     fit: CrossFit
-    means: np.ndarray  # (n, arms), out of fold
+    means: np.ndarray  # (n, arms) predicted outcomes
     final_means: np.ndarray  # the same given the surrogates too, if there are any
     labeled_at_random: bool
     seed: int
@@ -29,47 +33,60 @@ class Evidence:
 
     @cached_property
     def names(self) -> list[str]:
+        """The names of the covariates' numeric features."""
         return feature_names(self.study.covariates)
 
     def by_arm(self, values: np.ndarray) -> dict[Hashable, float]:
+        """One value for each arm, keyed by the treatment value."""
         return dict(zip(self.study.arms, values.tolist(), strict=True))
 
     @property
+    def compared_arms(self) -> list[int]:
+        """The arms whose propensities show the overlap. With two arms, the treated one says it all."""
+        n_arms = len(self.study.arms)
+        first = 0 if n_arms > 2 else 1
+        return list(range(first, n_arms))
+
+    @property
     def members(self) -> np.ndarray:
-        """(n, arms) bool."""
+        """(n, arms) whether each row received each arm."""
         return self.study.labeled.arm[:, None] == np.arange(len(self.study.arms))
 
     @cached_property
     def base_weight(self) -> np.ndarray:
-        """Each labeled row's share of the population."""
+        """Each labeled row's share of the population: its survey weight over its probability of being labeled."""
         weight = self.study.labeled.weight / self.fit.labeling
         return weight / weight.sum()
 
     @cached_property
     def arm_weights(self) -> np.ndarray:
-        """(n, arms) inverse-probability weights, summing to 1 in each arm."""
-        weight = self.members * (self.base_weight / self.fit.propensity_of(self.study.labeled.arm))[:, None]
+        """(n, arms) IPW weights, base_weight · 1{T = a} / πₐ, scaled to sum to 1 in each arm (Hájek's form)."""
+        row_weight = self.base_weight / self.fit.propensity_of(self.study.labeled.arm)
+        weight = np.where(self.members, row_weight[:, None], 0)
         return weight / weight.sum(axis=0)
 
     @property
     def effective_sizes(self) -> np.ndarray:
-        """Kish's effective number of labeled rows in each arm."""
+        """Kish's effective number of labeled rows in each arm, (Σ w)² / Σ w²."""
         return 1 / np.square(self.arm_weights).sum(axis=0)
 
     @cached_property
     def residuals(self) -> np.ndarray:
+        """The outcome minus its prediction under the arm that the row received."""
         return self.study.labeled.y - self.means[self.members]
 
     @cached_property
     def final_residuals(self) -> np.ndarray:
+        """The residuals of the predictions that use the surrogates too."""
         return self.study.labeled.y - self.final_means[self.members]
 
     @cached_property
     def r_squared(self) -> np.ndarray:
-        """By arm, out of fold; NaN where the outcome is constant."""
+        """By arm, 1 − mean squared residual / variance. It is NaN where the outcome is constant."""
         y = self.study.labeled.y
         variances = np.array([y[rows].var() if np.ptp(y[rows]) else np.nan for rows in self.members.T])
-        return 1 - np.square(self.residuals) @ self.members / self.members.sum(axis=0) / variances
+        mean_squares = np.square(self.residuals) @ self.members / self.members.sum(axis=0)
+        return 1 - mean_squares / variances
 
     @cached_property
     def influence_shares(self) -> np.ndarray:
@@ -90,8 +107,16 @@ class Evidence:
 
     @cached_property
     def comparison(self) -> PermutationTest | None:
+        """The permutation test of labeled against unlabeled rows, or None if there is nothing to compare."""
         return compare_labeled_with_unlabeled(self.study, self.seed, self.scores, self.unlabeled_scores)
 
 
 def standardized(x: np.ndarray) -> np.ndarray:
-    return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    """Each column with mean 0 and standard deviation 1. A constant column becomes zero."""
+    scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    return (x - x.mean(axis=0)) / scale
+
+
+def largest_gaps(weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each column, the largest difference between two arms' means under (n, arms) weights."""
+    return np.ptp(weights.T @ columns, axis=0)

@@ -1,5 +1,10 @@
-"""Covariates that give away the treatment or the outcome."""
+"""Checks for leakage: covariates that give away the treatment or the outcome.
 
+Such a covariate was usually measured after the treatment, and adjusting for it biases the effect. Single columns are
+found by their rank association, and combinations, such as both ends of a change score, by a small regression.
+"""
+
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,39 +14,77 @@ from torchss.data.covariates import feature_owners
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, warning
 
-# MERGED: Search for a few columns that together all but reproduce a target.
-
-
-_RANK_ASSOCIATION = 0.99  # leaves room for rounding, and for a curved link such as a percent change
-_CORRELATION = 0.995  # for targets with ties, which lower a rank association
+_LARGEST_ASSOCIATION = 0.97  # of one column; an honest predictor seldom comes this close
+_MOST_ROWS = 2_000  # enough to tell such an association from a merely strong one
+_JOINT_ASSOCIATION = 0.99  # leaves room for rounding, and for a curved link such as a percent change
+_JOINT_CORRELATION = 0.995  # for targets with ties, which lower a rank association
 _LARGEST_ROW_SHARE = 0.2  # of the variance; past it, fitting one outlier would pass for a correlation
-# Rows that differ from the commonest value; with fewer, noise can be fitted.
-_ROWS_PER_COLUMN, _FEWEST_ROWS = 10, 20
-_MOST_STEPS, _MOST_COLUMNS = 8, 40  # chosen one by one, and by the size of their coefficients
+_FEWEST_ROWS = 20  # that differ from the target's commonest value; with fewer, noise can be fitted
+_ROWS_PER_COLUMN = 10  # the same, for each column of a regression
+_MOST_STEPS = 8  # of forward selection, since a derived column has few parts
+_MOST_COLUMNS = 40  # chosen by the size of their coefficients, which leaves room for a sum of many items
 _WIDEST_REGRESSION = 300  # columns, which keeps it to milliseconds
 _RIDGE = 1e-6  # makes sets of indicators solvable
 
 
-def association(ranks: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """For each column, Spearman's correlation, or for a two-valued target |2 AUC − 1|."""
-    ranks, target_ranks = ranks - ranks.mean(axis=0), rankdata(target) - (len(target) + 1) / 2
-    if len(np.unique(target)) == 2:
-        gap = ranks[target_ranks > 0].mean(axis=0) - ranks[target_ranks < 0].mean(axis=0)
-        return np.abs(gap) * 2 / len(target)
-    lengths = np.linalg.norm(target_ranks) * np.linalg.norm(ranks, axis=0)
-    return np.abs(target_ranks @ ranks) / lengths.clip(min=1e-12)
+def check_leaks(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of a covariate that all but determines the treatment or the outcome, or of several that do together."""
+    if not evidence.names:
+        return
+    study = evidence.study
+    rows = slice(None, None, math.ceil(len(study.labeled) / _MOST_ROWS))
+    ranks = rankdata(evidence.z[rows], axis=0)
+    with_treatment = np.max([_association(ranks, member) for member in evidence.members[rows].T], axis=0)
+    with_outcome = _association(ranks, study.labeled.y[rows])
+    if with_treatment.max() > _LARGEST_ASSOCIATION:
+        yield warning("treatment_leak", column=evidence.names[with_treatment.argmax()])
+    if with_outcome.max() > _LARGEST_ASSOCIATION:
+        yield warning("outcome_leak", column=evidence.names[with_outcome.argmax()])
+    elif len(study.arms) > 1:
+        yield from _check_joint_leak(evidence, rows)
+
+
+def _check_joint_leak(evidence: Evidence, rows: slice) -> Iterator[Finding]:
+    """Try sums and differences of columns, and then products and ratios as sums of logarithms."""
+    study = evidence.study
+    x = study.labeled.x[rows]
+    y = study.labeled.y[rows]
+    imputed = np.zeros(x.shape, dtype=bool)
+    for covariate in study.schema.covariates:
+        if covariate.n_missing and covariate.levels is None:
+            imputed[:, covariate.numbers] = x[:, [covariate.numbers.stop]] > 0
+
+    regressions = [(x, y)]
+    is_positive = (x > 0).all(axis=0)
+    if is_positive.any():
+        log_x = np.log(x, out=x.copy(), where=is_positive)
+        regressions.append((log_x, y))
+        if (y > 0).all():
+            regressions.append((log_x, np.log(y)))
+
+    owners = feature_owners(study.schema.covariates)
+    for columns, target in regressions:
+        found = reproducing_columns(columns, target, imputed)
+        if found:
+            yield warning("joint_outcome_leak", columns=list(dict.fromkeys(owners[index] for index in found)))
+            return
 
 
 def reproducing_columns(x: np.ndarray, target: np.ndarray, imputed: np.ndarray | None = None) -> list[int]:
-    """Columns whose weighted sum gives the target, none of them needless. Imputed cells need not agree."""
-    z, most = _unit(x), _varying_rows(target) // _ROWS_PER_COLUMN
-    candidates = [_stepwise(z, _unit(target), min(most, _MOST_STEPS))]
+    """Columns whose weighted sum all but gives the target, none of them needless, or an empty list.
+
+    Candidates come from forward selection and from the largest coefficients of a full regression, and are pruned by
+    backward elimination. Rows with an `imputed` cell among the columns need not agree.
+    """
+    z = _unit_length(x)
+    most_columns = _varying_rows(target) // _ROWS_PER_COLUMN
+    candidates = [_forward_selection(z, _unit_length(target), min(most_columns, _MOST_STEPS))]
     if z.shape[1] <= min(_WIDEST_REGRESSION, len(z) - 1):
         # Both ends of a change score may say little alone, so that no single step finds them.
-        size = np.abs(np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ target))
-        candidates.append(np.argsort(-size)[: min(most, _MOST_COLUMNS)].tolist())
+        by_size = np.argsort(-np.abs(_ridge_coefficients(z, target)))
+        candidates.append(by_size[: min(most_columns, _MOST_COLUMNS)].tolist())
 
-    def reproduce(columns: list[int]) -> bool:
+    def suffice(columns: list[int]) -> bool:
         if not columns:
             return False
         if imputed is not None and imputed[:, columns].any():
@@ -50,86 +93,73 @@ def reproducing_columns(x: np.ndarray, target: np.ndarray, imputed: np.ndarray |
                 return True
         return _reproduces(z[:, columns], target)
 
-    for columns in filter(reproduce, candidates):
-        for column in columns[::-1]:
-            fewer = [other for other in columns if other != column]
-            columns = fewer if reproduce(fewer) else columns
-        return sorted(columns)
+    for candidate in candidates:
+        if not suffice(candidate):
+            continue
+        kept = candidate
+        for column in reversed(candidate):
+            fewer = [other for other in kept if other != column]
+            if suffice(fewer):
+                kept = fewer
+        return sorted(kept)
     return []
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
-    centered = values - values.mean(axis=0)
-    return centered / np.where(np.ptp(values, axis=0) > 0, np.linalg.norm(centered, axis=0), np.inf)
-
-
-def _varying_rows(target: np.ndarray) -> int:
-    return len(target) - int(np.unique(target, return_counts=True)[1].max(initial=0))
-
-
-def _stepwise(z: np.ndarray, target: np.ndarray, steps: int) -> list[int]:
+def _forward_selection(z: np.ndarray, target: np.ndarray, n_steps: int) -> list[int]:
+    """Add the column that most reduces the residual sum of squares, by Gram-Schmidt orthogonalization."""
     chosen: list[int] = []
     basis = np.empty((len(z), 0))
-    products, lengths = target @ z, np.square(z).sum(axis=0)  # of what the chosen columns leave
-    while len(chosen) < steps and lengths.max() > _RIDGE:
-        best = int(np.where(lengths > _RIDGE, products**2 / lengths.clip(min=_RIDGE), -1).argmax())
-        direction = (z[:, best] - basis @ (z[:, best] @ basis)) / np.sqrt(lengths[best])
+    # Both are of the part of each column that the chosen ones do not explain.
+    products = target @ z
+    squared_lengths = np.square(z).sum(axis=0)
+    while len(chosen) < n_steps and squared_lengths.max() > _RIDGE:
+        gains = products**2 / squared_lengths.clip(min=_RIDGE)
+        best = int(np.where(squared_lengths > _RIDGE, gains, -1).argmax())
+        unexplained = z[:, best] - basis @ (z[:, best] @ basis)
+        direction = unexplained / np.sqrt(squared_lengths[best])
         shared = direction @ z
-        products, lengths = products - shared * (direction @ target), lengths - shared**2
+        products = products - shared * (direction @ target)
+        squared_lengths = squared_lengths - shared**2
         basis = np.column_stack([basis, direction])
         chosen.append(best)
     return chosen
 
 
 def _reproduces(x: np.ndarray, target: np.ndarray) -> bool:
+    """Whether the regression on x is all but exact, in its values or in their ranks."""
     if _varying_rows(target) < max(_FEWEST_ROWS, _ROWS_PER_COLUMN * x.shape[1]):
         return False
-    z, unit = _unit(x), _unit(target)
-    fitted = z @ np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ unit)
-    if fitted @ unit > _CORRELATION**2 and np.square(unit).max() < _LARGEST_ROW_SHARE:
+    z = _unit_length(x)
+    unit_target = _unit_length(target)
+    fitted = z @ _ridge_coefficients(z, unit_target)
+    r_squared = fitted @ unit_target
+    if r_squared > _JOINT_CORRELATION**2 and np.square(unit_target).max() < _LARGEST_ROW_SHARE:
         return True
-    return bool(association(rankdata(fitted)[:, None], target)[0] > _RANK_ASSOCIATION)
+    return bool(_association(rankdata(fitted)[:, None], target)[0] > _JOINT_ASSOCIATION)
 
 
-# MERGED: Covariates that give away the treatment or the outcome.
+def _association(ranks: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """For each column of ranks, the absolute Spearman correlation, or for a two-valued target |2 AUC − 1|."""
+    centered = ranks - ranks.mean(axis=0)
+    target_ranks = rankdata(target) - (len(target) + 1) / 2
+    if len(np.unique(target)) == 2:
+        gap = centered[target_ranks > 0].mean(axis=0) - centered[target_ranks < 0].mean(axis=0)
+        return np.abs(gap) * 2 / len(target)
+    lengths = np.linalg.norm(target_ranks) * np.linalg.norm(centered, axis=0)
+    return np.abs(target_ranks @ centered) / lengths.clip(min=1e-12)
 
 
-_LARGEST_ASSOCIATION = 0.97  # an honest predictor seldom comes this close
-_MOST_ROWS = 2_000  # enough to tell such an association from a merely strong one
+def _ridge_coefficients(z: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ target)
 
 
-def leaks(evidence: Evidence) -> Iterator[Finding]:
-    if not evidence.names:
-        return
-    study = evidence.study
-    rows = slice(None, None, -(-len(study.labeled) // _MOST_ROWS))
-    ranks = rankdata(evidence.z[rows], axis=0)
-    outcome = association(ranks, study.labeled.y[rows])
-    arms = np.max([association(ranks, member) for member in evidence.members[rows].T], axis=0)
-    for strength, code in ((arms, "treatment_leak"), (outcome, "outcome_leak")):
-        if strength.max() > _LARGEST_ASSOCIATION:
-            yield warning(code, column=evidence.names[strength.argmax()])
-    if len(study.arms) > 1 and outcome.max() <= _LARGEST_ASSOCIATION:
-        yield from _joint_leak(evidence, rows)
+def _unit_length(values: np.ndarray) -> np.ndarray:
+    """Each column centered and scaled to length 1. A constant column becomes zero."""
+    centered = values - values.mean(axis=0)
+    return centered / np.where(np.ptp(values, axis=0) > 0, np.linalg.norm(centered, axis=0), np.inf)
 
 
-def _joint_leak(evidence: Evidence, rows: slice) -> Iterator[Finding]:
-    """Sums and differences of columns, then products and ratios as sums of logarithms."""
-    study, owners = evidence.study, feature_owners(evidence.study.schema.covariates)
-    x, y = study.labeled.x[rows], study.labeled.y[rows]
-    imputed = np.zeros(x.shape, dtype=bool)
-    for covariate in study.schema.covariates:
-        if covariate.n_missing and covariate.levels is None:
-            imputed[:, covariate.numbers] = x[:, [covariate.numbers.stop]] > 0
-    scales = [(x, y)]
-    if (x > 0).all(axis=0).any():
-        scales += [(_logarithm(x), y)] + [(_logarithm(x), _logarithm(y))] * bool((y > 0).all())
-    for columns, target in scales:
-        if found := reproducing_columns(columns, target, imputed):
-            yield warning("joint_outcome_leak", columns=list(dict.fromkeys(owners[index] for index in found)))
-            return
-
-
-def _logarithm(values: np.ndarray) -> np.ndarray:
-    """Of the columns that are positive."""
-    return np.log(values, out=values.copy(), where=(values > 0).all(axis=0))
+def _varying_rows(target: np.ndarray) -> int:
+    """The number of rows that differ from the commonest value."""
+    _, counts = np.unique(target, return_counts=True)
+    return len(target) - int(counts.max(initial=0))

@@ -1,4 +1,8 @@
-"""How much the labeled rows can tell of a population. Unlike the other checks, these depend on the estimand."""
+"""Checks of support: whether the labeled rows carry enough information for an estimand.
+
+They cover overlap (positivity), the effective sample size, rare events and dominant rows. Unlike the other checks
+they depend on the estimand, since the ATT, for one, needs no treated rows where only controls are found.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,31 +23,37 @@ _LARGEST_INFLUENCE = 0.5  # of the variance: one row then outweighs all the othe
 class Scope:
     """What an estimand asks of the labeled rows."""
 
-    arms: Sequence[int]
+    arms: Sequence[int]  # those whose potential outcomes it needs
     tilt: np.ndarray | float = 1.0  # P(population | x)
     averages_outcome: bool = True  # as a mean does, and a quantile does not
 
 
 def support_checks(evidence: Evidence, scope: Scope | None = None) -> list[Finding]:
-    """By default for the means of all arms, over everyone."""
-    scope = scope or Scope(range(len(evidence.study.arms)))
+    """The findings for one estimand, by default the means of all arms over everyone."""
+    if scope is None:
+        scope = Scope(range(len(evidence.study.arms)))
     return [
-        found for check in (_overlap, _sample_size, _events, _influence) for found in check(evidence, scope)
+        *_check_overlap(evidence, scope),
+        *_check_sample_size(evidence, scope),
+        *_check_events(evidence, scope),
+        *_check_influence(evidence, scope),
     ]
 
 
 def _weights(evidence: Evidence, scope: Scope) -> np.ndarray:
-    """(n, arms of the scope), summing to 1 in each."""
+    """(n, arms of the scope) IPW weights for the scope's population, summing to 1 in each arm."""
     weights = evidence.arm_weights[:, scope.arms] * np.reshape(scope.tilt, (-1, 1))
     return weights / weights.sum(axis=0)
 
 
 def _sizes(evidence: Evidence, scope: Scope) -> dict[object, float]:
+    """Kish's effective sample size, (Σ w)² / Σ w², by treatment value."""
     sizes = 1 / np.square(_weights(evidence, scope)).sum(axis=0)
     return {evidence.study.arms[arm]: size for arm, size in zip(scope.arms, sizes.tolist(), strict=True)}
 
 
-def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+def _check_overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    """Warn if a weight that is used was clipped, or if many rows could hardly have received an arm."""
     if len(evidence.study.arms) == 1:
         return
     fit = evidence.fit
@@ -52,10 +62,13 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     clipped = int(below.any(axis=1).sum())
     counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
     yield note("overlap", **counts)
-    if below[evidence.members[:, scope.arms]].any() or clipped > MOST_CLIPPED_SHARE * len(below):
+    clips_a_used_weight = below[evidence.members[:, scope.arms]].any()
+    if clips_a_used_weight or clipped > MOST_CLIPPED_SHARE * len(below):
+        ways_out = ["ATO", "TrimmedATE"]
         # The ATT is a way out only if the rare arm is a treated one.
-        has_controls = not np.ndim(scope.tilt) and (fit.propensity[:, 0] >= fit.floor[0]).all()
-        ways_out = ["ATT"] * bool(has_controls) + ["ATO", "TrimmedATE"]
+        is_for_everyone = np.ndim(scope.tilt) == 0
+        if is_for_everyone and (fit.propensity[:, 0] >= fit.floor[0]).all():
+            ways_out.insert(0, "ATT")
         yield warning(
             "poor_overlap",
             **counts,
@@ -65,8 +78,10 @@ def _overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
         )
 
 
-def _sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    study, sizes = evidence.study, _sizes(evidence, scope)
+def _check_sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    """Warn if an arm has few effective rows, or the labeled rows are in few clusters."""
+    study = evidence.study
+    sizes = _sizes(evidence, scope)
     yield note("effective_size", sizes=sizes)
     if min(sizes.values()) < _SMALLEST_EFFECTIVE_SIZE:
         yield warning("small_sample", sizes=sizes)
@@ -75,7 +90,8 @@ def _sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
         yield warning("few_clusters", clusters=n_clusters, wanted=_FEWEST_CLUSTERS)
 
 
-def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+def _check_events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    """Warn of each arm in which few outcomes differ from the commonest one."""
     for arm in scope.arms:
         values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
         others = int(counts.sum() - counts.max())
@@ -88,7 +104,8 @@ def _events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
             )
 
 
-def _influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+def _check_influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
+    """Warn if one row's weighted residual makes up most of the variance."""
     squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.final_residuals)
     if scope.averages_outcome and squares.max() > _LARGEST_INFLUENCE * squares.sum():
         row = int(evidence.study.positions[squares.argmax()]) + 1

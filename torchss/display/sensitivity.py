@@ -1,8 +1,9 @@
-"""Sensitivity to unmeasured confounding, in words."""
+"""The text of a sensitivity analysis: its summary, its warning, and its sentence in the report."""
 
 import numpy as np
 
 from torchss.display.text import wrap
+from torchss.errors import Message
 from torchss.results.sensitivity import Robustness
 
 _UNSTEADY = (
@@ -12,22 +13,35 @@ _UNSTEADY = (
 
 
 def warnings(robustness: Robustness) -> tuple[str, ...]:
-    return (_UNSTEADY,) * robustness.bias_scale.unsteady
+    """The warning about extreme propensities, if it applies."""
+    if not robustness.bias_scale.unsteady:
+        return ()
+    message = Message(_UNSTEADY)
+    message.code = "unsteady_bounds"
+    return (message,)
 
 
 def statement(robustness: Robustness) -> str:
     """The robustness value in one sentence, for the report."""
-    names, shares = robustness.names, [f"{value:.1%}" for value in robustness.values()]
-    each = "; ".join(f"{share} for {name}" for share, name in zip(shares, names, strict=True))
+    shares = [f"{value:.1%}" for value in np.atleast_1d(robustness.robustness_value)]
+    aside = "the robustness value"
+    if len(shares) == 1:
+        amount = shares[0]
+    else:
+        amount = "a share"
+        each = [f"{share} for {name}" for share, name in zip(shares, robustness.names, strict=True)]
+        aside += ": " + "; ".join(each)
+    if robustness.bias_scale.unsteady:
+        aside += ", which extreme propensities make unreliable here"
     return (
-        "To explain the estimate away, unmeasured confounding would have to account for at least "
-        f"{shares[0] if len(names) == 1 else 'a share'} of the remaining variation in the outcome or in the "
-        f"treatment's weights, and that much of both could do it (the robustness value{f': {each}' * (len(names) > 1)}"
-        f"{', which extreme propensities make unreliable here' * robustness.bias_scale.unsteady})."
+        f"To explain the estimate away, unmeasured confounding would have to account for at least {amount} of the "
+        "remaining variation in the outcome or in the treatment's weights, and that much of both could do it "
+        f"({aside})."
     )
 
 
 def summarize(robustness: Robustness) -> str:
+    """The scenario, a paragraph for each effect, and any warning."""
     scenario = robustness.scenario
     lines = [
         "Sensitivity to unmeasured confounding",
@@ -40,26 +54,29 @@ def summarize(robustness: Robustness) -> str:
 
 
 def _effect(robustness: Robustness, index: int) -> list[str]:
-    theta, null = robustness.bias_scale.theta[index], f"{robustness.scenario.null:g}"
-    error = np.sqrt(robustness.bias_scale.cov[index, 0, 0])
-    decimals = max(2 - int(np.floor(np.log10(error or abs(theta) or 1))), 0)
-    layout = f",.{decimals}f" if decimals < 9 else ".3e"
-    (lower, upper), (low, high) = robustness.bounds[index], robustness.limits[index]
-    value, for_limit = robustness.values()[index], robustness.values(for_limit=True)[index]
+    """One effect's bounds, robustness values and benchmark."""
+    scenario = robustness.scenario
+    theta = robustness.bias_scale.theta[index]
+    layout = _number_format(theta, np.sqrt(robustness.bias_scale.cov[index, 0, 0]))
+    null = f"{scenario.null:g}"
+    lower, upper = robustness.bounds[index]
+    ci_lower, ci_upper = robustness.conf_bounds[index]
+    value = np.atleast_1d(robustness.robustness_value)[index]
+    value_ci = np.atleast_1d(robustness.robustness_value_ci)[index]
+    if value_ci:
+        about_limit = f"For the confidence limit it is {value_ci:.1%}."
+    else:
+        about_limit = f"The confidence limit reaches {null} with no confounding at all."
     lines = [
         f"{robustness.names[index]}, estimated at {theta:{layout}}, then lies between {lower:{layout}} and "
-        f"{upper:{layout}} (one-sided {robustness.scenario.level * 100:g}% confidence limits {low:{layout}} and "
-        f"{high:{layout}}).",
+        f"{upper:{layout}} (one-sided {scenario.level * 100:g}% confidence limits {ci_lower:{layout}} and "
+        f"{ci_upper:{layout}}).",
         f"Robustness value: {value:.1%}. A confounder that explains less than this of both cannot bring the "
-        f"estimate to {null}. "
-        + (
-            f"For the confidence limit it is {for_limit:.1%}."
-            if for_limit
-            else f"The confidence limit reaches {null} with no confounding at all."
-        ),
+        f"estimate to {null}. {about_limit}",
     ]
-    if (comparison := robustness.comparison) is not None:
-        verdict = "could" if robustness.comparison_suffices()[index] else "could not"
+    comparison = robustness.comparison
+    if comparison is not None:
+        verdict = "could" if comparison.reaches_null(scenario, robustness.bias_scale)[index] else "could not"
         lines.append(
             f"Benchmark {', '.join(comparison.covariates)}: cf_y = {comparison.cf_y[index]:.1%}, cf_d = "
             f"{comparison.cf_d[index]:.1%} and rho = {comparison.rho[index]:.2f}. Leaving it out changes the estimate "
@@ -67,3 +84,10 @@ def _effect(robustness: Robustness, index: int) -> list[str]:
             f"bring the estimate to {null}."
         )
     return lines
+
+
+def _number_format(estimate: float, error: float) -> str:
+    """A format that shows three digits of the standard error, or of the estimate if it has no error."""
+    magnitude = int(np.floor(np.log10(error or abs(estimate) or 1)))
+    decimals = max(2 - magnitude, 0)
+    return f",.{decimals}f" if decimals < 9 else ".3e"

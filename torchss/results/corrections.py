@@ -1,4 +1,4 @@
-"""How far from normal an estimate's error is, where few rows or clusters carry it.
+"""Small-sample corrections: how far from normal an estimate's error is, where few rows or clusters carry it.
 
 Each correction is used only where the normal interval would lose over half a point of 95% coverage. Clustered
 intervals always use t.
@@ -10,14 +10,16 @@ import numpy as np
 
 from torchss.results.delta import Derived
 
-_MOST_DF = 50
+_MOST_DF = 50  # with more, t and the normal differ by less than that half point
 _LEAST_SKEWNESS = 0.15  # of the estimate; the loss of coverage is about a quarter of its square
-_MOST_EVENTS = 20
+_MOST_EVENTS = 20  # with more, a risk keeps Wald's interval
 _FEWEST_EVENTS = 5  # with fewer, a risk's standard error is itself too noisy to say how much was learned
 
 
 @dataclass(frozen=True)
 class Corrections:
+    """What the intervals of d estimates allow for. A unit is a cluster, or else a labeled row."""
+
     df: np.ndarray  # (d,) of the t distribution; infinite for the normal
     inflation: np.ndarray  # (d,) of the standard error, since a unit pulls the estimate toward itself
     skewness: np.ndarray  # (d,) of the estimate; zero where it is not corrected for
@@ -26,47 +28,89 @@ class Corrections:
 
     @staticmethod
     def none(derived: Derived) -> "Corrections":
+        """No correction at all, which gives Wald's intervals."""
         d, n_parameters = derived.gradient.shape
         return Corrections(
-            np.full(d, np.inf), np.ones(d), np.zeros(d), np.full(d, np.inf), np.full(n_parameters, np.nan)
+            df=np.full(d, np.inf),
+            inflation=np.ones(d),
+            skewness=np.zeros(d),
+            fewest_units=np.full(d, np.inf),
+            trials=np.full(n_parameters, np.nan),
         )
 
     @staticmethod
     def of(derived: Derived, clustered: bool, are_risks: bool) -> "Corrections":
-        influence, leverage = derived.source.components.influence, derived.source.components.leverage
-        used, error = derived.gradient != 0, np.where(derived.error > 0, derived.error, np.inf)
-        slopes = derived.gradient / error[:, None]  # so that every variance below is a share of the whole
-        concentration = np.square(leverage).sum(axis=0)  # (D,) one over the effective number of units
-
-        # Welch and Satterthwaite, with each parameter's degrees of freedom from its leverages.
-        shares = np.square(slopes) * np.square(influence).sum(axis=0)  # (d, D)
-        total = np.square(influence @ slopes.T).sum(axis=0).clip(max=1)
-        shares *= (total / shares.sum(axis=1).clip(min=1e-300))[:, None]
-        df = 1 / (np.square(shares) @ (1 / (1 / concentration - 1).clip(min=1))).clip(min=1e-300)
-        if clustered:  # arms that share their clusters do not add up their degrees of freedom
-            df = np.minimum(df, ((leverage > 0) @ used.T).sum(axis=0) - 1)
-        df = np.where(clustered | (df < _MOST_DF), df.clip(min=1), np.inf)
-
-        # A weighted mean's residual has 1 − 2h + Σh² times its unit's variance (after Bell and McCaffrey, 2002).
-        restored = influence / np.sqrt((1 - 2 * leverage + concentration).clip(1e-2, 1))
-        units = (leverage.sum(axis=1) > 0).sum()
-        extra = np.square(restored @ slopes.T).sum(axis=0) - total * (units / (units - 1) if clustered else 1)
-        inflation = np.where(np.isfinite(df), np.sqrt(1 + extra.clip(min=0)), 1)
-
-        skewness = ((influence @ slopes.T) ** 3).sum(axis=0)
+        """The corrections that the units' influence values and leverages call for."""
+        components = derived.source.components
+        df = _satterthwaite_df(derived, clustered)
+        skewness = (_unit_errors(derived) ** 3).sum(axis=0)
+        is_skewed = (np.abs(skewness) > _LEAST_SKEWNESS) & ~derived.inverted
+        effective_units = 1 / np.square(components.leverage).sum(axis=0)
         return Corrections(
-            df,
-            inflation,
-            np.where((np.abs(skewness) > _LEAST_SKEWNESS) & ~derived.inverted, skewness, 0),
-            np.where(used, 1 / concentration, np.inf).min(axis=1),
-            _trials(derived) if are_risks else Corrections.none(derived).trials,
+            df=df,
+            inflation=np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1),
+            skewness=np.where(is_skewed, skewness, 0),
+            fewest_units=np.where(derived.gradient != 0, effective_units, np.inf).min(axis=1),
+            trials=_trials(derived) if are_risks else Corrections.none(derived).trials,
         )
+
+
+def _standardized_slopes(derived: Derived) -> np.ndarray:
+    """(d, D) the Jacobian over the standard errors, so that a variance through it is a share of the whole."""
+    return derived.gradient / np.where(derived.error > 0, derived.error, np.inf)[:, None]
+
+
+def _unit_errors(derived: Derived) -> np.ndarray:
+    """(units, d) what each unit adds to an estimate's error, in standard errors."""
+    return derived.source.components.influence @ _standardized_slopes(derived).T
+
+
+def _units_share(derived: Derived) -> np.ndarray:
+    """(d,) the share of the variance that the units account for."""
+    return np.square(_unit_errors(derived)).sum(axis=0).clip(max=1)
+
+
+def _satterthwaite_df(derived: Derived, clustered: bool) -> np.ndarray:
+    """(d,) Welch and Satterthwaite's 1 / Σⱼ (sⱼ² / dfⱼ), or infinity where the normal will do.
+
+    sⱼ is parameter j's share of the variance, and dfⱼ = 1 / Σ h² − 1 comes from its leverages h.
+    """
+    components = derived.source.components
+    shares = np.square(_standardized_slopes(derived)) * np.square(components.influence).sum(axis=0)  # (d, D)
+    shares *= (_units_share(derived) / shares.sum(axis=1).clip(min=1e-300))[:, None]
+    effective_units = 1 / np.square(components.leverage).sum(axis=0)
+    parameter_df = (effective_units - 1).clip(min=1)
+    df = 1 / (np.square(shares) @ (1 / parameter_df)).clip(min=1e-300)
+    if not clustered:
+        return np.where(df < _MOST_DF, df.clip(min=1), np.inf)
+    # Arms that share their clusters do not add up their degrees of freedom.
+    contributes = (components.leverage > 0) @ (derived.gradient != 0).T  # (units, d)
+    return np.minimum(df, contributes.sum(axis=0) - 1).clip(min=1)
+
+
+def _leverage_inflation(derived: Derived, clustered: bool) -> np.ndarray:
+    """(d,) the factor by which residuals understate the standard error (after Bell and McCaffrey, 2002).
+
+    The residual of a weighted mean has 1 − 2h + Σ h² times its unit's variance, where h is the unit's leverage.
+    """
+    components = derived.source.components
+    leverage = components.leverage
+    shrinkage = (1 - 2 * leverage + np.square(leverage).sum(axis=0)).clip(1e-2, 1)
+    restored = (components.influence / np.sqrt(shrinkage)) @ _standardized_slopes(derived).T
+    counted = _units_share(derived)
+    if clustered:  # the sandwich has this factor already
+        n_units = (leverage.sum(axis=1) > 0).sum()
+        counted = counted * (n_units / (n_units - 1))
+    extra = np.square(restored).sum(axis=0) - counted
+    return np.sqrt(1 + extra.clip(min=0))
 
 
 def _trials(derived: Derived) -> np.ndarray:
     """The size of a simple random sample that would be as precise (Korn and Graubard, 1998)."""
-    risk, rows = derived.source.theta.clip(0, 1), derived.source.components.effective_rows
-    events, spread = np.minimum(risk, 1 - risk) * rows, risk * (1 - risk)
+    risk = derived.source.theta.clip(0, 1)
+    rows = derived.source.components.effective_rows
+    events = np.minimum(risk, 1 - risk) * rows
+    spread = risk * (1 - risk)
     trials = np.divide(
         spread, derived.source.cov.diagonal(), out=rows.copy(), where=spread * derived.source.error > 0
     )

@@ -1,6 +1,10 @@
-"""Functions of the solved parameters, by the delta method."""
+"""The delta method: estimates that are smooth functions of the solved parameters.
 
-from collections.abc import Callable
+An effect is a function f of the D parameters of all arms, such as a difference or a log ratio. With G the (d, D)
+Jacobian of f, its covariance is G Σ Gᵀ, and a row's influence value is G times that of the parameters.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,17 +13,23 @@ from torch import Tensor
 
 from torchss.errors import EstimationError
 from torchss.inference.variance.estimate import JointEstimate
+from torchss.inference.variance.influence import Solved
+
+_LINEAR_TOLERANCE = 1e-6  # relative to the tangent's change: above rounding, and below curvature that matters
 
 
 @dataclass(frozen=True)
 class Derived:
+    """d functions of the D solved parameters, with their Jacobian."""
+
     theta: np.ndarray  # (d,)
     gradient: np.ndarray  # (d, D)
-    linear: np.ndarray  # (d,) bool
+    linear: np.ndarray  # (d,) whether a component is linear in the parameters, within about a standard error
     source: JointEstimate
 
     @staticmethod
     def of(source: JointEstimate, function: Callable[[Tensor], Tensor]) -> "Derived":
+        """Evaluate the function at the estimate, and differentiate it by autograd."""
         theta = torch.tensor(source.theta)
         value = function(theta).detach().numpy().astype(float)
         gradient = torch.autograd.functional.jacobian(function, theta).numpy()
@@ -28,25 +38,39 @@ class Derived:
                 f"The function of the arms' parameters is not finite at {source.theta.tolist()}. A ratio needs "
                 "positive means, and an odds ratio means strictly between 0 and 1."
             )
-        # The shifts are unequal, so as not to cancel.
+        # A component is linear if it follows its tangent. The shifts are unequal, so as not to cancel.
         shift = source.error * np.sqrt(np.arange(1, len(theta) + 1) / len(theta))
         moved = function(theta + torch.tensor(shift)).detach().numpy()
-        linear = np.abs(moved - value - gradient @ shift) <= 1e-6 * np.abs(gradient) @ shift
+        linear = np.abs(moved - value - gradient @ shift) <= _LINEAR_TOLERANCE * np.abs(gradient) @ shift
         return Derived(value, gradient, linear, source)
 
     @property
     def cov(self) -> np.ndarray:
+        """(d, d) covariance."""
         return self.carry(self.source.cov)
 
     @property
     def error(self) -> np.ndarray:
+        """(d,) standard errors."""
         return np.sqrt(self.cov.diagonal().clip(min=0))
 
     @property
     def inverted(self) -> np.ndarray:
         """(d,) bool: whether a component rests on a quantile at a point mass."""
         bounds = self.source.bounds
-        return np.count_nonzero(self.gradient[:, bounds.replaced if bounds else slice(0)], axis=1) > 0
+        if bounds is None:
+            return np.zeros(len(self.theta), dtype=bool)
+        return self.gradient[:, bounds.replaced].any(axis=1)
 
     def carry(self, cov: np.ndarray) -> np.ndarray:
+        """G Σ Gᵀ, for a covariance Σ of the parameters or a part of it."""
         return self.gradient @ cov @ self.gradient.T
+
+    def influence(self, splits: Sequence[Solved]) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the rows in memory, and their (rows, d) influence values averaged over the splits."""
+        total = np.zeros(1)
+        for solved in splits:
+            position, values = solved.influence()
+            total = total + values @ self.gradient.T / len(splits)
+        total[:, self.inverted] = np.nan  # a quantile at a point mass has no influence function
+        return position, total

@@ -1,4 +1,9 @@
-"""Confidence limits and p-values. Every interval is indexed by z: it is as sure as ± z normal errors."""
+"""Confidence intervals, and the tests that invert them.
+
+The usual interval is Wald's, θ ± z · error. It gives way to Student's t for few units, Hall's correction for a
+skewed error, Wilson's for few events, an inverted band for a quantile at a point mass, and Fieller's for a ratio with
+a weak denominator. Every interval is indexed by z: it is as sure as ± z normal errors.
+"""
 
 from dataclasses import dataclass
 
@@ -12,15 +17,18 @@ from torchss.inference.variance.estimate import correlation_of
 from torchss.results.corrections import Corrections
 from torchss.results.delta import Derived
 
-# MERGED: Limits for a ratio whose denominator may be near zero (Fieller, 1954; Anderson and Rubin, 1949).
-
-
 _STRONG = 104.7  # the F above which the usual 95% interval holds (Lee, McCrary, Moreira and Porter, 2022)
 WEAK = 10  # the F below which the estimate itself misleads (Staiger and Stock, 1997)
+_BAND_CHUNKS = 10  # 100,000 draws in all put a critical value within 0.01
+_BAND_CHUNK_DRAWS = 10_000  # at a time, which bounds the memory
+_LARGEST_Z = 16.0  # the search for a p-value ends here, at 1e-57
+_HALVINGS = 40  # of that search, which make z right to ten digits
 
 
 @dataclass(frozen=True)
 class Ratios:
+    """Ratios whose denominators may be near zero, as with a weak instrument."""
+
     parts: Derived  # each component's numerator, then its denominator
 
     @property
@@ -35,33 +43,36 @@ class Ratios:
 
     @property
     def are_fragile(self) -> np.ndarray:
+        """(d,) whether a denominator is too weak for Wald's interval."""
         return self.strength < _STRONG
 
     def limits(self, component: int, z: float) -> np.ndarray:
-        """The smallest interval that holds every r for which numerator − r · denominator is within z errors of 0."""
+        """Fieller's (1954) interval, which for an instrument is that of Anderson and Rubin (1949).
+
+        It is the smallest that holds every r for which numerator − r · denominator is within z errors of zero.
+        That condition is the quadratic inequality a r² − 2 b r + c ≤ 0.
+        """
         pair = slice(2 * component, 2 * component + 2)
         theta = self.parts.theta[pair]
-        (constant, cross), (_, square) = np.outer(theta, theta) - z**2 * self.parts.cov[pair, pair]
-        if square <= 0:
+        form = np.outer(theta, theta) - z**2 * self.parts.cov[pair, pair]
+        a = form[1, 1]
+        b = form[0, 1]
+        c = form[0, 0]
+        if a <= 0:  # the denominator may be zero
             return np.array([-np.inf, np.inf])
-        return (cross + np.array([-1, 1]) * np.sqrt(max(cross**2 - constant * square, 0))) / square
-
-
-# MERGED: Confidence limits and p-values. Every interval is indexed by z: it is as sure as ± z normal errors.
-
-
-_BAND_CHUNKS, _BAND_CHUNK_DRAWS = 10, 10_000  # 100,000 draws put a critical value within 0.01
-_LARGEST_Z, _HALVINGS = 16.0, 40  # the search for a p-value, which ends at 1e-57 and is right to ten digits
+        root = np.sqrt(max(b**2 - a * c, 0))
+        return np.array([b - root, b + root]) / a
 
 
 def critical_value(level: float) -> float:
+    """The z of a two-sided normal interval."""
     if not 0 < level < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
     return float(norm.isf((1 - level) / 2))
 
 
 def largest_errors(cov: np.ndarray) -> np.ndarray:
-    """Sorted draws of the largest absolute value among correlated standard normal errors."""
+    """Sorted draws of the largest absolute value among correlated standard normal errors, for a sup-t band."""
     values, vectors = np.linalg.eigh(correlation_of(cov))
     root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T  # symmetric, so tied eigenvalues do not matter
     random = np.random.default_rng(0)  # a quadrature rule, so the same for every result
@@ -71,6 +82,8 @@ def largest_errors(cov: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Intervals:
+    """The confidence limits of d estimates, each by the method that suits it."""
+
     derived: Derived
     corrections: Corrections
     are_risks: bool  # whether the solved parameters are
@@ -78,76 +91,90 @@ class Intervals:
 
     @property
     def uses_ratios(self) -> np.ndarray:
-        return (
-            np.zeros(len(self.derived.theta), dtype=bool) if self.ratios is None else self.ratios.are_fragile
-        )
+        """(d,) whether a component gets Fieller's interval."""
+        if self.ratios is None:
+            return np.zeros(len(self.derived.theta), dtype=bool)
+        return self.ratios.are_fragile
 
     @property
     def uses_wilson(self) -> np.ndarray:
-        return self.derived.linear & self.derived.gradient[:, np.isfinite(self.corrections.trials)].any(
-            axis=1
-        )
+        """(d,) whether a component is linear in risks, of which one has few events."""
+        has_few_events = np.isfinite(self.corrections.trials)
+        return self.derived.linear & self.derived.gradient[:, has_few_events].any(axis=1)
 
     @property
     def is_risk(self) -> np.ndarray:
+        """(d,) whether a component is itself a risk, and so lies between 0 and 1."""
         gradient = self.derived.gradient
-        return (
-            self.are_risks
-            & self.derived.linear
-            & (np.count_nonzero(gradient, axis=1) == 1)
-            & (gradient.sum(axis=1) == 1)
-        )
+        is_one_parameter = (np.count_nonzero(gradient, axis=1) == 1) & (gradient.sum(axis=1) == 1)
+        return self.are_risks & self.derived.linear & is_one_parameter
 
     def multiplier(self, z: np.ndarray | float) -> np.ndarray:
-        """(d,) standard errors on each side, before any allowance for skewness."""
-        df, normal = self.corrections.df, np.isinf(self.corrections.df)
-        return np.where(normal, z, -stdtrit(np.where(normal, 1, df), ndtr(-z)) * self.corrections.inflation)
+        """(d,) standard errors on each side, before any allowance for skewness: z, or an inflated t quantile."""
+        df = self.corrections.df
+        is_normal = np.isinf(df)
+        t_quantile = -stdtrit(np.where(is_normal, 1, df), ndtr(-z))
+        return np.where(is_normal, z, t_quantile * self.corrections.inflation)
 
     def limits(self, z: np.ndarray | float) -> np.ndarray:
-        """(d, 2), for one z or one for each component."""
-        derived, skewness, multiplier = self.derived, self.corrections.skewness, self.multiplier(z)
-        # Hall's (1992) transformation, inverted to second order. The other side is not shortened: one outlier
-        # in symmetric data looks like skewness too, and has moved the estimate toward itself.
-        size, shifted = np.abs(skewness), z + np.abs(skewness) / 6
-        long_side = np.maximum(shifted + size * shifted**2 / 3 + 5 * size**2 * shifted**3 / 27, multiplier)
-        sides = np.column_stack(
-            [np.where(side, long_side, multiplier) for side in (skewness < 0, skewness > 0)]
-        )
-        limits = derived.theta[:, None] + sides * [-1, 1] * derived.error[:, None]
+        """(d, 2) lower and upper limits, for one z or one for each component."""
+        derived = self.derived
+        skewness = self.corrections.skewness
+        multiplier = self.multiplier(z)
+        # The short side is not shortened: one outlier in symmetric data looks like skewness too, and has moved the
+        # estimate toward itself.
+        long_side = np.maximum(_hall_multiplier(z, np.abs(skewness)), multiplier)
+        lower = derived.theta - np.where(skewness < 0, long_side, multiplier) * derived.error
+        upper = derived.theta + np.where(skewness > 0, long_side, multiplier) * derived.error
+        limits = np.column_stack([lower, upper])
         for component in np.flatnonzero(derived.inverted | self.uses_wilson).tolist():
-            limits[component] = self._combined(component, multiplier[component])
+            limits[component] = self._mover_limits(component, multiplier[component])
         for component in np.flatnonzero(self.uses_ratios).tolist():
             assert self.ratios is not None
             limits[component] = self.ratios.limits(component, multiplier[component])
         return np.where(self.is_risk[:, None], limits.clip(0, 1), limits)
 
     def z_scores(self, null: np.ndarray) -> np.ndarray:
-        """(d,) the largest z at which the limits exclude the null value."""
-        derived, gap = self.derived, np.abs(self.derived.theta - null)
+        """(d,) the largest z at which the limits exclude the null value, so that tests agree with intervals.
+
+        It is |θ − null| / error for Wald's interval, and is found by bisection for the others.
+        """
+        derived = self.derived
+        gap = np.abs(derived.theta - null)
         wald = np.divide(gap, derived.error, out=np.where(gap == 0, 0, np.inf), where=derived.error > 0)
         corrected = np.isfinite(self.corrections.df) | (self.corrections.skewness != 0)
         corrected |= derived.inverted | self.uses_wilson | self.uses_ratios
-        low, high = np.zeros(len(gap)), np.full(len(gap), _LARGEST_Z)
-        for _ in range(_HALVINGS * bool(corrected.any())):
+        if not corrected.any():
+            return wald
+        low = np.zeros(len(gap))
+        high = np.full(len(gap), _LARGEST_Z)
+        for _ in range(_HALVINGS):
             middle = (low + high) / 2
             lower, upper = self.limits(middle).T
             excluded = (lower > null) | (upper < null)
-            low, high = np.where(excluded, middle, low), np.where(excluded, high, middle)
+            low = np.where(excluded, middle, low)
+            high = np.where(excluded, high, middle)
         return np.where(corrected, low, wald)
 
-    def _combined(self, component: int, z: float) -> np.ndarray:
-        """From each parameter's limits, by their distances from its estimate (MOVER: Zou and Donner, 2008)."""
-        source, slopes, trials = (
-            self.derived.source,
-            self.derived.gradient[component],
-            self.corrections.trials,
-        )
-        center, lower, upper = source.theta, source.theta - z * source.error, source.theta + z * source.error
+    def _mover_limits(self, component: int, z: float) -> np.ndarray:
+        """Combine the parameters' own limits by the method of variance estimates recovery (Zou and Donner, 2008).
+
+        Each side is √(vᵀ R v), where v holds the slopes times the distances to the limits on that side, and R is the
+        parameters' correlation. For a difference of two risks this is Newcombe's interval.
+        """
+        source = self.derived.source
+        slopes = self.derived.gradient[component]
+        trials = self.corrections.trials
+        center = source.theta
+        lower = center - z * source.error
+        upper = center + z * source.error
         if source.bounds is not None:
-            row, replaced = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1), source.bounds.replaced
+            row = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1)
+            replaced = source.bounds.replaced
             lower = np.where(replaced, np.minimum(source.bounds.lower[row], center), lower)
             upper = np.where(replaced, np.maximum(source.bounds.upper[row], center), upper)
-        if (few := np.isfinite(trials)).any():
+        few = np.isfinite(trials)
+        if few.any():
             center = np.where(few, center.clip(0, 1), center)
             lower[few], upper[few] = _wilson(center[few], trials[few], z)
 
@@ -156,12 +183,22 @@ class Intervals:
             return np.sqrt(max(parts @ source.correlation @ parts, 0))
 
         value = self.derived.theta[component] + slopes @ (center - source.theta)
-        return value + np.array(
-            [-reach(center - lower, upper - center), reach(upper - center, center - lower)]
-        )
+        below = center - lower
+        above = upper - center
+        return np.array([value - reach(below, above), value + reach(above, below)])
+
+
+def _hall_multiplier(z: np.ndarray | float, skewness: np.ndarray) -> np.ndarray:
+    """Standard errors on the long side of an estimate with skewness γ ≥ 0.
+
+    This is Hall's (1992) transformation inverted to second order: u + γ u² / 3 + 5 γ² u³ / 27, with u = z + γ / 6.
+    """
+    shifted = z + skewness / 6
+    return shifted + skewness * shifted**2 / 3 + 5 * skewness**2 * shifted**3 / 27
 
 
 def _wilson(risk: np.ndarray, trials: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's (1927) score interval, (n p + z² / 2 ± z √(n p (1 − p) + z² / 4)) / (n + z²)."""
     middle = (trials * risk + z**2 / 2) / (trials + z**2)
     half = z * np.sqrt(trials * risk * (1 - risk) + z**2 / 4) / (trials + z**2)
     return np.where(risk > 0, middle - half, 0), np.where(risk < 1, middle + half, 1)

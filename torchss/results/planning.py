@@ -1,4 +1,7 @@
-"""How an interval's width depends on the numbers of labeled rows, unlabeled rows and clusters."""
+"""Sample-size planning: how the variance depends on the numbers of labeled rows, unlabeled rows and clusters.
+
+A pilot's variance is split into the parts that more labels, more rows and more clusters would reduce.
+"""
 
 from dataclasses import dataclass
 
@@ -11,22 +14,28 @@ from torchss.results.delta import Derived
 
 @dataclass(frozen=True)
 class Sizes:
+    """The size of a study."""
+
     n_labeled: int
     n_unlabeled: int
     n_clusters: int
-    # The chance that two rows share a cluster, over that for two labeled rows. It is 1 if labels are spread over
-    # all clusters, and small if whole clusters were labeled, so that more labels would reach more of them.
+    # The probability that two rows share a cluster, over that for two labeled rows. It is 1 if labels are spread
+    # over all clusters, and small if whole clusters were labeled, so that more labels would reach more of them.
     spread: float
 
     @staticmethod
     def of(study: Study) -> "Sizes":
-        spread, labeled = 1.0, study.labeled.cluster
-        if study.n_clusters and (among_labeled := _sharing(labeled)):
-            spread = min(_sharing(np.r_[labeled, study.unlabeled.sample.cluster]) / among_labeled, 1)
+        spread = 1.0
+        if study.n_clusters:
+            among_labeled = _sharing(study.labeled.cluster)
+            among_all = _sharing(np.r_[study.labeled.cluster, study.unlabeled.sample.cluster])
+            if among_labeled > 0:
+                spread = min(among_all / among_labeled, 1)
         return Sizes(len(study.labeled), study.unlabeled.n_rows, study.n_clusters, spread)
 
 
 def _sharing(cluster: np.ndarray) -> float:
+    """The probability that two different rows are in the same cluster."""
     counts = np.bincount(cluster).astype(float)
     return float(counts @ (counts - 1) / (len(cluster) * (len(cluster) - 1)))
 
@@ -41,32 +50,38 @@ class VarianceLaw:
 
     @staticmethod
     def of(derived: Derived, sizes: Sizes, n_clusters: int | None) -> "VarianceLaw":
+        """The law that a pilot of these sizes implies, for `n_clusters` clusters or else as many as it had."""
         if n_clusters is not None and not sizes.n_clusters:
             raise InputError(
                 "n_clusters was given, and this fit has no clusters. Drop it, or fit with cluster=."
             )
-        components, whole = derived.source.components, derived.cov.diagonal()
-        rows, labels = (
-            derived.carry(cov).diagonal() for cov in (components.row_cov, components.row_labeled_cov)
-        )
-        between = (whole - rows).clip(min=0)
-        scale = np.divide(whole - between, rows, out=np.ones_like(rows), where=rows > 0)
-        n_labeled, n_rows = sizes.n_labeled, sizes.n_labeled + sizes.n_unlabeled
+        components = derived.source.components
+        whole = derived.cov.diagonal()
+        # These two treat the rows as independent.
+        from_rows = derived.carry(components.row_cov).diagonal()
+        from_labels = derived.carry(components.row_labeled_cov).diagonal()
+        between_clusters = (whole - from_rows).clip(min=0)
+        scale = np.divide(whole - between_clusters, from_rows, out=np.ones_like(whole), where=from_rows > 0)
+        n_labeled = sizes.n_labeled
+        n_rows = sizes.n_labeled + sizes.n_unlabeled
         # What is due to labeling whole clusters falls with 1 / n − 1 / (n + N).
-        bunched = between * (1 - sizes.spread) * n_labeled * n_rows / max(sizes.n_unlabeled, 1)
+        bunched = between_clusters * (1 - sizes.spread) * n_labeled * n_rows / max(sizes.n_unlabeled, 1)
+        floor = between_clusters * sizes.spread
+        if n_clusters is not None:
+            floor = floor * (sizes.n_clusters / n_clusters)
         return VarianceLaw(
-            scale * labels * n_labeled + bunched,
-            scale * (rows - labels) * n_rows - bunched,
-            between * sizes.spread * (sizes.n_clusters / n_clusters if n_clusters else 1),
+            per_label=scale * from_labels * n_labeled + bunched,
+            per_row=scale * (from_rows - from_labels) * n_rows - bunched,
+            floor=floor,
         )
 
     def variance(self, n_labeled: int, n_unlabeled: int) -> np.ndarray:
-        return (self.per_label / n_labeled + self.per_row / (n_labeled + n_unlabeled)).clip(
-            min=0
-        ) + self.floor
+        """(d,) variances in a study of this size."""
+        from_rows = self.per_label / n_labeled + self.per_row / (n_labeled + n_unlabeled)
+        return from_rows.clip(min=0) + self.floor
 
     def labels_for(self, variance: np.ndarray, n_unlabeled: int) -> np.ndarray:
-        """The larger root of the quadratic in n."""
+        """(d,) the numbers of labels that give these variances: the larger root of the law, a quadratic in n."""
         if (variance <= self.floor).any():
             raise InputError(
                 "No number of labels reaches that width: the differences between the clusters alone make it "
