@@ -20,7 +20,7 @@ def error_of(values):
 @pytest.fixture(scope="module")
 def fit():
     data = simulated().sample(frac=1, random_state=0)
-    return linear_fit(data.assign(w=1 + np.arange(900) % 3), weights="w")
+    return linear_fit(data.assign(w=1 + np.arange(900) % 3), weights="w", n_folds=2)
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT"])
@@ -54,10 +54,12 @@ def test_squares_add_up_to_the_standard_error(fit, estimand, steps):
 
 def test_repeats_are_averaged(data):
     fit = linear_fit(data.dropna(), n_repeats=2)
-    rows, scores = data.dropna(), []
+    rows = data.dropna()
+    scores = []
     for predicted in map(fit.predictions, (0, 1)):
-        mean, chance = predicted["outcome[1]"], predicted["propensity[1]"].clip(lower=0.01)
-        score = mean + rows.t * (rows.y - mean) / chance
+        mean = predicted["outcome[1]"]
+        propensity = predicted["propensity[1]"].clip(lower=0.01)
+        score = mean + rows.t * (rows.y - mean) / propensity
         scores.append(score - score.mean())
     values = fit.estimate(torchss.ATE()).arms[1].influence()["mean"]
     np.testing.assert_allclose(values, np.mean(scores, axis=0), atol=1e-7)
@@ -69,7 +71,8 @@ def test_streamed_rows_keep_their_values(data, tmp_path, monkeypatch):
     data[300:].drop(columns="y").to_parquet(tmp_path / "more.parquet")
     whole = linear_fit(data, propensity_model=0.5).estimate(torchss.ATE())
     streamed = linear_fit(data[:300], unlabeled=tmp_path / "more.parquet", propensity_model=0.5)
-    values, expected = streamed.estimate(torchss.ATE()).influence(), whole.influence()
+    values = streamed.estimate(torchss.ATE()).influence()
+    expected = whole.influence()
     assert (len(values), len(expected)) == (500, 900)
     np.testing.assert_allclose(error_of(expected), whole.std_error, rtol=1e-6)
     np.testing.assert_allclose(values, expected.loc[values.index], atol=1e-7)

@@ -4,17 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import linear_fit, simulated
+from conftest import codes, linear_fit, simulated, warns
 from scipy import stats
 from scipy.special import expit
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
 import torchss
-from torchss import EstimationError, InputError, TorchssWarning
+from torchss import EstimationError, InputError
 from torchss.learners import Forest, Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
-ATE, MEAN = torchss.ATE(), torchss.Mean()
+ATE = torchss.ATE()
+MEAN = torchss.Mean()
+
+
+def message(result, code):
+    """The text of the result's warning with this code."""
+    return dict(zip(codes(result), result.warnings, strict=True))[code]
 
 
 class Constant(Learner):
@@ -26,7 +32,8 @@ class Constant(Learner):
 
 
 def clustered(sizes, seed=0, spread=0.7):
-    random, cluster = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    random = np.random.default_rng(seed)
+    cluster = np.repeat(np.arange(len(sizes)), sizes)
     y = spread * random.standard_normal(len(sizes))[cluster] + random.standard_normal(len(cluster))
     return pd.DataFrame({"y": y, "cluster": cluster, "x": random.standard_normal(len(cluster))})
 
@@ -45,25 +52,28 @@ def test_few_treated_clusters_give_welchs_interval_and_a_warning():
     means = data.groupby(["t", "cluster"]).y.mean()
     data["y"] -= data.groupby("t").y.transform("mean")  # so that a constant is each arm's right model
     fit = linear_fit(data, cluster="cluster", propensity_model=0.1, outcome_model=Constant())
-    with pytest.warns(TorchssWarning, match="Few clusters carry ATE: effectively 4.0"):
+    with warns("few_effective_clusters", only=False) as messages:
         result = fit.estimate(ATE)
+    assert "4.0" in messages["few_effective_clusters"]
     welch = stats.ttest_ind(means[1], means[0], equal_var=False).confidence_interval()
     assert np.ptp(result.conf_int()) == pytest.approx(np.ptp(welch), rel=0.1)
 
 
 def test_very_unequal_clusters_and_a_subgroup_in_few_clusters_warn():
     unequal = linear_fit(clustered([400] * 2 + [20] * 38), treatment=None, cluster="cluster").estimate(MEAN)
-    assert "effectively 7.3" in "".join(unequal.warnings)  # 1 / Σ share²
+    assert "7.3" in message(unequal, "few_effective_clusters")  # 1 / Σ share²
     data = clustered([20] * 40).assign(rural=lambda rows: (rows.cluster < 3) * 1)
     groups = linear_fit(data, treatment=None, cluster="cluster").estimate(torchss.Subgroups("rural"))
-    assert "Few clusters carry rural=1:" in "".join(groups.warnings)
+    assert "rural=1" in message(groups, "few_effective_clusters")
+    assert "rural=0" not in message(groups, "few_effective_clusters")
     rural = stats.ttest_1samp(data[data.rural == 1].groupby("cluster").y.mean(), 0)
     np.testing.assert_allclose(groups.conf_int()[1], rural.confidence_interval(), rtol=0.02)
 
 
 @pytest.mark.parametrize("events", [(0, 6), (3, 9)])
 def test_few_events_give_wilsons_and_newcombes_intervals(events):
-    rank, t = np.tile(np.arange(100), 2), np.repeat([0, 1], 100)
+    rank = np.tile(np.arange(100), 2)
+    t = np.repeat([0, 1], 100)
     data = pd.DataFrame({"y": (rank < np.array(events)[t]) * 1.0, "t": t})
     result = linear_fit(data, propensity_model=0.5, n_folds=50).estimate(ATE)
     for arm in (0, 1):
@@ -77,7 +87,7 @@ def test_a_subgroup_with_few_events_warns_and_stays_in_range():
     data = simulated(400, 800).assign(old=lambda rows: (rows.index % 5 == 0) * 1)
     data["y"] = ((data.y > 0) & (data.old == 0) | (data.index == 5)).where(data.y.notna()) * 1.0
     result = linear_fit(data).estimate(torchss.Subgroups("old"))
-    assert "hardly varies in the group 'old=1'" in "".join(result.warnings)
+    assert "'old=1'" in message(result, "few_events_in_group")
     assert all(arm.conf_int().min() >= 0 and arm.conf_int()[1, 1] > 0.05 for arm in result.arms.values())
 
 
@@ -96,11 +106,11 @@ def test_a_skewed_mean_gets_the_long_side_of_the_bootstrap_t():
 
 def test_a_thin_tail_and_extreme_skew_warn():
     fit = linear_fit(simulated(120, 400).drop(columns="t"), treatment=None)
-    assert "too far in the tail" in "".join(fit.estimate(torchss.CVaR(0.9)).warnings)
+    assert "thin_tail" in codes(fit.estimate(torchss.CVaR(0.9)))
     assert not fit.estimate(torchss.CVaR(0.9, "lower")).warnings
     y = stats.lognorm(2).ppf((np.arange(100) + 0.5) / 100)
     fit = linear_fit(pd.DataFrame({"y": y}), treatment=None)
-    assert "very skewed" in "".join(fit.estimate(MEAN).warnings)
+    assert "too_skewed" in codes(fit.estimate(MEAN))
     assert not fit.estimate(torchss.Quantile(0.5)).warnings  # the fit's own warning is about means
 
 
@@ -136,13 +146,13 @@ def test_an_unlabeled_row_takes_its_clusters_fold():
 
 
 def test_overlap_is_judged_for_the_estimand():
-    random, data = np.random.default_rng(0), simulated(1500, 1500)
+    random = np.random.default_rng(0)
+    data = simulated(1500, 1500)
     data["t"] = (random.random(3000) < expit(-2.5 + 1.3 * data.x1)) * 1
     fit = linear_fit(data)
-    assert "estimate the ATT" in "".join(fit.estimate(ATE).warnings)
-    assert "overlap" not in "".join(fit.estimate(torchss.ATT()).warnings + fit.estimate(ATE, arm=0).warnings)
-    said = "".join(linear_fit(data, control=1).estimate(torchss.ATT()).warnings)
-    assert "Poor overlap" in said and "estimate the ATT" not in said
+    assert "ATT" in message(fit.estimate(ATE), "poor_overlap")
+    assert "poor_overlap" not in codes(fit.estimate(torchss.ATT())) + codes(fit.estimate(ATE, arm=0))
+    assert "ATT" not in message(linear_fit(data, control=1).estimate(torchss.ATT()), "poor_overlap")
 
 
 def test_a_risk_ratio_refuses_an_event_coded_1_and_2(data):
@@ -161,7 +171,8 @@ def test_a_contrast_is_tested_against_no_effect(data, function, null):
 
 
 def test_a_contrast_of_quantiles_is_sorted_like_the_qte(data):
-    fit, taus = linear_fit(data), np.linspace(0.3, 0.7, 41).tolist()
+    fit = linear_fit(data)
+    taus = np.linspace(0.3, 0.7, 41).tolist()
     qte, contrast = fit.estimate([torchss.QTE(taus), torchss.Contrast(torchss.Quantile(taus), torch.sub)])
     np.testing.assert_allclose(contrast.estimate, qte.estimate)
     assert (np.diff(contrast.arms[1].estimate) >= 0).all()
@@ -172,7 +183,10 @@ def test_an_overflowing_variance_is_an_error(data):
         linear_fit(data).estimate(torchss.ZEstimand(lambda y, x, theta: 1e160 * y - theta, [0]))
 
 
-def test_the_summary_and_report_state_the_population_and_conditions(tmp_path):
+def test_the_summary_and_report_state_the_population_and_conditions(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda *args, **options: None
+    )  # only text is read
     data = simulated(300, 3000).assign(w=1.0, ward=lambda rows: rows.index % 100)
     fit = linear_fit(data, "y", "t", ["x1", "x2", "x3"], weights="w", cluster="ward")
     assert "all 3,300 rows, labeled or not, weighted by w" in fit.estimate(ATE).summary()

@@ -10,7 +10,7 @@ import doubleml
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import linear_fit, simulated
+from conftest import linear_fit, simulated, warns
 from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -21,11 +21,25 @@ from torchss.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 
 
+@pytest.fixture(scope="module")
+def fit():
+    return linear_fit(simulated())
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a report's time, and these tests read only its text."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+
+
 @cache
 def both(estimand):
+    """Our result and DoubleML's, from the same models and folds."""
     data = simulated(500, 0, outcome="c").assign(fold=lambda d: d.index % 5)
-    outcome, propensity = LinearRegression(), LogisticRegression()
-    table, score = doubleml.DoubleMLData(data, "y", "t", ["x1", "x2", "x3"]), estimand.replace("TT", "TTE")
+    outcome = LinearRegression()
+    propensity = LogisticRegression()
+    table = doubleml.DoubleMLData(data, "y", "t", ["x1", "x2", "x3"])
+    score = {"ATE": "ATE", "ATT": "ATTE"}[estimand]
     peer = doubleml.DoubleMLIRM(table, outcome, propensity, score=score, draw_sample_splitting=False)
     peer.set_sample_splitting(
         [(np.flatnonzero(data.fold != k), np.flatnonzero(data.fold == k)) for k in range(5)]
@@ -44,8 +58,8 @@ def labeled_scale(fit, data, arm=1, repeat=0):
     predicted = fit.predictions(repeat)
     rows = data.iloc[predicted.index]
     weight = rows.get("w", 1) / predicted["labeling"]
-    means, chances = (predicted.filter(like=name).to_numpy() for name in ("outcome", "propensity"))
-    mean, (one, zero) = means[np.arange(len(rows)), rows.t.astype(int)], chances.clip(0.01).T[[arm, 0]]
+    mean = predicted.filter(like="outcome").to_numpy()[np.arange(len(rows)), rows.t.astype(int)]
+    one, zero = predicted.filter(like="propensity").to_numpy().clip(0.01).T[[arm, 0]]
     terms = 2 / one + 2 / zero - ((rows.t == arm) / one - (rows.t == 0) / zero) ** 2
     return np.sqrt(np.average((rows.y - mean) ** 2, weights=weight) * np.average(terms, weights=weight))
 
@@ -54,7 +68,8 @@ def labeled_scale(fit, data, arm=1, repeat=0):
 @pytest.mark.parametrize("scenario", [(0.03, 0.03, 1.0, 0.95, 0.0), (0.1, 0.04, -0.6, 0.9, 3.0)])
 def test_matches_doubleml(estimand, scenario):
     result, peer = both(estimand)
-    ours, theirs = result.sensitivity(*scenario), peer.sensitivity_analysis(*scenario).sensitivity_params
+    ours = result.sensitivity(*scenario)
+    theirs = peer.sensitivity_analysis(*scenario).sensitivity_params
     np.testing.assert_allclose(ours.bounds.T, [theirs["theta"]["lower"], theirs["theta"]["upper"]], rtol=1e-7)
     assert type(ours.robustness_value) is float
     assert ours.robustness_value == pytest.approx(theirs["rv"][0], abs=2e-5)  # its search stops at 1e-5
@@ -74,7 +89,8 @@ def test_each_limit_uses_the_jackknife_error_of_its_bound():
     t = (random.random(1000) < 0.2).astype(int)
     data = pd.DataFrame({"t": t, "y": random.exponential(size=1000) * (0.3 + t), "x": random.random(1000)})
     fit = linear_fit(data, propensity_model=0.2)
-    predicted, alpha = fit.predictions(), t / 0.2 - (1 - t) / 0.8
+    predicted = fit.predictions()
+    alpha = t / 0.2 - (1 - t) / 0.8
     residual = data.y - predicted["outcome[1]"].where(t == 1, predicted["outcome[0]"])
     terms = [
         predicted["outcome[1]"] - predicted["outcome[0]"] + alpha * residual,
@@ -103,10 +119,13 @@ def test_benchmark_matches_doubleml(estimand, names):
 def test_semi_supervised_limits_with_weights_and_a_known_propensity(data):
     data = data.assign(w=1.0 + data.index % 3, p=1 / (1 + np.exp(-data.x1 / 2)))
     fit = linear_fit(data, propensity_model="p", weights="w")
-    result, predicted, rows = fit.estimate(torchss.ATE()), fit.predictions(), data.dropna()
+    result = fit.estimate(torchss.ATE())
+    predicted = fit.predictions()
+    rows = data.dropna()
     squares = (rows.y - predicted["outcome[1]"].where(rows.t == 1, predicted["outcome[0]"])) ** 2
     terms = 2 / data.p / (1 - data.p) - (data.t / data.p - (1 - data.t) / (1 - data.p)) ** 2
-    sigma2, nu2 = np.average(squares, weights=rows.w), np.average(terms, weights=data.w)
+    sigma2 = np.average(squares, weights=rows.w)
+    nu2 = np.average(terms, weights=data.w)
     errors = (nu2 * rows.w * (squares - sigma2) / rows.w.sum()).reindex(data.index, fill_value=0)
     errors = (errors + sigma2 * data.w * (terms - nu2) / data.w.sum()) / (2 * np.sqrt(sigma2 * nu2))
     spread = np.linalg.norm(result.influence()["ATE"] / len(data) - errors / 2)
@@ -117,22 +136,23 @@ def test_semi_supervised_limits_with_weights_and_a_known_propensity(data):
         result.sensitivity(benchmark="x1")
 
 
-@pytest.mark.parametrize("case", ["no treatment", "remembered", "no propensity"])
+@pytest.mark.parametrize("case", ["no treatment", "overfitted", "no propensity"])
 def test_unlabeled_rows_that_cannot_serve_are_left_out(data, case):
     options = {}
     if case == "no treatment":
         data["t"] = data.t.where(data.y.notna())
-    elif case == "remembered":
+    elif case == "overfitted":
         options["propensity_model"] = ExtraTreesClassifier(20, min_samples_leaf=3, max_features=None)
     else:
-        data["p"], options["propensity_model"] = np.where(data.y.notna(), 0.5, np.nan), "p"
-    fit = linear_fit(data, **options)
+        data["p"] = np.where(data.y.notna(), 0.5, np.nan)
+        options["propensity_model"] = "p"
+    fit = linear_fit(data, n_folds=2, **options)
     assert scale_of(fit.estimate(torchss.ATE())) == pytest.approx(labeled_scale(fit, data))
 
 
 def test_three_arms_and_repeats():
     data = simulated(600, 0).assign(t=lambda d: d.t * (1 + d.index % 2))
-    fit = linear_fit(data, n_repeats=2)
+    fit = linear_fit(data, n_folds=2, n_repeats=2)
     result = fit.estimate(torchss.ATE())
     expected = [np.mean([labeled_scale(fit, data, arm, repeat) for repeat in (0, 1)]) for arm in (1, 2)]
     np.testing.assert_allclose(scale_of(result), expected)
@@ -165,7 +185,7 @@ def test_a_benchmark_of_streamed_rows(data, tmp_path, monkeypatch, labeling):
     monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 400)
     data["flat"] = 0.0
     data[300:].drop(columns="y").to_parquet(tmp_path / "more.parquet")
-    options = {"unlabeled": tmp_path / "more.parquet", "labeling": labeling}
+    options = {"unlabeled": tmp_path / "more.parquet", "labeling": labeling, "n_folds": 2}
     result = linear_fit(data[:300], **options).estimate(torchss.ATE())
     nothing = result.sensitivity(benchmark="flat").benchmark
     np.testing.assert_allclose(nothing[["cf_y", "cf_d", "delta_theta"]], 0, atol=1e-8)
@@ -177,12 +197,12 @@ def test_a_benchmark_of_streamed_rows(data, tmp_path, monkeypatch, labeling):
 
 def test_extreme_propensities_are_flagged(data):
     result = linear_fit(data.dropna(), propensity_model=ExtraTreesClassifier(3)).estimate(torchss.ATE())
-    with pytest.warns(torchss.TorchssWarning, match="unreliable"):
+    with warns("unsteady_bounds"):
         assert np.isfinite(result.sensitivity().conf_bounds).all()
 
 
-def test_robustness_values_bring_the_bounds_to_the_null(data):
-    result = linear_fit(data).estimate(torchss.ATT())
+def test_robustness_values_bring_the_bounds_to_the_null(fit):
+    result = fit.estimate(torchss.ATT())
     found = pickle.loads(pickle.dumps(result)).sensitivity(null=0.2)
     assert result.sensitivity(*[found.robustness_value] * 2).bounds[0, 0] == pytest.approx(0.2)
     assert result.sensitivity(*[found.robustness_value_ci] * 2).conf_bounds[0, 0] == pytest.approx(0.2)
@@ -190,8 +210,7 @@ def test_robustness_values_bring_the_bounds_to_the_null(data):
     assert result.sensitivity(rho=0).robustness_value == 1
 
 
-def test_refusals(data):
-    fit = linear_fit(data)
+def test_refusals(fit):
     ate, qte = fit.estimate([torchss.ATE(), torchss.QTE()])
     for result in (qte, ate.arms[1], fit.estimate(torchss.ATE(), arm=1)):
         with pytest.raises(torchss.InputError, match=r"ATE\(\) or ATT\(\)"):
@@ -213,10 +232,15 @@ def test_refusals(data):
         old.sensitivity(benchmark="x1")
 
 
-def test_the_command_and_the_report(data, tmp_path, capsys):
+def test_the_report_of_a_trial_has_no_robustness_value(data, tmp_path, no_figures):
+    linear_fit(data, propensity_model=0.5).report(tmp_path / "r.html")
+    assert "robustness value" not in (tmp_path / "r.html").read_text()
+
+
+def test_the_command_and_the_report(fit, data, tmp_path, capsys, no_figures):
     data.to_csv(tmp_path / "d.csv", index=False)
     words = f"estimate {tmp_path}/d.csv --outcome y --treatment t --outcome-model linear --propensity-model".split()
-    expected = linear_fit(data).estimate(torchss.ATE()).sensitivity(0.1, benchmark="x1")
+    expected = fit.estimate(torchss.ATE()).sensitivity(0.1, benchmark="x1")
     more = f"linear --estimand qte ate --cf-y 0.1 --benchmark x1 --json --report {tmp_path}/r.html"
     assert main(words + more.split()) == 0
     (row,) = json.loads(capsys.readouterr().out)["sensitivity"]
@@ -224,7 +248,6 @@ def test_the_command_and_the_report(data, tmp_path, capsys):
         assert row[name] == pytest.approx(value)
     page = (tmp_path / "r.html").read_text()
     assert page.count("robustness value") == 1 and f"at least {expected.robustness_value:.1%}" in page
-    assert main([*words, "0.5", "--sensitivity", "--report", str(tmp_path / "r.html")]) == 0
+    assert main([*words, "0.5", "--sensitivity"]) == 0
     assert "Robustness value" in capsys.readouterr().out
-    assert "robustness value" not in (tmp_path / "r.html").read_text()
     assert main([*words, "linear", "--sensitivity", "--estimand", "qte"]) == 2
