@@ -120,10 +120,14 @@ def test_the_planner_knows_what_more_labels_do_to_clusters():
     data["y"] = data.y - data.groupby("cluster").y.transform("mean") * (
         1 - np.sqrt(1.05) / data.groupby("cluster").y.mean().std()
     )
-    spread, whole = (
-        linear_fit(data.assign(y=data.y.where(kept)), treatment=None, cluster="cluster").estimate(MEAN)
-        for kept in (data.index % 4 == 0, data.cluster < 50)
-    )
+
+    def pilot_of(labeled):
+        return linear_fit(data.assign(y=data.y.where(labeled)), treatment=None, cluster="cluster").estimate(
+            MEAN
+        )
+
+    spread = pilot_of(data.index % 4 == 0)
+    whole = pilot_of(data.cluster < 50)
     for pilot in (spread, whole):
         assert pilot.expected_width(4000, 0) == pytest.approx(
             2 * 1.97 * np.sqrt(1 / 200 + 1 / 4000), rel=0.15

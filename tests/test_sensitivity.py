@@ -97,7 +97,8 @@ def test_each_limit_uses_the_jackknife_error_of_its_bound():
         residual**2,
         12.5 - alpha**2,
     ]
-    theta, sigma2, nu2 = ((term.sum() - term) / 999 for term in terms)
+    leave_one_out = (np.sum(terms, axis=1, keepdims=True) - np.array(terms)) / 999
+    theta, sigma2, nu2 = leave_one_out
     jackknife = [np.std(theta + side * np.sqrt(sigma2 * nu2) / 6) * np.sqrt(999) for side in (-1, 1)]
     found = fit.estimate(torchss.ATE()).sensitivity(0.25, 0.1)
     assert jackknife[1] > 1.2 * jackknife[0]
@@ -165,10 +166,9 @@ def test_three_arms_and_repeats():
 
 def test_copies_within_a_cluster_add_nothing(data):
     data = data.assign(c=data.index, fold=data.index % 5)
-    once, twice = (
-        linear_fit(rows, cluster="c", folds="fold", propensity_model=0.5).estimate(torchss.ATE())
-        for rows in (data, data.loc[data.index.repeat(2)])
-    )
+    options = {"cluster": "c", "folds": "fold", "propensity_model": 0.5}
+    once = linear_fit(data, **options).estimate(torchss.ATE())
+    twice = linear_fit(data.loc[data.index.repeat(2)], **options).estimate(torchss.ATE())
     np.testing.assert_allclose(
         once.sensitivity(0.3, 0.3).conf_bounds, twice.sensitivity(0.3, 0.3).conf_bounds
     )
@@ -227,7 +227,9 @@ def test_refusals(fit):
             ate.sensitivity(**{name: value})
     with pytest.raises(torchss.InputError, match="Did you mean 'x1'"):
         ate.sensitivity(benchmark="x11")
-    old = torchss.load(Path(__file__).parent / "saved/v1_networks.torchss").estimate(torchss.ATE())
+    old = torchss.load(Path(__file__).parent / "saved/v1_arms_clusters_weights.torchss").estimate(
+        torchss.ATE()
+    )
     with pytest.raises(torchss.InputError, match="does not hold its learners"):
         old.sensitivity(benchmark="x1")
 

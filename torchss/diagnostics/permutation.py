@@ -115,6 +115,7 @@ class _Bins:
 
     @staticmethod
     def of(x: np.ndarray, n_first: int) -> "_Bins":
+        """Cut each column of x. Ties leave some bins empty."""
         n_rows = len(x)
         ordered = np.sort(x, axis=0)
         quartiles = ordered[[n_rows // 4, n_rows // 2, 3 * n_rows // 4]]
