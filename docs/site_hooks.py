@@ -51,7 +51,9 @@ def _api_page(name: str) -> str:
     public = [entry for entry in module.__all__ if f"{name}.{entry}" not in _MODULES]
     blocks = [f"# {name}", (module.__doc__ or "").splitlines()[0]]
     for entry in [entry for entry in _FIRST if entry in public] + sorted(set(public) - set(_FIRST)):
-        options = "\n    options: {merge_init_into_class: false}" * (entry in _ONLY_RETURNED)
+        options = "\n    options: {merge_init_into_class: false, inherited_members: true}" * (
+            entry in _ONLY_RETURNED
+        )
         blocks.append(f"::: {name}.{entry}{options}")
     return "\n\n".join(blocks)
 

@@ -12,9 +12,8 @@ from torchss.api.diagnostics import Diagnostics
 from torchss.api.predicting import open_new_rows, predict_table
 from torchss.api.requests import answer, plan_labels
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
-from torchss.api.scores import Scores
+from torchss.api.sensitivity import Scores
 from torchss.data.arms import find_arm
-from torchss.diagnostics.tables import Tables
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.display.text import wrap
 from torchss.errors import InputError, emit, note, require_choice, require_integer
@@ -221,7 +220,7 @@ class Fit:
 
     def diagnostics(self, repeat: int = 0) -> Diagnostics:
         """Overlap, balance, calibration, outcome fit, training curves, labeling and influence, for one split."""
-        return Diagnostics(self.warnings, Tables(self._contents.evidence(repeat)))
+        return Diagnostics(self._contents.evidence(repeat), self.warnings)
 
     def report(
         self,

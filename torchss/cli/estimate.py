@@ -11,7 +11,6 @@ import pandas as pd
 import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
-from torchss.api.scores import has_bounds
 from torchss.api.sensitivity import check_scenario
 from torchss.cli.catalogue import build_estimands, estimand_names
 from torchss.cli.common import obtain_fit, tell, write_report, write_sheet
@@ -39,7 +38,7 @@ def estimate(options: Options) -> str:
     bounded = [
         (name, result.sensitivity(**scenario, benchmark=options.benchmark))
         for (name, _), estimand, result in zip(named, estimands, results, strict=True)
-        if scenario and has_bounds(estimand)
+        if scenario and estimand.has_sensitivity_bounds
     ]
     if not options.json:
         summaries = [result.summary(options.level, options.simultaneous) for result in results]
@@ -69,7 +68,7 @@ def _scenario(options: Options, estimands: Iterable[Estimand]) -> dict[str, floa
     """The arguments of a sensitivity analysis, if any of its options asks for one. Checked before training."""
     if options.given(Use.COMMAND).keys().isdisjoint({"sensitivity", "cf_y", "cf_d", "rho", "benchmark"}):
         return None
-    if not any(map(has_bounds, estimands)):
+    if not any(estimand.has_sensitivity_bounds for estimand in estimands):
         raise InputError("--sensitivity bounds the ATE or the ATT. Add ate or att to --estimand.")
     if options.load is None and options.treatment is None:
         raise InputError("--sensitivity bounds the effect of a treatment. Give --treatment.")

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator, PercentFormatter
 
-from torchss.diagnostics.tables import Tables
+from torchss.diagnostics.tables import Tables, influence_by_data_row
 from torchss.display.text import SHOWN_ROWS, rescaled, scale_of, shown_names, title
 from torchss.results.estimates import Estimates
 from torchss.results.sensitivity import Robustness
@@ -163,8 +163,8 @@ def plot_contours(robustness: Robustness) -> Figure:
 def _draw_contours(axes: Axes, robustness: Robustness, index: int) -> None:
     scenario = robustness.scenario
     bias_scale = robustness.bias_scale
-    side = robustness.sides[index]
-    value = robustness.values()[index]
+    side = robustness.scenario.side(robustness.bias_scale.theta[index])
+    value = np.atleast_1d(robustness.robustness_value)[index]
     marks = [
         (scenario.cf_d, scenario.cf_y, "o", BLUE, "scenario"),
         (value, value, "X", _RED, "robustness value"),
@@ -207,7 +207,7 @@ def _overlap(tables: Tables) -> Figure:
     evidence = tables.evidence
     arms = evidence.study.arms
     # Panels for more arms would be too narrow to read, so the control's propensity then stands for the rest.
-    compared = tables.compared_arms if len(arms) <= _MOST_PANELS else [0]
+    compared = tables.evidence.compared_arms if len(arms) <= _MOST_PANELS else [0]
     figure, panels = new_axes(3.2, len(compared))
     bins = np.linspace(0, 1, 26).tolist()
     for axes, shown in zip(panels, compared, strict=True):
@@ -281,7 +281,7 @@ def _training_curves(tables: Tables) -> Figure:
 
 def _influence(tables: Tables) -> Figure:
     figure, (axes,) = new_axes(2.8)
-    shares = tables.influence_by_data_row["variance_share"].iloc[:SHOWN_ROWS]
+    shares = influence_by_data_row(tables)["variance_share"].iloc[:SHOWN_ROWS]
     axes.bar([str(row) for row in shares.index], 100 * shares, color=BLUE)
     axes.tick_params("x", labelrotation=90)
     axes.set(xlabel="data row", ylabel="share of the variance (%)")

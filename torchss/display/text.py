@@ -11,7 +11,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from torchss.diagnostics.tables import Tables
+from torchss.diagnostics.tables import Tables, influence_by_data_row, overlap_by_rows
 from torchss.display.sentences import note_sentences, sentence, warning_sentences
 from torchss.results.estimates import Estimates, Subject
 from torchss.results.groups import Groups
@@ -270,7 +270,7 @@ def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.Dat
     """By topic, a title and the first rows of each table that is not empty."""
     found = {}
     shown = {topic: getattr(tables, topic) for topic in _TOPICS}
-    shown |= {"overlap": tables.overlap_by_rows, "influence": tables.influence_by_data_row}
+    shown |= {"overlap": overlap_by_rows(tables), "influence": influence_by_data_row(tables)}
     if not row_level:
         shown["overlap"] = shown["overlap"].drop(columns=["min", "max"])
         del shown["influence"]
