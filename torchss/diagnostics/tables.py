@@ -156,7 +156,7 @@ def overlap_by_rows(tables: Tables) -> pd.DataFrame:
     records = []
     for shown in evidence.compared_arms:
         # With two arms, the one propensity that is shown can be clipped at either end.
-        clipped = is_below_floor[:, shown] if len(arms) > 2 else is_below_floor.any(axis=1)
+        clipped = is_below_floor[:, shown] if len(arms) > 2 else is_below_floor[:, 0] | is_below_floor[:, 1]
         for arm, rows, size in zip(arms, evidence.members.T, evidence.effective_sizes, strict=True):
             quantiles = np.quantile(propensity[rows, shown], [0, 0.05, 0.5, 0.95, 1])
             records.append((arms[shown], arm, rows.sum(), size, *quantiles, clipped[rows].sum()))

@@ -60,7 +60,7 @@ class Derived:
         bounds = self.source.bounds
         if bounds is None:
             return np.zeros(len(self.theta), dtype=bool)
-        return self.gradient[:, bounds.replaced].any(axis=1)
+        return np.count_nonzero(self.gradient[:, bounds.replaced], axis=1) > 0
 
     def carry(self, cov: np.ndarray) -> np.ndarray:
         """G Σ Gᵀ, for a covariance Σ of the parameters or a part of it."""
