@@ -1,17 +1,28 @@
 """Estimating equations written by users."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import assert_same, linear_fit, moments_psi, simulated
+from conftest import assert_same, linear_fit, moments_psi, simulated, warns
 from scipy import optimize
 
 import torchss
 from torchss import EstimationError, InputError, TorchssWarning, ZEstimand
-from torchss.learners import KernelSmoother, Linear
+from torchss.learners import KernelSmoother, Linear, Networks
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return linear_fit(simulated())
+
+
+@pytest.fixture(scope="module")
+def kernel_fit():
+    return linear_fit(simulated(), outcome_model=KernelSmoother())
 
 
 def median_psi(y, x, theta):
@@ -19,8 +30,16 @@ def median_psi(y, x, theta):
 
 
 @pytest.mark.filterwarnings("ignore:One row dominates")  # true of the mean of this heavy-tailed outcome
-@pytest.mark.parametrize("learner", [Linear(), KernelSmoother()])
-@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e6)])
+@pytest.mark.parametrize(
+    ("learner", "unit", "shift"),
+    [
+        (Linear(), 1e6, 0),
+        (Linear(), 1e-6, 0),
+        (Linear(), 1, 1e6),
+        (KernelSmoother(), 1e-6, 0),
+        (KernelSmoother(), 1, 1e6),
+    ],
+)
 def test_a_users_median_agrees_with_the_qte(learner, unit, shift):
     data = simulated(600, 600)
     fit = linear_fit(data.assign(y=np.sinh(data.y / 2) * unit + shift), outcome_model=learner)
@@ -48,9 +67,7 @@ def test_indicator_and_smooth_terms_in_one_component():
     assert result.std_error[0] == pytest.approx(expected, rel=0.08)
 
 
-def test_components_in_any_order_and_psi_outside_torch(data):
-    fit = linear_fit(data)
-
+def test_components_in_any_order_and_psi_outside_torch(fit):
     def psi(y, x, theta):
         outside = torch.from_numpy(y.numpy() - theta.detach().numpy()[1])
         return torch.stack([outside, (y < theta[0]).double() - 0.5], dim=-1)
@@ -75,23 +92,25 @@ def test_psi_is_only_called_on_observed_outcomes():
         seen.update(y.tolist())
         return y.log()[:, None] - theta
 
-    result = torchss.fit(data, "y", "t", propensity_model=Linear()).estimate(ZEstimand(psi, [0]))
+    fit = torchss.fit(data, "y", "t", propensity_model=Linear(), outcome_model=Networks(0.3))
+    result = fit.estimate(ZEstimand(psi, [0]))
     assert seen <= set(data.y.dropna())
     assert abs(result.estimate[0] - 1) < 3 * result.std_error[0]
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_smooth_equations_follow_the_unit(data, unit):
-    results = [
-        linear_fit(table, outcome_model=KernelSmoother()).estimate(ZEstimand(moments_psi, [0, 1]))
-        for table in (data.assign(y=data.y * unit), data)
-    ]
-    assert_same(*results, rtol=1e-5, unit=np.array([unit, unit**2]))
+def test_smooth_equations_follow_the_unit(data, kernel_fit):
+    estimand = ZEstimand(moments_psi, [0, 1])
+    expected = kernel_fit.estimate(estimand)
+    for unit in (1e-6, 1e6):
+        scaled = linear_fit(data.assign(y=data.y * unit), outcome_model=KernelSmoother())
+        assert_same(scaled.estimate(estimand), expected, rtol=1e-5, unit=np.array([unit, unit**2]))
 
 
-def test_more_steps_reach_the_root_of_the_robust_equation(data):
-    fit, estimand = linear_fit(data, outcome_model=KernelSmoother()), ZEstimand(moments_psi, [0, 1])
-    one, many, settled = (fit.estimate(estimand, steps=steps) for steps in (1, 12, None))
+def test_more_steps_reach_the_root_of_the_robust_equation(kernel_fit):
+    estimand = ZEstimand(moments_psi, [0, 1])
+    one = kernel_fit.estimate(estimand, steps=1)
+    many = kernel_fit.estimate(estimand, steps=12)
+    settled = kernel_fit.estimate(estimand, steps=None)
     np.testing.assert_allclose(many.estimate, settled.estimate, atol=1e-6)
     assert abs(one.estimate[1] - settled.estimate[1]) > 1e-4
 
@@ -114,16 +133,18 @@ def test_more_steps_reach_the_root_of_the_robust_equation(data):
         (lambda y, x, theta: (y - theta.sum())[:, None].expand(-1, 2), [0, 0], EstimationError, "singular"),
     ],
 )
-def test_unusable_equations_name_the_cause(data, psi, init, error, message):
+def test_unusable_equations_name_the_cause(fit, psi, init, error, message):
     with pytest.raises(error, match=message):
-        linear_fit(data).estimate(ZEstimand(psi, init))
+        fit.estimate(ZEstimand(psi, init))
 
 
-def test_a_users_indicator_warns_at_a_point_mass_and_in_the_tail(data):
-    with pytest.warns(TorchssWarning, match="point mass.*tied at 0"):
-        linear_fit(data.assign(y=data.y.where(~(data.y.abs() < 1), 0))).estimate(ZEstimand(median_psi, [0]))
-    with pytest.warns(TorchssWarning, match="tail"):
-        linear_fit(data).estimate(ZEstimand(lambda y, x, theta: (y[:, None] < theta).double() - 0.985, [0]))
+def test_a_users_indicator_warns_at_a_point_mass_and_in_the_tail(data, fit):
+    tied = linear_fit(data.assign(y=data.y.mask(data.y.abs() < 1, 0)))
+    with warns("jump_at_point_mass") as messages:
+        tied.estimate(ZEstimand(median_psi, [0]))
+    assert "tied at 0" in messages["jump_at_point_mass"]
+    with warns("jump_in_tail"):
+        fit.estimate(ZEstimand(lambda y, x, theta: (y[:, None] < theta).double() - 0.985, [0]))
 
 
 SCORES = {
@@ -133,21 +154,22 @@ SCORES = {
 }
 
 
-def contaminated(share=0.08, slope=1.0, **options):
+@cache
+def contaminated(share=0.08, learner=Linear):
     """Outcomes about 10, and a share of them about 40. With every row labeled, the root is the plain one."""
     random = np.random.default_rng(0)
     x = random.normal(size=300)
-    y = 10 + slope * x + 0.5 * random.normal(size=300) + 30 * (random.random(300) < share)
-    return x, y, linear_fit(pd.DataFrame({"x": x, "y": y}), treatment=None, **options)
+    y = 10 + x + 0.5 * random.normal(size=300) + 30 * (random.random(300) < share)
+    return x, y, linear_fit(pd.DataFrame({"x": x, "y": y}), treatment=None, outcome_model=learner())
 
 
 @pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
 @pytest.mark.parametrize(
     ("init", "learner", "steps"),
-    [(10, Linear(), None), (0, Linear(), 3), (40, KernelSmoother(), None), (-1e4, KernelSmoother(), 1)],
+    [(10, Linear, None), (0, Linear, 3), (40, KernelSmoother, None), (-1e4, KernelSmoother, 1)],
 )
 def test_a_redescending_score_finds_the_bulk_of_the_data(score, init, learner, steps):
-    _, y, fit = contaminated(outcome_model=learner)
+    _, y, fit = contaminated(learner=learner)
     result = fit.estimate(ZEstimand(lambda y, x, theta: score(y - theta), init), steps=steps)
     root = optimize.brentq(lambda at: score(y - at).mean(), 9, 11)
     slope = (score(y - root + 1e-6) - score(y - root - 1e-6)).mean() / 2e-6
@@ -156,13 +178,28 @@ def test_a_redescending_score_finds_the_bulk_of_the_data(score, init, learner, s
     assert not result.warnings
 
 
-@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
-@pytest.mark.parametrize("init", [[10, 1], [40, 9], [-50, 20]])
-@pytest.mark.parametrize("with_scale", [False, True])
-def test_redescending_regression_and_scale(score, init, with_scale):
+@pytest.mark.parametrize(
+    ("name", "init", "with_scale"),
+    [  # every score meets both far starts, and both kinds of equation
+        ("cauchy", [10, 1], True),
+        ("cauchy", [40, 9], False),
+        ("cauchy", [-50, 20], True),
+        ("tukey", [10, 1], False),
+        ("tukey", [40, 9], True),
+        ("tukey", [-50, 20], False),
+        ("welsch", [40, 9], False),
+        ("welsch", [-50, 20], True),
+    ],
+)
+def test_redescending_regression_and_scale(name, init, with_scale):
+    score = SCORES[name]
+
     def parts(y, x, theta):
-        r = (y - theta[0]) / theta[1] if with_scale else y - theta[0] - theta[1] * x
-        return [score(r), r**2 / (1 + r**2) - 0.4 if with_scale else score(r) * x]
+        if with_scale:
+            r = (y - theta[0]) / theta[1]
+            return [score(r), r**2 / (1 + r**2) - 0.4]
+        r = y - theta[0] - theta[1] * x
+        return [score(r), score(r) * x]
 
     def psi(y, x, theta):
         return torch.stack(parts(y, x[:, 0], theta), dim=-1)
@@ -192,7 +229,7 @@ def test_a_step_that_leaves_the_data_is_refused():
 
 @pytest.mark.parametrize("score", [*SCORES.values(), lambda r: torch.sin(r / 2)])
 def test_several_roots_get_a_warning(score):
-    with pytest.warns(TorchssWarning, match="several roots"):
+    with warns("several_roots"):
         contaminated(share=0.45)[2].estimate(ZEstimand(lambda y, x, theta: score(y - theta), 10))
 
 

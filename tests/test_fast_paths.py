@@ -26,7 +26,8 @@ def block(network_fit, request):
 def model(network_fit, request):
     model = outcome_model(network_fit, 1)
     atom = torch.zeros_like(model.atom)
-    atom[1:, 9] = request.param == "atom"  # the first fold has none
+    if request.param == "atom":
+        atom[1:, 9] = 1  # the first fold has none
     return replace(model, atom=atom)
 
 
@@ -34,8 +35,9 @@ def predicted(model, block):
     return model.predict(block.inputs, block.prediction(1).share)
 
 
-def test_the_chance_below_a_threshold_is_the_weight_of_the_nodes_below_it(model, block):
-    prediction, nodes = predicted(model, block), model.nodes
+def test_the_probability_below_a_threshold_is_the_weight_of_the_nodes_below_it(model, block):
+    prediction = predicted(model, block)
+    nodes = model.nodes
     on_and_off_nodes = torch.cat([nodes, nodes + 1e-9, nodes.new_tensor([-np.inf, np.inf])])
     expected = (nodes < on_and_off_nodes[:, None]).double() @ prediction.node_weights().T
     torch.testing.assert_close(
@@ -44,8 +46,11 @@ def test_the_chance_below_a_threshold_is_the_weight_of_the_nodes_below_it(model,
 
 
 def test_steps_need_no_node_weights(model, block):
-    prediction, x, nodes = predicted(model, block), block.inputs.x[:, :2], model.nodes
-    weights, lazy = prediction.node_weights(), replace(prediction, node_weights=None)
+    prediction = predicted(model, block)
+    x = block.inputs.x[:, :2]
+    nodes = model.nodes
+    weights = prediction.node_weights()
+    lazy = replace(prediction, node_weights=None)
     expect = model.expectation(x, torch.arange(2), Runtime())
 
     def stairs(y, x):
@@ -79,10 +84,17 @@ def test_a_declared_threshold_leaves_quantile_regression_as_it_is(network_fit, d
 
 
 def test_arms_share_their_features_and_keep_their_predictions(network_fit, block, monkeypatch):
-    models, share = [outcome_model(network_fit, arm) for arm in (0, 1)], block.prediction(0).share
+    models = [outcome_model(network_fit, arm) for arm in (0, 1)]
+    share = block.prediction(0).share
     apart = [model.predict(block.inputs, share) for model in models]
-    calls, features = [], Features.__call__
-    monkeypatch.setattr(Features, "__call__", lambda *both: calls.append(1) or features(*both))
+    calls = []
+    compute_features = Features.__call__
+
+    def counted(features, x):
+        calls.append(len(x))
+        return compute_features(features, x)
+
+    monkeypatch.setattr(Features, "__call__", counted)
     fresh = next(block.nuisances.blocks(contents_of(network_fit).study.labeled, labeled=True))
     fresh.predict_together([0, 1], 0)
     assert fresh.prediction(0) is not fresh.prediction(1) and len(calls) == 1
@@ -93,11 +105,14 @@ def test_arms_share_their_features_and_keep_their_predictions(network_fit, block
 
 @pytest.mark.parametrize("number", [0, 1])
 def test_a_round_is_the_mixture_of_all_its_members(network_fit, block, number):
-    portfolio, random = outcome_model(network_fit, 1).portfolio, torch.Generator().manual_seed(0)
-    trained, features = portfolio.rounds[1][number], portfolio.features(block.inputs.x)
+    portfolio = outcome_model(network_fit, 1).portfolio
+    random = torch.Generator().manual_seed(0)
+    trained = portfolio.rounds[1][number]
+    features = portfolio.features(block.inputs.x)
     offset = torch.randn(len(trained.mixture), features.shape[1], generator=random)
     mixture = torch.rand(trained.mixture.shape, generator=random)
-    mixture[0], mixture[1, -1] = 0, 0
+    mixture[0] = 0
+    mixture[1, -1] = 0
     for weights in (mixture, mixture * (torch.arange(mixture.shape[1]) > 0), 0 * mixture):
         expected = offset + torch.einsum("mnr,nm->nr", trained.outputs(features, offset), weights)
         torch.testing.assert_close(replace(trained, mixture=weights)(features, offset), expected)

@@ -1,6 +1,6 @@
 """The members of the default networks, and the trainer that stacks them."""
 
-import subprocess
+import importlib
 import sys
 
 import numpy as np
@@ -11,12 +11,18 @@ import torch
 import torchss
 from torchss.learners import Networks
 from torchss.learners.networks import members, training
+from torchss.learners.networks.loss import _excess_line
 from torchss.learners.networks.members import Layer, Member, MemberInputs, compute_all
 
 
-def test_importing_the_learners_does_not_import_lightning():
-    script = "import sys, torchss.learners; assert 'lightning' not in sys.modules"
-    subprocess.run([sys.executable, "-c", script], check=True)
+def test_importing_the_learners_does_not_import_lightning(monkeypatch):
+    for name in {"lightning", *sys.modules}:
+        package = name.partition(".")[0]
+        if package == "lightning":
+            monkeypatch.setitem(sys.modules, name, None)  # importing it now fails
+        elif package == "torchss":
+            monkeypatch.delitem(sys.modules, name)
+    assert importlib.import_module("torchss.learners").Networks is not Networks  # a fresh import
 
 
 def test_members_that_share_a_pass_over_the_features_keep_their_places():
@@ -148,14 +154,22 @@ def test_a_member_learns_what_it_is_for(member, surface):
 
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
-@pytest.mark.parametrize("sign", [1, -1])
-def test_rare_skewed_costs_are_predicted_without_bias(sign):
+def test_rare_skewed_costs_are_predicted_without_bias():
     random = np.random.default_rng(0)
     x = random.normal(size=(3, 6000))
     probability = 1 / (1 + np.exp(3 - x[0]))
-    cost = sign * (random.random(6000) < probability) * random.gamma(0.7, 1 / 0.7, 6000)
+    cost = np.where(random.random(6000) < probability, random.gamma(0.7, 1 / 0.7, 6000), 0)
     data = pd.DataFrame(x.T).add_prefix("x").assign(y=cost)
     found = torchss.fit(data, "y", outcome_model=Networks(0.5), n_folds=3).predictions()["outcome"]
     assert found.mean() / cost.mean() == pytest.approx(1, abs=0.05)
     high = x[0] > 0.5  # about 280 costs, whose total has a standard error of 9%
-    assert found[high].mean() / (sign * probability[high].mean()) == pytest.approx(1, abs=0.2)
+    assert found[high].mean() / probability[high].mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_what_the_huber_loss_leaves_out_is_restored_in_either_tail(sign):
+    output = np.repeat(np.arange(5.0), 10)
+    beyond_threshold = 1 + 2 * output
+    residual = 2.5 + beyond_threshold
+    line = _excess_line(sign * output, sign * residual, np.ones(50), huber=2.5)
+    assert line == pytest.approx((sign * 3.5, 2))

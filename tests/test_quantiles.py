@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import linear_fit, simulated
+from conftest import linear_fit, simulated, warns
 from scipy.stats import multivariate_normal, norm
 
 import torchss
@@ -38,17 +38,18 @@ def around_step(y, value, distances):
 
 
 def at_ties(fit, estimand):
-    with pytest.warns(torchss.TorchssWarning, match="point mass"):
+    with warns("point_mass"):
         return fit.estimate(estimand)
 
 
-@pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
-def test_a_count_gets_the_inverted_band(level):
+def test_a_count_gets_the_inverted_band():
     y = np.random.default_rng(0).poisson(3, N).astype(float)
     taus = around_step(y, 2, [-3, -2.25, -1.6, -0.5, 0.5, 1.6, 2.25, 3])  # between the three critical values
     result = at_ties(sample_fit(y), torchss.Quantile(taus))
     np.testing.assert_array_equal(result.estimate, np.quantile(y, taus, method="inverted_cdf"))
-    np.testing.assert_array_equal(result.conf_int(level), inverted_band(y, taus, norm.isf((1 - level) / 2)))
+    for level in (0.8, 0.95, 0.99):
+        expected = inverted_band(y, taus, norm.isf((1 - level) / 2))
+        np.testing.assert_array_equal(result.conf_int(level), expected)
 
 
 def test_beside_a_point_mass_the_interval_is_lopsided():
@@ -63,12 +64,14 @@ def test_beside_a_point_mass_the_interval_is_lopsided():
 
 
 def test_an_effect_at_ties_takes_its_limits_from_the_uncertain_arm():
-    random, t = np.random.default_rng(0), np.arange(2 * N) % 2
+    random = np.random.default_rng(0)
+    t = np.arange(2 * N) % 2
     y = np.where(t == 1, random.choice([1.0, 4.0, 9.0], 2 * N, p=[0.2, 0.3, 0.5]), random.random(2 * N) < 0.8)
     data = pd.DataFrame({"y": y, "t": t, "x": random.standard_normal(2 * N)})
     taus = around_step(y[t == 1], 4, [-4, -0.7, 0.7, 4])
     result = at_ties(linear_fit(data, propensity_model=0.5, n_folds=2), torchss.QTE(taus))
-    control, treated = (inverted_band(y[t == arm], taus, 1.96) for arm in (0, 1))
+    control = inverted_band(y[t == 0], taus, 1.96)
+    treated = inverted_band(y[t == 1], taus, 1.96)
     np.testing.assert_array_equal(result.arms[0].conf_int(), control)
     np.testing.assert_array_equal(result.arms[1].conf_int(), treated)
     np.testing.assert_allclose(result.conf_int(), treated - control[:, ::-1])
@@ -77,16 +80,20 @@ def test_an_effect_at_ties_takes_its_limits_from_the_uncertain_arm():
 @pytest.mark.parametrize("steps", [1, None])
 def test_a_dense_curve_never_crosses_and_inverts_the_augmented_distribution(steps):
     # The outcome ignores the covariates, so the learned outcome model is close to the reference's true one.
-    draw, taus = torchss.datasets.simulate(1_000, 1_000, p=2, outcome="d"), np.linspace(0.3, 0.7, 81)
-    data = draw.data.assign(chance=draw.propensity)
-    fit = linear_fit(data, propensity_model="chance", n_folds=2)
-    result, grid = fit.estimate(torchss.QTE(taus.tolist()), steps=steps), np.linspace(-3, 2, 501)
-    y, t = data.y.to_numpy()[:1_000, None], data.t.to_numpy()[:1_000]
-    for arm, chance in enumerate([1 - draw.propensity, draw.propensity]):
+    draw = torchss.datasets.simulate(1_000, 1_000, p=2, outcome="d")
+    taus = np.linspace(0.3, 0.7, 81)
+    data = draw.data.assign(probability=draw.propensity)
+    fit = linear_fit(data, propensity_model="probability", n_folds=2)
+    result = fit.estimate(torchss.QTE(taus.tolist()), steps=steps)
+    grid = np.linspace(-3, 2, 501)
+    y = data.y.to_numpy()[:1_000, None]
+    t = data.t.to_numpy()[:1_000]
+    for arm, probability in enumerate([1 - draw.propensity, draw.propensity]):
         below = norm.cdf(grid - (draw.mean + arm - 1)[:, None])  # the true P(Y(arm) ≤ grid | x)
-        weight = (t == arm) / chance[:1_000]
+        weight = (t == arm) / probability[:1_000]
         cdf = below.mean(axis=0) + weight @ ((y <= grid) - below[:1_000]) / 1_000
-        rearranged, curve = grid[np.searchsorted(np.sort(cdf), taus)], result.arms[arm]
+        rearranged = grid[np.searchsorted(np.sort(cdf), taus)]
+        curve = result.arms[arm]
         assert (np.diff(curve.estimate) >= 0).all()
         np.testing.assert_array_less(np.abs(curve.estimate - rearranged), curve.std_error)
     np.testing.assert_allclose(result.estimate, result.arms[1].estimate - result.arms[0].estimate)
@@ -102,21 +109,23 @@ def critical_values(result, level):
     return np.ptp(result.conf_int(level, simultaneous=True), axis=1) / (2 * result.std_error)
 
 
-@pytest.mark.parametrize("level", [0.9, 0.95])
 @pytest.mark.parametrize(
     "estimand", [torchss.QTE([0.3, 0.4, 0.5, 0.6, 0.7]), torchss.CDF([-0.6, -0.55, -0.5, -0.45])], ids=repr
 )
-def test_a_band_over_correlated_errors_has_the_stated_probability(estimand, level):
+def test_a_band_over_correlated_errors_has_the_stated_probability(estimand):
     result = large_trial().estimate(estimand)
-    z, correlation = critical_values(result, level), result.cov / np.outer(result.std_error, result.std_error)
+    correlation = result.cov / np.outer(result.std_error, result.std_error)
     errors = multivariate_normal(cov=correlation, seed=0, abseps=1e-4)
-    assert errors.cdf(z, lower_limit=-z) == pytest.approx(level, abs=LEVEL_SLACK)
+    for level in (0.9, 0.95):
+        z = critical_values(result, level)
+        assert errors.cdf(z, lower_limit=-z) == pytest.approx(level, abs=LEVEL_SLACK)
 
 
-@pytest.mark.parametrize("level", [0.5, 0.95])  # at 0.5, Bonferroni's value would give 0.59
-def test_a_band_over_separate_groups_is_that_of_sidak(level):
-    z = critical_values(large_trial().estimate(torchss.Subgroups("x1", [-0.7, 0, 0.7])), level)
-    assert np.prod(1 - 2 * norm.sf(z)) == pytest.approx(level, abs=LEVEL_SLACK)
+def test_a_band_over_separate_groups_is_that_of_sidak():
+    result = large_trial().estimate(torchss.Subgroups("x1", [-0.7, 0, 0.7]))
+    for level in (0.5, 0.95):  # at 0.5, Bonferroni's value would give 0.59
+        z = critical_values(result, level)
+        assert np.prod(1 - 2 * norm.sf(z)) == pytest.approx(level, abs=LEVEL_SLACK)
 
 
 def test_a_band_over_one_estimate_is_its_interval():
