@@ -1,4 +1,4 @@
-"""A Parquet file in pieces, and workers in the checking pass. The workers are threads, which start at once."""
+"""A Parquet file in pieces, its checking pass and its shards. Workers are threads, which start at once."""
 
 import joblib
 import numpy as np
@@ -12,10 +12,12 @@ from torchss.api.fitted import contents_of
 from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
-from torchss.data.unlabeled.shards import Tally, add_checksum
-from torchss.runtime.execution import Runtime
+from torchss.data.unlabeled.shards import add_checksum
 
-N, N_UNLABELED, GROUP, SAMPLE = 200, 3_000, 100, 400
+N = 200
+N_UNLABELED = 3_000
+GROUP = 100
+SAMPLE = 400
 
 
 @pytest.fixture(autouse=True)
@@ -38,9 +40,8 @@ def written(rows, path, group=GROUP):
     return path
 
 
-def studied(rows, source, n_jobs=None, **roles):
-    workers = n_jobs and Runtime(n_jobs=n_jobs).map
-    return load_study(rows[:N], source, Roles("y", "t", weights="w", **roles), None, 5, workers=workers)
+def studied(rows, source, **roles):
+    return load_study(rows[:N], source, Roles("y", "t", weights="w", **roles), None, 5)
 
 
 def every_row(study):
@@ -59,65 +60,69 @@ def with_copies(rows):
     return rows
 
 
-CASES = {  # a change, the roles, and how many of the ten pieces the workers' tallies stand for
-    "plain": (lambda rows: rows, {}, 9),
+CASES = {  # a change to the rows, and the roles
+    "plain": (lambda rows: rows, {}),
     "zero weights": (
         lambda rows: rows.assign(w=rows.w.mask((rows.index % 9 == 0) & (rows.index > N), 0)),
         {},
-        9,
     ),
     "a weightless piece": (
         lambda rows: rows.assign(w=rows.w.mask(rows.index.isin(range(700, 1_300)), 0)),
         {},
-        9,
     ),
-    "late levels": (with_late_surprises, {}, 4),
-    "new clusters": (lambda rows: rows.assign(home=rows.index // 4), {"cluster": "home"}, 0),
-    "copies": (with_copies, {}, 9),
+    "late levels": (with_late_surprises, {}),
+    "new clusters": (lambda rows: rows.assign(home=rows.index // 4), {"cluster": "home"}),
+    "copies": (with_copies, {}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_pieces_and_workers_read_what_one_pass_in_memory_reads(rows, tmp_path, monkeypatch, case):
-    change, roles, n_shared = CASES[case]
-    rows, absorbed, absorb = change(rows), [], Tally.absorb
-    monkeypatch.setattr(Tally, "absorb", lambda *both: absorbed.append(absorb(*both)))
-    path = written(rows, tmp_path / "rows.parquet")
+def test_pieces_read_what_one_pass_in_memory_reads(rows, tmp_path, case):
+    change, roles = CASES[case]
+    rows = change(rows)
     whole = studied(rows, rows[N:].drop(columns="y"), **roles)
-    alone, shared = studied(rows, path, **roles), studied(rows, path, 3, **roles)
-    assert len(absorbed) == n_shared and len(shared.unlabeled.shards) == 10
-    assert ("copies_removed" in [finding.code for finding in shared.findings]) == (case == "copies")
-    assert shared.unlabeled.total_weight == alone.unlabeled.total_weight
-    for study in (alone, shared):
-        np.testing.assert_equal(vars(study.unlabeled.sample), vars(whole.unlabeled.sample))
-        np.testing.assert_equal(vars(every_row(study)), vars(every_row(whole)))
-        assert study.unlabeled.total_weight == pytest.approx(whole.unlabeled.total_weight, rel=1e-13)
-        assert (study.findings, study.schema.covariates) == (whole.findings, whole.schema.covariates)
-        assert study.schema.parser == whole.schema.parser
+    study = studied(rows, written(rows, tmp_path / "rows.parquet"), **roles)
+    assert len(study.unlabeled.shards) == 10
+    assert ("copies_removed" in [finding.code for finding in study.findings]) == (case == "copies")
+    np.testing.assert_equal(vars(study.unlabeled.sample), vars(whole.unlabeled.sample))
+    np.testing.assert_equal(vars(every_row(study)), vars(every_row(whole)))
+    assert study.unlabeled.total_weight == pytest.approx(every_row(whole).weight.sum(), rel=1e-13)
+    assert study.findings == whole.findings
+    assert study.schema.covariates == whole.schema.covariates
+    assert study.schema.parser == whole.schema.parser
+
+
+def test_positions_run_on_through_the_files_of_a_folder(rows, tmp_path):
+    rows[N:1_500].to_parquet(tmp_path / "a.parquet", row_group_size=GROUP, index=False)
+    rows[1_500:].assign(y=1.0).to_parquet(tmp_path / "b.parquet", row_group_size=GROUP, index=False)
+    study = studied(rows, tmp_path)
+    streamed = every_row(study)
+    np.testing.assert_array_equal(streamed.position, rows.index[N:])
+    np.testing.assert_array_equal(streamed.x[:, 0], rows.x1[N:])
+    assert study.labeled.is_labeled.all()
+    assert not streamed.is_labeled.any()  # although a file has an outcome column
 
 
 def test_the_sample_is_the_rows_with_the_least_keys(rows, tmp_path):
-    study = studied(rows, written(rows, tmp_path / "rows.parquet"), 2)
+    study = studied(rows, written(rows, tmp_path / "rows.parquet"))
     keys = np.random.default_rng([5, 0]).random(N_UNLABELED)
     np.testing.assert_array_equal(study.unlabeled.sample.position, N + np.argsort(keys)[:SAMPLE])
 
 
-def test_workers_count_the_same_recurring_rows(rows, tmp_path):
+def test_pieces_count_the_same_recurring_rows(rows, tmp_path):
     """With so few distinct values many rows are alike by chance, and the count rests on a thinned set of keys."""
     rows = with_copies(rows.assign(**rows[["x1", "x2", "x3"]].round(1), w=1.0, site="north"))
     rows.loc[N + 1_500 :, "x1"] += 0.01  # half of the labeled rows recur
-    path = written(rows, tmp_path / "rows.parquet")
-    alone, shared = studied(rows, path), studied(rows, path, 2)
-    assert "labeled_rows_recur" in [finding.code for finding in alone.findings]
-    assert shared.findings == alone.findings
+    study = studied(rows, written(rows, tmp_path / "rows.parquet"))
+    assert "labeled_rows_recur" in [finding.code for finding in study.findings]
+    assert study.findings == studied(rows, rows[N:].drop(columns="y")).findings
 
 
-@pytest.mark.parametrize("n_jobs", [None, 3])
 @pytest.mark.parametrize(("column", "value"), [("x1", np.inf), ("w", np.inf), ("w", -1), ("t", 7)])
-def test_the_first_bad_cell_is_named_by_its_row_in_the_file(rows, tmp_path, n_jobs, column, value):
+def test_the_first_bad_cell_is_named_by_its_row_in_the_file(rows, tmp_path, column, value):
     rows.loc[[N + 1_499, N + 1_500, N + 2_400], column] = value
     with pytest.raises(InputError, match=rf"'{column}' of .*rows\.parquet has .* in data row 1500,"):
-        studied(rows, written(rows, tmp_path / "rows.parquet"), n_jobs)
+        studied(rows, written(rows, tmp_path / "rows.parquet"))
 
 
 def test_a_saved_fit_follows_its_file_into_other_row_groups(rows, tmp_path):

@@ -1,4 +1,9 @@
-"""Read the tables of a study, check them, and put it together."""
+"""Assembly of a study from the user's tables.
+
+`load_study` is the way in. It reads the main table whole, merges a labels table into it, decides how each column
+is read, checks the labeled rows, and makes the checking pass over the unlabeled ones. Only then are all the
+category levels known, so the schema is fixed last, and encodes the rows.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -18,70 +23,16 @@ from torchss.data.ingest.fields import (
 from torchss.data.ingest.keys import key_cells
 from torchss.data.ingest.labels import Labels, code_event, read_outcomes
 from torchss.data.ingest.missing_codes import missing_codes
-from torchss.data.ingest.parser import Parser, PlacedCells, read_columns, weighted_rows
+from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
 from torchss.data.roles import Roles
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
-from torchss.data.unlabeled.shards import FileShard, MemoryShard, Shard, Unlabeled, Workers, read_unlabeled
+from torchss.data.unlabeled.checking import CheckingPass, read_unlabeled
 from torchss.errors import Finding, InputError, note
 from torchss.io.cells.notation import require_same_units
 from torchss.io.cells.values import Cells
 from torchss.io.readers import Source, open_table
 from torchss.io.table import Table
-
-# MERGED: The main table, read whole: without its rows of weight zero, with its labels, and with the outcome as numbers.
-
-
-@dataclass(frozen=True)
-class MainTable:
-    table: Table
-    frame: pd.DataFrame
-    places: np.ndarray  # of the frame's rows in the table
-    n_rows: int  # of the table
-    # Kept apart from the frame, whose cells are read by the file's units and missing codes.
-    outcome: np.ndarray
-    outcome_values: list[Hashable] | None
-    findings: list[Finding]
-
-    def cells(self, name: str) -> Cells:
-        return PlacedCells(self.frame[name], self.table, self.table.name, places=self.places)
-
-
-def read_main(
-    table: Table, roles: Roles, event: Hashable, sheet: Table | None, second: Table | None
-) -> MainTable:
-    design = design_fields(roles)
-    names = [*(entry.name for entry in design), *(roles.covariates or []), *roles.surrogates]
-    names += [str(roles.key)] * (sheet is not None)
-    whole = read_columns(table, [name for name in names if name in table.columns])
-    frame, places = weighted_rows(whole, roles.weights, table, table.name)
-    if not len(frame):
-        raise InputError(f"Every weight in {roles.weights!r} is zero. Check the column.")
-    given = None
-    if roles.outcome in frame:
-        given = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
-    frame, findings = frame.copy(deep=False), []
-    if sheet is not None:
-        labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
-        given, findings = labels.outcomes(given, places), labels.findings
-        for entry in design:
-            if (column := labels.design_column(entry)) is None:
-                continue
-            column = column[places]
-            if entry.name in frame:
-                # The data's are those of an earlier wave, so they serve only labels that the sheet lacks.
-                needed = pd.isna(column) & given.values.notna().to_numpy()
-                if needed.any():
-                    column = np.where(needed, frame[entry.name].to_numpy(dtype=object), column)
-                findings.append(note("column_from_labels", column=entry.name, table=sheet.name))
-            frame[entry.name] = column
-    assert given is not None  # the roles found the outcome in one table or the other
-    outcome, outcome_values = code_event(given, event, roles.outcome)
-    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings)
-
-
-# MERGED: Read the tables of a study, check them, and put it together.
-
 
 _MOST_DOSES = 5  # more numeric arms than this, with too few rows in one, are likely a measurement
 
@@ -95,98 +46,171 @@ def load_study(
     raw_columns: Sequence[str] = (),
     labels: Source | None = None,
     event: Hashable = None,
-    workers: Workers | None = None,
+    workers: object = None,
 ) -> Study:
+    """Read, check and encode the tables of a study.
+
+    The arguments are those of `fit`, and `raw_columns` are the columns that a learner reads as they are.
+    `workers` is not used.
+    """
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
-    by_default, roles = roles.covariates is None, roles.resolve(table, sheet)
+    covariates_by_default = roles.covariates is None
+    roles = roles.resolve(table, sheet)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
-    source = read_main(table, roles, event, sheet, second)
-    raw = find_raw_columns(table, roles, raw_columns)
-    predictors, findings = predictor_fields(source.cells, roles, raw, by_default)
-    parser = Parser(design_fields(roles) + predictors)
-    findings += source.findings + settle_spellings(parser.fields, source.cells, roles)
-    names = {index: entry.name for index, entry in enumerate(parser.fields) if entry.role != "outcome"}
-    main = parser.parse(source.frame, names, table, table.name, places=source.places)
-    main.matrix[:, 0] = source.outcome
-    is_labeled = parser.is_labeled(main)
-    _check_labeled_rows(parser, main.matrix, is_labeled, source)
-    arms, arm_of_code, guesses = _find_arms(parser, main.matrix[is_labeled], control, source)
+    source = _read_main(table, roles, event, sheet, second)
 
-    tally, copies = read_unlabeled(
-        parser, main, is_labeled, source.places, source.n_rows, second, seed, workers
-    )
+    raw = find_raw_columns(table, roles, raw_columns)
+    predictors, findings = predictor_fields(source.cells, roles, raw, covariates_by_default)
+    parser = Parser(design_fields(roles) + predictors)
+    findings += source.findings
+    findings += settle_spellings(parser.fields, source.cells, roles)
+    main = source.parsed(parser)
+
+    is_labeled = parser.is_labeled(main)
+    labeled = main[is_labeled]
+    _check_labeled_rows(parser, main.matrix, is_labeled, source)
+    arms, arm_of_code, arm_findings = _find_arms(parser, labeled.matrix, control, source)
+
+    checked, copy_findings = read_unlabeled(parser, main, source.places, source.n_rows, second, seed)
     if second is not None:
         require_same_units(table, second)
-    scan = tally.scan
-    for entry in parser.fields:
-        entry.closed = True
+    sample, _ = checked.reservoir.sample()
+    schema = _fix_schema(parser, source, labeled, sample, checked, arm_of_code)
 
-    (sample, sample_position), labeled = scan.sample(), main[is_labeled]
-    missing = scan.missing + np.isnan(labeled.matrix).sum(axis=0)
-    covariates, surrogates = (
-        describe_covariates(parser, role, [labeled, sample], missing) for role in ("covariate", "surrogate")
+    findings += arm_findings
+    findings += merged_spellings(parser.fields)
+    is_sampled = checked.n_rows > len(sample)
+    findings += missing_codes(
+        parser, [labeled.matrix, sample.matrix], source.value_labelled(roles), is_sampled
     )
-    weightless = np.concatenate([np.delete(np.arange(source.n_rows), source.places), *tally.weightless])
-    schema = Schema(
-        parser, covariates, surrogates, arm_of_code, _fold_of_code(parser, labeled.matrix), weightless
-    )
-    findings += guesses + merged_spellings(parser.fields)
-    recoded = roles.outcome if source.outcome_values else None  # its value labels no longer apply
-    cells = {
-        name: source.cells(name) for name in table.value_labels if name in source.frame and name != recoded
-    }
-    findings += missing_codes(parser, [labeled.matrix, sample.matrix], cells, scan.n_rows > len(sample))
-    if len(weightless):
-        findings.append(note("zero_weights", rows=len(weightless), column=roles.weights))
-    shards: list[Shard] = []
-    if scan.n_rows > len(sample):
-        shards += [MemoryShard(schema.rows(*batch)) for batch in tally.in_memory]
-        if second is not None:
-            shards += [FileShard(schema, replace(second, parts=[]), *entry) for entry in tally.on_disk]
-    n_with_treatment = scan.n_rows - int(scan.missing[parser.index("treatment")].sum())
+    if len(schema.weightless):
+        findings.append(note("zero_weights", rows=len(schema.weightless), column=roles.weights))
+    findings += copy_findings
+
     study = Study(
         roles=roles,
         arms=arms,
         schema=schema,
         labeled=schema.rows(labeled, source.places[is_labeled]),
-        unlabeled=Unlabeled(
-            scan.n_rows, scan.total_weight, n_with_treatment, schema.rows(sample, sample_position), shards
-        ),
-        n_clusters=sum(len(parser.fields[index].codes) for index in parser.index("cluster")),
+        unlabeled=checked.encoded(schema),
+        n_clusters=_count_codes(parser, "cluster"),
         notes=_reading_notes([table, sheet, second], second, roles),
-        findings=findings + copies,
+        findings=findings,
         outcome_values=source.outcome_values,
     )
-    return study if roles.labeling is None or scan.n_rows else _standing_for_everyone(study)
+    if roles.labeling is not None and not checked.n_rows:
+        return _with_sampling_weights(study)
+    return study
 
 
-def _standing_for_everyone(study: Study) -> Study:
-    """With no unlabeled rows, a known chance of being labeled is a chance of being sampled."""
-    rows = study.labeled
-    weighted = replace(rows, weight=rows.weight / rows.known_labeling, known_labeling=np.ones(len(rows)))
-    finding = note("chances_as_weights", column=study.roles.labeling)
-    return replace(study, labeled=weighted, findings=[*study.findings, finding])
+@dataclass(frozen=True)
+class MainTable:
+    """The main table, read whole: without its rows of weight zero, with its labels, and with a numeric outcome."""
+
+    table: Table
+    frame: pd.DataFrame
+    places: np.ndarray  # of the frame's rows in the table
+    n_rows: int  # of the table
+    # Kept apart from the frame, whose cells are read by the file's units and missing codes.
+    outcome: np.ndarray
+    outcome_values: list[Hashable] | None
+    findings: list[Finding]
+
+    def cells(self, name: str) -> Cells:
+        return PlacedCells(self.frame[name], self.table, self.table.name, places=self.places)
+
+    def parsed(self, parser: Parser) -> ParsedBatch:
+        names = {index: entry.name for index, entry in enumerate(parser.fields) if entry.role != "outcome"}
+        batch = parser.parse(self.frame, names, self.table, self.table.name, places=self.places)
+        batch.matrix[:, parser.index("outcome")] = self.outcome[:, None]
+        return batch
+
+    def value_labelled(self, roles: Roles) -> dict[str, Cells]:
+        """The columns whose value labels still apply. Those of an outcome that was recoded to 0 and 1 do not."""
+        recoded = roles.outcome if self.outcome_values else None
+        return {
+            name: self.cells(name)
+            for name in self.table.value_labels
+            if name in self.frame and name != recoded
+        }
+
+
+def _read_main(
+    table: Table, roles: Roles, event: Hashable, sheet: Table | None, second: Table | None
+) -> MainTable:
+    """Read the columns that have a role, and merge in the labels table `sheet` if there is one."""
+    design = design_fields(roles)
+    names = [entry.name for entry in design]
+    names += roles.covariates or []
+    names += roles.surrogates
+    if sheet is not None:
+        names.append(str(roles.key))
+    whole = read_columns(table, [name for name in names if name in table.columns])
+    frame, places = weighted_rows(whole, roles.weights, table, table.name)
+    if not len(frame):
+        raise InputError(f"Every weight in {roles.weights!r} is zero. Check the column.")
+    frame = frame.copy(deep=False)  # the user's own frame must not gain columns
+
+    outcomes = None
+    if roles.outcome in frame:
+        outcomes = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
+    findings = []
+    if sheet is not None:
+        labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
+        outcomes = labels.outcomes(outcomes, places)
+        has_outcome = outcomes.values.notna().to_numpy()
+        findings += labels.findings
+        for name in _merge_design_columns(frame, places, labels, design, has_outcome):
+            findings.append(note("column_from_labels", column=name, table=sheet.name))
+    assert outcomes is not None  # the roles found the outcome in one table or the other
+    outcome, outcome_values = code_event(outcomes, event, roles.outcome)
+    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings)
+
+
+def _merge_design_columns(
+    frame: pd.DataFrame, places: np.ndarray, labels: Labels, design: Sequence[Field], has_outcome: np.ndarray
+) -> list[str]:
+    """Put the labels table's labeling probabilities and folds in the frame. Returns the columns that it had too."""
+    replaced = []
+    for entry in design:
+        column = labels.design_column(entry)
+        if column is None:
+            continue
+        column = column[places]
+        if entry.name in frame:
+            # The data's values are those of an earlier wave, so they serve only labels that the sheet lacks.
+            needed = pd.isna(column) & has_outcome
+            if needed.any():
+                column = np.where(needed, frame[entry.name].to_numpy(dtype=object), column)
+            replaced.append(entry.name)
+        frame[entry.name] = column
+    return replaced
 
 
 def _check_labeled_rows(
     parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, source: MainTable
 ) -> None:
-    outcome = parser.fields[0].name
-    if not is_labeled.any():
+    """Refuse an absent or constant outcome, and a labeled row that lacks a value which the design needs."""
+    outcome_index = parser.index("outcome")[0]
+    outcome = parser.fields[outcome_index].name
+    y = matrix[is_labeled, outcome_index]
+    if not len(y):
         raise InputError(
             f"There are no labeled rows: the outcome {outcome!r} is missing everywhere. Check the column name."
         )
-    if np.ptp(matrix[is_labeled, 0]) == 0:
+    if np.ptp(y) == 0:
         raise InputError(
-            f"The outcome {outcome!r} is constant ({matrix[is_labeled, 0][0]:g}) on the labeled rows, so no "
+            f"The outcome {outcome!r} is constant ({y[0]:g}) on the labeled rows, so no "
             "interval can be formed. Check the column, and that a missing outcome does not stand for zero."
         )
     for index, entry in enumerate(parser.fields):
         if entry.role not in ("treatment", "labeling", "folds", "propensity"):
             continue
-        values = matrix[:, index]
-        invalid = is_labeled & (~(values > 0) if entry.role == "labeling" else np.isnan(values))
+        lacking = np.isnan(matrix[:, index])
+        if entry.role == "labeling":  # a row that was labeled cannot have had probability zero
+            lacking |= matrix[:, index] <= 0
+        invalid = is_labeled & lacking
         if invalid.any():
             raise source.cells(entry.name).refuse(
                 int(invalid.argmax()),
@@ -198,6 +222,7 @@ def _check_labeled_rows(
 def _find_arms(
     parser: Parser, labeled: np.ndarray, control: Hashable, source: MainTable
 ) -> tuple[list[Hashable], np.ndarray, list[Finding]]:
+    """The arms with the control first, the arm of each of the treatment's codes, and any warning of a guess."""
     if not parser.index("treatment"):
         if control is not None:
             raise InputError("control was given without a treatment. Name the treatment column as well.")
@@ -208,31 +233,71 @@ def _find_arms(
         return [None], np.zeros(1, dtype=np.int64), []
     (index,) = parser.index("treatment")
     entry = parser.fields[index]
-    entry.closed = True
-    arms, guesses = order_arms(entry.levels, control, source.frame[entry.name])
+    entry.closed = True  # the unlabeled table cannot add an arm
+    arms, findings = order_arms(entry.levels, control, source.frame[entry.name])
     counts = np.bincount(labeled[:, index].astype(int), minlength=len(arms))
     if counts.min() < FEWEST_LABELS_PER_ARM:
         per_arm = dict(zip(entry.levels, counts.tolist(), strict=True))
-        measured = len(arms) > _MOST_DOSES and all(isinstance(arm, int | float) for arm in arms)
-        raise InputError(
+        message = (
             f"Too few labeled rows in arm {entry.levels[counts.argmin()]!r} of {entry.name!r}: {counts.min()}, "
             f"where {FEWEST_LABELS_PER_ARM} are needed (per arm: {per_arm}). "
             "Label more rows, correct a misspelled value, or merge arms."
-            + f" {GROUP_IT.format(entry.name)}"
-            * measured
         )
-    return arms, np.array([arms.index(level) for level in entry.levels]), guesses
+        if len(arms) > _MOST_DOSES and all(isinstance(arm, int | float) for arm in arms):
+            message += f" {GROUP_IT.format(entry.name)}"
+        raise InputError(message)
+    return arms, np.array([arms.index(level) for level in entry.levels]), findings
+
+
+def _fix_schema(
+    parser: Parser,
+    source: MainTable,
+    labeled: ParsedBatch,
+    sample: ParsedBatch,
+    checked: CheckingPass,
+    arm_of_code: np.ndarray,
+) -> Schema:
+    """Close the parser to new levels, and settle the encoding, now that every row has been seen."""
+    for entry in parser.fields:
+        entry.closed = True
+    n_missing = checked.n_missing + np.isnan(labeled.matrix).sum(axis=0)
+    weightless_in_main = np.delete(np.arange(source.n_rows), source.places)
+    return Schema(
+        parser=parser,
+        covariates=describe_covariates(parser, "covariate", [labeled, sample], n_missing),
+        surrogates=describe_covariates(parser, "surrogate", [labeled, sample], n_missing),
+        arm_of_code=arm_of_code,
+        fold_of_code=_fold_of_code(parser, labeled.matrix),
+        weightless=np.concatenate([weightless_in_main, *checked.weightless]),
+    )
 
 
 def _fold_of_code(parser: Parser, labeled: np.ndarray) -> np.ndarray:
-    """A fold that no labeled row has is no fold."""
-    folds = np.full(sum(len(parser.fields[index].codes) for index in parser.index("folds")), -1)
+    """The folds, numbered from 0. A code that no labeled row has is no fold, and gets -1."""
+    folds = np.full(_count_codes(parser, "folds"), -1)
     used = np.unique(labeled[:, parser.index("folds")]).astype(np.int64)
     folds[used] = np.arange(len(used))
     return folds
 
 
+def _count_codes(parser: Parser, role: str) -> int:
+    """The distinct values of the column with this role, or 0 if there is no such column."""
+    return sum(len(parser.fields[index].codes) for index in parser.index(role))
+
+
+def _with_sampling_weights(study: Study) -> Study:
+    """With no unlabeled rows, a known probability of being labeled is a probability of being sampled.
+
+    Each weight is divided by it, which is inverse probability weighting (IPW; Horvitz and Thompson, 1952).
+    """
+    rows = study.labeled
+    weighted = replace(rows, weight=rows.weight / rows.known_labeling, known_labeling=np.ones(len(rows)))
+    finding = note("chances_as_weights", column=study.roles.labeling)
+    return replace(study, labeled=weighted, findings=[*study.findings, finding])
+
+
 def _reading_notes(tables: Sequence[Table | None], second: Table | None, roles: Roles) -> list[str]:
+    """Sentences on what was skipped or assumed while the files were read."""
     notes = []
     for source in filter(None, tables):
         notes += source.notes
