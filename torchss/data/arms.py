@@ -1,4 +1,9 @@
-"""Treatment values: which arms there are, and how a user may name one."""
+"""Treatment arms: when two values are the same arm, and which arm is the control.
+
+Files spell one arm in many ways, so values are compared by `arm_key`. Every effect is measured against the control,
+so a wrong control reverses its sign. Unless the user names it, it is inferred from the arms' names and order, and a
+mere guess gets a warning.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -9,10 +14,7 @@ from torchss.errors import Finding, InputError, warning
 from torchss.io.cells.notation import read_number
 from torchss.io.cells.values import TRUTH, label
 
-# MERGED: Treatment values: which arms there are, and how a user may name one.
-
-
-MAX_ARMS = 20
+MAX_ARMS = 20  # every arm has its own outcome models, and more values suggest a continuous treatment
 TWINS = {"y": "1", "1": "y", "n": "0", "0": "n"}  # keys that mean each other, where only one is in use
 GROUP_IT = (
     "A continuous treatment is not supported: group it into a few arms, at cuts that matter, as in "
@@ -49,7 +51,8 @@ def as_level(value: Hashable) -> Hashable:
 
 def match_value(levels: Sequence[Hashable], value: Hashable) -> int | None:
     """Which level is meant, by its name or its code. A number is a code first: 1 may be the code of "No"."""
-    key, names = arm_key(value), [arm_key(level) for level in levels]
+    key = arm_key(value)
+    names = [arm_key(level) for level in levels]
     codes = [label(level.code) if isinstance(level, CodedLabel) else None for level in levels]
     for keys, wanted in ((codes, label(value)), (names, key), (names, TWINS.get(key))):
         if wanted is not None and wanted in keys:
@@ -58,29 +61,32 @@ def match_value(levels: Sequence[Hashable], value: Hashable) -> int | None:
 
 
 def find_arm(levels: Sequence[Hashable], value: Hashable, argument: str) -> int:
+    """The level that the user's `argument` names, or an error that lists the choices."""
     index = match_value(levels, value)
     if index is None:
         raise InputError(f"{argument}={value!r} is not a treatment value. Choose from {list(levels)}.")
     return index
 
 
-# MERGED: Which arm is the control, and whether that is known or guessed.
-
-
 # These name the control whatever the order of the arms, and the earlier of two wins.
 CONTROL_WORDS = ("0", "control", "ctrl", "placebo", "untreated", "unexposed", "usual care", "none", "n")
+# The usual names of a control arm.
 _USUAL = re.compile(
     r"(^| )(placebo|sham|vehicle|wait ?list|waiting list|comparator|comparison|usual|untreated|unexposed)( |$)"
     r"|^(active |healthy |historical |matched )?(controls?|ctrl|ctl|baseline|reference|ref|standard|routine|"
     r"conventional)( (group|arm|condition|cohort|diet|dose|care|of care|therapy|treatment|practice))?$"
     r"|^(soc|tau|pbo|saline|mock|holdout|status quo|nothing|nil|never|absent|off|observation)$"
 )
+# A name that is itself a negation, such as "no statin" or "unvaccinated".
 _NEGATED = re.compile(r"^(no|not|non|never|without|w o|did not|didn t) |^un\w{3,}ed$|^non(user|smoker)s?$")
+# A negation that says only that the arm is not known.
 _NO_ANSWER = re.compile(
     r"^(no|not|un) ?(data|answer|information|known|recorded|reported|stated|specified|determined|"
     r"classified|defined|applicable|available|sure)$"
 )
+# The part of a name without which it might be another arm's name.
 _NEGATION = re.compile(r"(^| )(non? ?|not |never |un ?|in|without )| free$")
+# An amount or a range: what comes before its first number, that number, and the rest.
 _BAND = re.compile(r"([\[(<>≤≥= ]*)(-?(?:\d+(?:\.\d+)?|inf))(.*)")
 
 
@@ -93,28 +99,42 @@ def order_arms(
             f"The treatment column {column.name!r} has one arm only ({levels[0]!r}). An effect needs two; for "
             "that group's own mean or quantile, pass treatment=None."
         )
-    ranks, names_first = _ranks(levels, column)
+    ranks, order_outweighs_names = _ranks(levels, column)
     if ranks is None:
-        ordered = sorted(
-            levels, key=lambda v: (0, v, "") if isinstance(v, int | float) else (1, 0, arm_key(v))
-        )
+        ordered = sorted(levels, key=_numbers_then_names)
     else:
         ordered = [levels[index] for index in sorted(range(len(levels)), key=ranks.__getitem__)]
-    keys = [arm_key(level) for level in ordered]
-    named = [keys.index(word) for word in CONTROL_WORDS if word in keys]
-    if control is not None:
-        first, sure = find_arm(ordered, control, "control"), True
-    elif named:
-        first, sure = named[0], True
-    elif not (hinted := _hinted(keys)):
-        first, sure = 0, ranks is not None or keys == ["f", "t"]
-    elif names_first:
-        first, sure = 0, 0 in hinted
+    if control is None:
+        first, is_sure = _infer_control(ordered, ranks is not None, order_outweighs_names)
     else:
-        first, sure = hinted[0], len(hinted) == 1
+        first = find_arm(ordered, control, "control")
+        is_sure = True
     arms = [ordered[first], *ordered[:first], *ordered[first + 1 :]]
-    values = {"column": column.name, "control": repr(arms[0]), "other": repr(arms[1])}
-    return arms, [] if sure else [warning("control_guessed", **values)]
+    if is_sure:
+        return arms, []
+    return arms, [warning("control_guessed", column=column.name, control=repr(arms[0]), other=repr(arms[1]))]
+
+
+def _numbers_then_names(level: Hashable) -> tuple[int, float, str]:
+    if isinstance(level, int | float):
+        return 0, level, ""
+    return 1, 0, arm_key(level)
+
+
+def _infer_control(
+    ordered: Sequence[Hashable], is_ranked: bool, order_outweighs_names: bool
+) -> tuple[int, bool]:
+    """Which of the ordered arms is the control, and whether that is sure enough to need no warning."""
+    keys = [arm_key(level) for level in ordered]
+    for word in CONTROL_WORDS:
+        if word in keys:
+            return keys.index(word), True
+    hinted = _hinted(keys)
+    if not hinted:
+        return 0, is_ranked or keys == ["f", "t"]
+    if order_outweighs_names:
+        return 0, 0 in hinted
+    return hinted[0], len(hinted) == 1
 
 
 def _ranks(levels: Sequence[Hashable], column: pd.Series) -> tuple[list[float] | None, bool]:
@@ -131,9 +151,10 @@ def _ranks(levels: Sequence[Hashable], column: pd.Series) -> tuple[list[float] |
 
 
 def _band_starts(keys: Sequence[str]) -> list[float] | None:
-    """For amounts in one unit, such as "5 mg" and "10 mg", "<5" and "5-9", or "(5, 10]"."""
-    bands = [band for key in keys if (band := _BAND.fullmatch(key))]
-    if len(bands) < len(keys) or len({re.sub(r"inf|s\b|[\W\d]", "", band[3]) for band in bands}) > 1:
+    """The lower ends of amounts in one unit, such as "5 mg" and "10 mg", "<5" and "5-9", or "(5, 10]"."""
+    bands = [band for band in map(_BAND.fullmatch, keys) if band]
+    units = {re.sub(r"inf|s\b|[\W\d]", "", band[3]) for band in bands}
+    if len(bands) < len(keys) or len(units) > 1:
         return None
     starts = [float("-inf") if set(band[1]) & set("<≤") else float(band[2]) for band in bands]
     return starts if len(set(starts)) == len(starts) else None
@@ -144,8 +165,11 @@ def _hinted(keys: Sequence[str]) -> list[int]:
     names = [" ".join(re.findall(r"[^\W_]+", key)) for key in keys]
 
     def negates_another(name: str) -> bool:
-        rests = (f"{name[: m.start()]} {name[m.end() :]}".strip() for m in _NEGATION.finditer(name))
-        return any(len(rest) > 2 and (rest in names or f"with {rest}" in names) for rest in rests)
+        for negation in _NEGATION.finditer(name):
+            rest = f"{name[: negation.start()]} {name[negation.end() :]}".strip()
+            if len(rest) > 2 and (rest in names or f"with {rest}" in names):
+                return True
+        return False
 
     def is_usual(name: str) -> bool:
         return bool(_USUAL.search(name))

@@ -1,4 +1,9 @@
-"""Covariates as numbers: indicators for categories, and medians for missing values."""
+"""Covariates, and their columns in the model matrix.
+
+A number is one column, an array is one for each element, and a category is a run of indicators. A missing number
+takes its column's median. A covariate with missing values gains a last column that indicates them, which is the
+missing-indicator method. A column of the model matrix is called a feature.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +14,7 @@ import numpy as np
 from torchss.data.ingest.parser import DEEP, ParsedBatch, Parser
 from torchss.errors import InputError
 
-MAX_FEATURES = 10_000
+MAX_FEATURES = 10_000  # the model matrix is dense, and 80 kB a row at this width
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,7 @@ class Covariate:
     levels: list[str] | None  # None for numbers and dates
     n_missing: int
     fill: float | list[float]  # the median that replaces a missing number; one for each of an array's numbers
-    start: int
+    start: int  # its first column in the model matrix
     shape: list[int] | None = None  # of its cells, if they are arrays
 
     @property
@@ -34,16 +39,28 @@ class Covariate:
         return range(self.start, self.start + len(self.features))
 
     @property
+    def missing_column(self) -> int:
+        """The column that indicates a missing value. It exists only if `n_missing` is positive."""
+        return self.columns[-1]
+
+    @property
     def indicated_levels(self) -> list[str]:
+        """The levels that have an indicator: the second of two, and otherwise all."""
         levels = self.levels or []
         return levels[1:] if len(levels) == 2 else levels
 
     @property
     def features(self) -> list[str]:
-        names = [self.name] if self.levels is None else [f"{self.name}={v}" for v in self.indicated_levels]
+        """A name for each of its model-matrix columns."""
         if self.shape:
             names = [f"{self.name}[{index}]" for index in range(math.prod(self.shape))]
-        return names + [f"{self.name} (missing)"] * bool(self.n_missing)
+        elif self.levels is None:
+            names = [self.name]
+        else:
+            names = [f"{self.name}={level}" for level in self.indicated_levels]
+        if self.n_missing:
+            names.append(f"{self.name} (missing)")
+        return names
 
 
 class _Element(Covariate):
@@ -63,24 +80,33 @@ def one_by_one(covariates: Sequence[Covariate]) -> list[Covariate]:
             continue
         fills = np.ravel(entry.fill).tolist()
         for offset, name in enumerate(entry.features):
-            n_missing, fill = (entry.n_missing, fills[offset]) if offset < len(fills) else (0, 0.0)
-            result.append(_Element(name, None, n_missing, fill, entry.start + offset))
+            if offset < len(fills):
+                result.append(_Element(name, None, entry.n_missing, fills[offset], entry.start + offset))
+            else:  # the indicator of a missing array
+                result.append(_Element(name, None, 0, 0.0, entry.start + offset))
     return result
 
 
-def _median(column: np.ndarray, n_missing: int) -> float:
-    return float(np.nanmedian(column)) if n_missing and not np.isnan(column).all() else 0.0
+def _median(column: np.ndarray) -> float:
+    return 0.0 if np.isnan(column).all() else float(np.nanmedian(column))
 
 
 def describe_covariates(
     parser: Parser, role: str, seen: Sequence[ParsedBatch], missing: np.ndarray
 ) -> list[Covariate]:
-    covariates, start = [], 0
+    """Lay out the model matrix of the covariates or of the surrogates, as `role` says.
+
+    Medians come from the batches in `seen`. `missing` counts each field's missing cells in the whole study.
+    """
+    covariates = []
+    start = 0
     for index in parser.index(role):
-        entry, n_missing = parser.fields[index], int(missing[index])
+        entry = parser.fields[index]
+        n_missing = int(missing[index])
         levels = sorted(entry.codes) if entry.kind == "category" else None
         values = np.concatenate([batch.cells.get(index, batch.matrix[:, [index]]) for batch in seen])
-        fills = [_median(column, n_missing if levels is None else 0) for column in values.T]
+        needs_fill = levels is None and n_missing > 0
+        fills = [_median(column) if needs_fill else 0.0 for column in values.T]
         shape = entry.form.shape if entry.form else None
         covariates.append(
             Covariate(entry.name, levels, n_missing, fills if shape else fills[0], start, shape)
@@ -98,6 +124,7 @@ def describe_covariates(
 
 
 def too_wide(name: str, n_features: int) -> InputError:
+    """The error for a column of arrays that expands to too many features."""
     return InputError(
         f"With the arrays in {name!r}, the covariates expand to at least {n_features:,} columns, past the limit of "
         f"{MAX_FEATURES:,}. Read images and the like with {DEEP}, or reduce them to shorter vectors."

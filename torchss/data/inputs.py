@@ -1,4 +1,8 @@
-"""What a learner sees of some rows."""
+"""Inputs: the covariates of some rows, as a learner sees them.
+
+`Inputs` holds the model matrix and any raw cells, and never an outcome or a treatment, so a learner cannot read its
+target by mistake. The functions add or remove columns, and convert to and from a DataFrame of the user's columns.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.covariates import Covariate, feature_names
-
-# MERGED: What a learner sees of some rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +51,13 @@ def joined(inputs: Inputs, x: np.ndarray, covariates: Sequence[Covariate]) -> In
 
 
 def with_numbers(inputs: Inputs, columns: dict[str, np.ndarray]) -> Inputs:
+    """The inputs followed by these numeric columns."""
     covariates = [Covariate(name, None, 0, 0.0, start) for start, name in enumerate(columns)]
     return joined(inputs, np.array(list(columns.values()), dtype=float).T, covariates)
 
 
 def covariates_of(inputs: Inputs) -> Sequence[Covariate]:
+    """The layout of `inputs.x`, which is not part of the public interface."""
     return inputs._covariates
 
 
@@ -61,20 +65,19 @@ def without(inputs: Inputs, names: Sequence[str]) -> Inputs:
     """The tabular inputs but for some covariates."""
     kept: list[Covariate] = []
     columns: list[int] = []
-    for covariate in (entry for entry in inputs._covariates if entry.name not in names):
+    for covariate in inputs._covariates:
+        if covariate.name in names:
+            continue
         kept.append(replace(covariate, start=len(columns)))
         columns += covariate.columns
     return Inputs(inputs.x[:, columns] if columns else np.zeros((len(inputs), 1)), kept)
-
-
-# MERGED: Between the encoded inputs and a DataFrame of the user's columns.
 
 
 def value_names(covariate: Covariate) -> list[str]:
     """The covariate's columns in a frame: one, or one for each element of a vector."""
     if covariate.levels is not None:
         return [covariate.name]
-    return covariate.features[: len(covariate.features) - bool(covariate.n_missing)]
+    return covariate.features[:-1] if covariate.n_missing else covariate.features
 
 
 def as_frame(inputs: Inputs, categories: bool = True, blanks: bool = True) -> pd.DataFrame:
@@ -88,7 +91,7 @@ def as_frame(inputs: Inputs, categories: bool = True, blanks: bool = True) -> pd
         missing = block[:, -1] > 0 if covariate.n_missing else np.zeros(len(block), dtype=bool)
         if covariate.levels is None:
             for name, values in zip(value_names(covariate), block.T, strict=False):
-                columns[name] = np.where(missing & blanks, np.nan, values)
+                columns[name] = np.where(missing, np.nan, values) if blanks else values.copy()
         elif categories:
             columns[covariate.name] = _category(covariate, block, missing)
         else:
@@ -99,11 +102,13 @@ def as_frame(inputs: Inputs, categories: bool = True, blanks: bool = True) -> pd
 
 
 def _category(covariate: Covariate, block: np.ndarray, missing: np.ndarray) -> pd.Categorical:
+    """A category, back from its block of indicators."""
     levels = covariate.levels or []
     indicators = block[:, : len(covariate.indicated_levels)] > 0
     if len(levels) == 2:
         indicators = np.column_stack([~indicators[:, 0], indicators])
-    codes = np.column_stack([missing | ~indicators.any(axis=1), indicators]).argmax(axis=1) - 1
+    has_no_level = missing | ~indicators.any(axis=1)
+    codes = np.column_stack([has_no_level, indicators]).argmax(axis=1) - 1  # pandas codes a blank as -1
     return pd.Categorical.from_codes(codes, pd.Index(levels))
 
 
@@ -127,5 +132,5 @@ def with_blanks(inputs: Inputs) -> Inputs:
     first = inputs[np.arange(len(inputs))]  # a copy
     for covariate in covariates_of(inputs):
         if covariate.n_missing and covariate.levels is None:
-            first.x[0, covariate.start + len(covariate.features) - 1] = 1
+            first.x[0, covariate.missing_column] = 1
     return first

@@ -1,4 +1,7 @@
-"""Which column plays which part."""
+"""Roles: which column is the outcome, the treatment, a covariate and so on.
+
+The user names the columns, and `Roles.resolve` finds them in a table and refuses roles that conflict.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,24 +11,27 @@ from typing import Any
 from torchss.errors import InputError
 from torchss.io.table import Table, is_unnamed
 
-MAX_COVARIATES = 5_000
+MAX_COVARIATES = 5_000  # a wider table is refused before any of its rows are read
+_SINGLE_ROLES = ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key")
 _LABELING_MODES = ("random", "estimate")  # the values of `labeling` that name no column
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The names of the columns in each role. The fields are named after the arguments of `fit`."""
+
     outcome: str
     treatment: str | None = None
-    covariates: Sequence[str] | None = None
+    covariates: Sequence[str] | None = None  # None stands for every column that has no other role
     categorical: Sequence[str] = ()
     cluster: str | None = None
     weights: str | None = None
-    labeling: str | None = None
+    labeling: str | None = None  # the column of known probabilities of being labeled
     folds: str | None = None
-    propensities: Sequence[str] = ()
+    propensities: Sequence[str] = ()  # the columns of known propensities
     surrogates: Sequence[str] = ()
     exclude: Sequence[str] = ()
-    key: str | None = None
+    key: str | None = None  # the column that joins a labels table to the data
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], propensities: Sequence[str]) -> "Roles":
@@ -51,29 +57,8 @@ class Roles:
             raise InputError(
                 "labels needs key (--key): the column, in both tables, that says which row each label belongs to."
             )
-        singles: dict[str, str] = {}
-        for role in ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key"):
-            name = getattr(self, role)
-            if not isinstance(name, Hashable):
-                raise InputError(f"{role} must be the name of one column, not a {type(name).__name__}.")
-            if name is None and role != "outcome":
-                continue
-            if labels is not None and role in ("outcome", "key"):
-                labels.require(name, role)
-            if (
-                labels is not None
-                and role in ("outcome", "labeling", "folds")
-                and (there := labels.find(name))
-            ):
-                singles[role] = table.find(name) or there
-            else:
-                singles[role] = table.require(name, role)
-        if singles["outcome"] == singles.get("key"):
-            raise InputError(f"{self.outcome!r} is both the key and the outcome. Name two columns.")
-        if singles["outcome"] == singles.get("treatment"):
-            raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
+        singles = self._single_columns(table, labels)
         propensities = [table.require(name, "propensity") for name in self.propensities]
-
         surrogates = [table.require(name, "surrogate") for name in as_names(self.surrogates)]
 
         if self.covariates is None:
@@ -103,12 +88,38 @@ class Roles:
             **singles,
         )
 
+    def _single_columns(self, table: Table, labels: Table | None) -> dict[str, Any]:
+        """For each role that is one column and was given, that column as its table spells it."""
+        singles = {}
+        for role in _SINGLE_ROLES:
+            name = getattr(self, role)
+            if not isinstance(name, Hashable):
+                raise InputError(f"{role} must be the name of one column, not a {type(name).__name__}.")
+            if name is None and role != "outcome":
+                continue
+            if labels is not None and role in ("outcome", "key"):
+                labels.require(name, role)
+            in_labels = None
+            if labels is not None and role in ("outcome", "labeling", "folds"):
+                in_labels = labels.find(name)
+            if in_labels:
+                singles[role] = table.find(name) or in_labels
+            else:
+                singles[role] = table.require(name, role)
+        if singles["outcome"] == singles.get("key"):
+            raise InputError(f"{self.outcome!r} is both the key and the outcome. Name two columns.")
+        if singles["outcome"] == singles.get("treatment"):
+            raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
+        return singles
+
 
 def as_names(names: str | Sequence[str]) -> list[str]:
+    """A list of names, from one name or several."""
     return [names] if isinstance(names, str) else list(names)
 
 
 def _check_covariates(covariates: list[str], singles: dict[str, str]) -> None:
+    """Refuse covariates that include the outcome or treatment, repeat, or are too many."""
     for role in ("outcome", "treatment"):
         if singles.get(role) in covariates:
             raise InputError(f"The {role} {singles[role]!r} is among the covariates. Remove it from them.")
@@ -123,6 +134,7 @@ def _check_covariates(covariates: list[str], singles: dict[str, str]) -> None:
 
 
 def _check_surrogates(surrogates: list[str], covariates: list[str], singles: dict[str, str]) -> None:
+    """Refuse surrogates that repeat, or that are also covariates, the outcome or the treatment."""
     for name, count in Counter(surrogates).items():
         if name in covariates:
             raise InputError(

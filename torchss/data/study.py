@@ -1,4 +1,8 @@
-"""The checked and encoded data of one study."""
+"""The study: the checked and encoded data of one fit.
+
+Everything after ingestion reads the data through a `Study`. Its labeled rows are in memory, and its unlabeled
+rows may stay on disk.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -12,19 +16,21 @@ from torchss.data.schema import Schema
 from torchss.data.unlabeled.shards import Unlabeled
 from torchss.errors import Finding
 
-FEWEST_LABELS_PER_ARM = 10
+FEWEST_LABELS_PER_ARM = 10  # with fewer, the folds have next to nothing to train on
 
 
 @dataclass(frozen=True)
 class Study:
+    """The rows of a fit, with the roles, arms and schema that say what they mean."""
+
     roles: Roles
     arms: list[Hashable]  # the control first; [None] without a treatment
     schema: Schema
     labeled: Rows
     unlabeled: Unlabeled
     n_clusters: int
-    notes: list[str]
-    findings: list[Finding]
+    notes: list[str]  # sentences about the files
+    findings: list[Finding]  # warnings and notes about the data
     outcome_values: list[Hashable] | None = None  # those read as 0 and 1, if the outcome is a named event
 
     @property
@@ -34,7 +40,7 @@ class Study:
 
     @property
     def positions(self) -> np.ndarray:
-        """Of the labeled rows in the user's table, from 0."""
+        """The labeled rows' positions in the user's table, from 0."""
         return self.labeled.position
 
     @property
@@ -44,5 +50,5 @@ class Study:
 
     @property
     def uses_surrogates(self) -> bool:
-        """With no unlabeled rows their term is zero."""
+        """Whether the score has a surrogate term. With no unlabeled rows that term is zero."""
         return bool(self.schema.surrogates) and self.unlabeled.n_rows > 0

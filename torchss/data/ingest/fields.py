@@ -1,4 +1,8 @@
-"""Which columns are read, and as what."""
+"""The choice of fields: which columns are read, and as what kind.
+
+The design's columns have kinds that follow from their roles. A covariate's or surrogate's kind is inferred from the
+main table: a number, a date, a category, an array, or raw cells for a learner. IDs and free text are left out.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +29,7 @@ _PROSE_WORDS = 2.5  # in an average cell; the names of categories are mostly sho
 
 
 def design_fields(roles: Roles) -> list[Field]:
+    """The fields other than covariates and surrogates, with the outcome first."""
     fields = [Field(roles.outcome, "outcome", "number", "ignored")]
     if roles.treatment is not None:
         fields.append(Field(roles.treatment, "treatment", "arm", "optional"))
@@ -54,53 +59,70 @@ def find_raw_columns(table: Table, roles: Roles, keys: Sequence[str]) -> dict[st
 def predictor_fields(
     cells_of: Callable[[str], Cells], roles: Roles, raw: Mapping[str, str], by_default: bool
 ) -> tuple[list[Field], list[Finding]]:
-    """`by_default` says that the user did not list the covariates."""
-    fields, findings = [], []
-    named = [(name, "covariate") for name in roles.covariates or []] + [
-        (name, "surrogate") for name in roles.surrogates
-    ]
+    """The fields of the covariates and surrogates, and warnings of columns that are suspect or left out.
+
+    `raw` comes from `find_raw_columns`. `by_default` says that the user did not list the covariates.
+    """
+    named = [(name, "covariate") for name in roles.covariates or []]
+    named += [(name, "surrogate") for name in roles.surrogates]
+    fields: list[Field] = []
+    findings: list[Finding] = []
     for name, role in named:
         cells = cells_of(name)
-        keys = [key for key, column in raw.items() if column == name]
-        form = _raw_form(cells) if keys else None if name in roles.categorical else _array_form(cells)
-        if form is not None:
-            fields += [Field(name, "raw", "raw", form=replace(form), key=key) for key in keys]
-            if form.shape is None or (keys and (len(form.shape) > 1 or not form.length)):
-                continue
-            if form.shape or holds_arrays(cells.values):
-                if form.length > MAX_FEATURES:
-                    raise too_wide(name, form.length)
-                if len(form.shape) > 1:
-                    findings.append(
-                        note("flattened", column=name, shape=str(tuple(form.shape)), n=form.length)
-                    )
-                fields.append(Field(name, role, "array", form=form))
-                continue
-        declared = name in roles.categorical or is_fully_labelled(cells)
-        kind, n_rows = "category" if declared else cells.kind(), len(cells.values)
-        if kind == "category" and n_rows >= _FEWEST_ID_ROWS and len(cells.distinct()[1]) > _ID_SHARE * n_rows:
-            if not keys:
-                code = "id_left_out" if role == "surrogate" else "text_left_out"
-                findings.append(warning(code, column=name, role=role.capitalize()))
+        raw_keys = [key for key, column in raw.items() if column == name]
+        form = None
+        if raw_keys:
+            form = _raw_form(cells)
+            fields += [Field(name, "raw", "raw", form=replace(form), key=key) for key in raw_keys]
+            if form.shape is None or len(form.shape) > 1 or not form.length:
+                continue  # only single numbers and vectors enter the model matrix as well
+        elif name not in roles.categorical:
+            form = _array_form(cells)
+
+        if form is not None and (form.shape or holds_arrays(cells.values)):
+            findings += _check_array(name, form)
+            fields.append(Field(name, role, "array", form=form))
             continue
-        if (
-            kind == "category"
-            and by_default
-            and role == "covariate"
-            and not declared
-            and _is_free_text(cells)
-        ):
-            findings += [] if keys else [warning("notes_left_out", column=name)]
-            continue
+
+        is_declared = name in roles.categorical or is_fully_labelled(cells)
+        kind = "category" if is_declared else cells.kind()
+        if kind == "category":
+            may_be_notes = by_default and role == "covariate" and not is_declared
+            left_out = _reason_to_leave_out(name, role, cells, may_be_notes)
+            if left_out is not None:
+                if not raw_keys:  # else a learner still reads it
+                    findings.append(left_out)
+                continue
         if kind == "number" and _looks_like_row_number(name, cells.numbers()):
             findings.append(warning("id_column", column=name, role=role.capitalize()))
         fields.append(Field(name, role, kind))
     return fields, findings
 
 
+def _check_array(name: str, form: Form) -> list[Finding]:
+    """Refuse arrays that are too long to expand into columns, and note those that are flattened."""
+    if form.length > MAX_FEATURES:
+        raise too_wide(name, form.length)
+    if form.shape and len(form.shape) > 1:
+        return [note("flattened", column=name, shape=str(tuple(form.shape)), n=form.length)]
+    return []
+
+
+def _reason_to_leave_out(name: str, role: str, cells: Cells, may_be_notes: bool) -> Finding | None:
+    """A warning if a column of text is an ID or free text, whose levels no model could learn from."""
+    n_rows = len(cells.values)
+    if n_rows >= _FEWEST_ID_ROWS and len(cells.distinct()[1]) > _ID_SHARE * n_rows:
+        code = "id_left_out" if role == "surrogate" else "text_left_out"
+        return warning(code, column=name, role=role.capitalize())
+    if may_be_notes and _is_free_text(cells):
+        return warning("notes_left_out", column=name)
+    return None
+
+
 def settle_spellings(
     fields: Sequence[Field], cells_of: Callable[[str], Cells], roles: Roles
 ) -> list[Finding]:
+    """Give each coded field its spelling, and report the columns in which letter case is kept apart."""
     findings = []
     for entry in fields:
         if entry.kind == "arm":
@@ -114,9 +136,11 @@ def settle_spellings(
 
 
 def merged_spellings(fields: Sequence[Field]) -> list[Finding]:
+    """A note for each column in which spellings that differ only in case were merged."""
     findings = []
     for entry in fields:
-        if entry.spelling and (variants := entry.spelling.variants):
+        if entry.spelling and entry.spelling.variants:
+            variants = entry.spelling.variants
             variant, shown = min(variants.items())
             findings.append(
                 note("case_merged", column=entry.name, n=len(variants), variant=variant, shown=shown)
@@ -125,7 +149,7 @@ def merged_spellings(fields: Sequence[Field]) -> list[Finding]:
 
 
 def _is_free_text(cells: Cells) -> bool:
-    """Judged by the filled cells alone, since most rows have no note."""
+    """Whether a column holds notes. It is judged by the filled cells alone, since most rows have none."""
     codes, values = cells.distinct()
     texts = [value for value in values if isinstance(value, str)]
     if not texts or len(codes) < _FEWEST_ID_ROWS:
@@ -140,6 +164,7 @@ def _is_free_text(cells: Cells) -> bool:
 
 
 def _raw_form(cells: Cells) -> Form:
+    """The form of a column that a learner reads as it is."""
     # In a text file, numbers are text too.
     if isinstance(cells.table.parts[0], DelimitedPart) and cells.kind() == "number":
         with suppress(InputError):
@@ -168,6 +193,7 @@ def _array_form(cells: Cells) -> Form | None:
 
 
 def _looks_like_row_number(name: str, values: np.ndarray) -> bool:
+    """Whether the values are distinct whole numbers that are nearly consecutive, rising, or named like an ID."""
     if len(values) < _FEWEST_ID_ROWS or not np.array_equal(values, np.round(values)):
         return False
     steps = np.diff(np.sort(values))

@@ -1,4 +1,8 @@
-"""The column that names each row, read as it was written."""
+"""Keys: the column that names each row, and joins a labels table to the data.
+
+A review sheet goes out with the keys as the data wrote them (`read_keys`), and often comes back through a
+spreadsheet that has retyped them. `match_keys` finds each one's row all the same, and refuses to guess between two.
+"""
 
 import re
 import unicodedata
@@ -13,20 +17,18 @@ from torchss.errors import InputError
 from torchss.io.cells.values import Cells, label
 from torchss.io.table import Table
 
-# MERGED: Match the keys of a labels table to the rows of the data, however each file typed them.
-
-
-_WHOLE = re.compile(r"\+?0*(\d+?)(?:[.,]0*)?")
-_MOST_SHOWN = 5
+_WHOLE = re.compile(r"\+?0*(\d+?)(?:[.,]0*)?")  # a whole number, with any padding
+_MOST_SHOWN = 5  # examples in a message
+_BATCH_ROWS = 65_536  # of one column at a time
 
 
 def key_cells(values: pd.Series, part: str) -> Cells:
-    """Apart from their table's reading options: a key of 999 is no code for a missing value."""
+    """A key column, apart from its table's reading options: a key of 999 is no code for a missing value."""
     return Cells(values, Table(part, [], []), part)
 
 
 def written_keys(cells: Cells) -> list[str]:
-    """Trimmed text, which is empty for a blank."""
+    """The keys as trimmed text, which is empty for a blank."""
     single = str(cells.values.dtype).lower().startswith(("float32", "float["))
     limit = 2 ** (24 if single else 53)  # past it, a float skips whole numbers
     keys = []
@@ -37,20 +39,26 @@ def written_keys(cells: Cells) -> list[str]:
                 "a key too long for a floating-point number, so its last digits may be lost. Store the keys as "
                 "text, as with pd.read_csv(path, dtype=str).",
             )
-        text = "" if pd.isna(value) is True else value if isinstance(value, str) else label(value)
+        if pd.isna(value) is True:  # it is an array for a cell that holds several values
+            text = ""
+        elif isinstance(value, str):
+            text = value
+        else:
+            text = label(value)
         keys.append(" ".join(unicodedata.normalize("NFKC", text).split()))
     return keys
 
 
 def loose(key: str) -> str:
-    """What is left of a key once a spreadsheet has had its way: 17, 17.0 and 017 meet, as do ab1 and AB1."""
+    """A key in the form that survives a spreadsheet: 17, 17.0 and 017 are equal, as are ab1 and AB1."""
     whole = _WHOLE.fullmatch(key)
     return whole[1] if whole else key.casefold()
 
 
 def match_keys(wanted: Cells, present: Cells) -> np.ndarray:
     """For each wanted key its row among the present ones, or -1. Text that matches exactly comes first."""
-    keys, rows_of = written_keys(present), defaultdict(list)
+    keys = written_keys(present)
+    rows_of = defaultdict(list)
     for row, key in enumerate(keys):
         if key:
             rows_of[loose(key)].append(row)
@@ -71,27 +79,27 @@ def match_keys(wanted: Cells, present: Cells) -> np.ndarray:
     return found
 
 
-def examples(values: Sequence[object]) -> str:
-    return ", ".join(map(repr, values[:_MOST_SHOWN])) + ", ..." * (len(values) > _MOST_SHOWN)
-
-
-# MERGED: The column that names each row, read as it was written.
-
-
-_BATCH_ROWS = 65_536
+def examples(values: Sequence[object], most: int = _MOST_SHOWN) -> str:
+    """The first few values, for a message."""
+    shown = [repr(value) for value in values[:most]]
+    if len(values) > most:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def read_column(table: Table, name: str, role: str) -> pd.Series:
+    """One whole column of a table, as its file holds it."""
     found = table.require(name, role)
     batches = [frame[found] for part in table.parts for frame in part.batches([found], _BATCH_ROWS)]
     return pd.concat(batches, ignore_index=True) if batches else pd.Series([], name=found, dtype=object)
 
 
 def read_keys(tables: Sequence[Table], name: str) -> pd.Series:
-    """Of the tables' rows, in order. Text is untouched, and whole numbers stay numbers."""
+    """The keys of the tables' rows, in order. Text is untouched, and whole numbers stay numbers."""
     columns = [read_column(table, name, "key").astype(object) for table in tables]
     for table, column in zip(tables, columns, strict=True):
-        if (blank := column.isna() | (column.astype(str).str.strip() == "")).any():
+        blank = column.isna() | (column.astype(str).str.strip() == "")
+        if blank.any():
             raise InputError(
                 f"The key {column.name!r} is blank in data row {blank.argmax() + 1:,} of {table.name}. Fill it "
                 "in, or drop --key to use row numbers."
@@ -103,7 +111,8 @@ def read_keys(tables: Sequence[Table], name: str) -> pd.Series:
 def refuse_repeats(keys: pd.Series, listed: np.ndarray) -> None:
     """A listed row's key must be its alone, or its label would be merged into other rows too."""
     text = keys.astype(str)
-    if (repeated := text.duplicated(keep=False).to_numpy() & listed).any():
+    repeated = text.duplicated(keep=False).to_numpy() & listed
+    if repeated.any():
         raise InputError(
             f"The key {keys.name!r} has {text[repeated].iloc[0]!r} on several rows. Name a column that is "
             "different on every row, or drop --key to use row numbers."

@@ -1,7 +1,12 @@
-"""Outcomes that are kept in a table of their own, such as a chart review's sheet."""
+"""Labels: the outcome column as numbers, from the data or from a labels table.
+
+An outcome may be written in numbers, in words or in labelled codes. `read_outcomes` reads it as it is, and
+`code_event` turns two named values into 0 and 1. In between, `Labels` merges in the outcomes that are kept in a table
+of their own, such as a chart review's sheet. A label that matches no row is an error, and is never dropped.
+"""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,34 +22,29 @@ from torchss.errors import Finding, InputError, note, warning
 from torchss.io.cells.values import TRUTH, Cells, label
 from torchss.io.table import Table
 
-# MERGED: The outcome as numbers: which of two values is the event.
-
-
-_ANSWERS = TRUTH | {"y": 1.0, "n": 0.0}
-_MOST_SHOWN = 6
+_ANSWERS = TRUTH | {"y": 1.0, "n": 0.0}  # words that need no event= to say which of them is 1
+_MOST_SHOWN = 6  # of an outcome's values, in a message
+_KEY_BATCH_ROWS = 65_536  # of the unlabeled table's keys at a time
+_REVIEW = "review"  # the column in which `torchss choose` marks the rows to label
 
 
 @dataclass(frozen=True)
 class Outcomes:
+    """An outcome column before its event is chosen."""
+
     values: pd.Series  # numbers, or words in one spelling each; NaN where there is none
     names: dict[str, str]  # what the file calls a number: its value label, or "yes"
 
 
 def read_outcomes(cells: Cells) -> Outcomes:
+    """Read an outcome column as numbers if it can be, and else as words."""
     try:
         numbers = cells.numbers()
     except InputError:
-        codes, values = cells.distinct()
-        spelled: dict[str, str] = {}
-        words = [None if v is None else spelled.setdefault(str(v).casefold(), str(v)) for v in values]
-        answers = {label(_ANSWERS[key]): word for key, word in spelled.items() if key in _ANSWERS}
-        if set(spelled) <= set(_ANSWERS):
-            return Outcomes(
-                pd.Series([_ANSWERS.get(str(w).casefold(), np.nan) for w in words]).take(codes), answers
-            )
-        if len(spelled) > 2 and any(character.isdigit() for word in spelled for character in word):
+        words = _read_words(cells)
+        if words is None:
             raise
-        return Outcomes(pd.Series(words, dtype=object).take(codes), {})
+        return words
     names = value_labels(cells)
     if not names and np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
         texts = [str(value) for value in cells.distinct()[1]]
@@ -52,9 +52,26 @@ def read_outcomes(cells: Cells) -> Outcomes:
     return Outcomes(pd.Series(numbers), names)
 
 
+def _read_words(cells: Cells) -> Outcomes | None:
+    """An outcome in words, with yes and no as 1 and 0. None if it looks more like numbers with a bad cell."""
+    codes, values = cells.distinct()
+    spellings: dict[str, str] = {}  # the first one met, by its folded text
+    words = []
+    for value in values:
+        words.append(None if value is None else spellings.setdefault(str(value).casefold(), str(value)))
+    if set(spellings) <= set(_ANSWERS):
+        numbers = pd.Series([_ANSWERS.get(str(word).casefold(), np.nan) for word in words])
+        names = {label(_ANSWERS[folded]): word for folded, word in spellings.items()}
+        return Outcomes(numbers.take(codes), names)
+    if len(spellings) > 2 and any(character.isdigit() for word in spellings for character in word):
+        return None
+    return Outcomes(pd.Series(words, dtype=object).take(codes), {})
+
+
 def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.ndarray]:
     """Two tables' outcomes, so that equal ones compare equal: a word becomes its code, or one spelling."""
-    known: dict[str, Hashable] = {t.casefold(): float(c) for c, t in (second.names | first.names).items()}
+    all_names = second.names | first.names
+    known: dict[str, Hashable] = {text.casefold(): float(code) for code, text in all_names.items()}
     first_codes = {text.casefold(): float(code) for code, text in first.names.items()}
 
     def common(value: Hashable, names: dict[str, str]) -> Hashable:
@@ -62,24 +79,26 @@ def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.n
             return known.setdefault(value.casefold(), value)
         return first_codes.get(names.get(label(value), "").casefold(), value)
 
-    left, right = (
-        np.array([common(value, one.names) for value in one.values.tolist()], dtype=object)
-        for one in (first, second)
-    )
-    return left, right
+    def converted(outcomes: Outcomes) -> np.ndarray:
+        return np.array([common(value, outcomes.names) for value in outcomes.values.tolist()], dtype=object)
+
+    return converted(first), converted(second)
 
 
 def code_event(outcomes: Outcomes, event: Hashable, column: str) -> tuple[np.ndarray, list[Hashable] | None]:
     """The outcome's numbers, and if it is an event that has a name, the values that became 0 and 1."""
-    values, names = outcomes.values, outcomes.names
+    values = outcomes.values
+    names = outcomes.names
     distinct = values.dropna().unique().tolist()
     in_words = any(isinstance(value, str) for value in distinct)
-    if not distinct or (event is None and not in_words and (len(distinct) != 2 or not names)):
+    is_named_pair = len(distinct) == 2 and bool(names)
+    may_be_event = event is not None or in_words or is_named_pair
+    if not distinct or not may_be_event:
         return values.to_numpy(dtype=float, na_value=np.nan), None
     distinct.sort(key=str if in_words else None)
     levels = [_named(value, names) for value in distinct]
     if len(levels) != 2:
-        shown = ", ".join(map(repr, levels[:_MOST_SHOWN])) + ", ..." * (len(levels) > _MOST_SHOWN)
+        shown = examples(levels, _MOST_SHOWN)
         raise InputError(
             f"An outcome in words, or with event=, needs exactly two values, and {column!r} has {len(levels):,}: "
             f"{shown}. Recode it to two values or to numbers. If one means that the outcome is not known, empty "
@@ -103,55 +122,56 @@ def code_event(outcomes: Outcomes, event: Hashable, column: str) -> tuple[np.nda
             f"The outcome {column!r} is {levels[0]!r} or {levels[1]!r}. Say which of them counts as 1: "
             f"event={levels[1]!r} (--event {levels[1]!r}), or event={levels[0]!r}."
         )
-    return np.where(values.isna(), np.nan, values == distinct[index]), [levels[1 - index], levels[index]]
+    indicator = np.where(values.isna(), np.nan, values == distinct[index])
+    return indicator, [levels[1 - index], levels[index]]
 
 
 def _named(value: str | float, names: dict[str, str]) -> Hashable:
+    """A value as the user knows it: by its value label, if it has one."""
     if isinstance(value, str):
         return value
     return coded_label(names[label(value)], value) if label(value) in names else as_level(label(value))
-
-
-# MERGED: Outcomes that are kept in a table of their own, such as a chart review's sheet.
-
-
-_REVIEW = "review"  # the column in which `torchss choose` marks the rows to label
 
 
 class Labels:
     """A labels table, with each of its rows matched to a row of the data."""
 
     def __init__(self, table: Table, roles: Roles, data_keys: Cells, second: Table | None) -> None:
-        self._table, self._roles, self._n_rows = table, roles, len(data_keys.values)
+        self._table = table
+        self._roles = roles
+        self._n_rows = len(data_keys.values)
         wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, _REVIEW)
-        self._frame = read_columns(table, [found for name in wanted if name and (found := table.find(name))])
+        found = [table.find(name) for name in wanted if name]
+        self._frame = read_columns(table, [name for name in found if name])
         self._key_cells = key_cells(self._frame[table.require(roles.key, "key")], table.name)
         self._keys = written_keys(self._key_cells)
         self._outcomes = read_outcomes(self._cells(roles.outcome))
-        self._rows = match_keys(self._key_cells, data_keys)
+        self._rows = match_keys(self._key_cells, data_keys)  # in the data, or -1
         self._filled = self._outcomes.values.notna().to_numpy()
         self._refuse_unmatched(data_keys, second)
         self.findings = self._findings()
 
     def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
-        """For the rows at these places in the data, along with any outcomes that the data hold."""
+        """The outcomes of the rows at these places in the data, merged with those `given` in the data."""
         values = self._spread(self._outcomes.values.to_numpy(), "outcome")[places]
         if given is None:
             return Outcomes(pd.Series(values), self._outcomes.names)
-        theirs, ours = in_common_terms(given, Outcomes(pd.Series(values), self._outcomes.names))
-        both = np.flatnonzero(pd.notna(theirs) & pd.notna(ours))
-        if clashes := [row for row in both if not _same(theirs[row], ours[row])]:
-            row, key = clashes[0], self._keys[int((self._rows == places[clashes[0]]).argmax())]
+        in_data, in_sheet = in_common_terms(given, Outcomes(pd.Series(values), self._outcomes.names))
+        both = np.flatnonzero(pd.notna(in_data) & pd.notna(in_sheet))
+        clashes = [row for row in both if not _same(in_data[row], in_sheet[row])]
+        if clashes:
+            row = clashes[0]
+            key = self._keys[int((self._rows == places[row]).argmax())]
             raise InputError(
                 f"The outcome {self._roles.outcome!r} is in both the data and {self._table.name}, and they conflict "
-                f"on {len(clashes):,} rows: the key {key!r} has {theirs[row]!r} in the data and {ours[row]!r} in "
-                "the labels. Correct one of them, or remove the column from the data."
+                f"on {len(clashes):,} rows: the key {key!r} has {in_data[row]!r} in the data and {in_sheet[row]!r} "
+                "in the labels. Correct one of them, or remove the column from the data."
             )
-        merged = np.where(pd.notna(theirs), theirs, ours)
+        merged = np.where(pd.notna(in_data), in_data, in_sheet)
         return Outcomes(pd.Series(merged), self._outcomes.names | given.names)
 
     def design_column(self, entry: Field) -> np.ndarray | None:
-        """The chances or folds of all the data's rows, if this table has them."""
+        """The labeling probabilities or folds of all the data's rows, if this table has them."""
         if entry.role not in ("labeling", "folds") or not self._table.find(entry.name):
             return None
         cells = self._cells(entry.name)
@@ -165,6 +185,7 @@ class Labels:
         return Cells(self._frame[self._table.require(name, "labels")], self._table, self._table.name)
 
     def _spread(self, values: np.ndarray, what: str) -> np.ndarray:
+        """Place a column of this table on the data's rows. A repeated key must repeat its value."""
         result = np.full(self._n_rows, np.nan, dtype=object)
         first: dict[int, int] = {}
         items = values.tolist()
@@ -180,48 +201,65 @@ class Labels:
         return result
 
     def _where(self, chosen: np.ndarray) -> list[str]:
+        """The keys of the chosen rows of this table."""
         return [self._keys[index] for index in np.flatnonzero(chosen)]
 
     def _refuse_unmatched(self, data_keys: Cells, second: Table | None) -> None:
+        """Refuse labels whose key is blank or is not in the data."""
         lost = self._filled & (self._rows < 0)
-        if (blank := lost & np.array([not key for key in self._keys])).any():
+        blank = lost & np.array([not key for key in self._keys])
+        if blank.any():
             raise self._key_cells.refuse(
                 int(blank.argmax()), "a label with no key. Fill in the key, or remove the row."
             )
-        if not (keys := self._where(lost)):
+        keys = self._where(lost)
+        if not keys:
             return
         usual = examples(written_keys(data_keys)[:3])
         advice = f"The data's keys look like {usual}. Correct the keys, or remove those labels."
-        if second is not None and (name := second.find(self._roles.key)):
-            wanted, there = set(map(loose, keys)), set()
-            for part in second.parts:
-                for frame in part.batches([name], 2**16):
-                    there |= wanted & set(map(loose, written_keys(key_cells(frame[name], part.name))))
-            if moved := [key for key in keys if loose(key) in there]:
-                advice = (
-                    f"{len(moved):,} of them match rows of the unlabeled table ({examples(moved)}), whose rows "
-                    "cannot take labels. Move those rows into the data."
-                )
+        moved = self._among_unlabeled(keys, second)
+        if moved:
+            advice = (
+                f"{len(moved):,} of them match rows of the unlabeled table ({examples(moved)}), whose rows "
+                "cannot take labels. Move those rows into the data."
+            )
         raise InputError(
             f"{len(keys):,} labels in {self._table.name} match no row of {data_keys.part} by the key "
             f"{self._roles.key!r}: {examples(keys)}. {advice}"
         )
 
-    def _findings(self) -> list[Finding]:
-        findings, name, matched = [], self._table.name, self._rows >= 0
+    def _among_unlabeled(self, keys: list[str], second: Table | None) -> list[str]:
+        """Those of the keys that the unlabeled table has."""
+        name = None if second is None else second.find(self._roles.key)
+        if second is None or not name:
+            return []
+        wanted = set(map(loose, keys))
+        found: set[str] = set()
+        for part in second.parts:
+            for frame in part.batches([name], _KEY_BATCH_ROWS):
+                present = written_keys(key_cells(frame[name], part.name))
+                found |= wanted.intersection(map(loose, present))
+        return [key for key in keys if loose(key) in found]
 
-        def say(make: Callable[..., Finding], chosen: np.ndarray) -> None:
+    def _findings(self) -> list[Finding]:
+        """Notes on repeated and blank rows, and a warning if rows that were marked for review were skipped."""
+        findings = []
+        matched = self._rows >= 0
+
+        def say(finding: Finding, chosen: np.ndarray) -> None:
             if keys := self._where(chosen):
-                findings.append(make().with_values(table=name, rows=len(keys), keys=examples(keys)))
+                findings.append(
+                    finding.with_values(table=self._table.name, rows=len(keys), keys=examples(keys))
+                )
 
         blank = ~self._filled & ~np.isin(self._rows, self._rows[self._filled])
-        say(lambda: note("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
-        say(lambda: note("labels_blank"), blank & matched)
-        say(lambda: note("labels_blank_unmatched"), ~matched)
+        say(note("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
+        say(note("labels_blank"), blank & matched)
+        say(note("labels_blank_unmatched"), ~matched)
         if self._table.find(_REVIEW) not in (None, self._table.find(self._roles.outcome)):
             codes, marks = self._cells(_REVIEW).distinct()
             asked = np.array([arm_key(mark) in ("1", "y") for mark in marks])[codes]
-            say(lambda: warning("reviews_skipped"), asked & blank)
+            say(warning("reviews_skipped"), asked & blank)
         return findings
 
 

@@ -1,4 +1,8 @@
-"""Numbers such as -99 and 999 that stand for a missing value. They are pointed out, and never changed."""
+"""Missing-value codes: numbers such as -99 and 999 that stand for no value.
+
+Read as numbers they distort every model. They are pointed out and never changed, since only the user knows whether
+a 99 is an age. A value is suspect if its value label says so, or if it looks like a code and lies far from the rest.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,20 +15,27 @@ from torchss.data.ingest.spelling import value_labels
 from torchss.errors import Finding, warning
 from torchss.io.cells.values import Cells, label
 
+# Numbers that are written like codes, such as -1, 9, 98, 999, 99.9, 777 and -100.
 _CODE = re.compile(r"-[1-9]|9|-?(9+[5-9]|99+\.9+|99+0+|77+|88+|666+)|-(\d)\2+|-100+")
+# Value labels that say so in words.
 _NO_ANSWER = re.compile(
     r"refus|missing|unknown|do(n.?t| not) know|no answer|not (applicable|asked|stated|known|recorded)", re.I
 )
 _MOST_CODES = 4  # at one end, as with refused, unknown, not asked and missing
 _TAIL = 20  # values that show how fast a tail falls
 _THINNEST_TAIL = 0.05  # added to Hill's estimate, which is zero where the last values are tied
-_CHANCE = 1e-4  # that such a tail puts that many rows that far out
+_SIGNIFICANCE = 1e-4  # the probability that a real tail puts that many rows that far out
+_LEAST_STEPS = 3  # of a scale; a value nearer to the rest is its next point
 
 
 def missing_codes(
     parser: Parser, matrices: Sequence[np.ndarray], cells: Mapping[str, Cells], sampled: bool
 ) -> Iterator[Finding]:
-    """`matrices` hold the labeled rows and the sample of the others, and `cells` the main table's columns."""
+    """A warning for each suspected code.
+
+    `matrices` hold the labeled rows and the sample of the others, and `cells` the main table's columns that have value
+    labels. `sampled` says that the sample is not every row, so that counts are lower bounds.
+    """
     for index, entry in enumerate(parser.fields):
         if entry.role not in ("outcome", "treatment", "covariate", "surrogate"):
             continue
@@ -48,6 +59,7 @@ def missing_codes(
 
 
 def _numbers(entry: Field, column: np.ndarray) -> np.ndarray:
+    """The numbers that the user wrote in a parsed column: none for a category, and the values of numeric arms."""
     present = column[~np.isnan(column)]
     levels = [level.code if isinstance(level, CodedLabel) else level for level in entry.levels]
     if entry.kind == "arm" and all(isinstance(level, int | float) for level in levels):
@@ -56,9 +68,10 @@ def _numbers(entry: Field, column: np.ndarray) -> np.ndarray:
 
 
 def _far_codes(values: np.ndarray, labels: Mapping[str, str], side: int) -> list[float]:
-    """The outermost values at one end, if they are written like codes and stand apart from all the rest."""
+    """The outermost values at the top (`side` 1) or bottom (-1) that look like codes and stand apart."""
     peeled: list[float] = []
-    rest, found = side * values, []
+    found: list[float] = []
+    rest = side * values
     while len(peeled) < _MOST_CODES and len(rest):
         end = float(rest.max())
         text = label(float(f"{side * end:.7g}"))  # as it was before a file stored it in single precision
@@ -72,23 +85,38 @@ def _far_codes(values: np.ndarray, labels: Mapping[str, str], side: int) -> list
 
 
 def _stands_apart(code: float, count: int, rest: np.ndarray, side: int) -> bool:
-    """`rest` is sorted, and turned so that the code lies above it."""
-    distinct, gap, span = np.unique(rest), code - rest[-1], rest[-1] - rest[0]
+    """Whether a value that `count` rows have is too far from the rest to be one of them.
+
+    `rest` is sorted, and turned so that the code lies above it.
+    """
+    distinct = np.unique(rest)
     if len(distinct) < 2:
         return False
+    gap = code - rest[-1]
     steps = np.diff(distinct[-_TAIL:])
-    if gap < 3 * np.median(steps):  # the next step or two of a scale
+    if gap < _LEAST_STEPS * np.median(steps):
         return False
-    if side < 0 and rest[-1] <= 0 and len(distinct) >= _TAIL and (count > 1 or code >= 9):
+    has_many_values = len(distinct) >= _TAIL
+    if side < 0 and rest[-1] <= 0 and has_many_values and (count > 1 or code >= 9):
         return True  # the only negative value of an amount
     is_scale = bool((steps == 1).all())
-    needed = 0.5 if is_scale or len(distinct) >= _TAIL else 3  # a few doses or prices are often far apart
-    if gap <= needed * span:
+    needed_spans = 0.5 if is_scale or has_many_values else 3  # a few doses or prices are often far apart
+    if gap <= needed_spans * (rest[-1] - rest[0]):
         return False
-    # A cap on a heavy tail is far out too. Under a Pareto tail, each row passes it with chance (last / code)^α.
+    return _is_beyond_the_tail(code, count, rest)
+
+
+def _is_beyond_the_tail(code: float, count: int, rest: np.ndarray) -> bool:
+    """Whether `count` rows at the code are too many for the tail of the rest. A cap on a heavy tail is far out too.
+
+    Measure values from the median. Under a Pareto tail of index α, a row past the last value also passes the code
+    with probability (last / code)^α. Hill's (1975) estimator of 1/α is the mean of log(value / threshold) over the
+    largest values. It is raised a little here, since a tail that is taken as too thin gives false warnings.
+    """
     middle = np.median(rest)
     tail = (rest[rest > middle] - middle)[-_TAIL:]
     if not len(tail):
         return True
     hill = np.log(tail / tail[0]).mean() + _THINNEST_TAIL + 1 / len(tail)
-    return bool(count * np.log(tail[-1] / (code - middle)) / hill < np.log(_CHANCE))
+    log_probability = count * np.log(tail[-1] / (code - middle)) / hill
+    return bool(log_probability < np.log(_SIGNIFICANCE))

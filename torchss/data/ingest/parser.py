@@ -1,4 +1,9 @@
-"""Turn batches of any table into one numeric layout, checking every cell on the way."""
+"""The parser, which turns batches of any table into one numeric layout and checks every cell on the way.
+
+A `Parser` is a list of fields, one for each column that is read. A `Field` reads its column as numbers, or as codes
+for its levels. A column of whole cells, such as vectors, images or text, has a `Form` that they are held to. The
+result is a `ParsedBatch`, which the schema encodes. Rows of weight zero are left out before anything else is read.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -16,12 +21,25 @@ from torchss.io.cells.values import Cells, label
 from torchss.io.formats.parquet import start_of
 from torchss.io.table import Part, Table
 
-# MERGED: Parsed rows, before the schema encodes them.
+DEEP = "learners.Deep(encoders=...)"  # as messages name the learner that reads raw cells
+MAX_LEVELS = 1_000  # of a category; more suggest an ID or free text
+_BATCH_CELLS = 2_000_000  # 16 MB of parsed numbers at a time
+_BATCH_BYTES = 32_000_000  # of raw cells
+_FEWEST_BATCH_ROWS = 1_024  # however wide the table, since each column of a batch has a fixed cost
+_MOST_BATCH_ROWS = 65_536  # however narrow the table
+_ALL_ROWS = 2**30  # a batch size that reads a part whole
+
+FieldKind = Literal[
+    "number", "date", "number or date", "category", "arm", "group", "weight", "probability", "array", "raw"
+]
 
 
 @dataclass(frozen=True)
 class ParsedBatch:
-    """A field of whole cells has their hashes in the matrix, so that checksums and the search for copies see them."""
+    """Parsed rows, before the schema encodes them.
+
+    A field of whole cells has their hashes in the matrix, so that checksums and the search for copies see them.
+    """
 
     matrix: np.ndarray  # (rows, fields), NaN where a cell is missing or the table lacks the column
     cells: dict[int, np.ndarray]  # by field, (rows, ...)
@@ -39,7 +57,7 @@ def join_batches(batches: Sequence[ParsedBatch]) -> ParsedBatch:
 
 
 def as_objects(cells: np.ndarray) -> np.ndarray:
-    """Each is a copy, since a view would keep all the others in memory."""
+    """The cells as an array of objects. Each is a copy, since a view would keep all the others in memory."""
     return cells if cells.dtype == object else objects([np.array(cell) for cell in cells])
 
 
@@ -48,47 +66,12 @@ def _join_cells(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([as_objects(piece) for piece in pieces] if ragged else pieces)
 
 
-# MERGED: Rows of weight zero are left out before anything else is read, and the others keep their row numbers.
-
-
-@dataclass(frozen=True)
-class PlacedCells(Cells):
-    """Cells of some of a table's rows, whose errors count all of its rows."""
-
-    places: np.ndarray | None = None
-
-    def refuse(self, row: int, problem: str) -> InputError:
-        shift = 0 if self.places is None else int(self.places[row]) - row
-        return Cells(self.values, self.table, self.part, self.first_row + shift).refuse(row, problem)
-
-
-def weighted_rows(
-    frame: pd.DataFrame, weights: str | None, table: Table, part: str, first_row: int = 0
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows whose weight is not zero, and their places in the frame."""
-    if weights is None:
-        return frame, np.arange(len(frame))
-    places = np.flatnonzero(Cells(frame[weights], table, part, first_row).numbers() != 0)
-    return frame if len(places) == len(frame) else frame.iloc[places], places
-
-
-def read_columns(table: Table, names: list[str]) -> pd.DataFrame:
-    names = list(dict.fromkeys(names))
-    frames = [frame for part in table.parts for frame in part.batches(names, 2**30)]
-    if not frames:
-        raise InputError(f"There are no rows in {table.name}, so no labeled rows. Give a table with data.")
-    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
-
-
-# MERGED: The form of a column of whole cells, which every batch of every table is held to.
-
-
-DEEP = "learners.Deep(encoders=...)"
-
-
 @dataclass
 class Form:
-    """The main table sets it. Until the fit closes it, the unlabeled rows may widen that of a raw column."""
+    """The shape and type of a column of whole cells, which every batch of every table is held to.
+
+    The main table sets it. Until the fit closes it, the unlabeled rows may widen that of a raw column.
+    """
 
     shape: list[int] | None  # None unless the cells are numeric and have one shape
     dtype: str
@@ -97,10 +80,12 @@ class Form:
 
     @staticmethod
     def of(values: list[Any]) -> "Form":
+        """The form of these cells, of which the missing ones are None."""
         present = [value for value in values if value is not None]
         size = memory_of(present) // max(len(present), 1)
         if present and all(is_numeric(cell) and cell.shape == present[0].shape for cell in present):
-            shape, dtype = list(present[0].shape), np.result_type(*{cell.dtype for cell in present})
+            shape = list(present[0].shape)
+            dtype = np.result_type(*{cell.dtype for cell in present})
             return Form(
                 shape, dtype.name, "arrays" if shape else "numbers", math.prod(shape) * dtype.itemsize
             )
@@ -113,7 +98,7 @@ class Form:
         return math.prod(self.shape or [])
 
     def read_numbers(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """Hashes, NaN where any number is missing, and the (rows, length) numbers."""
+        """Read arrays that expand into columns: their hashes, NaN if incomplete, and (rows, length) numbers."""
         numbers = np.full((len(cells.values), self.length), np.nan)
         for row, cell in enumerate(whole_cells(cells)):
             if cell is None:
@@ -130,10 +115,11 @@ class Form:
             raise cells.refuse(
                 int(infinite.argmax()), "with an infinite value. Correct it or leave it empty."
             )
-        return np.where(np.isnan(numbers).any(axis=1), np.nan, digests(list(numbers))), numbers
+        hashes = np.where(np.isnan(numbers).any(axis=1), np.nan, digests(list(numbers)))
+        return hashes, numbers
 
     def read_raw(self, cells: Cells, closed: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Hashes, and the cells."""
+        """Read cells that a learner takes as they are: their hashes, and the cells."""
         values = whole_cells(cells)
         if self.shape == [] and not all(map(is_numeric, values)):  # numbers, written as text
             values = [None if np.isnan(number) else np.array(number) for number in cells.numbers()]
@@ -150,7 +136,9 @@ class Form:
                         row,
                         f"where the other cells are numbers of shape {tuple(self.shape)}. Give it that shape.",
                     )
-                self.shape, self.dtype, self.content = None, "object", "ragged arrays"
+                self.shape = None
+                self.dtype = "object"
+                self.content = "ragged arrays"
         if self.shape is None:
             result = objects([cell.copy() if is_numeric(cell) else cell for cell in values])
         else:
@@ -160,6 +148,7 @@ class Form:
         return digests(values), result
 
     def _in_dtype(self, stacked: np.ndarray, cells: Cells, closed: bool) -> np.ndarray:
+        """The cells in the form's type. Only a column of single numbers may widen its type to hold them."""
         if stacked.dtype == self.dtype or np.dtype(self.dtype).kind == "f":
             return stacked.astype(self.dtype, copy=False)
         with np.errstate(invalid="ignore"):
@@ -176,38 +165,27 @@ class Form:
         return stacked.astype(self.dtype)
 
     def conformed(self, cells: np.ndarray) -> np.ndarray:
-        """For cells that were read before the form widened."""
+        """The cells in the final form, for those that were read before it widened."""
         return as_objects(cells) if self.shape is None else cells.astype(self.dtype, copy=False)
-
-
-# MERGED: Turn batches of any table into one numeric layout, checking every cell on the way.
-
-
-MAX_LEVELS = 1_000
-_BATCH_CELLS = 2_000_000
-_BATCH_BYTES = 32_000_000  # of raw cells
-
-FieldKind = Literal[
-    "number", "date", "number or date", "category", "arm", "group", "weight", "probability", "array", "raw"
-]
 
 
 @dataclass
 class Field:
-    """One column of the layout. Labels are stored as codes, in order of first appearance."""
+    """One column of the layout. A category, arm or group is stored as codes, in order of first appearance."""
 
     name: str
     role: str
     kind: FieldKind
     in_unlabeled: Literal["required", "optional", "ignored"] = "required"
     codes: dict[str, int] = field(default_factory=dict)
-    levels: list[Hashable] = field(default_factory=list)
-    closed: bool = False  # whether a label not seen so far is an error
+    levels: list[Hashable] = field(default_factory=list)  # a treatment's values, by code
+    closed: bool = False  # whether a value not seen so far is an error
     form: Form | None = None  # for the kinds "array", which is expanded into numbers, and "raw"
     key: str = ""  # a raw column's name as its learner spells it
-    spelling: Spelling | None = None  # without one, labels are taken as they are written
+    spelling: Spelling | None = None  # without one, values are taken as they are written
 
     def read(self, cells: Cells) -> np.ndarray:
+        """(rows,) the checked numbers or codes, with NaN for a missing cell."""
         if self.kind == "date" or (self.kind == "number or date" and cells.kind() == "date"):
             return cells.days()
         values = self._code(cells) if self.kind in ("category", "arm", "group") else cells.numbers()
@@ -222,6 +200,7 @@ class Field:
         return values
 
     def _code(self, cells: Cells) -> np.ndarray:
+        """(rows,) the cells' codes. A value that is new gets the next code, unless that is refused."""
         positions, values = cells.distinct()
         codes = np.full(len(values), np.nan)
         labels = value_labels(cells)
@@ -230,7 +209,7 @@ class Field:
                 continue
             value, key = self.identify(value, labels)
             if key not in self.codes:
-                problem = self._objection_to_new_label()
+                problem = self._objection_to_new_level()
                 if problem:
                     raise cells.refuse(int((positions == index).argmax()), problem)
                 self.codes[key] = len(self.codes)
@@ -247,15 +226,19 @@ class Field:
         # Where the main table has bare codes, another table's labels for them make no new levels.
         if self.spelling.labels or (labels and key_of(value) not in self.codes):
             named = self.spelling.named(value, labels)
-            value = named if self.kind != "group" else value
+            if self.kind != "group":
+                value = named
         elif labels and key_of(labels.get(label(value))) in self.codes:
             value = self.spelling.named(value, labels)
         key = key_of(value)
         if self.kind != "arm":
             return value, self.spelling.unified(key)
-        return value, TWINS[key] if key not in self.codes and TWINS.get(key) in self.codes else key
+        if key not in self.codes and TWINS.get(key) in self.codes:
+            return value, TWINS[key]
+        return value, key
 
-    def _objection_to_new_label(self) -> str | None:
+    def _objection_to_new_level(self) -> str | None:
+        """Why a new value cannot be taken, as the end of an error message, or None if it can."""
         if self.closed and self.kind == "arm":
             return f"which is none of the labeled rows' arms {self.levels}. Recode it, or label such rows."
         if self.closed:
@@ -277,6 +260,8 @@ def _require(cells: Cells, valid: np.ndarray, problem: str) -> None:
 
 @dataclass
 class Parser:
+    """The fields of a study, in the order of a parsed batch's columns."""
+
     fields: list[Field]
 
     @property
@@ -286,15 +271,18 @@ class Parser:
 
     @property
     def raw_bytes(self) -> int:
-        """Of a row's raw cells, and at least 1."""
-        return sum(entry.form.cell_bytes for entry in self.fields if entry.form and entry.kind == "raw") or 1
+        """The size of a row's raw cells, and at least 1."""
+        sizes = [entry.form.cell_bytes for entry in self.fields if entry.form and entry.kind == "raw"]
+        return max(sum(sizes), 1)
 
     @property
     def batch_rows(self) -> int:
-        rows = int(np.clip(_BATCH_CELLS // max(self.width, 1), 1_024, 65_536))
+        """How many rows to parse at a time."""
+        rows = int(np.clip(_BATCH_CELLS // max(self.width, 1), _FEWEST_BATCH_ROWS, _MOST_BATCH_ROWS))
         return min(rows, max(_BATCH_BYTES // self.raw_bytes, 1))
 
     def index(self, role: str) -> list[int]:
+        """The columns of a parsed batch that have this role."""
         return [index for index, entry in enumerate(self.fields) if entry.role == role]
 
     def is_labeled(self, batch: ParsedBatch) -> np.ndarray:
@@ -313,11 +301,17 @@ class Parser:
         first_row: int = 0,
         places: np.ndarray | None = None,
     ) -> ParsedBatch:
+        """Parse a frame, in which `names` gives the column of each field. Any other field is NaN.
+
+        The remaining arguments let an error name its file and row: the frame's rows lie at `places` after `first_row`.
+        """
         whole = {}
         matrix = np.empty((len(frame), len(self.fields)), order="F")
-        matrix[:, [index for index in range(len(self.fields)) if index not in names]] = np.nan
+        absent = [index for index in range(len(self.fields)) if index not in names]
+        matrix[:, absent] = np.nan
         for index, name in names.items():
-            entry, cells = self.fields[index], PlacedCells(frame[name], table, part, first_row, places=places)
+            entry = self.fields[index]
+            cells = PlacedCells(frame[name], table, part, first_row, places=places)
             if entry.form is None:
                 matrix[:, index] = entry.read(cells)
             elif entry.kind == "array":
@@ -338,11 +332,45 @@ class Parser:
 
     def unlabeled_batches(self, table: Table, part: Part) -> Iterator[tuple[ParsedBatch, np.ndarray, int]]:
         """The rows whose weight is not zero, their places in the file, and the place after the last one read."""
-        names, first_row = self.unlabeled_names(table), start_of(part)
+        names = self.unlabeled_names(table)
+        first_row = start_of(part)
         weights = next((names[index] for index in self.index("weights")), None)
-        for frame in part.batches(list(dict.fromkeys(names.values())) or table.columns[:1], self.batch_rows):
+        columns = list(dict.fromkeys(names.values())) or table.columns[:1]  # one at least, to count the rows
+        for frame in part.batches(columns, self.batch_rows):
             if len(frame):
                 kept, places = weighted_rows(frame, weights, table, part.name, first_row)
                 batch = self.parse(kept, names if len(kept) else {}, table, part.name, first_row, places)
                 yield batch, first_row + places, first_row + len(frame)
             first_row += len(frame)
+
+
+@dataclass(frozen=True)
+class PlacedCells(Cells):
+    """Cells of some of a table's rows, whose errors count all of its rows."""
+
+    places: np.ndarray | None = None
+
+    def refuse(self, row: int, problem: str) -> InputError:
+        shift = 0 if self.places is None else int(self.places[row]) - row
+        return Cells(self.values, self.table, self.part, self.first_row + shift).refuse(row, problem)
+
+
+def weighted_rows(
+    frame: pd.DataFrame, weights: str | None, table: Table, part: str, first_row: int = 0
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows whose weight is not zero, and their places in the frame."""
+    if weights is None:
+        return frame, np.arange(len(frame))
+    places = np.flatnonzero(Cells(frame[weights], table, part, first_row).numbers() != 0)
+    if len(places) < len(frame):
+        frame = frame.iloc[places]
+    return frame, places
+
+
+def read_columns(table: Table, names: list[str]) -> pd.DataFrame:
+    """These columns of a table, whole and in memory."""
+    names = list(dict.fromkeys(names))
+    frames = [frame for part in table.parts for frame in part.batches(names, _ALL_ROWS)]
+    if not frames:
+        raise InputError(f"There are no rows in {table.name}, so no labeled rows. Give a table with data.")
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)

@@ -1,4 +1,8 @@
-"""How a column's categories are spelled: value labels for codes, and letter case."""
+"""The spelling of a column's categories: value labels for codes, and letter case.
+
+Stata and SPSS files store a category as a code with a value label, and typed data mix "Bern" with "BERN". A column's
+`Spelling` gives each category one name in every table.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -24,6 +28,7 @@ def value_labels(cells: Cells) -> dict[str, str]:
 
 
 def is_fully_labelled(cells: Cells) -> bool:
+    """Whether every value has a value label, so that the column is a category and not a scale with named ends."""
     labels = value_labels(cells)
     present = [value for value in cells.distinct()[1] if value is not None] if labels else []
     return bool(present) and all(label(value) in labels for value in present)
@@ -31,7 +36,7 @@ def is_fully_labelled(cells: Cells) -> bool:
 
 @dataclass
 class Spelling:
-    """The main table sets it, and every other table is read by it."""
+    """One column's names for its categories. The main table sets it, and every other table is read by it."""
 
     labels: dict[str, str]  # by code
     ignores_case: bool = False
@@ -44,6 +49,7 @@ class Spelling:
         return value if text is None else coded_label(text, float(label(value)))
 
     def unified(self, text: str) -> str:
+        """The spelling that stands for this text in any letter case. A new variant is recorded."""
         if not self.ignores_case or text.lower() == text.upper():
             return text
         shown = self.shown.setdefault(text.casefold(), text)
@@ -53,14 +59,18 @@ class Spelling:
 
 
 def category_spelling(cells: Cells) -> tuple[Spelling, list[str]]:
-    """Also the spellings that show that case matters in this column, if some do."""
+    """A column's spelling, and the values that show that letter case matters in it, if some do.
+
+    Case is ignored unless a short code, such as a genotype, is common in more than one case.
+    """
     codes, values = cells.distinct()
     groups: dict[str, Counter[str]] = defaultdict(Counter)
     for value, count in zip(values, np.bincount(codes, minlength=len(values)).tolist(), strict=True):
         if isinstance(value, str):
             groups[value.casefold()][value] += count
     mixed = {folded: counts for folded, counts in groups.items() if len(counts) > 1}
-    if not any(set(groups) <= initials for initials in _INITIALS) or len(groups) == 1:
+    are_initials = len(groups) > 1 and any(set(groups) <= initials for initials in _INITIALS)
+    if not are_initials:
         for folded, counts in mixed.items():
             common = [text for text, count in counts.items() if count >= _COMMON_SHARE * counts.total()]
             if len(common) > 1 and _SHORT_CODE.fullmatch(folded):

@@ -1,4 +1,7 @@
-"""The data of a fit."""
+"""Layouts of a study: its roles, schema, rows and shards, and the tables that the shards stream from.
+
+Most are stored field by field. The functions here serve the few whose stored form differs from the one in memory.
+"""
 
 from typing import Any
 
@@ -66,6 +69,10 @@ _ROWS = by_fields(
 
 def _write_rows(rows: Rows) -> dict[str, Any]:
     """The format holds one outcome column, which is NaN on exactly the unlabeled rows."""
+    if rows.outcome.shape[1] != 1 or (rows.is_labeled == np.isnan(rows.y)).any():
+        raise TypeError(
+            "The layout 'rows' stores only one outcome column, which is blank on the unlabeled rows."
+        )
     stored = _ROWS.write(rows) | {"y": rows.y}
     del stored["is_labeled"]
     return stored
