@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from conftest import assert_same, linear_fit, simulated
+from conftest import assert_same, linear_fit, simulated, warns
 from scipy.special import expit
 
 import torchss
-from torchss import InputError, TorchssWarning
+from torchss import InputError
 
 ATE = torchss.ATE()
 
@@ -42,35 +42,36 @@ def test_weights_match_statsmodels_and_have_no_unit():
     assert_same(linear_fit(data.assign(w=1e4 * data.w), treatment=None, weights="w").estimate(line), result)
 
 
-@pytest.mark.parametrize("labeling", ["chance", "estimate"])
+@pytest.mark.parametrize("labeling", ["probability", "estimate"])
 def test_biased_labeling_is_corrected(labeling):
     data = simulated(40_000, 0, outcome="c", effect=0).drop(columns="t")
-    data["chance"] = expit(-3 + 1.2 * (data.x1.abs() > 1.2))
+    data["probability"] = expit(-3 + 1.2 * (data.x1.abs() > 1.2))
     data = data.assign(
-        outer=data.x1.abs() > 1.2, y=data.y.where(np.random.default_rng(1).random(40_000) < data.chance)
+        outer=data.x1.abs() > 1.2, y=data.y.where(np.random.default_rng(1).random(40_000) < data.probability)
     )
-    with pytest.warns(TorchssWarning, match="labeling='estimate'"):
+    with warns("labeling_not_random", only=False):
         naive = linear_fit(data, "y", None, ["x1", "x2", "x3"]).estimate(torchss.Mean())
-    options = {"labeling": labeling} | (
-        {"propensity_model": torchss.learners.Linear()} if labeling == "estimate" else {}
-    )
-    covariates = ["x1", "x2", "x3"] + ["outer"] * (labeling == "estimate")
+    covariates = ["x1", "x2", "x3"]
+    options = {"labeling": labeling}
+    if labeling == "estimate":
+        covariates.append("outer")
+        options["propensity_model"] = torchss.learners.Linear()
     result = linear_fit(data, "y", None, covariates, **options).estimate(torchss.Mean())
     assert abs(result.estimate[0] - 1) < 3 * result.std_error[0] < abs(naive.estimate[0] - 1)
 
 
 def test_known_labeling_matches_numpy():
     data = simulated(2000, 0).assign(
-        chance=lambda d: np.where(d.x1 > 0, 0.4, 0.1), fold=lambda d: d.index % 2
+        probability=lambda d: np.where(d.x1 > 0, 0.4, 0.1), fold=lambda d: d.index % 2
     )
-    labeled = np.random.default_rng(0).random(2000) < data.chance
+    labeled = np.random.default_rng(0).random(2000) < data.probability
     data = data.assign(y=data.y.where(labeled)).drop(columns="t")
-    result = linear_fit(data, treatment=None, labeling="chance", folds="fold").estimate(torchss.Mean())
+    result = linear_fit(data, treatment=None, labeling="probability", folds="fold").estimate(torchss.Mean())
     x = sm.add_constant(data[["x1", "x2", "x3"]])
     trained = [labeled & (data.fold != fold) for fold in (0, 1)]
     fits = pd.concat([sm.OLS(data.y[rows], x[rows]).fit().predict(x) for rows in trained], axis=1)
     phi = fits[0].where(data.fold == 0, fits[1]).where(labeled, fits.mean(axis=1))
-    g = phi + ((data.y - phi) / data.chance).fillna(0)
+    g = phi + ((data.y - phi) / data.probability).fillna(0)
     np.testing.assert_allclose(
         [result.estimate[0], result.std_error[0]], [g.mean(), g.sem(ddof=0)], rtol=1e-8
     )

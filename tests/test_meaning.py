@@ -7,7 +7,6 @@ import pytest
 from torchss.data.arms import find_arm
 from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
-from torchss.display.sentences import note_sentences, warning_sentences
 from torchss.errors import InputError
 from torchss.io.table import frame_table
 
@@ -29,11 +28,18 @@ def load(data, unlabeled=None, control=None, labels=None, event=None, value_labe
 
 
 def warned(study):
-    return " ".join(warning_sentences(study.findings))
+    return [finding.code for finding in study.findings if finding.warns]
 
 
-def noted(study):
-    return " ".join(note_sentences(study.findings))
+def found(study, code, *names):
+    """The named values of each finding with this code."""
+    return [
+        tuple(finding.values[name] for name in names) for finding in study.findings if finding.code == code
+    ]
+
+
+def missing_codes(study):
+    return found(study, "missing_code", "column", "code", "rows")
 
 
 def names(study):
@@ -59,7 +65,8 @@ def test_the_control_is_read_from_the_names(table, pair):
 def test_a_guessed_control_is_said(table, pair):
     arms = pair.split("/")
     table = table.assign(t=np.array(arms)[table.t])
-    assert f"control={arms[1]!r}" in warned(load(table)) and load(table).arms == arms
+    assert load(table).arms == arms
+    assert found(load(table), "control_guessed", "other") == [(repr(arms[1]),)]
     assert not warned(load(table, control=arms[0]))
 
 
@@ -68,7 +75,7 @@ def test_a_declared_order_gives_the_control(table):
     assert load(table.assign(t=ordered)).arms == ["Low", "Mid", "High"]
     assert load(table.assign(t=pd.cut(6 + 10 * table.t, [5, 10, 20]))).arms == ["(5, 10]", "(10, 20]"]
     contrary = load(table.assign(t=pd.Categorical.from_codes(table.t, ["Statin", "No statin"], ordered=True)))
-    assert contrary.arms[0] == "Statin" and "control" in warned(contrary)
+    assert contrary.arms[0] == "Statin" and warned(contrary) == ["control_guessed"]
 
 
 def test_y_and_yes_are_one_arm(table):
@@ -91,7 +98,8 @@ def test_value_labels(table):
     for control in (2, "2", "apixaban"):
         assert load(table, control=control, value_labels=labels).arms[0] == "Apixaban"
     table.loc[7, "scale"] = 99
-    assert "99 ('refused') on 1 rows" in warned(load(table, value_labels={"scale": {99: "refused"}}))
+    study = load(table, value_labels={"scale": {99: "refused"}})
+    assert found(study, "missing_code", "code", "meaning", "rows") == [("99", " ('refused')", 1)]
 
 
 def test_the_event(table):
@@ -140,13 +148,13 @@ def test_a_missing_code_is_pointed_out(table, kind, code):
     table["z"] = DRAWS[kind](np.random.default_rng(1))
     coded = table.assign(z=np.where(table.index % 40, table.z, code), x=table.x + 0.1)
     for study in (load(coded), load(coded, surrogates=["z"]), load(table, coded)):
-        assert f"'z' has {code} on 10 rows" in warned(study) and f"missing=[{code}]" in warned(study)
+        assert missing_codes(study) == [("z", str(code), 10)]
 
 
 def test_codes_in_the_outcome_and_side_by_side(table):
-    assert "'y' has -99 on 250 rows" in warned(load(table.fillna(-99)))
-    said = warned(load(table.assign(x=np.r_[998, 999, 999, table.x[3:]])))
-    assert "998 on 1 rows" in said and "999 on 2 rows" in said
+    assert missing_codes(load(table.fillna(-99))) == [("y", "-99", 250)]
+    study = load(table.assign(x=np.r_[998, 999, 999, table.x[3:]]))
+    assert missing_codes(study) == [("x", "998", 1), ("x", "999", 2)]
 
 
 def test_real_values_are_not_taken_for_codes(table):
@@ -158,7 +166,8 @@ def test_real_values_are_not_taken_for_codes(table):
 def test_free_text_is_no_default_covariate(table):
     table["seen"] = [f"call back in {row} days" if row % 30 == 0 else "" for row in table.index]
     table["hospital"] = np.array(["St Mary General Hospital", "Royal Free Hospital", ""])[table.index % 3]
-    assert names(load(table)) == ["x", "hospital"] and "'seen'" in warned(load(table))
+    assert names(load(table)) == ["x", "hospital"]
+    assert found(load(table), "notes_left_out", "column") == [("seen",)]
     assert "seen" in names(load(table, categorical=["seen"]))
     assert not warned(load(table, exclude=["Seen"]))
 
@@ -169,8 +178,16 @@ def test_letter_case(table):
     table["gene"] = np.array(["AA", "Aa", "aa"])[table.index % 3]
     study = load(table, table.assign(site="genf", x=table.x + 0.1))
     assert [c.levels for c in study.covariates[1:]] == [["Bern", "Genf"], ["F", "M"], ["AA", "Aa", "aa"]]
-    assert "'BERN' with 'Bern'" in noted(study) and "'gene'" in warned(study)
+    assert ("BERN", "Bern") in found(study, "case_merged", "variant", "shown")
+    assert warned(study) == ["case_kept"] and found(study, "case_kept", "column") == [("gene",)]
     assert not warned(load(table, categorical=["gene"]))
+
+
+@pytest.mark.parametrize(("labeling", "column"), [("random", None), ("estimate", None), ("rho", "rho")])
+def test_roles_are_picked_from_the_arguments_of_fit(labeling, column):
+    arguments = {"outcome": "y", "key": "id", "surrogates": None, "labeling": labeling, "seed": 3}
+    expected = Roles("y", key="id", labeling=column, propensities=["p"])
+    assert Roles.from_arguments(arguments, ["p"]) == expected
 
 
 def test_exclude_and_key(table):
@@ -208,8 +225,10 @@ def test_labels_are_never_dropped(table, cohort, sheet):
     def adding(key, y):
         return pd.concat([sheet, pd.DataFrame({"id": [key], "y": [y]})])
 
-    assert "were merged: '01'" in noted(load(cohort, labels=adding("01", table.y[0]), key="id"))
-    assert "blank outcome" in noted(load(cohort, labels=adding(300, np.nan), key="id"))
+    assert found(load(cohort, labels=adding("01", table.y[0]), key="id"), "labels_repeated", "keys") == [
+        ("'01'",)
+    ]
+    assert found(load(cohort, labels=adding(300, np.nan), key="id"), "labels_blank", "keys") == [("'300'",)]
     assert len(load(cohort.assign(y=table.y), labels=adding(300, 125.0), key="id").labeled) == 151
     for options, message in [
         ({"labels": adding(777, 1.0)}, "match no row.*'777'"),
@@ -225,7 +244,7 @@ def test_labels_are_never_dropped(table, cohort, sheet):
             load(**{"data": cohort, "labels": sheet, "key": "id"} | options)
 
 
-def test_the_sheet_supplies_chances_and_folds(cohort, sheet, tmp_path):
+def test_the_sheet_supplies_probabilities_and_folds(cohort, sheet, tmp_path):
     sheet = sheet.assign(
         review="yes", labeling=sheet.id / 200, fold=sheet.id % 2, y=sheet.y.mask(sheet.id == 150)
     )
@@ -234,14 +253,16 @@ def test_the_sheet_supplies_chances_and_folds(cohort, sheet, tmp_path):
         study = load(data, labels=tmp_path / "sheet.csv", key="id", labeling="labeling", folds="fold")
         np.testing.assert_allclose(study.labeled.known_labeling, np.arange(1, 150) / 200)
         np.testing.assert_array_equal(study.labeled.given_fold, np.arange(149) % 2)
-        assert names(study) == ["x"] and "marked for review but have a blank outcome: '150'" in warned(study)
+        assert names(study) == ["x"]
+        assert "reviews_skipped" in warned(study) and found(study, "reviews_skipped", "keys") == [("'150'",)]
 
 
 def test_rows_of_weight_zero_are_not_read(table, tmp_path, monkeypatch):
     monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100)
     table["w"] = np.sign(table.index % 7)
     table["t"] = table.t.mask(table.w == 0, 5)
-    second, studies = table.assign(x=table.x + 0.1), []
+    second = table.assign(x=table.x + 0.1)
+    studies = []
     for name, rows in (("whole", table.w >= 0), ("kept", table.w > 0)):
         second[rows].to_csv(tmp_path / name, index=False)
         studies.append(load(table[rows], tmp_path / name, weights="w"))
@@ -253,6 +274,6 @@ def test_rows_of_weight_zero_are_not_read(table, tmp_path, monkeypatch):
         np.testing.assert_array_equal(ours.x, theirs.x)
         np.testing.assert_array_equal(ours.serial, theirs.position)
         np.testing.assert_allclose(ours.x[:, 0], np.r_[table.x, second.x][ours.position])
-    assert "116 rows have a weight of zero" in noted(studies[0])
+    assert found(studies[0], "zero_weights", "rows") == [(116,)]
     with pytest.raises(InputError, match="data row 21,"):
         load(table.assign(x=table.x.mask(table.index == 20, np.inf)), weights="w")
