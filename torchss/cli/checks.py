@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchss.cli.catalogue import LEARNERS, estimand_names, listed_name
+from torchss.cli.catalogue import LEARNERS, estimand_columns, estimand_names, listed_name
 from torchss.cli.options import (
     BaseOptions,
     ChooseOptions,
@@ -67,7 +67,7 @@ def check_study(options: Options) -> Options:
     if table is not None:
         _check_columns(options, table)
         options = replace(options, control=_control(options, table))
-    _check_uptake(options)
+    _check_estimands_surrogates(options)
     _check_benchmark(options)
     return options
 
@@ -236,14 +236,15 @@ def _control(options: Options, table: Table) -> str | None:
     return typed
 
 
-def _check_uptake(options: Options) -> None:
+def _check_estimands_surrogates(options: Options) -> None:
     surrogates = _listed("--surrogates", options.surrogates or [])
-    if options.uptake is not None and surrogates.find(options.uptake) is None:
-        hint = f" {suggest(options.uptake, surrogates.columns)}" if surrogates.columns else ""
-        raise InputError(
-            f"--uptake {options.uptake!r} is not among --surrogates. The uptake comes after the treatment, so it "
-            f"must be listed there.{hint}"
-        )
+    for option, name in estimand_columns(options, "surrogate"):
+        if surrogates.find(name) is None:
+            hint = f" {suggest(name, surrogates.columns)}" if surrogates.columns else ""
+            raise InputError(
+                f"{option} {name!r} is not among --surrogates. It comes after the treatment, so it must be listed "
+                f"there.{hint}"
+            )
 
 
 def _check_benchmark(options: Options) -> None:
@@ -278,8 +279,7 @@ def _check_columns(options: Options, table: Table) -> None:
     covariates = Table(f"the covariates of {table.name}", names, [])
     for name in options.benchmark or ():
         covariates.require(name, "--benchmark")
-    for option, wanted in (("by", [options.by] if options.by else []), ("columns", options.columns or [])):
-        for name in wanted:
-            # A part of a covariate, such as region=north or lab[0], exists only once its cells are read.
-            if not any(re.match(rf"{re.escape(column)}\W", name, re.IGNORECASE) for column in names):
-                covariates.require(name, flag(option))
+    for option, name in estimand_columns(options, "covariate"):
+        # A part of a covariate, such as region=north or lab[0], exists only once its cells are read.
+        if not any(re.match(rf"{re.escape(column)}\W", name, re.IGNORECASE) for column in names):
+            covariates.require(name, option)
