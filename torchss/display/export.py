@@ -85,7 +85,7 @@ class Answers:
         if result.subject.log_scale:
             with np.errstate(over="ignore"):
                 frame = frame.assign(**{name: np.exp(frame[source]) for name, source in _RATIOS.items()})
-        return frame.to_dict("records")
+        return frame.assign(**result.subject.measure.details).to_dict("records")
 
 
 def as_json(value: Row) -> str:

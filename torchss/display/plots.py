@@ -68,17 +68,42 @@ def plot_result(
 
     The report's plot is on the scale of its tables, and leaves out the comparison with the labeled rows.
     """
-    curve = result.subject.curve
-    if curve is not None and len(curve[1]) == len(result.names) >= _FEWEST_CURVE_POINTS:
-        figure, (axes,) = new_axes(4)
-        _draw_curve(axes, result, level, for_report, *curve)
+    n_curves = _number_of_curves(result)
+    heading = literal(title(result.subject), 70)
+    if n_curves:
+        figure, panels = new_axes(4, n_curves)
+        for index, axes in enumerate(panels):
+            _draw_curve(axes, result, level, for_report, index)
     else:
-        figure, (axes,) = new_axes((1.0 if for_report else 1.7) + 0.45 * len(result.names))
-        _draw_forest(axes, result, level, simultaneous and len(result.names) > 1, for_report)
-    axes.set_title(literal(title(result.subject), 70), fontsize=11)
-    if len(axes.get_legend_handles_labels()[1]) > 1:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+        figure, panels = new_axes((1.0 if for_report else 1.7) + 0.45 * len(result.names))
+        _draw_forest(panels[0], result, level, simultaneous and len(result.names) > 1, for_report)
+    if len(panels) == 1:
+        panels[0].set_title(heading, fontsize=11)
+    else:
+        figure.suptitle(heading, fontsize=11)
+        for axes, arm in zip(panels, result.subject.arms[1:], strict=True):
+            axes.set_title(literal(arm, 70 // len(panels)), fontsize=10)
+        for axes in panels[1:]:
+            axes.sharey(panels[0])
+            axes.set_ylabel("")
+        panels[0].autoscale()
+    handles, labels = panels[0].get_legend_handles_labels()
+    if len(labels) > 1:
+        figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
+
+
+def _number_of_curves(result: Estimates) -> int:
+    """How many curves to draw side by side, or zero for a forest plot."""
+    if result.subject.curve is None:
+        return 0
+    _, positions = result.subject.curve
+    n_comparisons = max(len(result.subject.arms) - 1, 1)
+    if len(result.names) != n_comparisons * len(positions):
+        return 0
+    if result.subject.measure.zero_at:  # with its known ends, even one point makes a curve
+        return n_comparisons if n_comparisons <= _MOST_PANELS else 0
+    return 1 if n_comparisons == 1 and len(positions) >= _FEWEST_CURVE_POINTS else 0
 
 
 def _scaled(result: Estimates, values: np.ndarray, for_report: bool) -> np.ndarray:
@@ -89,22 +114,32 @@ def _unit(result: Estimates, for_report: bool) -> str:
     return _UNITS.get(scale_of(result), "") if for_report else ""
 
 
-def _draw_curve(
-    axes: Axes, result: Estimates, level: float, for_report: bool, label: str, positions: np.ndarray
-) -> None:
-    """The estimates against their positions, with a pointwise and a simultaneous band."""
+def _draw_curve(axes: Axes, result: Estimates, level: float, for_report: bool, index: int) -> None:
+    """One comparison's estimates against their positions, with a pointwise and a simultaneous band."""
+    assert result.subject.curve is not None
+    label, estimated_at = result.subject.curve
+    measure = result.subject.measure
+    components = slice(index * len(estimated_at), (index + 1) * len(estimated_at))
+    positions = np.r_[estimated_at, measure.zero_at]
     order = np.argsort(positions)
-    percent = f"{level * 100:g}%"
+
+    def along_curve(values: np.ndarray) -> np.ndarray:
+        with_ends = np.r_[values[components], np.zeros(len(measure.zero_at))]
+        return _scaled(result, with_ends, for_report)[order]
+
     for simultaneous, alpha, kind in ((True, 0.14, "simultaneous"), (False, 0.28, "pointwise")):
-        lower, upper = _scaled(result, result.limits(level, simultaneous), for_report)[order].T
-        axes.fill_between(
-            positions[order], lower, upper, color=BLUE, alpha=alpha, lw=0, label=f"{percent} {kind}"
-        )
-    theta = _scaled(result, result.derived.theta, for_report)
-    axes.plot(positions[order], theta[order], "o-", color=BLUE, markersize=4, label="estimate")
+        lower, upper = map(along_curve, result.limits(level, simultaneous).T)
+        band = f"{level * 100:g}% {kind}"
+        axes.fill_between(positions[order], lower, upper, color=BLUE, alpha=alpha, lw=0, label=band)
+    is_estimated = (order < len(estimated_at)).tolist()
+    theta = along_curve(result.derived.theta)
+    axes.plot(
+        positions[order], theta, "o-", color=BLUE, markersize=4, markevery=is_estimated, label="estimate"
+    )
     if result.arms:
         axes.axhline(result.null[0], color=GREY, lw=0.8)
-    axes.set(xlabel=label, ylabel=("effect" if result.arms else "estimate") + _unit(result, for_report))
+    values = measure.axis or ("effect" if result.arms else "estimate")
+    axes.set(xlabel=label, ylabel=literal(values + _unit(result, for_report)))
 
 
 def _draw_forest(axes: Axes, result: Estimates, level: float, simultaneous: bool, for_report: bool) -> None:

@@ -242,6 +242,7 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     lines += [heading, rounded(result.frame(level, simultaneous)).to_string()]
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
+    lines += wrap(result.subject.measure.notes)
     lines += wrap([*surrogate_lines(result, level), *note_sentences(result.interval_findings())])
     if result.groups:
         lines += [

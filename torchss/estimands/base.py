@@ -82,6 +82,7 @@ class Equation:
     are_risks: bool = False  # whether the parameters are probabilities of an event
     order: Sequence[float] | None = None  # positions along which the parameters never fall
     report: Tensor | None = None  # (len(names), d): reported parameters as a linear map of θ
+    by_comparison: bool = False  # whether θ has an equal run of parameters for each treated arm's comparison
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
     warnings: Callable[[Sample], list[Finding]] | None = None
     jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done without `warnings`

@@ -33,11 +33,37 @@ class LaterEvent:
         return surrogates[:, self.column] == self.value
 
 
-@dataclass(frozen=True)
 class PredictedRank:
+    """Columns that depend on each row's place in a ranking. `inference.score.ranking` computes them."""
+
+
+@dataclass(frozen=True)
+class RankGroups(PredictedRank):
     """Indicators of equally large groups, from the lowest out-of-fold predicted effect to the highest."""
 
     n_groups: int
+
+
+@dataclass(frozen=True)
+class TopShares(PredictedRank):
+    """Who is in the top shares of a ranking, and the arm's mean outcome at each share's cut-off.
+
+    The ranking is by a covariate, or else there is one for each treated arm, by its out-of-fold predicted effect.
+    The first half of the columns holds the memberships and the second half the means, each ranking by ranking.
+    """
+
+    shares: tuple[float, ...]
+    column: int | None  # of the model matrix
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """The value that marks off a top share of the study's rows."""
+
+    value: float
+    tied_share: (
+        float  # of the rows at exactly this value, how many belong to the top; 1 unless it splits a tie
+    )
 
 
 @dataclass(frozen=True)
@@ -99,7 +125,25 @@ class Columns:
 
     def predicted_groups(self, n_groups: int) -> PredictedRank:
         """Ask the fit for equally large groups of predicted effect."""
-        return PredictedRank(n_groups)
+        return RankGroups(n_groups)
+
+    def top_shares(self, shares: Sequence[float], by: str | None) -> TopShares:
+        """Ask the fit for the top shares of a numeric covariate, or of the predicted effects."""
+        if by is None:
+            return TopShares(tuple(shares), None)
+        if not self._is_indicator(by):
+            covariate = self.complete(by)
+            if covariate.levels is not None:
+                raise InputError(
+                    f"Column {by!r} holds categories, which have no order to rank the rows by. Give a numeric "
+                    f"covariate, or put one level first by naming it, as in {covariate.features[0]!r}."
+                )
+        (column,) = self.numeric([by])
+        if np.ptp(np.r_[self.x[:, column], self.unlabeled_x[:, column]]) == 0:
+            raise InputError(
+                f"Column {by!r} is the same on every row, so it cannot rank them. Choose another."
+            )
+        return TopShares(tuple(shares), column)
 
     def later_event(self, name: str) -> LaterEvent:
         """Ask the fit for a surrogate with two values, which must be known on every row."""

@@ -5,11 +5,16 @@ means in one study, in the words of that study's columns. A `Sentence` is the wo
 All are plain data, so a result that holds them can be pickled, and no other file needs a list of estimands.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
 
 from torchss.errors import Finding
+
+if TYPE_CHECKING:
+    from torchss.estimands.columns import Cutoff, LaterEvent, PredictedRank
 
 
 @dataclass(frozen=True)
@@ -71,10 +76,11 @@ class Context:
 
     parameters: tuple[str, ...]  # the names of one arm's parameters
     are_risks: bool
-    supplied: Any  # what the equation asked the fit to supply
+    supplied: LaterEvent | PredictedRank | None  # what the equation asked the fit to supply
     outcome: str
     treatment: str | None
     arms: tuple[Hashable, ...]  # one for a potential outcome; for an effect the control, then the others
+    cutoffs: tuple[Cutoff, ...] = ()  # of an effect whose equation asked for top shares, ranking by ranking
 
     @property
     def is_effect(self) -> bool:
@@ -105,6 +111,12 @@ class Measure:
     # m picks. A "point" is the equation's starting value, and gets no interval.
     crude: Literal["average", "point"] | None = None
     is_grouped: bool = False  # whether ψ's x holds the indicators of groups, to be counted and compared
+    notes: tuple[str, ...] = ()  # sentences that follow the estimates, in the summary and the report
+    details: dict[str, tuple[float, ...]] = field(
+        default_factory=dict
+    )  # further columns for JSON and spreadsheets
+    axis: str | None = None  # the label of a curve's values
+    zero_at: tuple[float, ...] = ()  # positions at which a curve is zero by definition
     # `Estimand.measure` fills in these two.
     phrase: str = ""
     are_risks: bool = False

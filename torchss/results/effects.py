@@ -16,9 +16,10 @@ from torchss.data.rows import Rows
 from torchss.data.study import Study
 from torchss.errors import EstimationError, Finding
 from torchss.estimands.base import Equation, Sample
+from torchss.estimands.columns import Cutoff
 from torchss.estimands.description import Context, Measure
 from torchss.inference.estimation import Solution
-from torchss.inference.score.ranking import Ranking
+from torchss.inference.score.ranking import GroupRanking, ShareRanking
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
 from torchss.results.corrections import Corrections
 from torchss.results.delta import Derived
@@ -160,8 +161,16 @@ class Effects:
             outcome=self.study.roles.outcome,
             treatment=self.study.roles.treatment,
             arms=tuple(levels),
+            cutoffs=self._cutoffs() if len(levels) > 1 else (),
         )
         return self.solution.estimand.measure(context)
+
+    def _cutoffs(self) -> tuple[Cutoff, ...]:
+        systems = [solved.system for solved in self.solution.solved]
+        argument = systems[0].starts[0].argument
+        if not isinstance(argument, ShareRanking):
+            return ()
+        return argument.cutoffs([system.split for system in systems])
 
     def _intervals(
         self, joint: JointEstimate, function: Function, ratios: Function | None = None
@@ -191,7 +200,7 @@ class Effects:
         for arm, gradient in zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True):
             if len(gradient) == 1:
                 continue
-            if isinstance(argument, Ranking):
+            if isinstance(argument, GroupRanking):
                 tests.append(trend_test(arm, gradient, argument, intervals_of))
             else:
                 tests.append(difference_test(arm, gradient, joint.cov, intervals_of))
@@ -230,7 +239,14 @@ class Effects:
 
     def _compared(self, comparisons: Comparisons, theta: Tensor) -> list[list[Tensor]]:
         """For each comparison, the parameters of each of its arms."""
-        return [[self._parameters([position], theta) for position in positions] for positions in comparisons]
+        compared = []
+        for index, positions in enumerate(comparisons):
+            arms = [self._parameters([position], theta) for position in positions]
+            if self.solution.equation.by_comparison:
+                n_treated = len(self.study.arms) - 1
+                arms = [parameters.chunk(n_treated)[index] for parameters in arms]
+            compared.append(arms)
+        return compared
 
     def _parameters(self, positions: Sequence[int], theta: Tensor) -> Tensor:
         """The reported parameters of these targets, end to end."""

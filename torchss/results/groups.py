@@ -9,7 +9,7 @@ from scipy.linalg import helmert
 from scipy.stats import chi2, f, norm
 
 from torchss.inference.blocks import Block
-from torchss.inference.score.ranking import Ranking, trend
+from torchss.inference.score.ranking import GroupRanking, trend
 from torchss.inference.solve.one_step import ScoreSystem
 from torchss.results.intervals import Intervals
 
@@ -55,7 +55,10 @@ class Groups:
 
 
 def trend_test(
-    arm: Hashable, gradient: np.ndarray, ranking: Ranking, intervals_of: Callable[[np.ndarray], Intervals]
+    arm: Hashable,
+    gradient: np.ndarray,
+    ranking: GroupRanking,
+    intervals_of: Callable[[np.ndarray], Intervals],
 ) -> GroupTest:
     """Whether the (groups, D) linear maps in `gradient` rise from first to last. It is one-sided."""
     intervals = intervals_of(trend(len(gradient))[None] @ gradient)

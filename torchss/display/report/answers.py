@@ -38,7 +38,7 @@ def answers(result: Estimates, level: float, simultaneous: bool) -> list[str]:
         lines = [
             f"There are {len(values)} estimates, all in the table below. The lowest: {low} The highest: {high}"
         ]
-    return lines + group_lines(result)
+    return [*lines, *group_lines(result), *result.subject.measure.notes]
 
 
 def gain(result: Estimates, level: float) -> list[str]:
