@@ -31,6 +31,7 @@ from torchss.estimands.regression import QuantileRegression as QuantileRegressio
 from torchss.estimands.subgroups import EffectGroups as EffectGroups
 from torchss.estimands.subgroups import Subgroups as Subgroups
 from torchss.estimands.tail import CVaR as CVaR
+from torchss.estimands.targeting import TargetingGain as TargetingGain
 from torchss.estimands.untreated import ATU as ATU
 
 __version__ = "0.1.0"
