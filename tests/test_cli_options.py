@@ -130,6 +130,8 @@ def test_mistakes_are_named_before_torch_is_imported():
     roles = "treatment covariates surrogates categorical cluster weights labeling folds exclude key"
     cases = {f"--{role} agee": "Did you mean 'age'?" for role in [*roles.split(), "propensity-model"]} | {
         "--estimand subgroups --by agee": "Did you mean 'age'?",
+        "--estimand targeting-gain --budgets 0.2 --by agee": "Did you mean 'age'?",
+        "--estimand targeting-gain": "needs --budgets",
         "--estimand linear_regression --columns agee": "Did you mean 'age'?",
         "--treatment t --benchmark agee": "Did you mean 'age'?",
         "--treatment t --cluster age --benchmark age": "not in the covariates",
@@ -174,6 +176,6 @@ def test_a_narrow_console_gets_the_help_and_errors(encoding, monkeypatch):
     assert all(f"{title}:" in shown for title in (*GROUPS, "examples")) and "None" not in shown
 
 
-def test_stand_ins():
+def test_replacement_characters():
     assert readable("R² ± 10⁻⁶ é θ̂ 中", "ascii") == "R2 +/- 10^-6 e theta \\u4e2d"
     assert readable("R² é −1", "cp1252") == "R² é -1"

@@ -25,9 +25,11 @@ BINARY = [torchss.LogisticRegression(["x1"]), torchss.RiskRatio(), torchss.OddsR
 ESTIMANDS = [
     torchss.ATE(),
     torchss.ATT(),
+    torchss.ATU(),
     torchss.ATO(),
     torchss.TrimmedATE(),
     torchss.EffectGroups(2),
+    torchss.TargetingGain(0.5),
     torchss.Mean(),
     torchss.QTE([0.4, 0.6]),
     torchss.Quantile(0.5),
@@ -46,21 +48,25 @@ def outcome(y, binary):
     return (y > 0).astype(float).where(y.notna()) if binary else y
 
 
+def fit_with(name, data, **options):
+    propensity, model = LEARNERS[name]
+    return torchss.fit(data, "y", "t", propensity_model=propensity, outcome_model=model, n_folds=2, **options)
+
+
 @cache
 def fitted(name, binary):
-    data, (propensity, model) = simulated(600, 900, seed=5), LEARNERS[name]
-    data = data.assign(y=outcome(data.y, binary))
-    return torchss.fit(data, "y", "t", propensity_model=propensity, outcome_model=model, n_folds=2)
+    data = simulated(600, 900, seed=5)
+    return fit_with(name, data.assign(y=outcome(data.y, binary)))
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+# The uptake is modelled by the propensity's learner, so each of those is tried once.
+@pytest.mark.parametrize("name", ["networks", "linear", "lasso", "scikit"])
 def test_contract_of_the_late(name):
     """Half of those offered take part, and taking part adds 2."""
-    data, (propensity, model) = simulated(600, 900, seed=5), LEARNERS[name]
+    data = simulated(600, 900, seed=5)
     uptake = data.t * (data.index % 2)
     data = data.assign(d=uptake, y=data.y - data.t + 2 * uptake)
-    options = {"propensity_model": propensity, "outcome_model": model, "n_folds": 2, "surrogates": ["d"]}
-    result = torchss.fit(data, "y", "t", **options).estimate(torchss.LATE("d"))
+    result = fit_with(name, data, surrogates=["d"]).estimate(torchss.LATE("d"))
     assert abs(result.estimate - 2) < 3.5 * result.std_error < 1.5
 
 
@@ -71,10 +77,19 @@ def test_every_public_estimand_is_listed():
     assert estimands == {*map(type, ESTIMANDS), torchss.LATE}
 
 
-@pytest.mark.parametrize("name", LEARNERS)
-@pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
+# These ask of a learner only what the ATE, the ATT, the ATO or the QTE asks, so one learner is enough.
+REPEATS = {"Mean", "Contrast", "ATU", "TrimmedATE", "Quantile", "OddsRatio"}
+CASES = [
+    pytest.param(estimand, name, id=f"{type(estimand).__name__}-{name}")
+    for estimand in ESTIMANDS
+    for name in (["linear"] if type(estimand).__name__ in REPEATS else LEARNERS)
+]
+
+
+@pytest.mark.parametrize(("estimand", "name"), CASES)
 def test_contract(estimand, name):
-    result, kind = fitted(name, estimand in BINARY).estimate(estimand), type(estimand).__name__
+    result = fitted(name, estimand in BINARY).estimate(estimand)
+    kind = type(estimand).__name__
     d = len(truth(kind))
     assert len(result.names) == d
     assert (result.estimate.shape, result.cov.shape, result.conf_int().shape) == ((d,), (d, d), (d, 2))
@@ -84,4 +99,5 @@ def test_contract(estimand, name):
     np.testing.assert_array_less(np.abs(result.estimate - truth(kind)), 3.5 * result.std_error)
     # Twenty times fewer labels cost a factor 4.5.
     np.testing.assert_array_less(result.std_error, 12 * trial_std_error(kind, 12_000))
-    assert result.names[0] in result.summary()
+    if name == "linear":  # the wording does not depend on the learner
+        assert result.names[0] in result.summary()

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
-from conftest import assert_same, linear_fit, simulated
+from conftest import assert_same, linear_fit, simulated, warns
 from scipy.stats import norm
 
 import torchss
-from torchss import EstimationError, InputError, TorchssWarning
+from torchss import EstimationError, InputError
 
 
 @pytest.fixture(scope="module")
@@ -17,6 +17,23 @@ def full():
     data = simulated(2000, 0, outcome="c").drop(columns="t")
     site = np.array(["north", "south", "east"])[data.index % 3]
     return data.assign(y=data.y + (site == "south"), x1=2e9 + 1e6 * data.x1, site=site)
+
+
+@pytest.fixture(scope="module")
+def full_fit(full):
+    return linear_fit(full, treatment=None)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return linear_fit(simulated())
+
+
+@pytest.fixture(scope="module")
+def shifted_fit():
+    """One arm's mean is positive and the other's negative."""
+    data = simulated()
+    return linear_fit(data.assign(y=data.y + 0.5))
 
 
 def design(full):
@@ -31,8 +48,8 @@ def unit_free(model, full, **options):
     return back @ fitted.params, back @ fitted.cov_params() @ back.T
 
 
-def test_linear_regression_matches_statsmodels(full):
-    result = linear_fit(full, treatment=None).estimate(torchss.LinearRegression(["x1", "site"]))
+def test_linear_regression_matches_statsmodels(full, full_fit):
+    result = full_fit.estimate(torchss.LinearRegression(["x1", "site"]))
     coefficients, cov = unit_free(lambda x: sm.OLS(full.y.to_numpy(), x), full, cov_type="HC0")
     assert result.names == ("intercept", "x1", "site=north", "site=south")
     np.testing.assert_allclose(result.estimate, coefficients, rtol=1e-8)
@@ -57,8 +74,9 @@ def test_quantile_regression_matches_statsmodels(full, tau):
     np.testing.assert_allclose(result.std_error, np.sqrt(cov.diagonal()), rtol=0.15)
 
 
-def test_cdf_tail_means_and_subgroups_are_sample_averages(full):
-    fit, y = linear_fit(full, treatment=None), full.y
+def test_cdf_tail_means_and_subgroups_are_sample_averages(full, full_fit):
+    fit = full_fit
+    y = full.y
     cdf, groups, bands = fit.estimate(
         [torchss.CDF(1), torchss.Subgroups("site"), torchss.Subgroups("x2", [0, 1])]
     )
@@ -140,31 +158,31 @@ def test_agrees_with_prediction_powered_inference():
         (lambda: torchss.Contrast(torchss.Mean(), torch.sub, ["a", "b"]), InputError, "2 names"),
     ],
 )
-def test_refusals(data, make, error, message):
+def test_refusals(shifted_fit, make, error, message):
     with pytest.raises(error, match=message):
-        linear_fit(data.assign(y=data.y + 0.5)).estimate(make())
+        shifted_fit.estimate(make())
 
 
 def test_separation_is_an_error(data):
-    with pytest.warns(TorchssWarning):
+    with warns("outcome_leak", only=False):
         fit = linear_fit(data.assign(y=(data.x1 > 0).where(data.y.notna()).astype(float)))
     with pytest.raises(EstimationError, match="no root|singular"):
         fit.estimate(torchss.LogisticRegression(["x1"]))
 
 
 @pytest.mark.parametrize(
-    ("estimand", "message"),
+    ("estimand", "code"),
     [
-        (torchss.Subgroups("x1", [1.3]), "is small"),
-        (torchss.CVaR(0.99), "too far in the tail"),
-        (torchss.CDF(7), "one side of 7"),
+        (torchss.Subgroups("x1", [1.3]), "small_group"),
+        (torchss.CVaR(0.99), "thin_tail"),
+        (torchss.CDF(7), "thin_side"),
     ],
 )
-def test_thin_data_warn(data, estimand, message):
-    with pytest.warns(TorchssWarning, match=message):
-        linear_fit(data).estimate(estimand)
+def test_thin_data_warn(fit, estimand, code):
+    with warns(code, only=False):
+        fit.estimate(estimand)
 
 
 def test_quantile_regression_on_ties_warns(data):
-    with pytest.warns(TorchssWarning, match="point mass"):
+    with warns("jump_at_point_mass", only=False):
         linear_fit(data.assign(y=data.y.clip(lower=1))).estimate(torchss.QuantileRegression(["x1"], 0.3))

@@ -421,6 +421,12 @@ def test_follow_ups(experiment, log, two_folds, capsys):
     assert all(name in printed for name in ("ATO", "trimmed ATE", "LATE", "group 4", "Heterogeneity"))
 
 
+def test_targeting(experiment, log, capsys):
+    experiment.main(replications=1, **log)
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in (*experiment.CASES, "learned", "predict", "covariate"))
+
+
 def test_tables(experiment, tmp_path, monkeypatch):
     monkeypatch.setenv("RESULTS", str(tmp_path))
     import_module("experiments.runner").show("A run", pd.DataFrame({"bias": [-0.126]}, index=["ours"]))

@@ -6,7 +6,7 @@ import doubleml
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import assert_same, linear_fit
+from conftest import assert_same, codes, linear_fit, warns
 from scipy.special import expit, logit
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -60,39 +60,40 @@ def test_tilted_scores_match_numpy(estimand, tilt, known):
 
 
 @pytest.mark.parametrize("blank", [False, True])
-@pytest.mark.parametrize(("estimand", "tilt"), TILTS)
-def test_tilted_effects_survive_poor_overlap(estimand, tilt, blank):
+def test_tilted_effects_survive_poor_overlap(blank):
     data = study(2000, 12_000, steep=2.5)
-    truth = np.average(1 + data.x2, weights=tilt(data.p))
     fit = linear_fit(data.assign(t=data.t.where(data.y.notna())) if blank else data, "y", "t", ["x1", "x2"])
-    result, everyone = fit.estimate([estimand, torchss.ATE()])
-    assert abs(result.estimate - truth) < 3 * result.std_error < 3 * everyone.std_error
-    assert any("ATO or TrimmedATE" in warning for warning in everyone.warnings)
-    assert not any("overlap" in warning for warning in result.warnings)
-    assert "Population: those who" in result.summary()
+    everyone = fit.estimate(torchss.ATE())
+    assert "poor_overlap" in codes(everyone)
+    for estimand, tilt in TILTS:
+        truth = np.average(1 + data.x2, weights=tilt(data.p))
+        result = fit.estimate(estimand)
+        assert abs(result.estimate - truth) < 3 * result.std_error < 3 * everyone.std_error
+        assert "poor_overlap" not in codes(result)
+        assert "Population: those who" in result.summary()
 
 
 def test_the_overlap_population_of_three_arms():
     random = np.random.default_rng(1)
     x = random.standard_normal(6000)
-    chance = np.exp(np.outer(x, [0, 1, 2]))
-    chance /= chance.sum(axis=1, keepdims=True)
-    t = (random.random(6000)[:, None] > chance.cumsum(axis=1)).sum(axis=1)
+    propensity = np.exp(np.outer(x, [0, 1, 2]))
+    propensity /= propensity.sum(axis=1, keepdims=True)
+    t = (random.random(6000)[:, None] > propensity.cumsum(axis=1)).sum(axis=1)
     y = np.where(np.arange(6000) < 1500, t * np.exp(x / 2) + random.standard_normal(6000), np.nan)
     fit = linear_fit(pd.DataFrame({"x": x, "t": t, "y": y}))
     result, truth = (
         fit.estimate(torchss.ATO()),
-        np.average(np.exp(x / 2), weights=1 / (1 / chance).sum(axis=1)),
+        np.average(np.exp(x / 2), weights=1 / (1 / propensity).sum(axis=1)),
     )
     np.testing.assert_array_less(np.abs(result.estimate - [truth, 2 * truth]), 3 * result.std_error)
     with pytest.raises(torchss.InputError, match="each of 3 arms"):
         fit.estimate(torchss.TrimmedATE(0.35))
 
 
-def test_a_propensity_that_remembers_its_rows_leaves_them_out_of_the_ato():
+def test_a_propensity_that_overfits_leaves_its_rows_out_of_the_ato():
     fit = linear_fit(study(400, 2000), "y", "t", ["x1", "x2"], propensity_model=KNeighborsClassifier(5))
     result = fit.estimate(torchss.ATO())
-    assert any("labeled rows alone" in warning for warning in result.warnings)
+    assert "unlabeled_rows_unused" in codes(result)
     assert_same(result, result.labeled_only)
 
 
@@ -132,9 +133,9 @@ def test_late_reads_the_uptake_of_unlabeled_rows_and_survives_saving(tmp_path):
 
 def test_a_modest_instrument_gets_the_limits_of_anderson_and_rubin():
     data = study(compliers=0.2, steep=0)
-    limits = offer_fit(data, folds="fold").estimate(torchss.LATE("d")).conf_int()[0]
-    assert np.isfinite(limits).all()
     fit = offer_fit(data, folds="fold")
+    limits = fit.estimate(torchss.LATE("d")).conf_int()[0]
+    assert np.isfinite(limits).all()
     for limit, sign in zip(limits, (1, -1), strict=True):
         gap = torchss.Contrast(torchss.LATE("d"), lambda a, b, r=limit: (a - b)[0] - r * (a - b)[1])
         test = fit.estimate(gap)
@@ -146,13 +147,14 @@ def test_the_report_names_the_methods_that_were_used(tmp_path):
     fit.report(tmp_path / "report.html", [torchss.LATE("d"), torchss.EffectGroups(2)])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "intervals inverted Anderson and Rubin" in page and "by the trend across the groups" in page
+    assert "by group of predicted effect" in page
     assert "Wald test" not in page and "outcome_learner" not in page
 
 
 def test_a_useless_instrument_warns_and_its_unbounded_interval_is_shown(tmp_path, capsys):
     data = study(300, 900, compliers=0.0, always=0.4)
     fit = offer_fit(data)
-    with pytest.warns(torchss.TorchssWarning, match="Weak instrument"):
+    with warns("weak_instrument", only=False):
         result = fit.estimate(torchss.LATE("d"))
     assert result.conf_int(0.999).tolist() == [[-np.inf, np.inf]]
     assert "inf" in result.summary(0.999) and result.plot(0.999).axes
@@ -179,14 +181,12 @@ def test_bad_uptake_is_refused(change, name, message):
         offer_fit(data.assign(d=change(data.d))).estimate(torchss.LATE(name))
 
 
-def test_effect_groups_find_the_quartiles_of_a_linear_effect(tmp_path):
+def test_effect_groups_find_the_quartiles_of_a_linear_effect():
     fit = linear_fit(study(1500, 6000, steep=0.3), "y", "t", ["x1", "x2"])
     result = fit.estimate(torchss.EffectGroups())
     truth = 1 - 4 * np.diff(norm.pdf(norm.ppf(np.linspace(0, 1, 5))))
     np.testing.assert_array_less(np.abs(result.estimate - truth), 3 * result.std_error)
     assert "rises across the groups: p < 0.0001" in result.summary()
-    fit.report(tmp_path / "report.html", result)
-    assert "by group of predicted effect" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_effect_groups_split_ties_at_random():

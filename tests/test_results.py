@@ -1,3 +1,5 @@
+"""A result's arrays, intervals, summary and plots, and the tests across subgroups."""
+
 import io
 
 import numpy as np
@@ -88,4 +90,4 @@ def test_subgroups_in_shared_clusters_get_hotellings_test():
     means = data.groupby(["ward", "g"]).y.mean().unstack().diff(axis=1).iloc[:, 1:]
     t_squared = 12 * means.mean() @ np.linalg.solve(means.cov(), means.mean())
     (test,) = unwrap(fit.estimate(torchss.Subgroups("g")))[0].groups.tests
-    assert (test.freedom, test.p_value) == pytest.approx((10, f.sf(t_squared * 10 / 22, 2, 10)), rel=1e-4)
+    assert (test.df, test.p_value) == pytest.approx((10, f.sf(t_squared * 10 / 22, 2, 10)), rel=1e-4)

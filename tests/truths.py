@@ -26,6 +26,11 @@ def _two_means(mean, y, x1):
     return [mean, mean], [np.sqrt(2) * y] * 2
 
 
+def _no_gain(mean, y, x1):
+    """With a constant effect no ranking gains anything. For the top half, A − b is ±½."""
+    return [0], [y / 2]
+
+
 def _quantiles(taus, mean, y, x1):
     points = norm.ppf(taus, mean, SD)
     return points, [(y > point) / norm.pdf(point, mean, SD) for point in points]
@@ -65,9 +70,10 @@ def _mean_and_variance(mean, y, x1):
 def _logistic_regression(mean, y, x1):
     """The true curve is a probit, so this is its best logistic approximation."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    design, weights = np.stack([np.ones_like(nodes), nodes]), weights / weights.sum()
-    chance = norm.cdf((mean + nodes) / SD_GIVEN_X1)
-    theta = fsolve(lambda theta: design @ (weights * (chance - expit(theta @ design))), [0.1, 0.5])
+    design = np.stack([np.ones_like(nodes), nodes])
+    weights = weights / weights.sum()
+    probability = norm.cdf((mean + nodes) / SD_GIVEN_X1)
+    theta = fsolve(lambda theta: design @ (weights * (probability - expit(theta @ design))), [0.1, 0.5])
     fitted = expit(theta @ design)
     inverse = np.linalg.inv(design * weights * fitted * (1 - fitted) @ design.T)
     residual = (y > 0) - expit(theta[0] + theta[1] * x1)
@@ -87,9 +93,11 @@ def _log_odds(mean, y, x1):
 _PARAMETERS = {
     "ATE": _mean,
     "ATT": _mean,  # everyone has the same effect
+    "ATU": _mean,
     "ATO": _mean,
     "TrimmedATE": _mean,
     "EffectGroups": _two_means,
+    "TargetingGain": _no_gain,
     "Mean": _mean,
     "QTE": partial(_quantiles, [0.4, 0.6]),
     "Quantile": partial(_quantiles, [0.5]),
