@@ -1,12 +1,14 @@
-"""What a fit holds, and what follows from that."""
+"""The contents of a fit: its study, models and settings, and what follows from them when first asked for."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchss.data.study import Study
 from torchss.diagnostics.checks import learned_scores, run_checks
@@ -18,7 +20,6 @@ from torchss.errors import Finding, InputError
 from torchss.inference.blocks import Split
 from torchss.io.cells.arrays import digests
 from torchss.nuisance.crossfit import CrossFit
-from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
 
@@ -27,59 +28,70 @@ _SCORED_ROWS = 5_000  # as many unlabeled rows as the comparison with the labele
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """What is saved, with the runtime. Everything else is cached, and left out of a pickle."""
+
     study: Study
-    fits: Sequence[CrossFit]
+    fits: Sequence[CrossFit]  # by repeat
     settings: Settings
     runtime: Runtime
 
+    @property
+    def device(self) -> torch.device:
+        """Where rows are scored."""
+        has_encoders = bool(self.study.schema.raw_only)
+        return self.runtime.for_scoring(self.study.unlabeled.n_rows, has_encoders).device
+
     @cached_property
     def splits(self) -> list[Split]:
-        runtime = self.runtime.for_scoring(
-            self.study.unlabeled.n_rows, has_encoders=bool(self.study.schema.raw_only)
-        )
-        return [Split.of(self.study, fit, runtime.device) for fit in self.fits]
+        return [Split.of(self.study, fit, self.device) for fit in self.fits]
 
     def evidence(self, repeat: int) -> Evidence:
+        """What the checks and the diagnostic tables look at, for one split."""
         if repeat not in range(len(self.fits)):
             raise InputError(f"repeat must be from 0 to {len(self.fits) - 1}, not {repeat!r}.")
         if repeat not in self._evidence:
-            at_random, split = self.settings.labeling == "random", self.splits[repeat]
-            fit, means = self.fits[repeat], split.means(0)
+            fit = self.fits[repeat]
+            split = self.splits[repeat]
+            means = split.means("outcome")
             self._evidence[repeat] = Evidence(
                 self.study,
                 fit,
                 means,
-                split.means(-1),
-                at_random,
+                split.means(fit.outcome_roles[-1]),
+                self.settings.labels_are_random,
                 self.settings.seed,
-                *self._scores(fit, split, means),
+                self._labeled_scores(fit, means),
+                self._unlabeled_scores(split),
             )
         return self._evidence[repeat]
 
-    def _scores(
-        self, fit: CrossFit, split: Split, means: np.ndarray
-    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Of the labeled rows, and of the first unlabeled ones by the models that did not train on those."""
+    def _labeled_scores(self, fit: CrossFit, means: np.ndarray) -> dict[str, np.ndarray]:
+        """The learned scores that represent images and text in the checks."""
         if not self.study.schema.raw_only:
-            return {}, {}
-        learned = not isinstance(fit.propensity_model, KnownPropensity)
-        scores = learned_scores(self.study, fit.propensity if learned else None, means)
-        if not split.pilot:
-            return scores, {}
-        split, learned = split.with_every_row_in_a_fold(), learned and fit.unlabeled_fold_seed is not None
-        blocks = split.pilot[: -(-_SCORED_ROWS // len(split.pilot[0].rows))]
-        probabilities = (
-            np.vstack([block.raw_propensity.cpu().numpy() for block in blocks]) if learned else None
-        )
-        return scores, learned_scores(self.study, probabilities, replace(split, labeled=blocks).means(0))
+            return {}
+        propensity = None if fit.models["propensity"].is_known else fit.propensity
+        return learned_scores(self.study, propensity, means)
+
+    def _unlabeled_scores(self, split: Split) -> dict[str, np.ndarray]:
+        """The same for the first unlabeled rows, by the models that did not train on those."""
+        if not self.study.schema.raw_only or not split.pilot:
+            return {}
+        fit = split.nuisances.fit
+        split = split.with_every_row_in_a_fold()
+        blocks = split.pilot[: math.ceil(_SCORED_ROWS / len(split.pilot[0].rows))]
+        propensity = None
+        if not fit.models["propensity"].is_known and fit.unlabeled_fold_seed is not None:
+            propensity = np.vstack([block.raw_propensity.cpu().numpy() for block in blocks])
+        return learned_scores(self.study, propensity, replace(split, labeled=blocks).means("outcome"))
 
     @cached_property
     def shared_findings(self) -> tuple[Finding, ...]:
         """Those that bear on every estimand."""
         # A correction may be made in any split. The first of each kind speaks for the rest.
         training: dict[str, Finding] = {}
-        for finding in (finding for fit in self.fits for finding in fit.findings):
-            training.setdefault(finding.code, finding)
+        for fit in self.fits:
+            for finding in fit.findings:
+                training.setdefault(finding.code, finding)
         return (*self.study.findings, *training.values(), *run_checks(self.evidence(0)))
 
     @cached_property
@@ -93,16 +105,17 @@ class Contents:
     @cached_property
     def fingerprint(self) -> str:
         """The same for a saved copy or an exact repeat of this fit, and for no other."""
-        settings, labeled = self.settings, self.study.labeled
+        settings = self.settings
+        labeled = self.study.labeled
         chosen = (settings.propensity_model, settings.outcome_model, settings.seed, settings.clip)
         digest = hashlib.sha256(repr((chosen, self.study.arms, self.study.unlabeled.n_rows)).encode())
-        arrays = [labeled.x, labeled.s, labeled.y, labeled.arm, labeled.weight, labeled.cluster]
-        for array in arrays + [
-            array for fit in self.fits for array in (fit.fold, fit.propensity, fit.labeling)
-        ]:
-            digest.update(array.tobytes())
+        arrays = [labeled.x, labeled.s, labeled.outcome, labeled.arm, labeled.weight, labeled.cluster]
+        for fit in self.fits:
+            arrays += [fit.fold, fit.propensity, fit.labeling]
         for cells in labeled.raw.values():
-            digest.update(digests([*cells]).tobytes())
+            arrays.append(digests([*cells]))
+        for array in arrays:
+            digest.update(array.tobytes())
         return digest.hexdigest()
 
     @cached_property

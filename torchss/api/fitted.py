@@ -1,7 +1,6 @@
-"""The fitted nuisance models, ready to answer any estimand."""
+"""`Fit`: the fitted nuisance models, ready to answer any estimand."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
 
@@ -9,21 +8,18 @@ import pandas as pd
 
 from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
-from torchss.api.predicting import open_new_rows, predict_table
-from torchss.api.requests import answer, plan_labels
-from torchss.api.result import Origin, Result, unwrap, wrap_estimates
-from torchss.api.sensitivity import Scores
-from torchss.data.arms import find_arm
-from torchss.display.sentences import sentence, warning_sentences
+from torchss.api.requests import estimate_all, plan_labels, write_report
+from torchss.api.result import Result, unwrap
+from torchss.data.new_rows import NewRows
+from torchss.display.sentences import warning_sentences
 from torchss.display.text import wrap
-from torchss.errors import InputError, emit, note, require_choice, require_integer
+from torchss.errors import InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
-from torchss.inference.estimation import solve_estimands
-from torchss.io.readers import Source
+from torchss.io.readers import Source, open_table
+from torchss.io.table import frame_table
 from torchss.learners.access import TrainedModel, trained_models
-from torchss.nuisance.propensity import LearnedPropensity
-from torchss.results.effects import Effects
+from torchss.nuisance.prediction import predict_rows, quantile_levels
 from torchss.runtime.execution import with_autograd
 from torchss.runtime.files import check_writable
 
@@ -46,7 +42,7 @@ class Fit:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The doubts raised about the data and the nuisance models."""
+        """The warnings raised about the data and the nuisance models."""
         return warning_sentences(self._contents.findings)
 
     @overload
@@ -73,8 +69,10 @@ class Fit:
         steps: int | None = None,
         variance: str = "finite",
     ) -> Result | list[Result]:
-        """Estimate θ̂ = θ₀ − H⁻¹ mean(g(θ₀)) in each arm, with the covariance of its influence values.
+        """Estimate each arm's parameter by the doubly robust one-step estimator, with its sandwich covariance.
 
+        The estimate is θ̂ = θ₀ − H⁻¹ mean(g(θ₀)), where θ₀ is the inverse-probability-weighted (IPW) estimate, g the
+        augmented (AIPW) score and H the slope of the estimating equation (Chakrabortty and Dai, 2022).
         Intervals need a consistent propensity and, unless that is known or was learned from many unlabeled
         rows, a consistent outcome model too.
 
@@ -97,36 +95,17 @@ class Fit:
         estimands: list[Any] = list(estimand) if isinstance(estimand, list | tuple) else [estimand]
         for wanted in estimands:
             _require_estimand(wanted)
-        contents, paper = self._contents, variance == "paper"
-        only_arm = None if arm is None else find_arm(contents.study.arms, arm, "arm")
-        solutions = solve_estimands(
-            estimands, contents.splits, only_arm, steps, paper, contents.settings, contents.runtime
-        )
-
-        description = contents.description + (sentence(note("paper_variance")),) * paper
-        options = {"arm": arm, "steps": steps, "variance": variance if paper else None}
-        request = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
-        results, fresh = [], []
-        for solution in solutions:
-            estimates, findings = answer(contents, solution, plain=paper)
-            crude = Effects(solution, contents.study, (), paper).crude(contents.evidence(0).base_weight)
-            scores = Scores(contents, solution, estimates)
-            origin = Origin(
-                contents.fingerprint, description, f"{solution.estimand!r}{request}", scores, paper
-            )
-            results.append(wrap_estimates(replace(estimates, crude=crude), origin))
-            fresh += findings
-        emit(warning_sentences(fresh))
+        results = estimate_all(self._contents, estimands, arm, steps, paper_variance=variance == "paper")
         return results if isinstance(estimand, list | tuple) else results[0]
 
     @with_autograd
     def choose_labels(self, n: int, estimand: Estimand | None = None, seed: int = 0) -> pd.DataFrame:
         """Draw the n unlabeled rows to label next, favouring those that narrow an estimand's interval most.
 
-        A row's overall chance of having a label, ρ = ρ₀ + (1 − ρ₀) q, is made proportional to |w| σ, with a
-        floor. Here ρ₀ is its chance so far, q its chance in this draw, w its weight in the estimand and σ the
-        spread of its residual. Label every chosen row, and give the chances to the next fit as ``labeling=``.
-        That fit is valid for any estimand, however poorly σ was learned.
+        A row's overall probability of having a label, ρ = ρ₀ + (1 − ρ₀) q, is made proportional to |w| σ, with a
+        floor (Neyman allocation). Here ρ₀ is its probability so far, q its probability in this draw, w its weight
+        in the estimand and σ the spread of its residual. Label every chosen row, and give the probabilities to the
+        next fit as ``labeling=``. That fit is valid for any estimand, however poorly σ was learned.
 
         Args:
             n: How many more rows to label.
@@ -174,10 +153,17 @@ class Fit:
             >>> list(fit.predict(new_rows))
             ['propensity[0]', 'propensity[1]', 'outcome[0]', 'outcome[1]', 'effect[1]']
         """
-        table = open_new_rows(new_rows)
-        frame, findings = predict_table(self._contents, table, quantiles)
+        contents = self._contents
+        if isinstance(new_rows, pd.DataFrame):  # every row gets its answer, even one that looks like a total
+            table = frame_table(new_rows, "the new rows")
+        else:
+            table = open_table(new_rows, "the new rows")
+        levels = quantile_levels(quantiles, contents.fits, contents.settings.outcome_model)
+        rows = NewRows(contents.study, table)
+        # A new table's length is not known before it is read, so the fit's own choice of device stands.
+        frame = predict_rows(contents.study, contents.fits, rows, levels, contents.device)
         frame.attrs = {"notes": list(table.notes)}
-        emit(warning_sentences(findings))
+        emit(warning_sentences(rows.findings()))
         return frame.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else frame
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:
@@ -207,15 +193,13 @@ class Fit:
             >>> len(fit.models()["outcome[1]"])
             5
         """
-        fit, arms = self._contents.evidence(repeat).fit, self._contents.study.arms
+        fit = self._contents.evidence(repeat).fit
         roles: dict[str, Any] = {}
-        if isinstance(fit.propensity_model, LearnedPropensity):
-            roles["propensity"] = fit.propensity_model.model
-        for role, stage in zip(("outcome", "with_surrogates"), fit.outcome_models, strict=False):
-            roles |= {
-                role if level is None else f"{role}[{level}]": model
-                for level, model in zip(arms, stage, strict=True)
-            }
+        if (classifier := fit.models["propensity"].classifier) is not None:
+            roles["propensity"] = classifier
+        for role in fit.outcome_roles:
+            for level, model in zip(self._contents.study.arms, fit.models[role], strict=True):
+                roles[role if level is None else f"{role}[{level}]"] = model
         return {role: trained_models(model) for role, model in roles.items()}
 
     def diagnostics(self, repeat: int = 0) -> Diagnostics:
@@ -243,8 +227,6 @@ class Fit:
         Example:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
-        from torchss.api.requests import write_page
-
         check_writable(path)
         wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
         if not wanted:
@@ -258,7 +240,7 @@ class Fit:
             )
         computed = iter(self.estimate([item for item in wanted if not isinstance(item, Result)]))
         results = [item if isinstance(item, Result) else next(computed) for item in wanted]
-        write_page(path, self._contents, results, level, simultaneous, row_level)
+        write_report(path, self._contents, results, level, simultaneous, row_level)
 
     def save(self, path: str | PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write the fit for :func:`torchss.load`, whole or not at all.

@@ -1,11 +1,10 @@
-"""torchss.fit: check the arguments, load the data and cross-fit the nuisance models."""
+"""`fit` and `load`: check the arguments, read the data, and train or open the nuisance models."""
 
 import platform
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -16,21 +15,20 @@ from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
 from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles, as_names
+from torchss.data.study import Study
 from torchss.data.unlabeled.shards import relocate
 from torchss.diagnostics.checks import refuse_unusable_surrogates, unread_columns
 from torchss.diagnostics.labeling import refuse_impossible_labeling
-from torchss.errors import InputError, emit, require_integer
+from torchss.errors import InputError, emit
 from torchss.io.readers import Source, describe_source, open_table
 from torchss.io.table import Table, suggest
 from torchss.learners.choice import LEARNERS, as_learner, knowing_covariates
-from torchss.nuisance.crossfit import NuisanceLearners, cross_fits
+from torchss.nuisance.crossfit import CrossFit, NuisanceLearners, cross_fits
 from torchss.nuisance.propensity import KnownPropensity, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
 from torchss.runtime.devices import resolve_accelerator
 from torchss.runtime.execution import Runtime, progress_bar, with_autograd
 from torchss.storage.archive import read_fit
-
-# MERGED: torchss.fit: check the arguments, load the data and cross-fit the nuisance models.
 
 
 @with_autograd
@@ -84,7 +82,7 @@ def fit(
         key: The column that names each row. It is not a covariate.
         event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``.
         propensity_model: A learner, its name or a scikit-learn classifier; by default ``"networks"``. If the
-            propensity is known: the chance of treatment as a number or a column, or with several arms a
+            propensity is known: the probability of treatment as a number or a column, or with several arms a
             mapping from each treated arm to one.
         outcome_model: A learner, its name or a scikit-learn estimator; by default ``"networks"``.
         n_folds: Cross-fitting folds, stratified by arm.
@@ -95,7 +93,7 @@ def fit(
         categorical: Covariates to treat as labels even though they look like numbers.
         cluster: A column of groups whose rows are dependent.
         weights: A column of survey weights. Rows of weight zero are left out.
-        labeling: ``"random"``; ``"estimate"`` if the chance of being labeled depends on treatment,
+        labeling: ``"random"``; ``"estimate"`` if the probability of being labeled depends on treatment,
             covariates, surrogates and weights; or a column of known labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
@@ -110,111 +108,75 @@ def fit(
         >>> fit.n_labeled, fit.n_unlabeled
         (300, 3000)
     """
-    for name, value, minimum in (("n_folds", n_folds, 2), ("n_repeats", n_repeats, 1), ("seed", seed, 0)):
-        require_integer(name, value, minimum)
-    if not isinstance(clip, Real) or not 0 <= clip < 0.5:
-        raise InputError(f"clip must be a number from 0 up to 0.5, such as 0.01, not {clip!r}.")
-    if folds is not None and n_repeats > 1:
+    arguments = dict(locals())
+    runtime = Runtime(resolve_accelerator(accelerator), dict(trainer or {}), n_jobs)
+    settings = Settings.from_arguments(arguments)
+    if folds is not None and settings.n_repeats > 1:
         raise InputError(
             "Repeats draw new folds, so folds cannot be given with n_repeats > 1. Drop one of them."
         )
-    if not isinstance(labeling, str):
-        raise InputError("labeling must be 'random', 'estimate' or the name of a column of probabilities.")
-    runtime = Runtime(resolve_accelerator(accelerator), dict(trainer or {}), n_jobs)
     if trainer:
         from torchss.learners.lightning.options import check_options
 
         check_options(runtime)
+
     table = open_table(data, "the data")
     propensity_model = _by_name(propensity_model, "propensity_model", table)
     outcome_model = _by_name(outcome_model, "outcome_model")
     known = known_propensities(propensity_model)
     outcome_learner = as_learner(outcome_model, "outcome_model")
     classifier = as_learner(propensity_model if known is None else None, "propensity_model")
-    if treatment is None and (known or (propensity_model is not None and labeling != "estimate")):
+    learns_propensity = known is None and treatment is not None
+    if treatment is None and (known or (propensity_model is not None and not settings.estimates_labeling)):
         raise InputError("propensity_model was given without a treatment. Name the treatment, or drop it.")
-
-    if runtime.distributed and (known or treatment is None) and not outcome_learner.shares_devices:
+    if runtime.distributed and not learns_propensity and not outcome_learner.shares_devices:
         raise InputError(
             "Several devices only train a propensity or Deep, and this fit has none to train. Use one device."
         )
 
-    roles = Roles(
-        outcome,
-        treatment,
-        covariates,
-        categorical,
-        cluster,
-        weights,
-        labeling=None if labeling in ("random", "estimate") else labeling,
-        folds=folds,
-        surrogates=() if surrogates is None else surrogates,
-        propensities=[source for source in (known or {}).values() if isinstance(source, str)],
-        exclude=() if exclude is None else exclude,
-        key=key,
-    )
+    # The columns that each learner reads as they are, such as images.
     readers = {"outcome": as_names(outcome_learner.raw_columns)}
-    if known is None and treatment is not None:
+    if learns_propensity:
         readers["propensity"] = as_names(classifier.raw_columns)
-    if labeling == "estimate":
+    if settings.estimates_labeling:
         readers["labeling"] = as_names(classifier.raw_columns)
     raw_columns = list(dict.fromkeys(name for names in readers.values() for name in names))
+
+    propensity_columns = [source for source in (known or {}).values() if isinstance(source, str)]
+    roles = Roles.from_arguments(arguments, propensity_columns)
     workers = runtime.stream if runtime.parallel else None
-    study = load_study(table, unlabeled, roles, control, int(seed), raw_columns, labels, event, workers)
+    study = load_study(table, unlabeled, roles, control, settings.seed, raw_columns, labels, event, workers)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
-    refuse_impossible_labeling(study, estimated=labeling == "estimate")
+    refuse_impossible_labeling(study, estimated=settings.estimates_labeling)
     given = None if known is None else bind_known(known, study)
     if treatment is None:
         given = KnownPropensity([None])
     refuse_unusable_surrogates(study, given)
+
     names = [covariate.name for covariate in study.schema.covariates]
-    classifier, outcome_learner = (knowing_covariates(one, names) for one in (classifier, outcome_learner))
+    classifier = knowing_covariates(classifier, names)
+    outcome_learner = knowing_covariates(outcome_learner, names)
     learners = NuisanceLearners(
-        given or classifier, outcome_learner, classifier if labeling == "estimate" else None
+        propensity=given or classifier,
+        outcome=outcome_learner,
+        labeling=classifier if settings.estimates_labeling else None,
     )
-    with progress_bar(progress) as report:
-        fits = cross_fits(study, learners, n_folds, n_repeats, clip, seed, replace(runtime, report=report))
-    settings = Settings(
+    settings = replace(
+        settings,
         data=describe_source(data),
         unlabeled=None if unlabeled is None else describe_source(unlabeled),
+        labels=None if labels is None else describe_source(labels),
         propensity_model=f"known ({propensity_model!r})" if known else repr(classifier),
         outcome_model=repr(outcome_learner),
-        labeling=labeling,
-        seed=int(seed),
-        clip=float(clip),
         accelerator=runtime.accelerator,
         trainer=repr(trainer) if trainer else None,
         versions=_installed_versions(),
-        labels=None if labels is None else describe_source(labels),
         propensity_learner=None if given else classifier,
         outcome_learner=outcome_learner,
     )
-    result = Fit(Contents(study, fits, settings, runtime))
-    emit(result.warnings)
-    return result
-
-
-def _by_name(model: Any, argument: str, table: Table | None = None) -> Any:
-    """A string is a column of the table if there is one, and otherwise a learner's name."""
-    if not isinstance(model, str) or (table is not None and table.find(model)):
-        return model
-    if (name := model.strip().casefold().replace("_", "-")) in LEARNERS:
-        return LEARNERS[name]
-    nowhere, columns = ("", []) if table is None else (f"is not in {table.name}, and ", table.columns)
-    raise InputError(
-        f"{argument}={model!r} {nowhere}is not a learner's name. {suggest(model, [*LEARNERS, *columns])}"
-    )
-
-
-@cache
-def _installed_versions() -> str:
-    packages = [
-        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
-    ]
-    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])
-
-
-# MERGED: torchss.load.
+    with progress_bar(progress) as report:
+        fits = cross_fits(study, learners, settings, replace(runtime, report=report))
+    return _opened(study, fits, settings, runtime)
 
 
 @with_autograd
@@ -245,9 +207,37 @@ def load(
     runtime = Runtime(resolve_accelerator(accelerator), n_jobs=n_jobs)
     study, fits, settings = read_fit(path, allow_pickle, encoders or {})
     if unlabeled is not None:
-        study = replace(
-            study, unlabeled=relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))
-        )
-    fit = Fit(Contents(study, fits, settings, runtime))
-    emit(fit.warnings)
-    return fit
+        moved = relocate(study.unlabeled, open_table(unlabeled, "the unlabeled data"))
+        study = replace(study, unlabeled=moved)
+    return _opened(study, fits, settings, runtime)
+
+
+def _opened(study: Study, fits: list[CrossFit], settings: Settings, runtime: Runtime) -> Fit:
+    """The fit, with its warnings raised."""
+    # A column of folds decides their number, and a saved file leaves both numbers to its splits.
+    settings = replace(settings, n_folds=fits[0].n_folds, n_repeats=len(fits))
+    opened = Fit(Contents(study, fits, settings, runtime))
+    emit(opened.warnings)
+    return opened
+
+
+def _by_name(model: Any, argument: str, table: Table | None = None) -> Any:
+    """A string is a column of the table if there is one, and otherwise a learner's name."""
+    if not isinstance(model, str) or (table is not None and table.find(model)):
+        return model
+    if (name := model.strip().casefold().replace("_", "-")) in LEARNERS:
+        return LEARNERS[name]
+    names = [*LEARNERS]
+    problem = "is not a learner's name"
+    if table is not None:
+        names += table.columns
+        problem = f"is not in {table.name}, and {problem}"
+    raise InputError(f"{argument}={model!r} {problem}. {suggest(model, names)}")
+
+
+@cache
+def _installed_versions() -> str:
+    packages = [
+        f"{name} {version(name)}" for name in ("torch", "lightning", "numpy", "pandas", "scikit-learn")
+    ]
+    return ", ".join([f"torchss {__version__}", *packages, f"Python {platform.python_version()}"])

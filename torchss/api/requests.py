@@ -1,67 +1,88 @@
-"""From a solution to its result, with the findings that bear on it."""
+"""Requests to a fit: the wiring behind `Fit.estimate`, `Fit.choose_labels` and `Fit.report`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchss.api.contents import Contents
-from torchss.api.result import Result, unwrap
-from torchss.api.sensitivity import report_statements
+from torchss.api.result import Origin, Result, unwrap, wrap_estimates
+from torchss.api.sensitivity import Scores, report_statements
+from torchss.data.arms import find_arm
 from torchss.diagnostics.support import Scope, support_checks
 from torchss.diagnostics.tables import Tables
-from torchss.display.report.methods import Methods
-from torchss.display.report.page import Section, render_report
-from torchss.display.sentences import warning_sentences
-from torchss.errors import Finding, emit
+from torchss.display.sentences import sentence, warning_sentences
+from torchss.errors import Finding, emit, note
 from torchss.estimands.base import Estimand
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.learners.choice import as_learner
-from torchss.nuisance.propensity import LearnedPropensity
 from torchss.results.effects import Effects
 from torchss.results.estimates import Estimates
 from torchss.runtime.files import write_atomically
 from torchss.selection.choice import choose_rows, refuse_impossible_choice
-from torchss.storage.layouts.models import needs_pickle
-
-# MERGED: From a solution to its result, with the findings that bear on it.
 
 
-def answer(contents: Contents, solution: Solution, plain: bool) -> tuple[Estimates, list[Finding]]:
+def estimate_all(
+    contents: Contents, estimands: Sequence[Estimand], arm: Hashable, steps: int | None, paper_variance: bool
+) -> list[Result]:
+    """A result for each estimand. Warnings that the fit has not raised already are raised once."""
+    only_arm = None if arm is None else find_arm(contents.study.arms, arm, "arm")
+    solutions = solve_estimands(
+        estimands, contents.splits, only_arm, steps, paper_variance, contents.settings, contents.runtime
+    )
+
+    description = contents.description
+    options = {"arm": arm, "steps": steps}
+    if paper_variance:
+        description += (sentence(note("paper_variance")),)
+        options["variance"] = "paper"
+    shown_options = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
+
+    results = []
+    new_findings = []
+    for solution in solutions:
+        estimates, findings = _answer(contents, solution, plain=paper_variance)
+        crude = Effects(solution, contents.study, (), paper_variance).crude(contents.evidence(0).base_weight)
+        request = f"{solution.estimand!r}{shown_options}"
+        scores = Scores(contents, solution, estimates)
+        origin = Origin(contents.fingerprint, description, request, scores, paper_variance)
+        results.append(wrap_estimates(replace(estimates, crude=crude), origin))
+        new_findings += findings
+    emit(warning_sentences(new_findings))
+    return results
+
+
+def _answer(contents: Contents, solution: Solution, plain: bool) -> tuple[Estimates, list[Finding]]:
     """The estimates, and the findings that the fit has not raised already."""
-    support, raised = _support(contents, solution), {finding.code for finding in contents.findings}
+    support = _support_warnings(contents, solution)
     findings = (*support, *contents.shared_findings, *solution.findings)
     estimates = Effects(solution, contents.study, findings, plain).estimates()
-    fresh = [finding for finding in support if finding.code not in raised]
-    return estimates, [*fresh, *solution.findings, *estimates.interval_findings()]
+    raised = {finding.code for finding in contents.findings}
+    new_support = [finding for finding in support if finding.code not in raised]
+    return estimates, [*new_support, *solution.findings, *estimates.interval_findings()]
 
 
-def _support(contents: Contents, solution: Solution) -> list[Finding]:
-    findings, labeled = [], contents.splits[0].labeled
+def _support_warnings(contents: Contents, solution: Solution) -> list[Finding]:
+    """Whether the labeled rows can speak for each population that the estimand is about."""
+    findings = []
     for among in dict.fromkeys(target.among for target in solution.targets):
         targets = [target for target in solution.targets if target.among == among]
-        tilt = torch.cat([targets[0].expected_membership(block) for block in labeled]).cpu().numpy()
-        scope = Scope(
-            [target.arm for target in targets],
-            1.0 if targets[0].is_everyone else tilt,
-            solution.averages_outcome,
-        )
+        tilt = targets[0].labeled_tilt(contents.splits[0])
+        scope = Scope([target.arm for target in targets], tilt, solution.averages_outcome)
         findings += support_checks(contents.evidence(0), scope)
     return [finding for finding in findings if finding.warns]
 
 
-# MERGED: Fit.choose_labels: solve the estimand, and plan the next labels from its influence values.
-
-
 def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
-    refuse_impossible_choice(contents.study, contents.fits[0], contents.settings.labeling == "estimate", n)
+    """Solve the estimand, and plan the next labels from its influence values."""
+    refuse_impossible_choice(contents.study, contents.fits[0], contents.settings, n)
     (solution,) = solve_estimands(
         [estimand], contents.splits, None, None, False, contents.settings, contents.runtime
     )
-    estimates, findings = answer(contents, solution, plain=False)
+    estimates, findings = _answer(contents, solution, plain=False)
     plan = choose_rows(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
     emit(warning_sentences(findings))
     frame = pd.DataFrame({"chosen": plan.chosen, "labeling": plan.labeling})
@@ -75,10 +96,7 @@ def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd
     return frame
 
 
-# MERGED: Fit.report: gather what the page shows, and write it.
-
-
-def write_page(
+def write_report(
     path: str | PathLike[str],
     contents: Contents,
     results: Sequence[Result],
@@ -86,18 +104,24 @@ def write_page(
     simultaneous: bool,
     row_level: bool,
 ) -> None:
-    observational = isinstance(contents.fits[0].propensity_model, LearnedPropensity)
+    """Gather what the page shows, and write it."""
+    # Imported here, since Matplotlib and Jinja take a while to load.
+    from torchss.display.report.methods import Methods
+    from torchss.display.report.page import Section, render_report
+
+    is_observational = not contents.fits[0].models["propensity"].is_known
     sections = []
     for estimates, origin in map(unwrap, results):
-        stated = report_statements(origin.scores, estimates) if observational else []
-        sections.append(Section(estimates, origin.request, origin.paper_variance, stated))
-    methods, tables = Methods(contents.study, contents.fits, contents.settings), Tables(contents.evidence(0))
+        robustness = report_statements(origin.scores, estimates) if is_observational else []
+        sections.append(Section(estimates, origin.request, origin.paper_variance, robustness))
+    methods = Methods(contents.study, contents.fits, contents.settings)
+    tables = Tables(contents.evidence(0))
     page = render_report(sections, methods, tables, contents.description, level, simultaneous, row_level)
     write_atomically(path, page.encode("utf-8", "backslashreplace"))
 
 
-# MERGED: Whether a fit could be saved, asked before it is trained.
-
-
 def saves_only_by_pickle(model: Any, argument: str) -> bool:
+    """Whether a fit with this model would need allow_pickle, which the command asks before it trains."""
+    from torchss.storage.layouts.models import needs_pickle
+
     return needs_pickle(as_learner(model, argument))

@@ -1,1 +1,1 @@
-"""The one-step Z-estimator, written once for every estimand and learner."""
+"""Inference: the score, the one-step estimator and its variance, for any estimand and any learner."""

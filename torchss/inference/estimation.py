@@ -1,4 +1,9 @@
-"""Solve estimands on every split of a fit, and pool the splits."""
+"""Estimation: solve estimands on every split of a fit, and pool the splits.
+
+An estimand gives an equation and a population. Each arm of that population is a target with a score of its own, and
+the targets of one split are solved together, so that their covariance is joint. The same scores are also solved on
+the labeled rows alone, and without the surrogates, to show what the unlabeled rows and the surrogates gained.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,40 +18,13 @@ from torchss.inference.blocks import Split, propensity_overfits
 from torchss.inference.score.arguments import Argument, Covariates, ModelledEvent
 from torchss.inference.score.ranking import Ranking
 from torchss.inference.score.target import Target
-from torchss.inference.solve.one_step import ScoreSystem, full_pass
+from torchss.inference.solve.one_step import ScoreSystem, one_step
 from torchss.inference.solve.start import Start
 from torchss.inference.variance.estimate import JointEstimate, pool
 from torchss.inference.variance.influence import Solved
-from torchss.inference.variance.sandwich import sandwich
+from torchss.inference.variance.sandwich import joint_estimate
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
-
-# MERGED: θ̂ = θ₀ − H⁻¹ mean(g(θ₀)), for any scores.
-
-
-def one_step(
-    systems: Sequence[ScoreSystem], steps: int | None, runtime: Runtime
-) -> dict[ScoreSystem, JointEstimate]:
-    """Only the last step sees every row. Those before it, by default until they settle, use the pilot rows."""
-    unsettled = [system for system in systems if steps is not None or not system.steps_are_cheap]
-    for system in systems:
-        if system not in unsettled:
-            system.converge()
-        for _ in range((steps or 1) - 1):
-            pilot = system.pilot_sums()
-            system.step(pilot, system.jacobians(pilot))
-            system.refit(runtime)
-
-    sums = dict(zip(systems, full_pass(systems, runtime), strict=True))
-    jacobians = {system: system.jacobians(sums[system]) for system in systems}
-    for system in systems:
-        system.step(sums[system], jacobians[system])
-    # A settled system has hardly moved, so the same pass serves for its variance.
-    sums.update(zip(unsettled, full_pass(unsettled, runtime), strict=True))
-    return {system: sandwich(system, sums[system], jacobians[system]) for system in systems}
-
-
-# MERGED: Solve estimands on every split of a fit, and pool the splits.
 
 
 @dataclass(frozen=True)
@@ -75,19 +53,31 @@ def solve_estimands(
     settings: Settings,
     runtime: Runtime,
 ) -> list[Solution]:
+    """A solution for each estimand. All share each pass over the unlabeled rows.
+
+    `paper_variance` keeps only the terms that need a label, as if the unlabeled rows were infinitely many.
+    """
     estimations = [_Estimation(estimand, splits, only_arm, settings, runtime) for estimand in estimands]
-    everyone = [system for each in estimations for split in each.everyone for system in split.systems]
-    compared = [split for each in estimations for split in each.labeled_only + each.without_surrogates]
-    joints = one_step(everyone + [system for split in compared for system in split.systems], steps, runtime)
+    main: list[ScoreSystem] = []
+    compared: list[ScoreSystem] = []
+    for estimation in estimations:
+        for split in estimation.all_rows:
+            main += split.systems
+        for split in estimation.labeled_only + estimation.without_surrogates:
+            compared += split.systems
+
+    last_steps = one_step(main + compared, steps, runtime)
+    joints = {system: joint_estimate(system, last_step) for system, last_step in last_steps.items()}
     if paper_variance and splits[0].study.unlabeled.n_rows:
-        joints |= {
-            system: replace(joints[system], cov=joints[system].components.labeled_cov) for system in everyone
-        }
+        for system in main:
+            joints[system] = replace(joints[system], cov=joints[system].components.labeled_cov)
     return [estimation.solution(joints) for estimation in estimations]
 
 
 @dataclass(frozen=True)
 class _SplitSystems:
+    """What one estimand solves on one split: its own equation, and any bands that replace a Wald interval."""
+
     main: ScoreSystem
     bands: dict[int, tuple[Inversion, ScoreSystem]]  # by position among the targets
 
@@ -99,7 +89,7 @@ class _SplitSystems:
         """The same scores without the surrogates' term, averaged over these rows."""
 
         def reduced(system: ScoreSystem) -> ScoreSystem:
-            return ScoreSystem(split, system.starts, [score.up_to(1) for score in system.scores])
+            return ScoreSystem(split, system.starts, [score.without_surrogates() for score in system.scores])
 
         bands = {
             position: (inversion, reduced(system)) for position, (inversion, system) in self.bands.items()
@@ -107,17 +97,21 @@ class _SplitSystems:
         return _SplitSystems(reduced(self.main), bands)
 
     def joint(self, joints: dict[ScoreSystem, JointEstimate]) -> JointEstimate:
+        """The main estimate, widened for any learned argument, and with the limits of the inverted bands."""
         starts = self.main.starts
         joint = starts[0].argument.widened(joints[self.main], [start.target.arm for start in starts])
         if not self.bands:
             return joint
-        table, size = joint.tabulated(), len(self.main.thetas[0])
+        table = joint.tabulated()
+        size = len(self.main.thetas[0])
         for position, (inversion, system) in self.bands.items():
             bounds = inversion.invert(joints[system].theta, joints[system].error)
             components = slice(position * size, (position + 1) * size)
             table.replaced[components] = bounds.replaced
-            table.lower[:, components], table.upper[:, components] = bounds.lower, bounds.upper
-        return joint.with_bounds(table, table.upper[0])
+            table.lower[:, components] = bounds.lower
+            table.upper[:, components] = bounds.upper
+        at_z_zero = table.upper[0]  # where the estimated distribution function itself crosses the level
+        return joint.with_bounds(table, at_z_zero)
 
 
 class _Estimation:
@@ -132,38 +126,48 @@ class _Estimation:
         runtime: Runtime,
     ) -> None:
         study = splits[0].study
-        self.estimand, self.settings, self.runtime = estimand, settings, runtime
-        self.targets, columns = _targets(estimand, study, only_arm), Columns.of(study)
-        self.equation, self.population = estimand.equation(columns), estimand.population(columns)
+        columns = Columns.of(study)
+        self.estimand = estimand
+        self.settings = settings
+        self.runtime = runtime
+        self.targets = _targets(estimand, study, only_arm)
+        self.equation = estimand.equation(columns)
+        self.population = estimand.population(columns)
+
         if self.equation.supplied is not None:
             splits = [split.with_every_row_in_a_fold() for split in splits]
-        # A tilt reads π on the unlabeled rows, where such a model has seen the answer.
+        # A tilt reads π on the unlabeled rows, where a model that overfits has seen the answer.
         self.drops_unlabeled = estimand.tilt is not None and any(
             split.pilot and propensity_overfits(split, split.pilot) for split in splits
         )
         if self.drops_unlabeled:
             splits = [split.labeled_only() for split in splits]
-        self.everyone = [self._systems(split) for split in splits]
-        pairs = list(zip(self.everyone, splits, strict=True))
-        self.labeled_only = [
-            full.without_surrogates(split.labeled_only()) for full, split in pairs if study.unlabeled.n_rows
-        ]
-        self.without_surrogates = [
-            full.without_surrogates(split) for full, split in pairs if study.uses_surrogates
-        ]
+
+        self.all_rows = [self._systems(split) for split in splits]
+        self.labeled_only: list[_SplitSystems] = []
+        self.without_surrogates: list[_SplitSystems] = []
+        for systems, split in zip(self.all_rows, splits, strict=True):
+            if study.unlabeled.n_rows:
+                self.labeled_only.append(systems.without_surrogates(split.labeled_only()))
+            if study.uses_surrogates:
+                self.without_surrogates.append(systems.without_surrogates(split))
 
     def _systems(self, split: Split) -> _SplitSystems:
-        main, bands = self._system(split, self.equation, self.targets), {}
-        for position, start in enumerate(main.starts):
-            inversion = self.equation.inversion and self.equation.inversion(start.weighted.sample)
-            if inversion:
-                bands[position] = inversion, self._system(split, inversion.equation, [start.target])
+        """The estimand's own system, and a band for each target whose equation has no Jacobian."""
+        main = self._system(split, self.equation, self.targets)
+        bands = {}
+        if self.equation.inversion is not None:
+            for position, start in enumerate(main.starts):
+                inversion = self.equation.inversion(start.weighted.sample)
+                if inversion is not None:
+                    bands[position] = (inversion, self._system(split, inversion.equation, [start.target]))
         return _SplitSystems(main, bands)
 
     def _system(self, split: Split, equation: Equation, targets: Sequence[Target]) -> ScoreSystem:
         argument = self._argument(split, equation)
         starts = [Start.of(split, equation, argument, target) for target in targets]
-        return ScoreSystem(split, starts, [start.score(split, start.theta, self.runtime) for start in starts])
+        scores = [start.score(split, start.theta, self.runtime) for start in starts]
+        return ScoreSystem(split, starts, scores)
 
     def _argument(self, split: Split, equation: Equation) -> Argument:
         if isinstance(equation.supplied, LaterEvent):
@@ -173,39 +177,41 @@ class _Estimation:
         return Covariates(equation.features)
 
     def solution(self, joints: dict[ScoreSystem, JointEstimate]) -> Solution:
-        def pooled(splits: Sequence[_SplitSystems]) -> JointEstimate:
-            return self._sorted(pool([split.joint(joints) for split in splits]))
+        """Pool the splits, once every system has been solved."""
 
-        labeled_only = pooled(self.labeled_only) if self.labeled_only else None
+        def pooled(splits: Sequence[_SplitSystems]) -> JointEstimate:
+            return self._rearranged(pool([split.joint(joints) for split in splits]))
+
         return Solution(
-            self.estimand,
-            self.equation,
-            self.targets,
-            pooled(self.everyone),
-            labeled_only,
-            pooled(self.without_surrogates) if self.without_surrogates else None,
-            self._warnings(),
-            any(start.chord.linear.any() for start in self.everyone[0].main.starts),
-            self.population,
-            [Solved(split.main, joints[split.main]) for split in self.everyone],
-            [Solved(split.main, joints[split.main]) for split in self.labeled_only],
+            estimand=self.estimand,
+            equation=self.equation,
+            targets=self.targets,
+            joint=pooled(self.all_rows),
+            labeled_only=pooled(self.labeled_only) if self.labeled_only else None,
+            without_surrogates=pooled(self.without_surrogates) if self.without_surrogates else None,
+            findings=self._warnings(),
+            averages_outcome=any(start.chord.linear.any() for start in self.all_rows[0].main.starts),
+            population=self.population,
+            solved=[Solved(split.main, joints[split.main]) for split in self.all_rows],
+            solved_labeled_only=[Solved(split.main, joints[split.main]) for split in self.labeled_only],
         )
 
     def _warnings(self) -> list[Finding]:
-        """Splits raise the same doubt with slightly different figures, and the first one's are kept."""
+        """Splits raise the same warning with slightly different figures, and the first one's are kept."""
         found: dict[tuple[object, ...], Finding] = {}
-        for systems in self.everyone:
+        for systems in self.all_rows:
             for start in systems.main.starts:
                 arm = systems.main.split.study.arms[start.target.arm]
                 for finding in start.warnings():
-                    found.setdefault(
-                        (arm, finding.code, finding.values.get("at")), finding.with_values(in_arm=arm)
-                    )
-        dropped = [warning("unlabeled_rows_unused")] * self.drops_unlabeled
-        return [*found.values(), *self.everyone[0].main.starts[0].argument.warnings(), *dropped]
+                    key = (arm, finding.code, finding.values.get("at"))
+                    found.setdefault(key, finding.with_values(in_arm=arm))
+        findings = [*found.values(), *self.all_rows[0].main.starts[0].argument.warnings()]
+        if self.drops_unlabeled:
+            findings.append(warning("unlabeled_rows_unused"))
+        return findings
 
-    def _sorted(self, joint: JointEstimate) -> JointEstimate:
-        """Rearrangement (Chernozhukov, Fernández-Val and Galichon, 2010), which leaves the limit law as it is."""
+    def _rearranged(self, joint: JointEstimate) -> JointEstimate:
+        """Sort each curve, which leaves its limit law as it is (Chernozhukov, Fernández-Val and Galichon, 2010)."""
         order = self.equation.order
         if order is None:
             return joint
@@ -215,15 +221,17 @@ class _Estimation:
 
 
 def _targets(estimand: Estimand, study: Study, only_arm: int | None) -> list[Target]:
+    """The potential outcomes that the estimand compares, each in its population."""
     arms = range(len(study.arms))
     if len(arms) == 1 and estimand.needs_treatment:
         raise InputError(
             f"{type(estimand).__name__} compares arms, and this fit has no treatment. Name a treatment in the "
             "fit, or ask for a parameter such as Mean or Quantile."
         )
-    targets = [Target(arm, tilt=estimand.tilt) for arm in arms]
-    if estimand.among == "control":
-        targets = [Target(arm, 0) for arm in arms]
-    if estimand.among == "treated":
-        targets = [Target(arm, treated) for treated in arms[1:] for arm in (0, treated)]
+    if estimand.among == "treated":  # each treated arm is compared with the control among its own rows
+        targets = [Target(arm, among=treated) for treated in arms[1:] for arm in (0, treated)]
+    elif estimand.among == "control":
+        targets = [Target(arm, among=0) for arm in arms]
+    else:
+        targets = [Target(arm, tilt=estimand.tilt) for arm in arms]
     return [target for target in targets if only_arm in (None, target.arm)]

@@ -1,1 +1,1 @@
-"""Folds, and which rows train the propensity, labeling and outcome models."""
+"""Nuisance models: which rows train each of them, in which folds. All training starts here."""

@@ -1,14 +1,22 @@
-"""Fit the nuisance models of one random split."""
+"""Cross-fitting: train every nuisance model of one random split, and keep them by role.
+
+| Role | Models | Symbol |
+| --- | --- | --- |
+| labeling | whether a row is labeled | ρ |
+| propensity | the treatment, given the covariates | π |
+| outcome | the outcome of each arm, given the covariates | φ |
+| with_surrogates | the same, given the surrogates too | φ̃ |
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
 from torchss.data.rows import Rows, join
 from torchss.data.study import Study
 from torchss.errors import Finding
-from torchss.learners.models import OutcomeModel
+from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
 from torchss.nuisance.folds import (
     NO_FOLD,
@@ -18,178 +26,228 @@ from torchss.nuisance.folds import (
     random_folds,
     training_folds,
 )
-from torchss.nuisance.labeling import LearnedLabeling, labeling_probabilities
+from torchss.nuisance.labeling import Labeling, fit_labeling
 from torchss.nuisance.propensity import (
     KnownPropensity,
-    LearnedPropensity,
+    Propensity,
     fit_propensity,
     propensity_folds,
     with_right_level,
 )
+from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
 
 MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
 _RARE_ARM_RATIO = 10  # an arm that is rare everywhere is no failure of overlap: its bound follows its share
+_LOWEST_FLOOR = 1e-12  # keeps 1 / π finite when clipping is switched off
 _POPULATION_ROWS = 10_000  # enough to place the quantiles of a covariate
 
+OutcomeRole = Literal["outcome", "with_surrogates"]
 
-@dataclass(frozen=True)
-class NuisanceLearners:
-    propensity: StackedLearner | KnownPropensity
-    outcome: StackedLearner
-    labeling: StackedLearner | None  # None unless the chance of being labeled is to be estimated
 
-    def for_one_fit(self) -> "NuisanceLearners":
-        """Roles that were given the same learner get the same copy."""
-        outcome = self.outcome.for_one_fit()
+class Models(TypedDict):
+    """The cross-fitted models by role. A known probability is a model like any other."""
 
-        def copy_of(learner: Any) -> Any:
-            if not isinstance(learner, StackedLearner):
-                return learner
-            return (
-                outcome
-                if learner is self.outcome or (outcome.wants_pretraining and learner == self.outcome)
-                else learner.for_one_fit()
-            )
-
-        return NuisanceLearners(copy_of(self.propensity), outcome, copy_of(self.labeling))
+    labeling: Labeling
+    propensity: Propensity
+    outcome: list[OutcomeModel]  # by arm
+    with_surrogates: NotRequired[list[OutcomeModel]]
 
 
 @dataclass(frozen=True)
 class CrossFit:
-    """The nuisance models of one random split. Arrays have one entry per labeled row."""
+    """The nuisance models of one random split. Arrays have one entry for each labeled row."""
 
+    models: Models
     fold: np.ndarray
     cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
     unlabeled_fold_seed: int | None  # of the other unlabeled rows' folds, if they trained the outcome models
-    propensity_model: LearnedPropensity | KnownPropensity
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds
     labeling: np.ndarray  # ρ
     n_labeling_clipped: int
-    labeling_model: LearnedLabeling | None  # None unless ρ was estimated, and in fits from format version 1
-    # By stage, then by arm. Stage 0 knows the covariates, and stage 1, if there is one, the surrogates too.
-    outcome_models: list[list[OutcomeModel]]
     findings: list[Finding]
-
-    def unlabeled_folds(self, rows: Rows) -> np.ndarray:
-        fold = self.cluster_fold[rows.cluster]
-        if self.unlabeled_fold_seed is None:
-            return fold
-        return np.where(fold == NO_FOLD, random_folds(rows, self.n_folds, self.unlabeled_fold_seed), fold)
 
     @property
     def n_folds(self) -> int:
         return int(self.fold.max()) + 1
+
+    @property
+    def outcome_roles(self) -> list[OutcomeRole]:
+        """The outcome models' roles, from the least informed to the best informed."""
+        if "with_surrogates" in self.models:
+            return ["outcome", "with_surrogates"]
+        return ["outcome"]
+
+    @property
+    def propensity_model(self):  # type: ignore[no-untyped-def]  # TEMPORARY
+        return self.models["propensity"]
+
+    @property
+    def outcome_models(self) -> list[list[OutcomeModel]]:  # TEMPORARY
+        return [self.models[role] for role in self.outcome_roles]
+
+    def unlabeled_folds(self, rows: Rows) -> np.ndarray:
+        """The fold whose models score each unlabeled row, or NO_FOLD for the average of all."""
+        fold = self.cluster_fold[rows.cluster]
+        if self.unlabeled_fold_seed is None:
+            return fold
+        return np.where(fold == NO_FOLD, random_folds(rows, self.n_folds, self.unlabeled_fold_seed), fold)
 
     def propensity_of(self, arm: np.ndarray) -> np.ndarray:
         """(n,) clipped propensities of one arm for each row."""
         return np.clip(self.propensity, self.floor, 1)[np.arange(len(arm)), arm]
 
 
+@dataclass(frozen=True)
+class NuisanceLearners:
+    """What trains each role's model."""
+
+    propensity: StackedLearner | KnownPropensity
+    outcome: StackedLearner
+    labeling: StackedLearner | None  # None unless the probability of being labeled is to be estimated
+
+    def for_one_fit(self) -> "NuisanceLearners":
+        """Copies that may keep what one fit shares. Roles that were given the same learner get the same copy."""
+        outcome = self.outcome.for_one_fit()
+
+        def copy_of(learner: StackedLearner) -> StackedLearner:
+            if learner is self.outcome or (outcome.wants_pretraining and learner == self.outcome):
+                return outcome
+            return learner.for_one_fit()
+
+        propensity = self.propensity
+        if isinstance(propensity, StackedLearner):
+            propensity = copy_of(propensity)
+        labeling = None if self.labeling is None else copy_of(self.labeling)
+        return NuisanceLearners(propensity, outcome, labeling)
+
+
 def cross_fits(
-    study: Study,
-    learners: NuisanceLearners,
-    n_folds: int,
-    n_repeats: int,
-    clip: float,
-    seed: int,
-    runtime: Runtime,
+    study: Study, learners: NuisanceLearners, settings: Settings, runtime: Runtime
 ) -> list[CrossFit]:
+    """One cross-fit for each repeat, each on its own random split."""
     learners = learners.for_one_fit()
-
-    def fit_split(repeat: int, portion: Runtime) -> CrossFit:
-        return _cross_fit(study, learners, n_folds, clip, [seed, 1, repeat], portion)
-
-    if runtime.parallel and n_repeats > 1 and not runtime.distributed:
-        inner = runtime.in_worker()
-        return runtime.map(lambda repeat: fit_split(repeat, inner), range(n_repeats))
-    return [fit_split(k, runtime.portion(k / n_repeats, (k + 1) / n_repeats)) for k in range(n_repeats)]
+    repeats = range(settings.n_repeats)
+    if runtime.parallel and len(repeats) > 1 and not runtime.distributed:
+        in_worker = runtime.in_worker()
+        return runtime.map(lambda repeat: _cross_fit(study, learners, settings, repeat, in_worker), repeats)
+    fits = []
+    for repeat in repeats:
+        portion = runtime.portion(repeat / len(repeats), (repeat + 1) / len(repeats))
+        fits.append(_cross_fit(study, learners, settings, repeat, portion))
+    return fits
 
 
 def _cross_fit(
-    study: Study, learners: NuisanceLearners, n_folds: int, clip: float, seed: list[int], runtime: Runtime
+    study: Study, learners: NuisanceLearners, settings: Settings, repeat: int, runtime: Runtime
 ) -> CrossFit:
-    random, labeled = np.random.default_rng(seed), study.labeled
-    fold, inputs = assign_folds(study, n_folds, random), study.schema.inputs(labeled)
+    """Train ρ, then π, then the outcome models, since each may weight its rows by those before it."""
+    random = np.random.default_rng([settings.seed, 1, repeat])
+    fold = assign_folds(study, settings.n_folds, random)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
-    labeling, n_labeling_clipped, labeling_model, findings = labeling_probabilities(
-        study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1)
-    )
 
-    at_random = learners.labeling is None and study.roles.labeling is None
-    teaches = _has_lessons(study, learners)
-    shared = teaches and learners.propensity is learners.outcome
+    labeling = fit_labeling(study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1))
 
-    model: LearnedPropensity | KnownPropensity
-    if isinstance(learners.propensity, KnownPropensity):
-        model, propensity = learners.propensity, learners.propensity.values(labeled)
-    else:
-        folds, saw_labeled = propensity_folds(study, fold, labeling, at_random, shared, propensity_seed)
-        unlabeled_fold_seed = propensity_seed if shared or study.uses_surrogates else None
-        model = fit_propensity(
-            study, learners.propensity, folds, saw_labeled, unlabeled_fold_seed, runtime.portion(0.1, 0.4)
-        )
-        propensity = out_of_fold(
-            model.model, inputs, np.where(saw_labeled, fold, NO_FOLD), model.n_folds, runtime
-        )
-        model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
-        findings += learners.propensity.warnings(folds) + shifted
-
-    pretrained = model.model if shared and isinstance(model, LearnedPropensity) else None
-    if teaches and not shared:
-        lessons, _ = propensity_folds(study, fold, labeling, True, True, propensity_seed)
-        pretrained = learners.outcome.fit_classes(lessons, len(study.arms), runtime.portion(0.4, 0.4))
-
-    shares = np.bincount(labeled.arm, labeled.weight / labeling) / (labeled.weight / labeling).sum()
-    floor = np.maximum(np.minimum(clip, shares / _RARE_ARM_RATIO), 1e-12)
-    fitted = CrossFit(
+    pretrains = _can_pretrain(study, learners)
+    propensity_pretrains = pretrains and learners.propensity is learners.outcome
+    propensity_model, propensity, findings = _fit_propensity(
+        study,
+        learners,
         fold,
-        cluster_folds(study, fold),
-        propensity_seed if teaches else None,
-        model,
-        propensity,
-        floor,
-        labeling,
-        n_labeling_clipped,
-        labeling_model,
-        [],
-        findings,
+        labeling.probability,
+        propensity_pretrains,
+        propensity_seed,
+        runtime.portion(0.1, 0.4),
     )
-    inverse_probability = labeling.mean() / (fitted.propensity_of(labeled.arm) * labeling)
-    population = join([labeled, study.unlabeled.sample[:_POPULATION_ROWS]])
-    n_stages = 1 + study.uses_surrogates
 
-    def fit_stage(stage: int) -> list[OutcomeModel]:
-        # Labeling may depend on the surrogates, and a model that does not see them must be weighted for that.
-        biased = stage + 1 < n_stages and np.ptp(labeling) > 0
-        rows = replace(labeled, weight=labeled.weight / labeling) if biased else labeled
-        inputs = study.schema.inputs(rows, with_surrogates=stage > 0)
-        outcomes = OutcomeFolds(
-            labeled=training_folds(inputs, rows, rows.y[:, None], fold, outcome_seed, "outcome"),
-            arm=rows.arm,
-            n_arms=len(study.arms),
-            inverse_probability=inverse_probability * (labeling / labeling.mean() if biased else 1),
-            population=study.schema.inputs(population, with_surrogates=stage > 0).x,
-            pretrained=pretrained,
+    pretrained = None
+    if propensity_pretrains:
+        pretrained = propensity_model.classifier
+    elif pretrains:
+        folds = propensity_folds(
+            study, fold, labeling.probability, labeled_at_random=True, pretrains=True, seed=propensity_seed
         )
-        portion = runtime.portion(0.4, 1).portion(stage / n_stages, (stage + 1) / n_stages)
-        return learners.outcome.fit_outcome(outcomes, portion)
+        pretrained = learners.outcome.fit_classes(folds, len(study.arms), runtime.portion(0.4, 0.4))
 
-    return replace(fitted, outcome_models=[fit_stage(stage) for stage in range(n_stages)])
+    fit = CrossFit(
+        models=Models(labeling=labeling.model, propensity=propensity_model, outcome=[]),
+        fold=fold,
+        cluster_fold=cluster_folds(study, fold),
+        unlabeled_fold_seed=propensity_seed if pretrains else None,
+        propensity=propensity,
+        floor=_clipping_bounds(study.labeled, labeling.probability, settings.clip),
+        labeling=labeling.probability,
+        n_labeling_clipped=labeling.n_clipped,
+        findings=labeling.findings + findings,
+    )
+    roles: list[OutcomeRole] = ["outcome", "with_surrogates"] if study.uses_surrogates else ["outcome"]
+    for index, role in enumerate(roles):
+        outcomes = _outcome_folds(study, fit, role, pretrained, outcome_seed)
+        portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
+        fit.models[role] = learners.outcome.fit_outcome(outcomes, portion)
+    return fit
 
 
-def _has_lessons(study: Study, learners: NuisanceLearners) -> bool:
-    """Whether the outcome's learner wants to learn from the unlabeled rows, and they have something to teach."""
-    informative = study.uses_surrogates or (len(study.arms) > 1 and not _is_randomized(learners.propensity))
-    return (
-        learners.outcome.wants_pretraining
-        and informative
-        and study.unlabeled.n_with_treatment >= len(study.labeled)
+def _fit_propensity(
+    study: Study,
+    learners: NuisanceLearners,
+    fold: np.ndarray,
+    labeling: np.ndarray,
+    pretrains: bool,
+    seed: int,
+    runtime: Runtime,
+) -> tuple[Propensity, np.ndarray, list[Finding]]:
+    """The model, its out-of-fold predictions for the labeled rows, and what was found on the way."""
+    learner = learners.propensity
+    if not isinstance(learner, StackedLearner):
+        return learner, learner.values(study.labeled), []
+
+    labeled_at_random = learners.labeling is None and study.roles.labeling is None
+    folds = propensity_folds(study, fold, labeling, labeled_at_random, pretrains, seed)
+    unlabeled_fold_seed = seed if pretrains or study.uses_surrogates else None
+    model = fit_propensity(study, learner, folds, unlabeled_fold_seed, runtime)
+
+    held_out = fold if model.saw_labeled else np.full(len(fold), NO_FOLD)
+    inputs = study.schema.inputs(study.labeled)
+    propensity = out_of_fold(model.model, inputs, held_out, model.n_folds, runtime)
+    model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
+    return model, propensity, learner.warnings(folds) + shifted
+
+
+def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.ndarray:
+    """(arms,) the least propensity that is used as it is: `clip`, or less for an arm that is rare everywhere."""
+    weight = labeled.weight / labeling
+    arm_shares = np.bincount(labeled.arm, weight) / weight.sum()
+    return np.minimum(clip, arm_shares / _RARE_ARM_RATIO).clip(min=_LOWEST_FLOOR)
+
+
+def _outcome_folds(
+    study: Study, fit: CrossFit, role: OutcomeRole, pretrained: FoldModel | None, seed: int
+) -> OutcomeFolds:
+    """The training sets of one role's outcome models."""
+    rows = study.labeled
+    sees_surrogates = role == "with_surrogates"
+    inverse_probability = fit.labeling.mean() / (fit.propensity_of(rows.arm) * fit.labeling)
+    if study.uses_surrogates and not sees_surrogates and np.ptp(fit.labeling) > 0:
+        # Labeling may depend on the surrogates, and a model that does not see them must be weighted for that.
+        rows = replace(rows, weight=rows.weight / fit.labeling)
+        inverse_probability = inverse_probability * (fit.labeling / fit.labeling.mean())
+    inputs = study.schema.inputs(rows, with_surrogates=sees_surrogates)
+    population = join([study.labeled, study.unlabeled.sample[:_POPULATION_ROWS]])
+    return OutcomeFolds(
+        labeled=training_folds(inputs, rows, rows.y[:, None], fit.fold, seed, "outcome"),
+        arm=rows.arm,
+        n_arms=len(study.arms),
+        inverse_probability=inverse_probability,
+        population=study.schema.inputs(population, with_surrogates=sees_surrogates).x,
+        pretrained=pretrained,
     )
 
 
-def _is_randomized(propensity: StackedLearner | KnownPropensity) -> bool:
-    return isinstance(propensity, KnownPropensity) and not any(
-        isinstance(source, int) for source in propensity.sources
-    )
+def _can_pretrain(study: Study, learners: NuisanceLearners) -> bool:
+    """Whether the outcome's learner wants pretraining, and the unlabeled rows have something to pretrain it on."""
+    if not learners.outcome.wants_pretraining or study.unlabeled.n_with_treatment < len(study.labeled):
+        return False
+    is_randomized = isinstance(learners.propensity, KnownPropensity) and learners.propensity.is_constant
+    return study.uses_surrogates or (len(study.arms) > 1 and not is_randomized)

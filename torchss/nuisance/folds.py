@@ -1,4 +1,8 @@
-"""Which rows are held out together, and which rows each fold's model trains on."""
+"""Cross-fitting folds: which rows are held out together, and which rows train each fold's model.
+
+A row is scored by the model that left its fold out, so that a flexible model's overfitting does not bias the
+estimate (Chernozhukov et al., 2018, "Double/debiased machine learning").
+"""
 
 import numpy as np
 import pandas as pd
@@ -21,26 +25,12 @@ _PREDICTED_ROWS = 8_192  # at a time, which bounds a model's memory
 
 
 def assign_folds(study: Study, n_folds: int, random: np.random.Generator) -> np.ndarray:
-    """Folds stratified by arm that hold whole clusters. They never depend on an outcome."""
-    arm, cluster = study.labeled.arm, study.labeled.cluster
-    if study.roles.folds is not None:
-        fold = study.labeled.given_fold
-        if study.n_clusters and np.unique([cluster, fold], axis=1).shape[1] > len(np.unique(cluster)):
-            raise InputError("The given folds split a cluster. Give all rows of a cluster the same fold.")
-    else:
-        unit = np.unique(_groups(study.labeled), return_inverse=True)[1]
-        if unit.max() + 1 < n_folds:
-            kind = "clusters" if study.n_clusters else "rows"
-            raise InputError(f"n_folds={n_folds} exceeds the {unit.max() + 1} labeled {kind}. Lower n_folds.")
-        counts = np.zeros((unit.max() + 1, len(study.arms)))
-        np.add.at(counts, (unit, arm), 1)
-        # Dealing the units out in order of their rarest arm, then size, balances both.
-        stratum = (counts / counts.sum(axis=0)).argmax(axis=1)
-        order = np.lexsort((random.random(len(counts)), counts.sum(axis=1), stratum))
-        fold = (np.argsort(order) % n_folds)[unit]
-    for index, level in enumerate(study.arms):
-        per_fold = np.bincount(fold[arm == index])
-        if per_fold.sum() - per_fold.max() < _FEWEST_TRAINING_ROWS:
+    """The fold of each labeled row. Folds are stratified by arm, hold whole clusters and ignore the outcome."""
+    are_given = study.roles.folds is not None
+    fold = _given_folds(study) if are_given else _stratified_folds(study, n_folds, random)
+    for arm, level in enumerate(study.arms):
+        rows_by_fold = np.bincount(fold[study.labeled.arm == arm])
+        if rows_by_fold.sum() - rows_by_fold.max() < _FEWEST_TRAINING_ROWS:
             raise InputError(
                 f"Nearly all labeled rows of arm {level!r} fall in one fold, so too few are left to train "
                 "on. Spread them over more folds or clusters."
@@ -48,17 +38,29 @@ def assign_folds(study: Study, n_folds: int, random: np.random.Generator) -> np.
     return fold
 
 
-def fold_shares(fold: Tensor, n_folds: int) -> Tensor:
-    """(folds, rows): a row takes the model that left it out, or the average of all if it has no fold."""
-    held = (torch.arange(n_folds, device=fold.device)[:, None] == fold).to(torch.float64)
-    return held.masked_fill((fold == NO_FOLD) | (n_folds == 1), 1 / n_folds)
+def _given_folds(study: Study) -> np.ndarray:
+    fold = study.labeled.given_fold
+    cluster = study.labeled.cluster
+    n_pairs = np.unique([cluster, fold], axis=1).shape[1]
+    if study.n_clusters and n_pairs > len(np.unique(cluster)):
+        raise InputError("The given folds split a cluster. Give all rows of a cluster the same fold.")
+    return fold
 
 
-def training_folds(
-    inputs: Inputs, rows: Rows, target: np.ndarray, fold: np.ndarray, seed: int, role: Role
-) -> TrainingFolds:
-    train = fold != np.arange(max(fold.max(), 0) + 1)[:, None]
-    return TrainingFolds(inputs, target, train, rows.weight / rows.weight.mean(), _groups(rows), seed, role)
+def _stratified_folds(study: Study, n_folds: int, random: np.random.Generator) -> np.ndarray:
+    """Deal out the units, which are clusters or else rows, like cards."""
+    unit = np.unique(_independent_units(study.labeled), return_inverse=True)[1]
+    n_units = unit.max() + 1
+    if n_units < n_folds:
+        kind = "clusters" if study.n_clusters else "rows"
+        raise InputError(f"n_folds={n_folds} exceeds the {n_units} labeled {kind}. Lower n_folds.")
+    counts = np.zeros((n_units, len(study.arms)))
+    np.add.at(counts, (unit, study.labeled.arm), 1)
+    # Dealing the units in order of their rarest arm, and then of their size, balances both.
+    stratum = (counts / counts.sum(axis=0)).argmax(axis=1)
+    order = np.lexsort((random.random(n_units), counts.sum(axis=1), stratum))
+    fold_of_unit = np.argsort(order) % n_folds
+    return fold_of_unit[unit]
 
 
 def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
@@ -71,21 +73,42 @@ def cluster_folds(study: Study, fold: np.ndarray) -> np.ndarray:
 
 def random_folds(rows: Rows, n_folds: int, seed: int) -> np.ndarray:
     """Folds for unlabeled rows. A hash of the cluster or position gives a streamed row the same one in each pass."""
-    key = np.where(rows.cluster < 0, rows.serial, rows.cluster).astype(np.uint64) + np.uint64(seed)
+    unit = np.where(rows.cluster < 0, rows.serial, rows.cluster)
+    key = unit.astype(np.uint64) + np.uint64(seed)
     hashed = (pd.util.hash_array(key) % np.uint64(n_folds)).astype(np.int64)
-    return np.where((rows.given_fold < 0) | (rows.cluster >= 0), hashed, rows.given_fold)
+    is_given = (rows.given_fold >= 0) & (rows.cluster < 0)
+    return np.where(is_given, rows.given_fold, hashed)
 
 
 def with_unlabeled(study: Study, fold: np.ndarray, unlabeled: Rows) -> tuple[Rows, np.ndarray]:
     """Labeled rows, then unlabeled ones, which are held out only along with labeled rows of their cluster."""
-    return join([study.labeled, unlabeled]), np.r_[fold, cluster_folds(study, fold)[unlabeled.cluster]]
+    unlabeled_fold = cluster_folds(study, fold)[unlabeled.cluster]
+    return join([study.labeled, unlabeled]), np.r_[fold, unlabeled_fold]
+
+
+def training_folds(
+    inputs: Inputs, rows: Rows, target: np.ndarray, fold: np.ndarray, seed: int, role: Role
+) -> TrainingFolds:
+    """The training sets: each fold's model trains on the rows of the other folds, and on those with no fold."""
+    n_models = max(fold.max(), 0) + 1
+    train = fold != np.arange(n_models)[:, None]
+    weight = rows.weight / rows.weight.mean()
+    return TrainingFolds(inputs, target, train, weight, _independent_units(rows), seed, role)
+
+
+def fold_shares(fold: Tensor, n_folds: int) -> Tensor:
+    """(folds, rows): a row takes the model that left it out, or the average of all if it has no fold."""
+    held_out = torch.arange(n_folds, device=fold.device)[:, None] == fold
+    takes_average = (fold == NO_FOLD) | (n_folds == 1)
+    return held_out.to(torch.float64).masked_fill(takes_average, 1 / n_folds)
 
 
 def out_of_fold(
     model: FoldModel, inputs: Inputs, fold: np.ndarray, n_folds: int, runtime: Runtime
 ) -> np.ndarray:
-    """(rows, classes) probabilities."""
-    model, pieces = to_device(model, runtime.device), []
+    """(rows, classes) probabilities, each row's from the classifier that left its fold out."""
+    model = to_device(model, runtime.device)
+    pieces = []
     for start in range(0, len(inputs), _PREDICTED_ROWS):
         rows = slice(start, start + _PREDICTED_ROWS)
         share = fold_shares(torch.as_tensor(fold[rows], device=runtime.device), n_folds)
@@ -96,5 +119,6 @@ def out_of_fold(
     return probability
 
 
-def _groups(rows: Rows) -> np.ndarray:
+def _independent_units(rows: Rows) -> np.ndarray:
+    """Each row's cluster, or its own number if there are no clusters."""
     return np.where(rows.cluster < 0, np.arange(len(rows)), rows.cluster)

@@ -1,5 +1,10 @@
-"""The next wave of labels, and the intervals to expect from it."""
+"""The next wave of labels: an unequal-probability sample of the unlabeled rows, and the widths to expect of it.
 
+A row that had probability ρ₀ of a label so far, and has q in this draw, ends with ρ = ρ₀ + (1 − ρ₀) q. The draw makes
+ρ follow the row's importance as nearly as it can.
+"""
+
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -8,25 +13,40 @@ import numpy as np
 from scipy.optimize import brentq
 
 from torchss.data.study import Study
-from torchss.data.unlabeled.shards import MemoryShard
+from torchss.data.unlabeled.shards import MemoryShard, Shard
 from torchss.errors import InputError
 from torchss.inference.blocks import PILOT_ROWS, Block, Split, propensity_overfits
 from torchss.inference.score.target import Target
+from torchss.nuisance.auxiliary import FallbackPropensity
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, random_folds
-from torchss.nuisance.propensity import LearnedPropensity
+from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
 from torchss.results.planning import VarianceLaw
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
 from torchss.selection.importance import Importance
-from torchss.selection.stand_in import FallbackPropensity
 
-# MERGED: The unlabeled rows, made to look like labeled ones: each has a fold, and a chance of having had a label.
+_FLOOR = 0.1  # of a random draw's probability, which every row keeps: other estimands need those rows too
+_CERTAIN = 1 - 1e-9  # rounding in a running sum could hit a row with a larger probability twice
+_LOG_RANGE = 60.0  # of the search for the scale, wider than any ratio of two importances
+_SEARCH_STEPS = 500  # Brent's method needs far fewer, even across that range
+_TINY = 1e-12  # keeps ratios finite
 
 
-def refuse_impossible_choice(study: Study, fit: CrossFit, estimated: bool, n: int) -> None:
+@dataclass(frozen=True)
+class LabelChoice:
+    """Which rows to label next, and what to expect of them."""
+
+    chosen: np.ndarray  # (rows,) by position
+    labeling: np.ndarray  # (rows,) ρ
+    expected_width: np.ndarray  # (components,) at 95%
+    random_width: np.ndarray  # the same, with as many labels drawn at random
+
+
+def refuse_impossible_choice(study: Study, fit: CrossFit, settings: Settings, n: int) -> None:
+    """Raise unless n rows can be drawn, and every row's probability so far is known."""
     n_rows = study.unlabeled.n_rows
     if not n_rows:
         raise InputError(
@@ -34,133 +54,141 @@ def refuse_impossible_choice(study: Study, fit: CrossFit, estimated: bool, n: in
         )
     if n > n_rows:
         raise InputError(f"n={n:,} exceeds the {n_rows:,} unlabeled rows. Ask for at most that many.")
-    if estimated and fit.labeling_model is None:
+    labeling = fit.models["labeling"]
+    if settings.estimates_labeling and labeling.is_known:
         raise InputError(
-            "This fit was saved in format version 1, which did not keep the model of the chance of being "
+            "This fit was saved in format version 1, which did not keep the model of the probability of being "
             "labeled. Fit again, then choose."
         )
-    if fit.labeling_model and fit.labeling_model.uses_treatment and not study.unlabeled.all_have_treatment:
+    if labeling.uses_treatment and not study.unlabeled.all_have_treatment:
         raise InputError(
-            "The estimated chance of being labeled depends on the treatment, which some unlabeled rows lack. "
-            "Fill it in, or leave it out of all unlabeled rows, and fit again."
+            "The estimated probability of being labeled depends on the treatment, which some unlabeled rows "
+            "lack. Fill it in, or leave it out of all unlabeled rows, and fit again."
         )
-
-
-def unlabeled_blocks(split: Split, seed: int, sample_only: bool = False) -> Iterator[Block]:
-    """Every unlabeled row, or a bounded sample, with its cluster's fold or else a random one."""
-    unlabeled, fit = split.study.unlabeled, split.nuisances.fit
-    if (
-        isinstance(fit.propensity_model, LearnedPropensity)
-        and fit.propensity_model.unlabeled_fold_seed is not None
-    ):
-        seed = fit.propensity_model.unlabeled_fold_seed  # the folds that the propensity held out
-    shards = unlabeled.shards or [MemoryShard(unlabeled.sample)]
-    for shard in [MemoryShard(unlabeled.sample[:PILOT_ROWS])] if sample_only else shards:
-        for block in (block for chunk in shard.chunks() for block in split.nuisances.blocks(chunk)):
-            spare = as_tensor(random_folds(block.rows, fit.n_folds, seed), block.fold.device)
-            block.fold = block.fold.where(block.fold != NO_FOLD, spare)
-            yield block
-
-
-def probabilities_so_far(study: Study, block: Block, runtime: Runtime) -> np.ndarray:
-    """ρ₀."""
-    rows, model = block.rows, block.nuisances.fit.labeling_model
-    if model is not None:
-        if block.is_labeled:
-            return block.labeling.cpu().numpy()
-        return model.predict(study, rows, block.fold.cpu().numpy(), runtime)
-    if study.roles.labeling is None:
-        return np.full(len(rows), len(study.labeled) / (len(study.labeled) + study.unlabeled.n_rows))
-    if (blank := np.isnan(rows.known_labeling)).any():
-        raise InputError(
-            f"Choosing needs every row's chance so far, and {study.roles.labeling!r} is missing on unlabeled "
-            f"rows, such as data row {rows.position[blank].min() + 1:,}. Fill it in for all rows, from the last "
-            "plan (torchss choose --all-rows), and fit again."
-        )
-    return rows.known_labeling
-
-
-# MERGED: From each row's importance to its chance of being drawn, and the draw.
-
-
-_FLOOR = 0.1  # of a random draw's chance, which every row keeps: other estimands need those rows too
-_CERTAIN = 1 - 1e-9  # rounding in a running sum could hit a row with a larger chance twice
-_LOG_RANGE = 60.0  # of the search for the scale, wider than any ratio of two importances
-
-
-def draw_probabilities(importance: np.ndarray, so_far: np.ndarray, is_open: np.ndarray, n: int) -> np.ndarray:
-    """q for every row, adding up to n over the open ones, such that ρ₀ + (1 − ρ₀) q follows the importance."""
-    if n == is_open.sum():
-        return np.ones(len(importance))
-    floor, room = _FLOOR * n / is_open.sum(), np.maximum(1 - so_far, 1e-12)
-    importance = np.maximum(importance / (importance.max() or 1), 1e-12)
-
-    def probabilities(log_scale: float) -> np.ndarray:
-        return ((np.exp(log_scale) * importance - so_far) / room).clip(floor, 1)
-
-    return probabilities(
-        brentq(lambda at: probabilities(at)[is_open].sum() - n, -_LOG_RANGE, _LOG_RANGE, maxiter=500)
-    )
-
-
-def systematic_sample(probability: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
-    """Exactly n indices, each with its chance: evenly spaced points on the chances, laid out in a random order."""
-    certain, others = (
-        np.flatnonzero(probability >= _CERTAIN),
-        random.permutation(np.flatnonzero(probability < _CERTAIN)),
-    )
-    left = n - len(certain)
-    if not left:
-        return certain
-    ends = probability[others].cumsum()
-    points = (random.random() + np.arange(left)) * ends[-1] / left
-    return np.r_[certain, others[np.searchsorted(ends, points).clip(max=len(others) - 1)]]
-
-
-# MERGED: The next wave of labels, and the intervals to expect from it.
-
-
-@dataclass(frozen=True)
-class LabelChoice:
-    chosen: np.ndarray  # (rows,) by position
-    labeling: np.ndarray
-    expected_width: np.ndarray  # (components,) at 95%
-    random_width: np.ndarray
 
 
 def choose_rows(
     split: Split, targets: Sequence[Target], estimates: Estimates, n: int, seed: int, runtime: Runtime
 ) -> LabelChoice:
-    study, derived = split.study, estimates.derived
+    """Draw n unlabeled rows for the sake of these estimates."""
+    study = split.study
     # A stream of its own: the user may have drawn the labeled rows with the same seed.
     random = np.random.default_rng([seed, 2, len(study.labeled)])
     model_seed, fold_seed = random.integers(2**31 - 1, size=2).tolist()
+
+    derived = estimates.derived
     influence = derived.source.components.labeled_influence @ derived.gradient.T
     judge = Importance(split, targets, influence, model_seed)
-    blocks: Iterable[Block] = chain(split.labeled, unlabeled_blocks(split, fold_seed))
-    sample = list(unlabeled_blocks(split, fold_seed, sample_only=True))
-    if propensity_overfits(split, sample):
-        blocks = map(FallbackPropensity(split, sample, model_seed), blocks)
     pieces = [
-        (block.rows.position, probabilities_so_far(study, block, runtime), judge(block)) for block in blocks
+        (block.rows.position, _probability_so_far(study, block, runtime), judge.of(block))
+        for block in _all_blocks(split, fold_seed, model_seed)
     ]
     position, so_far, importance = map(np.concatenate, zip(*pieces, strict=True))
     is_open = np.arange(len(position)) >= len(study.labeled)
     probability = draw_probabilities(importance, so_far, is_open, n)
     overall = (so_far + (1 - so_far) * probability).clip(max=1)
 
-    # Rows that the fit removed as copies or for a weight of zero keep their place. No fit reads
-    # their chance, so it is the mean.
-    size = len(position) + _n_copies(study) + len(study.schema.weightless)
-    chosen, labeling = np.zeros(size, dtype=bool), np.full(size, overall.mean())
-    order = np.flatnonzero(is_open)[np.argsort(position[is_open])]  # the same draw, streamed or not
-    chosen[position[order[systematic_sample(probability[order], n, random)]]] = True
+    # Drawing in order of position gives the same rows whether or not they were streamed.
+    candidates = np.flatnonzero(is_open)[np.argsort(position[is_open])]
+    drawn = candidates[systematic_sample(probability[candidates], n, random)]
+
+    # Rows that the fit removed, as copies or for a weight of zero, keep their place. No fit reads their
+    # probability, so it is the mean.
+    n_rows = len(position) + _n_copies(study) + len(study.schema.weightless)
+    chosen = np.zeros(n_rows, dtype=bool)
+    chosen[position[drawn]] = True
+    labeling = np.full(n_rows, overall.mean())
     labeling[position] = overall
 
     before = so_far[~is_open]
     at_random = before + (1 - before) * n / is_open.sum()
-    widths = (_width(estimates, influence, before / after) for after in (overall[~is_open], at_random))
-    return LabelChoice(chosen, labeling, *widths)
+    return LabelChoice(
+        chosen,
+        labeling,
+        expected_width=_width(estimates, influence, before / overall[~is_open]),
+        random_width=_width(estimates, influence, before / at_random),
+    )
+
+
+def draw_probabilities(importance: np.ndarray, so_far: np.ndarray, is_open: np.ndarray, n: int) -> np.ndarray:
+    """q = (c · importance − ρ₀) / (1 − ρ₀) within its bounds, with c such that q adds up to n over the open rows."""
+    if n == is_open.sum():
+        return np.ones(len(importance))
+    floor = _FLOOR * n / is_open.sum()
+    room = np.maximum(1 - so_far, _TINY)
+    importance = np.maximum(importance / (importance.max() or 1), _TINY)
+
+    def probabilities(log_scale: float) -> np.ndarray:
+        return ((np.exp(log_scale) * importance - so_far) / room).clip(floor, 1)
+
+    def excess(log_scale: float) -> float:
+        return probabilities(log_scale)[is_open].sum() - n
+
+    return probabilities(brentq(excess, -_LOG_RANGE, _LOG_RANGE, maxiter=_SEARCH_STEPS))
+
+
+def systematic_sample(probability: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
+    """Exactly n indices, each with its probability, by randomized systematic sampling (Madow, 1949).
+
+    The probabilities are laid end to end in a random order, and evenly spaced points pick the rows.
+    """
+    certain = np.flatnonzero(probability >= _CERTAIN)
+    others = random.permutation(np.flatnonzero(probability < _CERTAIN))
+    n_left = n - len(certain)
+    if not n_left:
+        return certain
+    ends = probability[others].cumsum()
+    points = (random.random() + np.arange(n_left)) * ends[-1] / n_left
+    hit = np.searchsorted(ends, points).clip(max=len(others) - 1)
+    return np.r_[certain, others[hit]]
+
+
+def _all_blocks(split: Split, fold_seed: int, model_seed: int) -> Iterable[Block]:
+    """Labeled rows, then unlabeled ones, with propensities that follow the same rule on both."""
+    unlabeled = split.study.unlabeled
+    shards = unlabeled.shards or [MemoryShard(unlabeled.sample)]
+    blocks = chain(split.labeled, _blocks_in_folds(split, shards, fold_seed))
+    sample = list(_blocks_in_folds(split, [MemoryShard(unlabeled.sample[:PILOT_ROWS])], fold_seed))
+    if not propensity_overfits(split, sample):
+        return blocks
+    training = [*split.labeled, *sample]
+    fallback = FallbackPropensity(
+        x=np.vstack([block.rows.x for block in training]),
+        arm=np.concatenate([block.rows.arm for block in training]),
+        fold=np.concatenate([block.fold.cpu().numpy() for block in training]),
+        fit=split.nuisances.fit,
+        seed=model_seed,
+    )
+    return (_with_propensity(block, fallback) for block in blocks)
+
+
+def _blocks_in_folds(split: Split, shards: Sequence[Shard], seed: int) -> Iterator[Block]:
+    """Unlabeled rows, made to look like labeled ones: each has its cluster's fold, or else a random one."""
+    fit = split.nuisances.fit
+    propensity_seed = fit.models["propensity"].unlabeled_fold_seed
+    if propensity_seed is not None:
+        seed = propensity_seed  # the folds that the propensity held out
+    for shard in shards:
+        for chunk in shard.chunks():
+            for block in split.nuisances.blocks(chunk):
+                random_fold = as_tensor(random_folds(block.rows, fit.n_folds, seed), block.fold.device)
+                block.fold = block.fold.where(block.fold != NO_FOLD, random_fold)
+                yield block
+
+
+def _with_propensity(block: Block, fallback: FallbackPropensity) -> Block:
+    probability = fallback.predict(block.rows.x, block.fold.cpu().numpy())
+    changed = copy.copy(block)
+    changed.propensity = as_tensor(probability.clip(block.nuisances.fit.floor, 1), block.fold.device)
+    return changed
+
+
+def _probability_so_far(study: Study, block: Block, runtime: Runtime) -> np.ndarray:
+    """(rows,) ρ₀."""
+    model = block.nuisances.fit.models["labeling"]
+    if block.is_labeled and not model.is_known:
+        return block.labeling.cpu().numpy()  # as the fit used it
+    return model.predict(study, block.rows, block.fold.cpu().numpy(), runtime)
 
 
 def _n_copies(study: Study) -> int:
@@ -168,12 +196,14 @@ def _n_copies(study: Study) -> int:
 
 
 def _width(estimates: Estimates, influence: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
-    """A labeled row's share of the variance shrinks by ρ₀ / ρ. What labels do not reduce stays as it is."""
-    sizes, squares = estimates.sizes, influence**2
-    law, total = VarianceLaw.of(estimates.derived, sizes, None), squares.sum(axis=0)
-    left = np.divide(shrinkage @ squares, total, out=np.ones_like(total), where=total > 0)
-    variance = law.per_label * left / sizes.n_labeled + law.per_row / (sizes.n_labeled + sizes.n_unlabeled)
-    width = (
-        2 * estimates.intervals.multiplier(critical_value(0.95)) * np.sqrt(variance.clip(min=0) + law.floor)
-    )
+    """The 95% width once each labeled row's part of the variance has shrunk by ρ₀ / ρ. The rest stays as it is."""
+    sizes = estimates.sizes
+    law = VarianceLaw.of(estimates.derived, sizes, None)
+    squares = influence**2
+    total = squares.sum(axis=0)
+    share_left = np.divide(shrinkage @ squares, total, out=np.ones_like(total), where=total > 0)
+    from_labels = law.per_label * share_left / sizes.n_labeled
+    from_rows = law.per_row / (sizes.n_labeled + sizes.n_unlabeled)
+    error = np.sqrt((from_labels + from_rows).clip(min=0) + law.floor)
+    width = 2 * estimates.intervals.multiplier(critical_value(0.95)) * error
     return np.where(estimates.derived.inverted, np.nan, width)

@@ -1,4 +1,9 @@
-"""|w| σ: how much a row's label is worth to an estimand."""
+"""Neyman allocation: a row's label is worth |w| σ to an estimand.
+
+Here w is the row's inverse probability weight in the estimand, and σ the standard deviation of its residual. The
+labels' part of the variance, Σ w² σ² / ρ, is least for a given number of labels when ρ is proportional to |w| σ
+(Neyman, 1934).
+"""
 
 import copy
 from collections.abc import Sequence
@@ -8,41 +13,46 @@ import torch
 
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.target import Target
-from torchss.selection.spread import Predictors, SpreadModel
+from torchss.nuisance.auxiliary import SpreadModel, SpreadPredictors
 
 
 class Importance:
-    """A row is judged by its fold's models alone, which never saw its outcome."""
+    """|w| σ for any rows. A row is judged by its fold's models alone, which never saw its outcome."""
 
     def __init__(self, split: Split, targets: Sequence[Target], influence: np.ndarray, seed: int) -> None:
         """`influence` is (labeled rows, components), through the terms that need a label."""
-        self._targets, self._n_arms = targets, len(split.study.arms)
+        self._targets = targets
+        self._n_arms = len(split.study.arms)
         self._sees_treatment = split.study.unlabeled.all_have_treatment
-        fit, parts = split.nuisances.fit, [self._predictors(block) for block in split.labeled]
-        predictors = Predictors(
-            np.vstack([part.leading for part in parts]), np.vstack([part.covariates for part in parts])
+
+        fit = split.nuisances.fit
+        by_block = [self._predictors(block) for block in split.labeled]
+        predictors = SpreadPredictors(
+            leading=np.vstack([part.leading for part in by_block]),
+            covariates=np.vstack([part.covariates for part in by_block]),
         )
         weight = np.concatenate([self._weight(block) for block in split.labeled])
+        # Each component counts equally, whatever its unit.
         scale = np.linalg.norm(influence, axis=0)
-        size = np.linalg.norm(influence / np.where(scale > 0, scale, np.inf), axis=1) * fit.labeling
-        trained = ((fit.fold != fold) & (weight > 0) for fold in range(fit.n_folds))
-        self._models = [SpreadModel(predictors[rows], size[rows] / weight[rows], seed) for rows in trained]
+        standardized = influence / np.where(scale > 0, scale, np.inf)
+        # A row's influence is w / ρ times its residual.
+        weighted_residual = np.linalg.norm(standardized, axis=1) * fit.labeling
+        counts = weight > 0
+        residual = weighted_residual[counts] / weight[counts]
+        self._spread = SpreadModel(predictors[counts], residual, fit.fold[counts], fit.n_folds, seed)
 
-    def __call__(self, block: Block) -> np.ndarray:
+    def of(self, block: Block) -> np.ndarray:
+        """(rows,) |w| σ, up to a constant."""
         if self._sees_treatment:
             return np.sqrt(self._variance(block))
-        # A chance must be the same function of every row, so no row's treatment may count.
+        # A probability must be the same function of every row, so no row's treatment may count.
         propensity = block.propensity.cpu().numpy()
-        return np.sqrt(
-            sum(propensity[:, arm] * self._variance(_in_arm(block, arm)) for arm in range(self._n_arms))
-        )
+        by_arm = [propensity[:, arm] * self._variance(_in_arm(block, arm)) for arm in range(self._n_arms)]
+        return np.sqrt(sum(by_arm))
 
     def _variance(self, block: Block) -> np.ndarray:
-        predictors, fold = self._predictors(block), block.fold.cpu().numpy()
-        variance = np.empty(len(fold))
-        for index in np.unique(fold):
-            variance[fold == index] = self._models[index].variance(predictors[fold == index])
-        return self._weight(block) ** 2 * variance
+        spread = self._spread.variance(self._predictors(block), block.fold.cpu().numpy())
+        return self._weight(block) ** 2 * spread
 
     def _weight(self, block: Block) -> np.ndarray:
         weights = torch.stack([target.inverse_propensity(block) for target in self._targets])
@@ -50,12 +60,13 @@ class Importance:
             block.check_finite(target.arm)
         return (block.weight * weights.norm(dim=0)).cpu().numpy()
 
-    def _predictors(self, block: Block) -> Predictors:
+    def _predictors(self, block: Block) -> SpreadPredictors:
         in_arm = np.eye(self._n_arms)[block.arm.cpu().numpy()]
-        means = [block.means(stage).cpu().numpy() for stage in block.nuisances.stages]
+        means = [block.means(role).cpu().numpy() for role in block.nuisances.fit.outcome_roles]
+        in_own_arm = [(mean * in_arm).sum(axis=1) for mean in means]
         # The mean over arms is the steadier guide where an arm has few labels.
-        leading = [in_arm[:, 1:], *((mean * in_arm).sum(axis=1) for mean in means), means[0].mean(axis=1)]
-        return Predictors(np.column_stack(leading), np.hstack([block.rows.x, block.rows.s]))
+        leading = np.column_stack([in_arm[:, 1:], *in_own_arm, means[0].mean(axis=1)])
+        return SpreadPredictors(leading, np.hstack([block.rows.x, block.rows.s]))
 
 
 def _in_arm(block: Block, arm: int) -> Block:

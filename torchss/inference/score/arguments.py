@@ -1,28 +1,23 @@
-"""The x of ψ(y, x, θ): covariates, or columns that the fit supplies."""
+"""The argument x of ψ(y, x, θ): covariates, or columns that the fit supplies, such as an instrument's uptake."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
-from torchss.data.rows import join
 from torchss.errors import Finding, warning
 from torchss.estimands.columns import LaterEvent
-from torchss.inference.blocks import Block, Split
+from torchss.inference.blocks import PILOT_ROWS, Block, Split
 from torchss.inference.variance.estimate import JointEstimate
-from torchss.nuisance.events import EventModel, fit_event
-from torchss.nuisance.propensity import KnownPropensity
+from torchss.nuisance.auxiliary import EventModel, fit_event
 from torchss.nuisance.settings import Settings
 from torchss.runtime.devices import as_tensor, to_device
 from torchss.runtime.execution import Runtime
 
-# MERGED: The x of ψ(y, x, θ): covariates, or columns that the fit supplies.
-
 
 class Argument(ABC):
-    """It holds no rows, so it can go to a worker."""
+    """A way to get ψ's x for any block. It holds no rows, so it can go to a worker."""
 
     @abstractmethod
     def observed(self, block: Block) -> Tensor:
@@ -42,6 +37,8 @@ class Argument(ABC):
 
 @dataclass(frozen=True)
 class Covariates(Argument):
+    """A function of the covariates."""
+
     features: Callable[[Tensor], Tensor]
 
     def observed(self, block: Block) -> Tensor:
@@ -50,24 +47,21 @@ class Covariates(Argument):
 
 @dataclass(frozen=True)
 class ModelledEvent(Argument):
+    """An event that follows the treatment. ψ is linear in it, so φ takes its probability in its place."""
+
     event: LaterEvent
     model: EventModel
-    lost_learner: bool
 
     @staticmethod
     def of(split: Split, event: LaterEvent, settings: Settings, runtime: Runtime) -> "ModelledEvent":
         """Every row of the split must have a fold."""
-        fit, blocks = split.nuisances.fit, [*split.labeled, *split.pilot]
-        rows, fold = join([b.rows for b in blocks]), np.concatenate([b.fold.cpu().numpy() for b in blocks])
-        if np.ptp(fit.labeling) > 0:  # the labeled rows are no random sample, and must not be overrepresented
-            rows = replace(rows, weight=rows.weight * np.where(np.isnan(rows.y), split.pilot_scale, 1))
-        learner, happened = settings.propensity_learner, event.happened(rows.s)
-        model = fit_event(split.study, fit, rows, fold, happened, learner, settings.seed, runtime)
-        lost = learner is None and not isinstance(fit.propensity_model, KnownPropensity)
-        return ModelledEvent(event, to_device(model, split.nuisances.device), lost)
+        pilot = split.study.unlabeled.sample[:PILOT_ROWS]
+        model = fit_event(split.study, split.nuisances.fit, pilot, event.happened, settings, runtime)
+        return ModelledEvent(event, to_device(model, split.nuisances.device))
 
     def observed(self, block: Block) -> Tensor:
-        return as_tensor(self.event.happened(block.rows.s).astype(float), block.inputs.device)[:, None]
+        happened = self.event.happened(block.rows.s).astype(float)
+        return as_tensor(happened, block.inputs.device)[:, None]
 
     def expected(self, block: Block, arm: int) -> Tensor:
         def probability() -> Tensor:
@@ -76,4 +70,6 @@ class ModelledEvent(Argument):
         return block.inputs.kept((self.event, arm), probability)
 
     def warnings(self) -> list[Finding]:
-        return [warning("lost_learner", column=self.event.name)] * self.lost_learner
+        if self.model.is_fallback:
+            return [warning("lost_learner", column=self.event.name)]
+        return []

@@ -1,14 +1,24 @@
-"""Whose potential outcome a score is about."""
+"""The target of a score: one arm's potential outcome in one population, and the weights that lead there.
+
+| Population | Membership m | P(population given x), h |
+| --- | --- | --- |
+| Everyone, as for the ATE | 1 | 1 |
+| The rows of arm a, as for the ATT | 1{T = a} | πₐ |
+| A tilt, as for overlap weights | h + Σₐ ∂h/∂πₐ (1{T = a} − πₐ) | h(π) |
+
+The inverse probability weight (IPW) of arm t is α = 1{T = t} h / π_t. Up to the population's share, it is the Riesz
+representer of that arm's mean (Chernozhukov, Newey and Singh, 2022).
+"""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchss.estimands.base import Sample, Tilt
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.arguments import Argument
-from torchss.nuisance.propensity import KnownPropensity
 
 _NEAREST_TO_CERTAIN = 1e-12  # a tilt divides by π and 1 − π
 
@@ -26,42 +36,50 @@ class Target:
         return self.among is None and self.tilt is None
 
     def membership(self, block: Block) -> Tensor:
-        """How much a row counts, given its arm.
+        """(rows,) m: how much a row counts, given its arm.
 
-        For a tilt this is h + Σₐ ∂h/∂πₐ (1{T = a} − πₐ), whose mean is insensitive to the error of a learned π.
+        For a tilt, the term in ∂h/∂π makes the mean of m insensitive to the error of a learned π.
         """
         if self.among is not None:
             return (block.arm == self.among).to(block.weight)
         expected = self.expected_membership(block)
-        if self.tilt is None or isinstance(block.nuisances.fit.propensity_model, KnownPropensity):
+        if self.tilt is None or block.nuisances.fit.models["propensity"].is_known:
             return expected
-        probability = _unclipped(block)
-        in_arm = block.arm[:, None] == torch.arange(probability.shape[1], device=probability.device)
-        return expected + (self.tilt.gradient(probability) * (in_arm.to(probability) - probability)).sum(
-            dim=1
-        )
+        propensity = _unclipped(block)
+        arms = torch.arange(propensity.shape[1], device=propensity.device)
+        residual = (block.arm[:, None] == arms).to(propensity) - propensity
+        return expected + (self.tilt.gradient(propensity) * residual).sum(dim=1)
 
     def expected_membership(self, block: Block) -> Tensor:
-        """P(population | x)."""
+        """(rows,) h = P(population | x)."""
         if self.tilt is not None:
             return self.tilt(_unclipped(block))
-        return torch.ones_like(block.weight) if self.among is None else block.propensity[:, self.among]
+        if self.among is not None:
+            return block.propensity[:, self.among]
+        return torch.ones_like(block.weight)
 
     def inverse_propensity(self, block: Block) -> Tensor:
-        """1{T = t} P(population | x) / π_t(x), which makes the arm's rows stand for the population."""
+        """(rows,) α = 1{T = t} h / π_t, which makes the arm's rows stand for the population."""
         in_arm = (block.arm == self.arm).to(block.weight)
         if self.among == self.arm:
             return in_arm
-        probability = block.propensity if self.tilt is None else _unclipped(block)
-        return in_arm * self.expected_membership(block) / probability[:, self.arm]
+        propensity = block.propensity if self.tilt is None else _unclipped(block)
+        return in_arm * self.expected_membership(block) / propensity[:, self.arm]
+
+    def labeled_tilt(self, split: Split) -> np.ndarray | float:
+        """h on the labeled rows, or simply 1 for everyone."""
+        if self.is_everyone:
+            return 1.0
+        return torch.cat([self.expected_membership(block) for block in split.labeled]).cpu().numpy()
 
     def sample(self, split: Split, argument: Argument) -> Sample:
+        """The arm's labeled rows with weights α / ρ, normalized to add up to 1 as in Hájek's estimator."""
         pieces = []
         for block in split.labeled:
             in_arm = block.arm == self.arm
             weight = block.weight * self.inverse_propensity(block) / block.labeling
             pieces.append((block.y[in_arm], argument.observed(block)[in_arm], weight[in_arm]))
-        y, x, weight = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+        y, x, weight = map(torch.cat, zip(*pieces, strict=True))
         return Sample(y, x, weight / weight.sum())
 
 

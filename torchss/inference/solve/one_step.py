@@ -1,4 +1,8 @@
-"""Scores that are solved together, and the step θ ← θ − H⁻¹ mean(g(θ))."""
+"""The one-step estimator θ̂ = θ₀ − H⁻¹ mean(g(θ₀)), for any scores (Chakrabortty and Dai, 2022).
+
+θ₀ is the inverse-probability-weighted estimate, g the score and H = ∂Eψ/∂θ. This is one step of Newton's method.
+From a poor start it leaves some bias, so by default it is repeated on the pilot rows until it settles.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,21 +21,23 @@ from torchss.inference.solve.sums import Summands, Sums
 from torchss.inference.solve.weighted import solve
 from torchss.runtime.execution import Runtime
 
-# MERGED: Scores that are solved together, and the step θ ← θ − H⁻¹ mean(g(θ)).
-
-
-# Steps on a smooth ψ converge fast or never. Those on a ψ with jumps end by bouncing between neighbouring rows.
-_MOST_SMOOTH_STEPS, _MOST_ROUGH_STEPS = 30, 6
-_SMOOTH_SETTLED, _ROUGH_SETTLED = 1e-6, 0.02  # standard errors
+_MOST_SMOOTH_STEPS = 30  # steps on a smooth ψ converge fast or never
+_MOST_ROUGH_STEPS = 6  # those on a ψ with jumps end by bouncing between neighbouring rows
+_SMOOTH_SETTLED = 1e-6  # standard errors
+_ROUGH_SETTLED = 0.02  # standard errors, which is about the distance between neighbouring rows
 _UNSETTLED = 0.1  # standard errors: a last step this long would change the interval
-_ROUNDING_OF_THETA, _ROUNDING_OF_ERRORS = 1e-7, 1e-9  # floors for a parameter whose standard error is zero
+# Floors for a parameter whose standard error is zero.
+_ROUNDING_OF_THETA = 1e-7
+_ROUNDING_OF_ERRORS = 1e-9
 
 
 class ScoreSystem:
     """The scores of one split whose joint covariance is wanted, and the point that they have reached."""
 
     def __init__(self, split: Split, starts: Sequence[Start], scores: Sequence[Score]) -> None:
-        self.split, self.starts, self.scores = split, starts, scores
+        self.split = split
+        self.starts = starts
+        self.scores = scores
         self.thetas = [start.theta for start in starts]
         self._differentiate = [start.differentiable.nonzero()[:, 0].tolist() for start in starts]
 
@@ -41,18 +47,25 @@ class ScoreSystem:
 
     @property
     def steps_are_cheap(self) -> bool:
-        return all(stage.holds_everywhere for score in self.scores for stage in score.stages)
+        """Whether θ can move without training any model again."""
+        return all(phi.holds_everywhere for score in self.scores for phi in score.conditionals)
 
     def pilot_sums(self) -> Sums:
-        summands, split = replace(self.summands, second_moments=False), self.split
-        return reduce(add, summands.over(split.labeled) + summands.over(split.pilot, split.pilot_scale))
+        """First moments over the labeled rows and the pilot rows, which stand for all unlabeled ones."""
+        summands = replace(self.summands, second_moments=False)
+        labeled = summands.over(self.split.labeled)
+        unlabeled = summands.over(self.split.pilot, self.split.pilot_scale)
+        return reduce(add, labeled + unlabeled)
 
     def jacobians(self, sums: Sums) -> list[Tensor]:
         """H for each score: exact over all rows where that is possible, else from the weighted labeled rows."""
-        exact, first, jacobians = sums.jacobian / sums.mass[:, None], 0, []
+        exact = sums.jacobian / sums.mass[:, None]
+        jacobians = []
+        first = 0
         for start, theta in zip(self.starts, self.thetas, strict=True):
             components = slice(first, first + len(theta))
-            jacobian, first = exact[components, components], components.stop
+            first = components.stop
+            jacobian = exact[components, components]
             if not start.differentiable.all():
                 weighted = start.weighted.jacobian(theta, start.smooth)
                 jacobian = torch.where(start.differentiable[:, None], jacobian, weighted)
@@ -60,33 +73,40 @@ class ScoreSystem:
         return jacobians
 
     def step(self, sums: Sums, jacobians: Sequence[Tensor]) -> None:
+        """θ ← θ − H⁻¹ mean(g(θ))."""
         self._move(-self._newton_step(sums, jacobians))
 
     def refit(self, runtime: Runtime) -> None:
-        if not self.steps_are_cheap:
-            pairs = zip(self.starts, self.thetas, strict=True)
-            self.scores = [
-                start.score(self.split, theta, runtime).up_to(len(self.scores[0].stages))
-                for start, theta in pairs
-            ]
+        """Regress ψ at the present θ, for outcome models that know only a mean."""
+        if self.steps_are_cheap:
+            return
+        uses_surrogates = "with_surrogates" in self.scores[0].roles
+        scores = []
+        for start, theta in zip(self.starts, self.thetas, strict=True):
+            score = start.score(self.split, theta, runtime)
+            scores.append(score if uses_surrogates else score.without_surrogates())
+        self.scores = scores
 
     def converge(self) -> None:
         """Repeat the step on the pilot rows, so that the step over all rows starts next to the root."""
         smooth = all(start.smooth.all() for start in self.starts)
-        damping, previous, jacobians = 1.0 + 0 * torch.cat(self.thetas), 0 * torch.cat(self.thetas), None
-        for _ in range(_MOST_SMOOTH_STEPS if smooth else _MOST_ROUGH_STEPS):
+        most_steps = _MOST_SMOOTH_STEPS if smooth else _MOST_ROUGH_STEPS
+        settled = _SMOOTH_SETTLED if smooth else _ROUGH_SETTLED
+        damping = torch.ones_like(torch.cat(self.thetas))
+        previous = torch.zeros_like(damping)
+        for count in range(most_steps):
             sums = self.pilot_sums()
-            if jacobians is None:
+            if count == 0 or smooth:
                 jacobians = self.jacobians(sums)
+            if count == 0:
                 error = torch.cat([_rough_error(*pair) for pair in zip(self.starts, jacobians, strict=True)])
-            elif smooth:
-                jacobians = self.jacobians(sums)
             step = self._newton_step(sums, jacobians)
-            if (step.abs() <= (_SMOOTH_SETTLED if smooth else _ROUGH_SETTLED) * error).all():
+            if (step.abs() <= settled * error).all():
                 return
             # Across a jump of ψ, full steps would bounce from side to side.
             bounced = (step * previous < 0) & (step.abs() > previous.abs() / 2)
-            damping, previous = torch.where(bounced, damping / 2, damping), step
+            damping = torch.where(bounced, damping / 2, damping)
+            previous = step
             self._move(-damping * step)
         if smooth and not (step.abs() <= _UNSETTLED * error).all():
             raise EstimationError(
@@ -95,13 +115,16 @@ class ScoreSystem:
             )
 
     def _newton_step(self, sums: Sums, jacobians: Sequence[Tensor]) -> Tensor:
-        means = (sums.total / sums.mass).split([len(theta) for theta in self.thetas])
+        means = self._by_score(sums.total / sums.mass)
         return torch.cat([solve(jacobian, mean) for jacobian, mean in zip(jacobians, means, strict=True)])
 
     def _move(self, change: Tensor) -> None:
-        self.thetas = list((torch.cat(self.thetas) + change).split([len(theta) for theta in self.thetas]))
+        self.thetas = self._by_score(torch.cat(self.thetas) + change)
         for start, theta in zip(self.starts, self.thetas, strict=True):
             start.require_near(theta)
+
+    def _by_score(self, values: Tensor) -> list[Tensor]:
+        return list(values.split([len(theta) for theta in self.thetas]))
 
 
 def _rough_error(start: Start, jacobian: Tensor) -> Tensor:
@@ -114,21 +137,56 @@ def _rough_error(start: Start, jacobian: Tensor) -> Tensor:
     )
 
 
-# MERGED: One pass over every row, shared by all the systems that need one.
+@dataclass(frozen=True)
+class LastStep:
+    """What the variance needs of a solved system: its sums over every row, and H for each score."""
+
+    sums: Sums
+    jacobians: list[Tensor]
 
 
-def full_pass(systems: Sequence[ScoreSystem], runtime: Runtime) -> list[Sums]:
-    pieces = {system: system.summands.over(system.split.labeled) for system in systems}
-    streamed = [system for system in systems if system.split.shards]
-    for system in pieces.keys() - streamed:
-        pieces[system] += system.summands.over(system.split.pilot)
+def one_step(
+    systems: Sequence[ScoreSystem], steps: int | None, runtime: Runtime
+) -> dict[ScoreSystem, LastStep]:
+    """Move each system to its estimate. Only the last step sees every row, and those before it the pilot rows."""
+    unsettled = []
+    for system in systems:
+        if steps is None and system.steps_are_cheap:
+            system.converge()
+            continue
+        unsettled.append(system)
+        for _ in range((steps or 1) - 1):
+            pilot = system.pilot_sums()
+            system.step(pilot, system.jacobians(pilot))
+            system.refit(runtime)
+
+    sums = _full_pass(systems, runtime)
+    jacobians = {system: system.jacobians(sums[system]) for system in systems}
+    for system in systems:
+        system.step(sums[system], jacobians[system])
+    # A settled system has hardly moved, so the same pass serves for its variance.
+    sums |= _full_pass(unsettled, runtime)
+    return {system: LastStep(sums[system], jacobians[system]) for system in systems}
+
+
+def _full_pass(systems: Sequence[ScoreSystem], runtime: Runtime) -> dict[ScoreSystem, Sums]:
+    """Each system's sums over every row. All systems share one reading of the streamed rows."""
+    sums = {}
+    streamed = []
+    for system in systems:
+        pieces = system.summands.over(system.split.labeled)
+        if system.split.shards:
+            streamed.append(system)
+        else:
+            pieces += system.summands.over(system.split.pilot)
+        sums[system] = reduce(add, pieces)
     if streamed:
         work = _ShardWork([(system.split.nuisances, system.summands) for system in streamed])
         # Adding in shard order makes the result the same for any number of workers.
         for totals in runtime.stream(work, streamed[0].split.shards):
             for system, total in zip(streamed, totals, strict=True):
-                pieces[system] = [reduce(add, pieces[system] + total)]
-    return [reduce(add, pieces[system]) for system in systems]
+                sums[system] = reduce(add, total, sums[system])
+    return sums
 
 
 @dataclass(frozen=True)
@@ -138,11 +196,13 @@ class _ShardWork:
     wanted: list[tuple[Nuisances, Summands]]
 
     def __call__(self, shard: Shard) -> list[list[Sums]]:
+        """For each entry of `wanted`, one total, or none if the shard is empty."""
         totals: list[list[Sums]] = [[] for _ in self.wanted]
+        # Systems with the same nuisances share each block, and so its predictions.
         distinct = {id(nuisances): nuisances for nuisances, _ in self.wanted}.values()
-        for chunk in shard.chunks():
-            for block in (block for nuisances in distinct for block in nuisances.blocks(chunk)):
-                for total, (nuisances, summands) in zip(totals, self.wanted, strict=True):
-                    if nuisances is block.nuisances:
-                        total[:] = [reduce(add, total + summands.over([block]))]
+        blocks = (block for chunk in shard.chunks() for each in distinct for block in each.blocks(chunk))
+        for block in blocks:
+            for index, (nuisances, summands) in enumerate(self.wanted):
+                if nuisances is block.nuisances:
+                    totals[index] = [reduce(add, totals[index] + summands.over([block]))]
         return totals

@@ -1,7 +1,10 @@
-"""Running float64 sums of the scores, which are all that the estimate and its variance need."""
+"""Sufficient statistics: running float64 sums of the scores, which are all that an estimate and its variance need.
+
+They add up over blocks, so the unlabeled rows can be streamed and shared among workers.
+"""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import add
 
@@ -15,13 +18,13 @@ from torchss.inference.score.terms import Score
 
 @dataclass(frozen=True)
 class Sums:
-    """Over rows, with u the row's weight. Scores of several targets lie side by side, D columns in all."""
+    """Sums over rows, with u the row's weight. Scores of several targets lie side by side, D columns in all."""
 
-    mass: Tensor  # (D,) Σ u · population membership
+    mass: Tensor  # (D,) Σ u m, the size of each column's population
     total: Tensor  # (D,) Σ u g
     jacobian: Tensor  # (D, D) Σ u ∂g/∂θ, in the differentiable rows
     outer: Tensor  # (D, D) Σ u² g gᵀ
-    lever: Tensor  # (D,) Σ u² g
+    cross: Tensor  # (D,) Σ u² g
     weights: Tensor  # (2,) Σ u and Σ u²
     by_cluster: Tensor  # (clusters, D + 1) Σ u g, then Σ u
 
@@ -30,12 +33,13 @@ class Sums:
 
     @property
     def mean(self) -> Tensor:
+        """(D,) ḡ."""
         return self.total / self.weights[0]
 
     def row_scatter(self) -> Tensor:
-        """Σ u² (g − ḡ)(g − ḡ)ᵀ."""
-        cross = self.lever.outer(self.mean)
-        return self.outer - cross - cross.T + self.weights[1] * self.mean.outer(self.mean)
+        """(D, D) Σ u² (g − ḡ)(g − ḡ)ᵀ."""
+        mixed = self.cross.outer(self.mean)
+        return self.outer - mixed - mixed.T + self.weights[1] * self.mean.outer(self.mean)
 
     def cluster_totals(self) -> Tensor:
         """(clusters, D) Σ u (g − ḡ)."""
@@ -48,55 +52,74 @@ class Summands:
 
     scores: Sequence[Score]
     thetas: Sequence[Tensor]
-    differentiate: Sequence[Sequence[int]]  # for each score, rows of H
+    differentiate: Sequence[Sequence[int]]  # for each score, the rows of H to take from autograd
     n_clusters: int
     second_moments: bool = True
     labeled_terms_only: bool = False
 
+    def without_jacobians(self) -> "Summands":
+        return replace(self, differentiate=[() for _ in self.scores])
+
     def over(self, blocks: Iterable[Block], scale: float = 1.0) -> list[Sums]:
-        """One total, or none if there are no blocks."""
+        """One total, or none if there are no blocks. Each row's weight is multiplied by `scale`."""
         sums = (self._sum(block, block.weight * scale) for block in blocks)
         first = next(sums, None)
         return [] if first is None else [reduce(add, sums, first)]
 
+    def weighted_scores(self, block: Block) -> Tensor:
+        """(rows, D) u g."""
+        return self.rows(block, block.weight)[0]
+
     def _sum(self, block: Block, weight: Tensor) -> Sums:
+        """The sums over one block. Those that are not wanted are zero."""
         weighted, mass, jacobian = self.rows(block, weight)
-        outer = lever = by_cluster = weight.new_zeros(())
+        zero = weight.new_zeros(())
+        sums = Sums(
+            mass=mass,
+            total=weighted.sum(0),
+            jacobian=jacobian,
+            outer=zero,
+            cross=zero,
+            weights=torch.stack([weight.sum(), weight @ weight]),
+            by_cluster=zero,
+        )
         if self.second_moments:
-            outer, lever = weighted.T @ weighted, weight @ weighted
+            sums = replace(sums, outer=weighted.T @ weighted, cross=weight @ weighted)
         if self.second_moments and self.n_clusters:
             values = torch.column_stack([weighted, weight])
-            by_cluster = values.new_zeros(self.n_clusters, values.shape[1]).index_add_(
-                0, block.cluster, values
-            )
-        return Sums(
-            mass,
-            weighted.sum(0),
-            jacobian,
-            outer,
-            lever,
-            torch.stack([weight.sum(), weight @ weight]),
-            by_cluster,
-        )
+            by_cluster = values.new_zeros(self.n_clusters, values.shape[1])
+            sums = replace(sums, by_cluster=by_cluster.index_add_(0, block.cluster, values))
+        return sums
 
     def rows(self, block: Block, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u g as (rows, D), and the block's mass and Jacobian."""
-        for stage in range(len(self.scores[0].stages)):
-            block.predict_together((score.target.arm for score in self.scores), stage)
-        masses, values, jacobians = [], [], []
+        for role in self.scores[0].roles:
+            block.predict_together((score.target.arm for score in self.scores), role)
+        values = []
+        masses = []
+        jacobians = []
         for score, theta, wanted in zip(self.scores, self.thetas, self.differentiate, strict=True):
             theta = theta.detach().requires_grad_(bool(wanted))
             terms = score.terms(block, theta)
-            g = reduce(add, (term.value for term in terms if term.labeled or not self.labeled_terms_only))
-            mass = reduce(add, (term.weight for term in terms if term.lower is None))
-            jacobian, total = theta.new_zeros(len(theta), len(theta)), weight @ g
+            membership = reduce(add, (term.membership for term in terms))
+            if self.labeled_terms_only:
+                terms = [term for term in terms if term.needs_label]
+            g = reduce(add, (term.value for term in terms))
+            total = weight @ g
             _check_finite(total, score, block)
-            for component in wanted if total.requires_grad else ():
-                jacobian[component] = torch.autograd.grad(total[component], theta, retain_graph=True)[0]
-            masses.append((weight @ mass).expand(len(theta)))
             values.append(g.detach() * weight[:, None])
-            jacobians.append(jacobian)
+            masses.append((weight @ membership).expand(len(theta)))
+            jacobians.append(_jacobian(total, theta, wanted))
         return torch.cat(values, dim=1), torch.cat(masses), torch.block_diag(*jacobians)
+
+
+def _jacobian(total: Tensor, theta: Tensor, components: Sequence[int]) -> Tensor:
+    """(d, d) ∂total/∂θ in the rows of these components, and zero in the others."""
+    jacobian = theta.new_zeros(len(theta), len(theta))
+    if total.requires_grad:
+        for component in components:
+            jacobian[component] = torch.autograd.grad(total[component], theta, retain_graph=True)[0]
+    return jacobian
 
 
 def _check_finite(total: Tensor, score: Score, block: Block) -> None:

@@ -1,8 +1,7 @@
-"""An allowance for rows that an arm all but never reaches.
+"""The sandwich estimator of the covariance, bread · meat · breadᵀ (Huber, 1967; Stefanski and Boos, 2002).
 
-There the estimate is the outcome model's extrapolation, and the usual variance, which adds up the residuals that
-were seen, knows nothing of its error. The region's mean residual is taken to be as uncertain as a mean of k + 1
-residuals, where k is the number of the arm's labeled rows in it.
+The bread is H⁻¹, the inverse slope of the estimating equation. The meat is the covariance of the mean score. Beside
+the covariance, this module records how it is spread over rows and clusters, which the intervals and the planner need.
 """
 
 from collections.abc import Sequence
@@ -15,96 +14,141 @@ from torch import Tensor
 from torchss.errors import EstimationError
 from torchss.inference.blocks import Block
 from torchss.inference.score.terms import Score
-from torchss.inference.solve.one_step import ScoreSystem
+from torchss.inference.solve.one_step import LastStep, ScoreSystem
 from torchss.inference.solve.start import Start
 from torchss.inference.solve.sums import Sums
 from torchss.inference.solve.weighted import solve
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
-# MERGED: An allowance for rows that an arm all but never reaches.
-# MERGED:
-# MERGED: There the estimate is the outcome model's extrapolation, and the usual variance, which adds up the residuals that
-# MERGED: were seen, knows nothing of its error. The region's mean residual is taken to be as uncertain as a mean of k + 1
-# MERGED: residuals, where k is the number of the arm's labeled rows in it.
+
+def bread_of(jacobian: Tensor) -> Tensor:
+    """(d, d) H⁻¹."""
+    return solve(jacobian, torch.eye(len(jacobian)).to(jacobian))
 
 
-def extrapolation_cov(start: Start, score: Score, theta: Tensor, labeled: Sequence[Block]) -> Tensor:
-    """(d, d) to add to the covariance of the mean score: share² / (k + 1) times that of ψ − φ."""
-    arm, among = score.target.arm, score.target.among
-    clipped = torch.cat([block.raw_propensity[:, arm] < block.propensity[:, arm] for block in labeled])
-    if among == arm or score.target.tilt is not None or clipped.sum() <= MOST_CLIPPED_SHARE * len(clipped):
-        return theta.new_zeros(len(theta), len(theta))
-    stage = len(score.stages) - 1  # what the surrogates tell is seen on the region's unlabeled rows too
-    arms = torch.cat([block.arm for block in labeled])
-    population = torch.cat([block.weight / block.labeling for block in labeled])
-    if among is not None:
-        population = population * (arms == among)
-    share = population[clipped].sum() / population.sum()
-    residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta, stage) for block in labeled])[
-        arms == arm
-    ]
-    spread = residuals.T @ (start.weighted.sample.weight[:, None] * residuals)
-    return share**2 / (1 + (clipped & (arms == arm)).sum()) * spread
+def meat_of(sums: Sums, mass: Tensor, clustered: bool) -> Tensor:
+    """(D, D) the covariance of the mean score: Σ G Gᵀ / (Σ u m)².
+
+    G is u (g − ḡ) for a row, or its total over a cluster (Liang and Zeger, 1986). The mass Σ u m is the size of the
+    population.
+    """
+    if clustered:
+        totals = sums.cluster_totals()
+        return totals.T @ totals / mass.outer(mass)
+    return sums.row_scatter() / mass.outer(mass)
 
 
-# MERGED: The covariance of the influence values −H⁻¹ g, and how it is spread over rows and clusters.
+def sandwich(bread: Tensor, meat: Tensor) -> np.ndarray:
+    """(D, D) bread · meat · breadᵀ, made exactly symmetric."""
+    cov = (bread @ meat @ bread.T).cpu().numpy()
+    return (cov + cov.T) / 2
 
 
-def sandwich(system: ScoreSystem, sums: Sums, jacobians: Sequence[Tensor]) -> JointEstimate:
-    study, labeled = system.split.study, system.split.labeled
-    inverses = [solve(jacobian, torch.eye(len(jacobian)).to(jacobian)) for jacobian in jacobians]
-    inverse, targets = (
-        torch.block_diag(*inverses),
-        zip(system.starts, system.scores, system.thetas, strict=True),
-    )
-    allowance = torch.block_diag(*(extrapolation_cov(*target, labeled) for target in targets))
+def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
+    """The parameters of a solved system, with their covariance and its components."""
+    study = system.split.study
+    labeled = system.split.labeled
+    sums = last_step.sums
+    breads = [bread_of(jacobian) for jacobian in last_step.jacobians]
+    bread = torch.block_diag(*breads)
+    by_score = zip(system.starts, system.scores, system.thetas, strict=True)
+    allowance = torch.block_diag(*(extrapolation_allowance(*each, labeled) for each in by_score))
 
-    def covariance(scatter: Tensor) -> np.ndarray:
-        cov = (inverse @ (scatter / sums.mass.outer(sums.mass) + allowance) @ inverse.T).cpu().numpy()
-        return (cov + cov.T) / 2
+    def covariance(part: Sums, clustered: bool) -> np.ndarray:
+        cov = sandwich(bread, meat_of(part, sums.mass, clustered) + allowance)
+        if not clustered:
+            return cov
+        n_clusters = len(np.unique(study.labeled.cluster))
+        return cov * n_clusters / (n_clusters - 1)  # the usual correction for few clusters
 
-    def clustered(part: Sums) -> np.ndarray:
-        count, totals = len(np.unique(study.labeled.cluster)), part.cluster_totals()
-        return covariance(totals.T @ totals) * count / (count - 1)
-
-    summands = replace(system.summands, differentiate=[()] * len(system.scores))
-    labeled_terms = replace(summands, labeled_terms_only=True)
-    (from_labels,) = labeled_terms.over(labeled)
-    row_cov, row_labeled_cov = covariance(sums.row_scatter()), covariance(from_labels.row_scatter())
-    loadings = torch.cat(
-        [_loadings(system, *target) for target in zip(system.starts, system.thetas, inverses, strict=True)], 1
-    )
-    if study.n_clusters:
-        cov, labeled_cov, totals = clustered(sums), clustered(from_labels), sums.cluster_totals()
-        cluster = torch.cat([block.cluster for block in labeled])
-        leverage = torch.zeros_like(totals).index_add_(0, cluster, loadings)
-    else:
-        cov, labeled_cov, leverage = row_cov, row_labeled_cov, loadings
-        totals = torch.cat([summands.rows(b, b.weight)[0] - b.weight[:, None] * sums.mean for b in labeled])
-
+    clustered = study.n_clusters > 0
     theta = torch.cat(system.thetas).cpu().numpy()
+    cov = covariance(sums, clustered)
     if not (np.isfinite(theta).all() and np.isfinite(cov).all()):
         raise EstimationError(
             "The estimate or its variance overflowed: psi or H⁻¹ is too large near the solution. Check psi, "
             "look for extreme values, or give the outcome a smaller unit."
         )
-    influence, rows = -(totals / sums.mass) @ inverse.T, 1 / loadings.square().sum(0)
-    by_label = torch.cat([labeled_terms.rows(block, block.weight)[0] for block in labeled])
-    parts = (influence, leverage, rows, -(by_label / sums.mass) @ inverse.T)
+
+    slope = -(bread / sums.mass).T  # from u g to the error of θ
+    labeled_terms = replace(system.summands.without_jacobians(), labeled_terms_only=True)
+    (labeled_sums,) = labeled_terms.over(labeled)
+    labeled_scores = torch.cat([labeled_terms.weighted_scores(block) for block in labeled])
+    row_leverage = _row_leverage(system, breads)
+    unit_scores, unit_leverage = _by_unit(system, sums, row_leverage)
     components = VarianceComponents(
-        labeled_cov, row_cov, row_labeled_cov, *(part.cpu().numpy() for part in parts)
+        labeled_cov=covariance(labeled_sums, clustered),
+        row_cov=covariance(sums, clustered=False),
+        row_labeled_cov=covariance(labeled_sums, clustered=False),
+        influence=(unit_scores @ slope).cpu().numpy(),
+        leverage=unit_leverage.cpu().numpy(),
+        effective_rows=(1 / row_leverage.square().sum(0)).cpu().numpy(),
+        labeled_influence=(labeled_scores @ slope).cpu().numpy(),
     )
-    return JointEstimate(theta, cov, components, slope=-(inverse / sums.mass).T.cpu().numpy())
+    return JointEstimate(theta, cov, components, slope=slope.cpu().numpy())
 
 
-def _loadings(system: ScoreSystem, start: Start, theta: Tensor, inverse: Tensor) -> Tensor:
-    """(labeled rows, d): each row's share of how far the outcomes can move each parameter, whatever they were."""
-    sample, equation = start.weighted.sample, start.weighted.equation
-    low, high = (equation.evaluate(end.repeat(len(sample.y)), sample.x, theta) for end in start.chord.ends)
-    reach = ((high - low) @ inverse.T).abs().nan_to_num()
-    reach = sample.weight[:, None] * torch.where(reach.sum(0) > 0, reach, 1)
-    in_arm = torch.cat([block.arm == start.target.arm for block in system.split.labeled])
-    return reach.new_zeros(len(in_arm), len(theta)).index_copy_(
-        0, in_arm.nonzero()[:, 0], reach / reach.sum(0)
+def _by_unit(system: ScoreSystem, sums: Sums, row_leverage: Tensor) -> tuple[Tensor, Tensor]:
+    """(units, D) centred scores and leverages. A unit is a cluster, or else a labeled row."""
+    labeled = system.split.labeled
+    if system.split.study.n_clusters:
+        totals = sums.cluster_totals()
+        cluster = torch.cat([block.cluster for block in labeled])
+        return totals, torch.zeros_like(totals).index_add_(0, cluster, row_leverage)
+    summands = system.summands.without_jacobians()
+    centred = [summands.weighted_scores(block) - block.weight[:, None] * sums.mean for block in labeled]
+    return torch.cat(centred), row_leverage
+
+
+def _row_leverage(system: ScoreSystem, breads: Sequence[Tensor]) -> Tensor:
+    """(labeled rows, D): each row's share of how far the outcomes can move each parameter, whatever they were.
+
+    A row's reach is its weight times |H⁻¹ (ψ at the largest outcome − ψ at the smallest)|. For a mean the share is
+    the row's normalized weight, as is the leverage of weighted least squares.
+    """
+    arm = torch.cat([block.arm for block in system.split.labeled])
+    by_score = []
+    for start, theta, bread in zip(system.starts, system.thetas, breads, strict=True):
+        sample = start.weighted.sample
+        equation = start.weighted.equation
+        low = equation.evaluate(start.chord.ends[0].repeat(len(sample.y)), sample.x, theta)
+        high = equation.evaluate(start.chord.ends[1].repeat(len(sample.y)), sample.x, theta)
+        reach = ((high - low) @ bread.T).abs().nan_to_num()
+        reach = torch.where(reach.sum(0) > 0, reach, 1)  # for a parameter that no outcome moves
+        reach = sample.weight[:, None] * reach
+        in_arm = (arm == start.target.arm).nonzero()[:, 0]
+        leverage = reach.new_zeros(len(arm), len(theta))
+        by_score.append(leverage.index_copy_(0, in_arm, reach / reach.sum(0)))
+    return torch.cat(by_score, dim=1)
+
+
+def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: Sequence[Block]) -> Tensor:
+    """(d, d) s² Σ / (k + 1), to add to the meat for the rows that an arm all but never reaches.
+
+    There the estimate is the outcome model's extrapolation, and the usual variance, which adds up the residuals that
+    were seen, knows nothing of its error. The region's mean residual is taken to be as uncertain as a mean of k + 1
+    residuals. Here k is the number of the arm's labeled rows in the region, s its share of the population, and Σ the
+    arm's mean square of ψ − φ. This is our own rough allowance, and no guarantee.
+    """
+    target = score.target
+    is_clipped = torch.cat(
+        [block.raw_propensity[:, target.arm] < block.propensity[:, target.arm] for block in labeled]
     )
+    divides_by_propensity = target.among != target.arm and target.tilt is None
+    if not divides_by_propensity or is_clipped.sum() <= MOST_CLIPPED_SHARE * len(is_clipped):
+        return theta.new_zeros(len(theta), len(theta))
+
+    arm = torch.cat([block.arm for block in labeled])
+    in_arm = arm == target.arm
+    population = torch.cat([block.weight / block.labeling for block in labeled])
+    if target.among is not None:
+        population = torch.where(arm == target.among, population, 0)
+    share = population[is_clipped].sum() / population.sum()
+
+    role = score.roles[-1]  # what the surrogates tell is seen on the region's unlabeled rows too
+    residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta, role) for block in labeled])
+    residuals = residuals[in_arm]
+    mean_square = residuals.T @ (start.weighted.sample.weight[:, None] * residuals)
+    n_seen = (is_clipped & in_arm).sum()
+    return share**2 / (n_seen + 1) * mean_square

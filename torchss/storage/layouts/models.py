@@ -1,6 +1,9 @@
-"""The nuisance models, and the learners that a later estimand may train again."""
+"""Layouts of the nuisance models, and of the learners that a later estimand may train again.
 
-from dataclasses import replace
+The weights of a round of the default networks are stored as {member name: {layer name: tensor}}.
+"""
+
+from dataclasses import fields, replace
 from typing import Any
 
 from torchss.learners.forest import Forest
@@ -19,13 +22,11 @@ from torchss.learners.scikit.learner import FittedEstimator, Scikit, ScikitPredi
 from torchss.learners.scikit.views import View
 from torchss.learners.stacked import RegressionModel, StackedLearner, TrainingFolds
 from torchss.nuisance.crossfit import CrossFit
-from torchss.nuisance.labeling import LearnedLabeling
+from torchss.nuisance.labeling import KnownLabeling, LearnedLabeling
 from torchss.nuisance.propensity import KnownPropensity, LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
 from torchss.storage.layouts.trees import FORESTS, ForestNodes, ForestRecipe, build_forest
-
-# MERGED: The nuisance models, and the learners that a later estimand may train again.
 
 
 def needs_pickle(learner: StackedLearner) -> bool:
@@ -41,9 +42,10 @@ def _write_scikit(learner: Scikit) -> dict[str, Any]:
 
 
 def _write_estimator(fitted: FittedEstimator) -> dict[str, Any]:
-    estimator = (
-        ForestNodes.of(fitted.estimator) if type(fitted.estimator) in FORESTS.values() else fitted.estimator
-    )
+    """A forest is stored as its nodes, and any other estimator by pickle."""
+    estimator = fitted.estimator
+    if type(estimator) in FORESTS.values():
+        estimator = ForestNodes.of(estimator)
     return {
         "estimator": estimator,
         "class_values": fitted.class_values,
@@ -57,36 +59,52 @@ def _with_defaults(layout: Layout) -> Layout:
     return replace(layout, read=layout.cls)
 
 
-_SETTINGS = by_fields(
-    "settings",
-    Settings,
-    "data unlabeled propensity_model outcome_model labeling seed clip accelerator trainer versions labels "
-    "propensity_learner outcome_learner",
-)
+# The numbers of folds and repeats are not stored, since they follow from the cross-fits.
+_STORED_SETTINGS = [entry.name for entry in fields(Settings) if entry.name not in ("n_folds", "n_repeats")]
 
 
 def _write_settings(settings: Settings) -> dict[str, Any]:
-    def storable(learner: StackedLearner | None) -> StackedLearner | None:
-        has_layout = any(type(learner) is layout.cls for layout in LAYOUTS)
-        return learner if learner is not None and has_layout and not needs_pickle(learner) else None
+    """A learner is kept only if it can be stored without pickle."""
+    stored = {name: getattr(settings, name) for name in _STORED_SETTINGS}
+    for name in ("propensity_learner", "outcome_learner"):
+        has_layout = any(type(stored[name]) is layout.cls for layout in LAYOUTS)
+        if not has_layout or needs_pickle(stored[name]):
+            stored[name] = None
+    return stored
 
-    return _SETTINGS.write(settings) | {
-        "propensity_learner": storable(settings.propensity_learner),
-        "outcome_learner": storable(settings.outcome_learner),
+
+_CROSS_FIT = by_fields(
+    "cross_fit",
+    CrossFit,
+    "models fold cluster_fold propensity floor labeling n_labeling_clipped findings",
+    spare_seed="unlabeled_fold_seed",
+)
+
+
+def _write_cross_fit(fit: CrossFit) -> dict[str, Any]:
+    """The format has a field for each role, and none for known labeling."""
+    stored = _CROSS_FIT.write(fit)
+    models = stored.pop("models")
+    return stored | {
+        "propensity_model": models["propensity"],
+        "labeling_model": None if models["labeling"].is_known else models["labeling"],
+        "outcome_models": [models[role] for role in fit.outcome_roles],
     }
 
 
+def _read_cross_fit(
+    propensity_model: Any, labeling_model: Any, outcome_models: list[Any], **stored: Any
+) -> CrossFit:
+    models = {"labeling": labeling_model or KnownLabeling(), "propensity": propensity_model}
+    models.update(zip(("outcome", "with_surrogates"), outcome_models, strict=False))
+    return _CROSS_FIT.read(models=models, **stored)
+
+
 LAYOUTS = [
-    replace(_SETTINGS, write=_write_settings),
+    Layout("settings", Settings, _write_settings, Settings),
+    Layout("cross_fit", CrossFit, _write_cross_fit, _read_cross_fit),
     by_fields("networks", Networks, "effort without"),
     by_fields("kernel_smoother", KernelSmoother, "directions penalty n_directions"),
-    by_fields(
-        "cross_fit",
-        CrossFit,
-        "fold cluster_fold propensity_model propensity floor labeling n_labeling_clipped labeling_model "
-        "outcome_models findings",
-        spare_seed="unlabeled_fold_seed",
-    ),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields(
@@ -117,13 +135,6 @@ LAYOUTS = [
     by_fields("trees", ForestNodes, "roots children feature threshold value"),
     by_fields("module", Module, "factory max_epochs batch_size learning_rate"),
     by_fields("module_model", ModuleModel, "networks classify center scale level spread"),
-]
-
-
-# MERGED: How the default networks are stored. A round's weights are {member name: {layer name: tensor}}.
-
-
-LAYOUTS += [
     by_fields("features", Features, "center scale curved knots shift slope gain kept"),
     by_fields("units", Units, "binary center scale low high"),
     by_fields("selection", Selection, "features edge_covariates edges"),
