@@ -1,6 +1,5 @@
 """Covariates whose cells are arrays, tensors, lists, text, paths or bytes."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
+from conftest import warns
 from sklearn.dummy import DummyRegressor
 
 import torchss
@@ -17,11 +17,12 @@ from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles
 from torchss.data.rows import join
 from torchss.data.unlabeled import shards as unlabeled
-from torchss.errors import InputError, TorchssWarning
+from torchss.errors import InputError
 from torchss.learners import Learner, Linear
 from torchss.storage.archive import read_archive, write_archive
 
-N, LABELED = 600, 200
+N = 600
+LABELED = 200
 
 
 class Reader(Learner):
@@ -57,7 +58,8 @@ def draw(n=N, labeled=LABELED):
 
 def fit(data, learner=None, **options):
     learner = learner or Linear()
-    return torchss.fit(data, "y", "t", **{"propensity_model": learner, "outcome_model": learner} | options)
+    defaults = {"propensity_model": learner, "outcome_model": learner, "n_folds": 2}
+    return torchss.fit(data, "y", "t", **defaults | options)
 
 
 def study_of(data, second=None, raw=("c",)):
@@ -76,7 +78,8 @@ def test_a_learner_adjusts_for_images_that_it_reads():
     fitted = fit(data.assign(Scan=list(torch.tensor(images))), Reader("scan"))
     row = fitted.estimate(torchss.ATE()).to_frame().iloc[0]
     assert abs(row["estimate"] - 1) < 3 * row["std_error"] < 0.4
-    balance = fitted.diagnostics().balance
+    diagnostics = fitted.diagnostics()
+    balance = diagnostics.balance
     assert set(balance.index) == {
         "age",
         "propensity log odds[1]",
@@ -84,16 +87,16 @@ def test_a_learner_adjusts_for_images_that_it_reads():
         "predicted outcome[1]",
     }
     assert balance.loc["predicted outcome[0]", "before"] > 0.4 > balance.loc["predicted outcome[0]", "after"]
-    assert "predicted outcome[0]" in fitted.diagnostics().labeling.index
+    assert "predicted outcome[0]" in diagnostics.labeling.index
     assert "Scan (uint8 arrays of shape 3 × 4)" in str(fitted.summary())
 
 
 def test_scores_show_labeling_that_depends_on_the_images():
     data, images = draw(labeled=N)
     data.loc[images.mean(axis=(1, 2)) > 130, "y"] = np.nan
-    with pytest.warns(TorchssWarning) as caught:
+    with warns("labeling_not_random", only=False) as messages:
         fit(data.assign(c=list(images)), Reader("c"))
-    assert any("differ in distribution" in str(w.message) and "'pr" in str(w.message) for w in caught)
+    assert "'pr" in messages["labeling_not_random"]  # a prediction or the propensity, and not age
 
 
 CELLS = {
@@ -148,7 +151,8 @@ def test_parquet_is_streamed_within_a_budget_of_bytes(kind, tmp_path, monkeypatc
         return tmp_path / name
 
     study = study_of(write("a.parquet", slice(LABELED)), write("b.parquet", slice(LABELED, N)))
-    sample, (shard,) = study.unlabeled.sample, study.unlabeled.shards
+    sample = study.unlabeled.sample
+    (shard,) = study.unlabeled.shards
     assert len(sample) == 250
     assert max(map(len, shard.chunks())) == 50
     np.testing.assert_array_equal(sample.raw["c"], images[sample.position], strict=True)
@@ -160,7 +164,8 @@ def test_parquet_is_streamed_within_a_budget_of_bytes(kind, tmp_path, monkeypatc
 
 
 def test_parquet_lists_may_be_ragged_or_missing_and_bytes_stay_bytes(tmp_path):
-    ragged, blobs = ([CELLS[kind](i) for i in range(N)] for kind in ("ragged", "bytes"))
+    ragged = [CELLS["ragged"](i) for i in range(N)]
+    blobs = [CELLS["bytes"](i) for i in range(N)]
     draw()[0].assign(c=ragged, b=blobs, v=[None] + [[1.0, 2.0]] * (N - 1)).to_parquet(tmp_path / "a.parquet")
     rows = study_of(tmp_path / "a.parquet", raw=["c", "b"]).labeled
     assert_same_cells(rows.raw["c"], ragged[:LABELED])
@@ -193,7 +198,7 @@ def test_a_vector_gives_the_result_of_separate_columns(role):
     apart = pd.DataFrame(vectors, columns=[f"v[{i}]" for i in range(4)])
     estimand = torchss.ATE()
     results = [
-        fit(table, **{role: names}).estimate(estimand).to_frame()
+        fit(table, n_folds=5, **{role: names}).estimate(estimand).to_frame()
         for table, names in ((data.assign(v=vectors.tolist()), ["v"]), (data.join(apart), list(apart)))
     ]
     pd.testing.assert_frame_equal(*results, check_exact=True)
@@ -218,26 +223,25 @@ def test_an_estimand_names_one_number_of_a_vector():
 def test_a_wide_embedding_raises_no_false_alarm():
     data, _ = draw(2_400, 300)
     vectors = np.random.default_rng(1).normal(size=(len(data), 384)).astype(np.float32)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert not fit(
-            data.assign(v=list(vectors)), propensity_model=0.5, outcome_model=DummyRegressor()
-        ).warnings
+    with warns():
+        fitted = fit(data.assign(v=list(vectors)), propensity_model=0.5, outcome_model=DummyRegressor())
+    assert not fitted.warnings
 
 
 def test_a_model_that_misses_a_raw_column_is_named():
     data, images = draw()
     data = data.assign(c=list(images), y=data.y + 2 * data.age)
-    with pytest.warns(TorchssWarning) as caught:
+    with warns("raw_unread", only=False) as messages:
         fit(data, outcome_model=Reader("c"))
-    assert any("reads c and the propensity model does not" in str(w.message) for w in caught)
+    assert "reads c and the propensity model" in messages["raw_unread"]
     assert "The outcome model does not read c" in str(fit(data, propensity_model=Reader("c")).summary())
 
 
 def test_unread_cells_are_flattened_or_left_out():
     data, images = draw()
-    with pytest.warns(TorchssWarning, match=r"'note'.*learners\.Deep"):
+    with warns("text_left_out", only=False) as messages:
         fitted = fit(data.assign(c=list(images), note=[f"note {i}" for i in range(N)]))
+    assert "'note'" in messages["text_left_out"]
     assert "(3, 4) in 'c' were flattened into 12 columns" in str(fitted.summary())
 
 

@@ -106,8 +106,12 @@ def check_learner(name, kind, path):
     assert_all_same(torchss.load(path, accelerator="cpu", **LOADING).estimate(FEW[:1]), results[:1])
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
-@pytest.mark.parametrize("name", LEARNERS)
+# On MPS only networks leave the CPU, so one learner does for all that have none.
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "cuda") for name in LEARNERS]
+    + [(name, "mps") for name in ("networks", "module", "deep", "kernel")],
+)
 def test_a_learner_agrees_with_the_cpu_and_saves(name, kind, tmp_path):
     in_worker(check_learner, name, kind, tmp_path / "fit")
 

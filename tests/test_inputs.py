@@ -3,11 +3,12 @@
 import pickle
 from functools import partial
 
+import conftest
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import assert_same, linear_fit, simulated
+from conftest import assert_same, codes, simulated, warns
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -20,6 +21,7 @@ from torchss import InputError, TorchssWarning
 from torchss.learners import KernelSmoother, Learner, Linear, Networks
 
 ATE = torchss.ATE()
+linear_fit = partial(conftest.linear_fit, n_folds=2)  # the input is the subject here, and two folds are quick
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +51,15 @@ def test_treatment_codings(data, clean, control, treated, dtype):
 
 def test_learners_by_name(data, clean):
     assert_same(
-        torchss.fit(data, "y", "t", propensity_model="linear", outcome_model="linear").estimate(ATE), clean
+        torchss.fit(data, "y", "t", propensity_model="linear", outcome_model="linear", n_folds=2).estimate(
+            ATE
+        ),
+        clean,
     )
-    chance = torchss.datasets.simulate(300, 600, seed=0)
+    draw = torchss.datasets.simulate(300, 600, seed=0)
     assert (
         "known ('forest')"
-        in linear_fit(chance.data.assign(forest=chance.propensity), propensity_model="forest").summary()
+        in linear_fit(draw.data.assign(forest=draw.propensity), propensity_model="forest").summary()
     )
 
 
@@ -87,7 +92,7 @@ def test_a_labelled_arm_answers_to_its_code_after_saving(data, clean, tmp_path):
 
 
 def test_control_can_be_chosen(data):
-    options = {"data": data.assign(t=data.t.map({0: "A", 1: "B"}), fold=data.index % 5), "folds": "fold"}
+    options = {"data": data.assign(t=data.t.map({0: "A", 1: "B"}), fold=data.index % 2), "folds": "fold"}
     default, flipped = (linear_fit(**options, control=control).estimate(ATE) for control in "AB")
     assert flipped.estimate == pytest.approx(-default.estimate)
 
@@ -112,7 +117,9 @@ def test_the_users_table_is_neither_changed_nor_kept(data, clean):
     assert_same(fit.estimate(ATE), clean)
 
 
-@pytest.mark.parametrize("learner", [Linear(2), Linear(penalty="l1"), KernelSmoother(), Networks()], ids=repr)
+@pytest.mark.parametrize(
+    "learner", [Linear(2), Linear(penalty="l1"), KernelSmoother(), Networks(0.1)], ids=repr
+)
 def test_units_do_not_matter(data, learner):
     moved = data.assign(y=data.y * 1e6 + 1e9, x1=data.x1 * 1e-6, x2=data.x2 + 1e6, x3=data.x3 * 1e6)
     fits = [linear_fit(table, outcome_model=learner) for table in (moved, data)]
@@ -140,26 +147,28 @@ def test_awkward_covariates_work_and_are_reported(data):
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 @pytest.mark.parametrize(
-    "learner", [Linear(), Linear(penalty="l1"), KernelSmoother("sir"), Networks(0.3)], ids=repr
+    "learner", [Linear(), Linear(penalty="l1"), KernelSmoother("sir"), Networks(0.1)], ids=repr
 )
 def test_more_covariates_than_rows(learner):
-    """So few rows cannot reveal the confounding. That is said, and a known propensity gives sound intervals."""
+    """So few rows cannot reveal the confounding. That is said, and a known propensity removes the bias."""
     draws = [torchss.datasets.simulate(60, 100, p=80, q=2, seed=seed) for seed in range(4)]
-    fit = partial(linear_fit, outcome_model=learner, n_folds=2)
+    fit = partial(linear_fit, outcome_model=learner)
     learned = fit(draws[0].data, propensity_model=Linear(penalty="l1")).estimate(ATE)
-    assert np.isfinite(learned.conf_int()).all() and "Too few rows to learn" in "".join(learned.warnings)
-    known = [
-        fit(own.data.assign(chance=own.propensity), propensity_model="chance").estimate(ATE) for own in draws
-    ]
-    error, spread = np.mean([own.estimate - 1 for own in known]), np.mean([own.std_error for own in known])
-    assert abs(error) < 3 * spread / np.sqrt(len(draws)) < 2.5
+    assert np.isfinite(learned.conf_int()).all()
+    assert "too_many_covariates" in codes(learned)
+    tables = [draw.data.assign(known=draw.propensity) for draw in draws]
+    results = [fit(table, propensity_model="known").estimate(ATE) for table in tables]
+    error = np.mean([result.estimate - 1 for result in results])
+    std_error = np.mean([result.std_error for result in results])
+    assert abs(error) < 3 * std_error / np.sqrt(len(draws)) < 2.5
 
 
 @pytest.mark.parametrize("n_unlabeled", [0, 3])
 def test_few_unlabeled_rows(n_unlabeled):
     fit = torchss.fit(simulated(300, n_unlabeled), "y", "t")
     assert fit.n_unlabeled == n_unlabeled
-    assert abs(fit.estimate(ATE).estimate[0] - 1) < 3 * fit.estimate(ATE).std_error[0] < 0.6
+    result = fit.estimate(ATE)
+    assert abs(result.estimate[0] - 1) < 3 * result.std_error[0] < 0.6
 
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
@@ -215,15 +224,23 @@ def test_extreme_propensities_are_clipped_and_counted(data):
     known = np.where(data.index < 20, 0.0, 0.5)
     with pytest.warns(TorchssWarning) as caught:
         fit = linear_fit(data.assign(known=known), propensity_model="known")
-    assert any("20 of 300" in str(w.message) and "effective sample size" in str(w.message) for w in caught)
+    messages = {entry.message.code: str(entry.message) for entry in caught}
+    assert "20 of 300" in messages["poor_overlap"]
     assert caught[0].filename.endswith("conftest.py")
     assert np.isfinite(fit.estimate(ATE).to_frame()).all(axis=None)
 
 
-@pytest.mark.parametrize("ids", [np.random.default_rng(0).permutation(900), [f"P{i}" for i in range(900)]])
-def test_an_id_column_is_pointed_out(data, ids):
-    with pytest.warns(TorchssWarning, match="'patient'.*ID column"):
+@pytest.mark.parametrize(
+    ("ids", "code"),
+    [
+        (np.random.default_rng(0).permutation(900), "id_column"),
+        ([f"P{i}" for i in range(900)], "text_left_out"),
+    ],
+)
+def test_an_id_column_is_pointed_out(data, ids, code):
+    with warns(code) as messages:
         linear_fit(data.assign(patient=ids))
+    assert "'patient'" in messages[code]
 
 
 def put(data, column, value, row=4):
@@ -300,3 +317,8 @@ def test_a_missing_gpu_is_refused(data):
 def test_bad_quantiles_are_refused(tau):
     with pytest.raises(InputError, match="tau"):
         torchss.QTE(tau)
+
+
+def test_a_simulation_names_the_bad_argument():
+    with pytest.raises(InputError, match="^p must be"):
+        torchss.datasets.simulate(p=0)

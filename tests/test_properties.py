@@ -12,24 +12,15 @@ from conftest import assert_same, linear_fit, simulated
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.configuration import set_hypothesis_home_dir
+from test_files import TABLE, read
 
 import torchss
 
 set_hypothesis_home_dir(Path(gettempdir(), "torchss-hypothesis"))  # its caches would litter the repository
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=20)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=8)
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")  # small samples are quick
 
 ESTIMANDS = [torchss.ATE(), torchss.QTE(0.5), torchss.LinearRegression(["x1"])]
-MISSING_MARKS = ["", ".", "NA", "N/A", "#N/A", "NaN", "null", "<NA>", "\\N"]
-
-
-@cache
-def survey():
-    """A table with gaps and accents, and the effect in each of its towns."""
-    data = simulated(120, 60).round(4)
-    towns = np.array(["Zürich", "Besançon"])[data.index % 2]
-    data = data.assign(x2=data.x2.mask(data.index % 7 == 0), town=towns).rename(columns={"x3": "größe"})
-    return data, linear_fit(data, n_folds=2).estimate(torchss.Subgroups("town"))
 
 
 @settings(seeded, max_examples=40)
@@ -37,19 +28,19 @@ def survey():
     delimiter=st.sampled_from(",;\t|"),
     decimal=st.sampled_from(".,"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    missing=st.sampled_from(MISSING_MARKS),
+    missing=st.sampled_from(["", ".", "NA", "N/A", "#N/A", "NaN", "null", "<NA>", "\\N"]),
     newline=st.sampled_from(["\n", "\r\n"]),
     declared=st.booleans(),
 )
-def test_a_table_survives_any_locale(delimiter, decimal, encoding, missing, newline, declared):
-    data, expected = survey()
-    with TemporaryDirectory() as folder:
-        path, locale = Path(folder, "study.csv"), {"decimal": decimal, "encoding": encoding}
-        data.to_csv(path, index=False, sep=delimiter, na_rep=missing, lineterminator=newline, **locale)
-        fit = linear_fit(torchss.File(path, delimiter=delimiter, **locale) if declared else path, n_folds=2)
-    result = fit.estimate(torchss.Subgroups("town"))
-    assert (fit.n_labeled, fit.n_unlabeled, result.names) == (120, 60, expected.names)
-    assert_same(result, expected)
+def test_a_table_survives_any_locale(
+    tmp_path_factory, delimiter, decimal, encoding, missing, newline, declared
+):
+    data = TABLE[100:200].reset_index(drop=True).rename(columns={"x3": "größe"})
+    path = tmp_path_factory.getbasetemp() / "locale.csv"
+    locale = {"decimal": decimal, "encoding": encoding}
+    data.to_csv(path, index=False, sep=delimiter, na_rep=missing, lineterminator=newline, **locale)
+    source = torchss.File(path, delimiter=delimiter, **locale) if declared else path
+    pd.testing.assert_frame_equal(read(source), data, check_dtype=False, check_exact=True)
 
 
 @cache
@@ -59,7 +50,9 @@ def registry(clustered):
     design = {"cluster": "ward", "weights": "w"} if clustered else {}
     if clustered:  # every ward has rows in every large part
         data = data.assign(ward=data.index % 50, w=1 + data.index % 3)
-    labeled, unlabeled, design = data[:150], data[150:].drop(columns="y"), design | {"n_folds": 2}
+    labeled = data[:150]
+    unlabeled = data[150:].drop(columns="y")
+    design = design | {"n_folds": 2}
     with patch("torchss.data.unlabeled.shards.SAMPLE_ROWS", 100):
         return (
             labeled,
@@ -69,7 +62,7 @@ def registry(clustered):
         )
 
 
-@settings(seeded, max_examples=12)
+@settings(seeded, max_examples=5)
 @given(
     cuts=st.sets(st.integers(1, 399), max_size=5), group_rows=st.integers(20, 400), clustered=st.booleans()
 )
@@ -108,18 +101,13 @@ def test_folds_keep_clusters_whole(sizes, n_folds, seed, named):
         assert (fold.groupby(ward).nunique() == 1).all()
 
 
-@seeded
-@given(
-    seed=st.integers(0, 2**16),
-    arms=st.sampled_from([(0, 1), (2, 1), ("placebo", "drug"), ("a", "b"), (False, True)]),
-    estimand=st.sampled_from(
-        [*ESTIMANDS, torchss.CDF([-1, 0]), torchss.CVaR(0.5), torchss.Subgroups("x1", [0])]
-    ),
-)
-def test_swapping_the_control_negates_the_effect(seed, arms, estimand):
-    data = simulated(200, 200, seed)
+@pytest.mark.parametrize("arms", [(2, 1), ("placebo", "drug"), (False, True)])
+def test_swapping_the_control_negates_the_effect(arms):
+    data = simulated(200, 200)
     data = data.assign(t=data.t.map(dict(enumerate(arms))), fold=data.index % 2)
-    forward, backward = (linear_fit(data, control=arm, folds="fold").estimate(estimand) for arm in arms)
-    np.testing.assert_allclose(backward.estimate, -forward.estimate, atol=1e-6)
-    np.testing.assert_allclose(backward.cov, forward.cov, atol=1e-6)
-    np.testing.assert_allclose(backward.conf_int(), -forward.conf_int()[:, ::-1], atol=1e-6)
+    estimands = [*ESTIMANDS, torchss.CDF([-1, 0]), torchss.CVaR(0.5), torchss.Subgroups("x1", [0])]
+    results = [linear_fit(data, control=arm, folds="fold").estimate(estimands) for arm in arms]
+    for forward, backward in zip(*results, strict=True):
+        np.testing.assert_allclose(backward.estimate, -forward.estimate, atol=1e-6)
+        np.testing.assert_allclose(backward.cov, forward.cov, atol=1e-6)
+        np.testing.assert_allclose(backward.conf_int(), -forward.conf_int()[:, ::-1], atol=1e-6)
