@@ -1,0 +1,160 @@
+"""What is added to the sandwich variance, against NumPy: for poor overlap, learned groups and repeated splits."""
+
+import re
+
+import numpy as np
+import pytest
+from by_hand import (
+    COVARIATES,
+    N_FOLDS,
+    arm_mean,
+    arm_mean_among_treated,
+    assert_matches,
+    fit_study,
+    label_weight,
+    outcome_regression,
+    predictions_by_fold,
+    propensity,
+    residual_term,
+    solve,
+    study,
+    weight_of,
+    with_design,
+)
+from scipy.stats import norm, truncnorm
+
+import torchss
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+CLIP = 0.03
+
+
+def with_poor_overlap(data, arm, region, n_reached):
+    """The arm has a chance of 1% in the region, and only its first few rows received it."""
+    data = data.copy()
+    data.loc[region, "p"] = 0.01 if arm == 1 else 0.99
+    data.loc[region, "t"] = 1 - arm
+    data.loc[data.index[region][:n_reached], "t"] = arm
+    return data
+
+
+def allowance(data, arm, region, n_reached, prediction, among_treated=False):
+    """s² σ² / (k + 1), for the region's share s of the population and the arm's residual variance σ²."""
+    weight = weight_of(data) * label_weight(data)
+    share = np.average(region, weights=weight * data.t if among_treated else weight)
+    arm_weight = weight * (data.t == arm) / propensity(data, arm, CLIP)
+    if among_treated:
+        arm_weight = arm_weight * propensity(data, 1, CLIP)
+    residual_variance = np.average((data.y - prediction).fillna(0) ** 2, weights=arm_weight)
+    return share**2 * residual_variance / (n_reached + 1)
+
+
+@pytest.mark.parametrize("n_reached", [0, 3])
+def test_extrapolation_is_as_uncertain_as_a_mean_of_k_plus_one_residuals(n_reached):
+    data = with_design(study(), "w", "rho")
+    region = data.x1 < -1.2
+    data = with_poor_overlap(data, 1, region, n_reached)
+    result = fit_study(data, clip=CLIP).estimate(torchss.ATE())
+    added = allowance(data, 1, region, n_reached, outcome_regression(data, 1))
+    assert_matches(result, data, arm_mean(data, 1, CLIP) - arm_mean(data, 0, CLIP), added)
+    assert_matches(result.arms[0], data, arm_mean(data, 0, CLIP))
+
+
+def test_the_att_allows_only_for_treated_rows_that_lack_controls():
+    data = study()
+    no_controls = data.x1 > 1.2
+    data = with_poor_overlap(data, 0, no_controls, 2)
+    data = with_poor_overlap(data, 1, data.x1 < -1.2, 2)
+    result = fit_study(data, clip=CLIP).estimate(torchss.ATT())
+    added = allowance(data, 0, no_controls, 2, outcome_regression(data, 0), among_treated=True)
+    assert_matches(result.arms[0], data, arm_mean_among_treated(data, 0, data.t, CLIP), added)
+    assert_matches(result.arms[1], data, arm_mean_among_treated(data, 1, data.t, CLIP))
+
+
+@pytest.mark.parametrize(("n_clipped", "is_allowed_for"), [(2, False), (3, True)])
+def test_the_allowance_starts_above_one_per_cent_of_the_labeled_rows(n_clipped, is_allowed_for):
+    data = study(n_labeled=240)
+    region = data.index < n_clipped
+    data = with_poor_overlap(data, 1, region, 0)
+    added = allowance(data, 1, region, 0, outcome_regression(data, 1)) if is_allowed_for else 0
+    result = fit_study(data, clip=CLIP).estimate(torchss.Mean(), arm=1)
+    assert_matches(result, data, arm_mean(data, 1, CLIP), added)
+
+
+def test_the_allowance_leaves_out_what_surrogates_explain():
+    data = with_design(study(), "s")
+    region = data.x1 < -1.2
+    data = with_poor_overlap(data, 1, region, 2)
+    result = fit_study(data, clip=CLIP).estimate(torchss.Mean(), arm=1)
+    sandwich = np.square(result.influence()["mean"] / len(data)).sum()
+    informed = outcome_regression(data, 1, [*COVARIATES, "s"])
+    assert result.cov[0, 0] - sandwich == pytest.approx(allowance(data, 1, region, 2, informed))
+
+
+def test_the_overlap_population_needs_no_clipping_and_no_allowance():
+    data = study()
+    data = with_poor_overlap(data, 1, data.x1 < -1.2, 2)
+    tilt = data.p * (1 - data.p)
+    mean = outcome_regression(data, 1)
+    expected = solve(data, tilt * (mean + residual_term(data, 1, mean, clip=0)), tilt)
+    assert_matches(fit_study(data, clip=CLIP).estimate(torchss.ATO()).arms[1], data, expected)
+
+
+def effect_groups(data, n_groups):
+    """Each group's effect, the covariance of those, and the share of the ranking that is noise."""
+    by_fold = [predictions_by_fold(data, arm) for arm in (0, 1)]
+    means = [predictions[data.fold, data.index] for predictions in by_fold]
+    ranked = data.assign(effect=means[1] - means[0], weight=weight_of(data)).sort_values("effect")
+    in_fold = ranked.groupby("fold").weight
+    rank = (in_fold.cumsum() - ranked.weight / 2) / in_fold.transform("sum")
+    group = np.floor(n_groups * rank).sort_index()
+
+    estimates = []
+    for arm in (0, 1):
+        score = means[arm] + residual_term(data, arm, means[arm])
+        estimates += [solve(data, (group == g) * score, group == g) for g in range(n_groups)]
+    theta = np.array([estimate.value for estimate in estimates])
+    errors = np.array([estimate.errors for estimate in estimates])
+    contrast = np.hstack([-np.eye(n_groups), np.eye(n_groups)])
+
+    # Each fold's model leaves one fold out, so their spread gives the jackknife variance of a predicted effect.
+    effects = (by_fold[1] - by_fold[0])[:, data.y.isna()]
+    effects -= effects.mean(axis=1, keepdims=True)
+    jackknife = (N_FOLDS - 1) * effects.var(axis=0).mean()
+    noise = min(jackknife / effects.mean(axis=0).var(), 1)
+    return contrast @ theta, contrast @ errors @ errors.T @ contrast.T, noise
+
+
+@pytest.mark.parametrize("all_noise", [False, True])
+def test_effect_groups_widen_their_trend_by_the_share_of_noise(all_noise):
+    data = with_design(study(600, 900, heterogeneity=0.25), "w")
+    if all_noise:  # the folds disagree about who gains, and their models cancel
+        data["y"] += data.t * data.x2 * (data.fold - 1.25)
+    result = fit_study(data).estimate(torchss.EffectGroups(4))
+    theta, cov, noise = effect_groups(data, 4)
+    assert noise == 1 if all_noise else 0.05 < noise < 0.95
+
+    # The trend's coefficients are the means of a standard normal variable in its four quarters.
+    edges = norm.ppf([0, 0.25, 0.5, 0.75, 1])
+    trend = truncnorm.mean(edges[:-1], edges[1:])
+    trend /= np.linalg.norm(trend)
+    trend_variance = trend @ cov @ trend
+    np.testing.assert_allclose(result.estimate, theta, rtol=1e-8)
+    np.testing.assert_allclose(result.cov, cov + noise * trend_variance * np.outer(trend, trend), atol=1e-10)
+
+    # With no heterogeneity the ranking is all noise, so the test always doubles the variance.
+    p_value = float(re.search(r"groups:\s+p\s+=\s+([\d.]+)", result.summary())[1])
+    assert p_value == pytest.approx(norm.sf(trend @ theta / np.sqrt(2 * trend_variance)), abs=1e-4)
+
+
+def test_repeats_add_the_spread_between_their_estimates():
+    data = study(120, 120)
+    fit = fit_study(data, folds=None, n_folds=N_FOLDS, n_repeats=3)
+    splits = [data.assign(fold=fit.predictions(repeat).fold) for repeat in range(3)]
+    effects = [arm_mean(split, 1) - arm_mean(split, 0) for split in splits]
+    values = [effect.value for effect in effects]
+    within = np.mean([effect.errors @ effect.errors for effect in effects])
+    result = fit.estimate(torchss.ATE())
+    assert result.estimate[0] == pytest.approx(np.mean(values))
+    assert result.cov[0, 0] == pytest.approx(within + np.var(values))
+    assert result.expected_width()[0] == pytest.approx(2 * norm.ppf(0.975) * result.std_error[0])
