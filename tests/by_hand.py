@@ -18,6 +18,7 @@ from torchss.learners import Learner
 
 COVARIATES = ["x1", "x2"]
 N_FOLDS = 3
+THIRDS = {1: 1 / 3, 2: 1 / 3}
 _ROLES = {"weights": "w", "labeling": "rho", "cluster": "ward"}
 
 
@@ -44,6 +45,12 @@ def with_design(data, *columns):
         "s": data.y.fillna(data.x1 + data.t) + random.standard_normal(len(data)),
     }
     return data.assign(**{name: available[name] for name in columns})
+
+
+def with_three_arms(data):
+    """A trial, in which half of the treated rows got another treatment. Fit it with `THIRDS` as the propensity."""
+    second = (data.t == 1) & (data.index % 2 == 0)
+    return data.assign(t=data.t + second, y=data.y + 0.2 * second * data.x1, p=1 / 3)
 
 
 def least_squares(x, y):
@@ -80,6 +87,17 @@ def fit_study(data, covariates=COVARIATES, **options):
     return torchss.fit(data, "y", "t", covariates, **design | models | options)
 
 
+def sample_fit(y, weights=None, **covariates):
+    """No treatment and no model, so that the estimates are those of a plain sample."""
+    data = pd.DataFrame({"y": y, "w": 1.0 if weights is None else weights, **covariates})
+    return torchss.fit(data, "y", weights="w", outcome_model=Zero(), n_folds=2)
+
+
+def scores_of(law, n):
+    """A sample with the shape of the law, and no luck in it."""
+    return law.ppf((np.arange(n) + 0.5) / n)
+
+
 def weight_of(data):
     return data.w if "w" in data else pd.Series(1.0, data.index)
 
@@ -93,7 +111,8 @@ def label_weight(data):
 
 
 def propensity(data, arm, clip=0.01):
-    chance = data.p if arm == 1 else 1 - data.p
+    """Every treated arm has the chance `p`."""
+    chance = data.p if arm > 0 else 1 - data.t.max() * data.p
     return chance.clip(lower=clip)
 
 
@@ -111,9 +130,10 @@ def outcome_regression(data, arm, columns=COVARIATES):
     """Labeled rows and their clusters use the model that left them out. Other rows use the models' average."""
     by_fold = predictions_by_fold(data, arm, columns)
     held_out = by_fold[data.fold, np.arange(len(data))]
+    is_held_out = data.y.notna()
     if "ward" in data:
-        return held_out
-    return np.where(data.y.notna(), held_out, by_fold.mean(axis=0))
+        is_held_out = data.ward.isin(data.ward[is_held_out])
+    return np.where(is_held_out, held_out, by_fold.mean(axis=0))
 
 
 @dataclass(frozen=True)
@@ -152,19 +172,22 @@ def arm_mean_among_treated(data, arm, membership, clip=0.01):
     return solve(data, membership * mean + residuals, membership)
 
 
-def covariance(data, first, second):
-    """Of two sums of rows' errors, with the usual G / (G − 1) for G clusters."""
-    if "ward" not in data:
-        return first @ second
-    n_clusters = data.ward.nunique()
-    totals = [errors.groupby(data.ward).sum() for errors in (first, second)]
-    return totals[0] @ totals[1] * n_clusters / (n_clusters - 1)
-
-
 def variance(data, errors):
-    return covariance(data, errors, errors)
+    """Of the sum of the rows' errors, with the usual G / (G − 1) for G clusters that hold labels."""
+    if "ward" not in data:
+        return errors @ errors
+    n_clusters = data.ward[data.y.notna()].nunique()
+    totals = errors.groupby(data.ward).sum()
+    return totals @ totals * n_clusters / (n_clusters - 1)
 
 
 def assert_matches(result, data, expected, added_variance=0.0):
     np.testing.assert_allclose(result.estimate, [expected.value], rtol=1e-8)
     np.testing.assert_allclose(result.cov, [[variance(data, expected.errors) + added_variance]], rtol=1e-8)
+
+
+def assert_p_values_agree(result):
+    """At the level 1 − p, one of the limits is zero."""
+    for component, p_value in enumerate(result.to_frame().p_value):
+        limits = result.conf_int(1 - p_value)[component]
+        np.testing.assert_allclose(np.abs(limits).min(), 0, atol=1e-6)

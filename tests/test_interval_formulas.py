@@ -4,15 +4,17 @@ import html
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 from by_hand import (
     N_FOLDS,
     Zero,
     arm_mean,
+    assert_p_values_agree,
     fit_study,
     label_weight,
     propensity,
+    sample_fit,
+    scores_of,
     study,
     variance,
     weight_of,
@@ -26,27 +28,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 Z = stats.norm.ppf(0.975)
 
 
-def sample_fit(y, **columns):
-    """No treatment and no model, so that the estimates are those of a simple random sample."""
-    data = pd.DataFrame({"y": y, **columns})
-    return torchss.fit(data, "y", outcome_model=Zero(), n_folds=2)
-
-
-def scores_of(law, n):
-    """A sample with the shape of the law, and no luck in it."""
-    return law.ppf((np.arange(n) + 0.5) / n)
-
-
 def skew_multiplier(skewness, z):
     """Hall's (1992) transformation, inverted to second order."""
     shifted = z + abs(skewness) / 6
     return shifted + abs(skewness) * shifted**2 / 3 + 5 * skewness**2 * shifted**3 / 27
-
-
-def assert_p_values_agree(result):
-    for component, p_value in enumerate(result.to_frame().p_value):
-        nearer_limit = np.abs(result.conf_int(1 - p_value)[component]).min()
-        assert nearer_limit == pytest.approx(0, abs=1e-6)
 
 
 def test_a_small_sample_gets_students_interval():
@@ -129,10 +114,8 @@ def test_a_slightly_skewed_error_is_left_alone():
 def test_skewness_never_shortens_a_t_interval():
     y = scores_of(stats.gamma(4), 12)
     assert stats.skew(y) / np.sqrt(12) > 0.15
-    limits = sample_fit(y).estimate(torchss.Mean()).conf_int(0.5)[0]
-    student = stats.ttest_1samp(y, 0).confidence_interval(0.5)
-    assert limits[0] == pytest.approx(student.low)
-    assert limits[1] >= student.high
+    limits = sample_fit(y).estimate(torchss.Mean()).conf_int(0.999)[0]
+    np.testing.assert_allclose(limits, stats.ttest_1samp(y, 0).confidence_interval(0.999))
 
 
 def grouped_fit(means, sizes, scales=(1, 1, 1)):
@@ -171,6 +154,62 @@ def test_large_groups_are_compared_by_cochrans_q():
     assert found == pytest.approx(stats.chi2.sf(q, 2), abs=1e-4)
 
 
+def test_small_groups_are_compared_by_hotellings_f_with_the_harmonic_mean_of_welchs_degrees_of_freedom():
+    fit, samples = grouped_fit([0, 0.3, 1.2], [30, 30, 8], scales=[1, 1, 2])
+    means = np.array([sample.mean() for sample in samples])
+    sizes = np.array([len(sample) for sample in samples])
+    variances = np.array([sample.var() for sample in samples]) / sizes
+    # The first two groups are alike in variance, so these contrasts are uncorrelated.
+    contrasts = np.array([[1, -1, 0], [1, 1, -2]])
+    parts = contrasts**2 * variances
+    freedoms = parts.sum(axis=1) ** 2 / (parts**2 / (sizes - 1)).sum(axis=1)
+    assert freedoms[0] > 50 > freedoms[1]  # so the first contrast counts as normal
+    errors = np.sqrt([parts[0].sum(), parts[1] @ (sizes / (sizes - 1))])
+    eta = 2 * freedoms[1]
+    statistic = np.square(contrasts @ means / errors).sum() * (eta - 1) / (2 * eta)
+    found = p_value_of_groups(fit.estimate(torchss.Subgroups("g")))
+    assert found == pytest.approx(stats.f.sf(statistic, 2, eta - 1), abs=1e-4)
+
+
+@pytest.mark.parametrize(("compliers", "is_strong"), [(0.3, False), (0.5, True)])
+def test_anderson_and_rubins_interval_gives_way_to_walds_at_a_first_stage_f_of_105(compliers, is_strong):
+    data = study(600, 900)
+    data["s"] = (data.index % 10 < 10 * (0.2 + compliers * data.t)).astype(int)
+    data["y"] = 10 * (data.y - 0.8 * data.t)
+    late = torchss.LATE("s")
+    result, parts = fit_study(data).estimate([late, torchss.Contrast(late, lambda a, b: a - b)])
+    first_stage = (parts.estimate[1] / parts.std_error[1]) ** 2
+    assert 104.7 < first_stage < 300 if is_strong else 10 < first_stage < 104.7
+    for limit in result.conf_int()[0]:
+        at_limit = np.array([1, -limit])
+        anderson_rubin = abs(at_limit @ parts.estimate) / np.sqrt(at_limit @ parts.cov @ at_limit)
+        wald = abs(limit - result.estimate[0]) / result.std_error[0]
+        assert (wald if is_strong else anderson_rubin) == pytest.approx(Z)
+    assert_p_values_agree(result)
+
+
+def test_p_values_at_point_masses_agree_with_the_lopsided_intervals():
+    taus = np.linspace(0.3, 0.6, 13).tolist()
+    result = sample_fit(scores_of(stats.poisson(3), 200) - 2).estimate(torchss.Quantile(taus))
+    excludes_zero = result.conf_int().prod(axis=1) > 0
+    assert excludes_zero.any() and not excludes_zero.all()
+    np.testing.assert_array_equal(result.to_frame().p_value < 0.05, excludes_zero)
+
+
+def test_repeats_at_point_masses_take_the_median_estimate_and_the_widest_limits():
+    data = study(240, 240).assign(y=lambda rows: rows.y.round())
+    quantiles = torchss.Quantile(np.linspace(0.3, 0.7, 41).tolist())
+    fit = fit_study(data, folds=None, n_folds=N_FOLDS, n_repeats=3)
+    splits = [fit_study(data.assign(fold=fit.predictions(repeat).fold)) for repeat in range(3)]
+    singles = [split.estimate(quantiles, arm=1) for split in splits]
+    estimates = np.array([single.estimate for single in singles])
+    lower, upper = np.array([single.conf_int().T for single in singles]).swapaxes(0, 1)
+    assert all(np.ptp(values, axis=0).any() for values in (estimates, lower, upper))
+    result = fit.estimate(quantiles, arm=1)
+    np.testing.assert_array_equal(result.estimate, np.median(estimates, axis=0))
+    np.testing.assert_array_equal(result.conf_int().T, [lower.min(axis=0), upper.max(axis=0)])
+
+
 def test_a_quantile_at_a_point_mass_takes_its_standard_error_from_its_interval():
     result = sample_fit(scores_of(stats.poisson(30), 200)).estimate(torchss.Quantile([0.3, 0.5]))
     widths = np.ptp(result.conf_int(), axis=1)
@@ -181,7 +220,7 @@ def test_a_quantile_at_a_point_mass_takes_its_standard_error_from_its_interval()
 
 def test_correlated_limits_at_point_masses_are_combined_by_their_distances():
     """The method of variance estimates recovery (Zou and Donner, 2008), for an interquartile range."""
-    fit = sample_fit(scores_of(stats.poisson(20), 200))
+    fit = sample_fit(scores_of(stats.poisson(20), 200) ** 2)  # squared, so that the limits are lopsided
     quartiles = torchss.Quantile([0.25, 0.75])
     each, spread = fit.estimate([quartiles, torchss.Contrast(quartiles, lambda theta: theta.diff())])
     below, above = np.abs(each.conf_int().T - each.estimate)
@@ -195,20 +234,23 @@ def test_correlated_limits_at_point_masses_are_combined_by_their_distances():
     np.testing.assert_allclose(spread.conf_int()[0], np.diff(each.estimate) + reach)
 
 
-def crude_figures(fit, estimand, name, tmp_path):
-    """The numbers in the last cell of a row of the report's table of estimates."""
-    fit.report(tmp_path / "report.html", estimand, level=0.9)
-    page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
+def crude_figures(page, name):
+    """The numbers in the last cell of a row of the report's tables of estimates."""
     row = re.search(rf">{re.escape(name)}</t[hd]>(.*?)</tr>", page[page.index("Crude") :], re.DOTALL)[1]
     cell = re.findall(r"<td[^>]*>(.*?)</td>", row)[-1]
     return [float(number) for number in re.findall(r"-?[\d.]+", cell.replace("−", "-"))]
 
 
-def test_the_crude_effect_in_a_subgroup_of_shared_clusters_has_the_paired_t_interval(tmp_path):
-    data = study(480, 480).assign(p=0.5, t=lambda rows: rows.index // 6 % 2, ward=lambda rows: rows.index % 6)
-    data["g"] = data.index // 240
-    data["y"] = 3 * data.g + data.ward + data.t * scores_of(stats.norm(2, 0.7), 6)[data.ward]
-    fit = fit_study(data, ["x1", "g"])
+def test_crude_effects_are_the_paired_t_interval_of_a_subgroup_and_the_difference_of_medians(tmp_path):
+    data = study(480, 480)
+    data = data.assign(p=0.5, t=data.index // 6 % 2, ward=data.index % 6, g=data.index // 240)
+    data["y"] = data.g + data.x2 + data.t * scores_of(stats.norm(2, 0.7), 6)[data.ward]
+    estimands = [torchss.Subgroups("g"), torchss.QTE(0.5)]
+    fit_study(data, ["x1", "g"]).report(tmp_path / "report.html", estimands, level=0.9)
+    page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
+
     means = data[data.g == 1].groupby(["t", "ward"]).y.mean()
-    expected = [2, *stats.ttest_rel(means[1], means[0]).confidence_interval(0.9)]
-    assert crude_figures(fit, torchss.Subgroups("g"), "g=1", tmp_path) == pytest.approx(expected, abs=0.0051)
+    expected = [(means[1] - means[0]).mean(), *stats.ttest_rel(means[1], means[0]).confidence_interval(0.9)]
+    assert crude_figures(page, "g=1") == pytest.approx(expected, abs=0.0051)
+    medians = data.groupby("t").y.quantile(0.5, interpolation="lower")
+    assert crude_figures(page, "QTE(0.5)") == pytest.approx([medians[1] - medians[0]], abs=0.0051)

@@ -81,10 +81,24 @@ def test_clusters_that_lower_the_variance_scale_the_whole_law():
     assert found[0] == pytest.approx(width_of(design_effect * (a / 1000 + b / 3000)))
 
 
-def test_the_worth_of_surrogates_is_the_labels_that_would_match_their_variance():
-    data = with_design(study(1500, 1500), "s")
+def test_more_labels_shrink_what_repeats_and_learned_groups_add():
+    fit = fit_study(study(240, 240, heterogeneity=0.25), folds=None, n_repeats=2)
+    for result in fit.estimate([torchss.ATE(), torchss.EffectGroups(2)]):
+        np.testing.assert_allclose(result.expected_width(4 * 240), width_of(result.std_error**2 / 4))
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_worth_of_surrogates_is_the_labels_that_would_match_their_variance(clustered):
+    data = study(1500, 1500)
+    if clustered:  # the labels are spread evenly over the wards
+        data["ward"] = data.index % 30
+        data["y"] += np.sin(data.ward)
+    data = with_design(data, "s")
     data["y"] = data.y.where(data.index < 240)
     result = fit_study(data).estimate(torchss.Mean(), arm=1)
     a, b = law_of(data)
-    labels = a / (result.cov[0, 0] - b / len(data))
-    assert re.search(r"precise\s+as\s+(\d+)", result.summary())[1] == f"{round(labels, -1):.0f}"
+    errors = arm_mean(data, 1).errors
+    between = variance(data, errors) - errors @ errors
+    labels = a / (result.cov[0, 0] - between - b / len(data))
+    stated = re.search(r"precise\s+as\s+([\d,]+)", result.summary())[1]
+    assert int(stated.replace(",", "")) == float(f"{labels:.2g}")  # it is given to two digits

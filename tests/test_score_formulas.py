@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 from by_hand import (
     COVARIATES,
+    THIRDS,
     Estimate,
     Fixed,
     arm_mean,
@@ -14,10 +16,12 @@ from by_hand import (
     outcome_regression,
     propensity,
     residual_term,
+    sample_fit,
     solve,
     study,
     weight_of,
     with_design,
+    with_three_arms,
 )
 from scipy.optimize import brentq
 
@@ -36,6 +40,77 @@ def test_the_ate_and_the_att(design):
     treated = arm_mean_among_treated(data, 1, data.t)
     control = arm_mean_among_treated(data, 0, data.t)
     assert_matches(att, data, treated - control)
+
+
+def test_clusters_without_labels_do_not_count_as_degrees_of_freedom():
+    data = with_design(study(), "ward")
+    data.loc[400:, "ward"] += 30
+    assert_matches(fit_study(data).estimate(torchss.ATE()), data, arm_mean(data, 1) - arm_mean(data, 0))
+
+
+def test_each_treated_arm_is_compared_with_controls_that_stand_for_its_own_rows():
+    data = with_three_arms(study())
+    result = fit_study(data, propensity_model=THIRDS).estimate(torchss.ATT())
+    for arm in (1, 2):
+        members = data.t == arm
+        expected = arm_mean_among_treated(data, arm, members) - arm_mean_among_treated(data, 0, members)
+        assert result.estimate[arm - 1] == pytest.approx(expected.value)
+        assert result.std_error[arm - 1] == pytest.approx(np.linalg.norm(expected.errors))
+
+
+def test_the_jacobian_is_exact_over_all_rows_and_need_not_be_symmetric():
+    """ψ = z (y − x'θ), with z unlike x and in another unit, has H = −mean(z x')."""
+    data = study()
+
+    def psi(y, x, theta):
+        residual = y - theta[0] - theta[1] * 100 * x[:, 0]
+        return torch.stack([residual, (1 + x[:, 0] + x[:, 1]) * residual], dim=-1)
+
+    x = np.c_[np.ones(len(data)), 100 * data.x1]
+    z = np.c_[np.ones(len(data)), 1 + data.x1 + data.x2]
+    mean = outcome_regression(data, 1)
+    outcome = (mean + residual_term(data, 1, mean)).to_numpy()
+    theta = np.linalg.solve(z.T @ x, z.T @ outcome)
+    errors = np.linalg.solve(z.T @ x, z.T * (outcome - x @ theta)).T
+    result = fit_study(data).estimate(torchss.ZEstimand(psi, [0, 0], columns=COVARIATES), arm=1)
+    np.testing.assert_allclose(result.estimate, theta, rtol=1e-7)
+    np.testing.assert_allclose(result.cov, errors.T @ errors, rtol=1e-7)
+    np.testing.assert_allclose(result.influence(), len(data) * errors, rtol=1e-5)
+
+
+def test_a_linear_component_keeps_its_exact_jacobian_beside_a_curved_one():
+    data = study()
+
+    def psi(y, x, theta):
+        return torch.stack([x[:, 0] * (y - theta[0] * x[:, 0]), y**2 - theta[1]], dim=-1)
+
+    mean = outcome_regression(data, 1)
+    slope = solve(data, data.x1 * (mean + residual_term(data, 1, mean)), data.x1**2)
+    result = fit_study(data).estimate(torchss.ZEstimand(psi, [0, 1], columns=["x1"]), arm=1)
+    assert result.estimate[0] == pytest.approx(slope.value)
+    assert result.std_error[0] == pytest.approx(np.linalg.norm(slope.errors))
+
+
+def test_a_second_step_fits_the_regression_of_psi_again():
+    data = study()
+    second_moment = torchss.ZEstimand(lambda y, x, theta: y**2 - theta, [1])
+    result = fit_study(data).estimate(second_moment, arm=1, steps=2)
+    assert_matches(result, data, arm_mean(data.assign(y=data.y**2), 1))
+
+
+def test_a_parameter_that_enters_by_its_square_takes_the_sign_of_init():
+    y = np.linspace(1, 3, 60)
+    result = sample_fit(y).estimate(torchss.ZEstimand(lambda y, x, theta: y - theta**2, [-1]))
+    assert result.estimate[0] == pytest.approx(-np.sqrt(y.mean()))
+
+
+def test_a_distribution_function_keeps_the_order_of_its_points():
+    data = study()
+    points = [2, 0, 1]
+    expected = [
+        arm_mean(data.assign(y=(data.y <= c).where(data.y.notna()).astype(float)), 1).value for c in points
+    ]
+    np.testing.assert_allclose(fit_study(data).estimate(torchss.CDF(points), arm=1).estimate, expected)
 
 
 def test_labeled_rows_alone_stand_for_everyone_by_their_chance_of_a_label():
@@ -102,7 +177,7 @@ def test_every_row_counts_when_there_are_too_many_for_the_first_steps():
     np.testing.assert_allclose(result.influence()["ATE"], len(data) * expected.errors, atol=1e-8)
 
 
-@pytest.mark.parametrize("margin", [-0.005, 0.005])
+@pytest.mark.parametrize("margin", [-1e-4, 1e-4])
 def test_the_ato_drops_unlabeled_rows_whose_treatments_the_propensity_knows_too_well(margin):
     """The limit is a gain in mean log likelihood, over the labeled rows, of 0.03 plus 2.5 standard errors."""
     data = with_design(study(), "rho")

@@ -13,6 +13,7 @@ from by_hand import (
     variance,
     with_design,
 )
+from conftest import linear_fit
 from scipy.stats import norm
 
 import torchss
@@ -74,3 +75,33 @@ def test_repeats_add_the_spread_between_their_bounds():
     bounds, variances = np.stack([bounds_by_hand(split) for split in splits], axis=1)
     pooled = variances.mean(axis=0) + bounds.var(axis=0)
     assert_bounds(fit.estimate(torchss.ATE()), bounds.mean(axis=0), pooled)
+
+
+def test_a_sample_of_the_unlabeled_rows_stands_for_them_all():
+    """Their terms in ν² are all 4, so it does not matter which of them are drawn."""
+    data = study(n_rows=110_000)
+    data["p"] = data.p.where(data.y.notna(), 0.5)
+    bounds, _ = bounds_by_hand(data)
+    found = fit_study(data).estimate(torchss.ATE()).sensitivity(**SCENARIO)
+    np.testing.assert_allclose(found.bounds[0], bounds, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("chance", "warns"), [(0.33, False), (0.3, True)])
+def test_a_nu_squared_under_four_fifths_of_the_least_possible_warns(chance, warns):
+    """With equal arms ν² is at least 4. These wrong propensities estimate it at 3.3 and 2.9."""
+    data = study().assign(p=chance, t=lambda rows: rows.index % 2)
+    assert bool(fit_study(data).estimate(torchss.ATE()).sensitivity().warnings) == warns
+
+
+@pytest.mark.parametrize("rho", [0.1, 1.0])
+def test_a_benchmark_is_worth_its_bound_or_the_change_that_it_made_if_that_is_more(rho):
+    data = study()
+    result = linear_fit(data, "y", "t", ["x1", "x2"]).estimate(torchss.ATE())
+    like_x1 = result.sensitivity(benchmark="x1").benchmark.iloc[0]
+    bound = np.ptp(result.sensitivity(like_x1.cf_y, like_x1.cf_d, rho).bounds) / 2
+    change = abs(like_x1.delta_theta)
+    assert (bound > change) == (rho == 1)
+    for share in (0.99, 1.01):
+        null = result.estimate[0] - share * max(bound, change)
+        words = " ".join(result.sensitivity(rho=rho, null=null, benchmark="x1").summary().split())
+        assert ("could not" in words) == (share > 1)

@@ -7,6 +7,7 @@ import pytest
 from by_hand import (
     COVARIATES,
     N_FOLDS,
+    THIRDS,
     arm_mean,
     arm_mean_among_treated,
     assert_matches,
@@ -16,10 +17,13 @@ from by_hand import (
     predictions_by_fold,
     propensity,
     residual_term,
+    sample_fit,
+    scores_of,
     solve,
     study,
     weight_of,
     with_design,
+    with_three_arms,
 )
 from scipy.stats import norm, truncnorm
 
@@ -102,27 +106,37 @@ def test_the_overlap_population_needs_no_clipping_and_no_allowance():
 
 def effect_groups(data, n_groups):
     """Each group's effect, the covariance of those, and the share of the ranking that is noise."""
-    by_fold = [predictions_by_fold(data, arm) for arm in (0, 1)]
+    arms = range(data.t.max() + 1)
+    by_fold = [predictions_by_fold(data, arm) for arm in arms]
     means = [predictions[data.fold, data.index] for predictions in by_fold]
-    ranked = data.assign(effect=means[1] - means[0], weight=weight_of(data)).sort_values("effect")
+    ranked = data.assign(effect=np.mean(means[1:], axis=0) - means[0], weight=weight_of(data)).sort_values(
+        "effect"
+    )
     in_fold = ranked.groupby("fold").weight
     rank = (in_fold.cumsum() - ranked.weight / 2) / in_fold.transform("sum")
     group = np.floor(n_groups * rank).sort_index()
 
     estimates = []
-    for arm in (0, 1):
+    for arm in arms:
         score = means[arm] + residual_term(data, arm, means[arm])
         estimates += [solve(data, (group == g) * score, group == g) for g in range(n_groups)]
     theta = np.array([estimate.value for estimate in estimates])
     errors = np.array([estimate.errors for estimate in estimates])
-    contrast = np.hstack([-np.eye(n_groups), np.eye(n_groups)])
+    contrast = np.kron(np.eye(len(arms))[1:] - np.eye(len(arms))[0], np.eye(n_groups))
 
     # Each fold's model leaves one fold out, so their spread gives the jackknife variance of a predicted effect.
-    effects = (by_fold[1] - by_fold[0])[:, data.y.isna()]
+    effects = (np.mean(by_fold[1:], axis=0) - by_fold[0])[:, data.y.isna()]
     effects -= effects.mean(axis=1, keepdims=True)
     jackknife = (N_FOLDS - 1) * effects.var(axis=0).mean()
     noise = min(jackknife / effects.mean(axis=0).var(), 1)
     return contrast @ theta, contrast @ errors @ errors.T @ contrast.T, noise
+
+
+def normal_trend(n_groups):
+    """The means of a standard normal variable in its equally likely ranges, scaled to a length of one."""
+    edges = norm.ppf(np.linspace(0, 1, n_groups + 1))
+    means = truncnorm.mean(edges[:-1], edges[1:])
+    return means / np.linalg.norm(means)
 
 
 @pytest.mark.parametrize("all_noise", [False, True])
@@ -134,10 +148,7 @@ def test_effect_groups_widen_their_trend_by_the_share_of_noise(all_noise):
     theta, cov, noise = effect_groups(data, 4)
     assert noise == 1 if all_noise else 0.05 < noise < 0.95
 
-    # The trend's coefficients are the means of a standard normal variable in its four quarters.
-    edges = norm.ppf([0, 0.25, 0.5, 0.75, 1])
-    trend = truncnorm.mean(edges[:-1], edges[1:])
-    trend /= np.linalg.norm(trend)
+    trend = normal_trend(4)
     trend_variance = trend @ cov @ trend
     np.testing.assert_allclose(result.estimate, theta, rtol=1e-8)
     np.testing.assert_allclose(result.cov, cov + noise * trend_variance * np.outer(trend, trend), atol=1e-10)
@@ -145,6 +156,36 @@ def test_effect_groups_widen_their_trend_by_the_share_of_noise(all_noise):
     # With no heterogeneity the ranking is all noise, so the test always doubles the variance.
     p_value = float(re.search(r"groups:\s+p\s+=\s+([\d.]+)", result.summary())[1])
     assert p_value == pytest.approx(norm.sf(trend @ theta / np.sqrt(2 * trend_variance)), abs=1e-4)
+
+
+def test_with_three_arms_the_mean_effect_is_ranked_and_its_trend_widened():
+    data = with_design(with_three_arms(study(600, 900, heterogeneity=0.25)), "w")
+    result = fit_study(data, propensity_model=THIRDS).estimate(torchss.EffectGroups(3))
+    theta, cov, noise = effect_groups(data, 3)
+    trend = np.tile(normal_trend(3), 2)
+    trend_variance = (trend / 2) @ cov @ (trend / 2)
+    np.testing.assert_allclose(result.estimate, theta, rtol=1e-8)
+    np.testing.assert_allclose(result.cov, cov + noise * trend_variance * np.outer(trend, trend), atol=1e-10)
+
+
+def test_effect_groups_are_equally_large_when_a_sample_of_the_unlabeled_rows_places_the_cuts():
+    """The labeled rows weigh as much as all others together, and have the higher effects."""
+    data = study(600, 40_600)
+    labeled = data.y.notna()
+    data["x2"] += 1.5 * labeled
+    data["w"] = np.where(labeled, 40_000 / 600, 1)
+    result = fit_study(data, ["x2"]).estimate(torchss.EffectGroups(2))
+    in_upper_group = result.influence().iloc[:, 1].abs() > 1e-9
+    assert np.average(in_upper_group, weights=data.w) == pytest.approx(0.5, abs=0.01)
+
+
+def test_the_smoothed_jacobian_of_a_users_quantile_is_the_built_in_density():
+    """In a tail and with unequal weights, both of which set the window's width."""
+    y = scores_of(norm, 2000)
+    fit = sample_fit(y, weights=np.exp(y))
+    indicator = torchss.ZEstimand(lambda y, x, theta: (y < theta[0]).double() - 0.05, [0])
+    users, built_in = fit.estimate([indicator, torchss.Quantile(0.05)])
+    assert users.std_error == pytest.approx(built_in.std_error, rel=0.003)
 
 
 def test_repeats_add_the_spread_between_their_estimates():
@@ -157,4 +198,3 @@ def test_repeats_add_the_spread_between_their_estimates():
     result = fit.estimate(torchss.ATE())
     assert result.estimate[0] == pytest.approx(np.mean(values))
     assert result.cov[0, 0] == pytest.approx(within + np.var(values))
-    assert result.expected_width()[0] == pytest.approx(2 * norm.ppf(0.975) * result.std_error[0])
