@@ -62,4 +62,4 @@ def network_fit():
 
 
 def outcome_model(fit, arm):
-    return contents_of(fit).fits[0].outcome_models[0][arm]
+    return contents_of(fit).fits[0].models["outcome"][arm]

@@ -1,7 +1,6 @@
-"""Choosing whom to label: the chances, the draw, the forecast and the review sheet."""
+"""Choosing whom to label: the probabilities, the draw, the forecast and the review sheet."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,20 +43,24 @@ def assert_sound(plan, labeled, n, so_far=None):
     assert plan["chosen"].dtype == bool and plan["chosen"].sum() == n and not plan["chosen"][labeled].any()
     assert ((plan["labeling"] > 0) & (plan["labeling"] <= 1)).all()
     if so_far is not None:
-        chance = (plan["labeling"] - so_far) / (1 - so_far)
-        assert chance[~labeled].sum() == pytest.approx(n) and (chance[~labeled] > 0).all()
+        probability = (plan["labeling"] - so_far) / (1 - so_far)
+        assert probability[~labeled].sum() == pytest.approx(n) and (probability[~labeled] > 0).all()
 
 
-def test_each_row_is_drawn_with_its_chance():
-    chance, random = np.array([1, 0.9, 0.5, 0.3, 0.2, 0.07, 0.03]), np.random.default_rng(0)
-    counts = np.array([np.bincount(systematic_sample(chance, 3, random), minlength=7) for _ in range(4000)])
+def test_each_row_is_drawn_with_its_probability():
+    probability, random = np.array([1, 0.9, 0.5, 0.3, 0.2, 0.07, 0.03]), np.random.default_rng(0)
+    counts = np.array(
+        [np.bincount(systematic_sample(probability, 3, random), minlength=7) for _ in range(4000)]
+    )
     assert counts.max() == 1 and (counts.sum(axis=1) == 3).all()
-    assert (np.abs(counts.mean(axis=0) - chance) <= 4 * np.sqrt(chance * (1 - chance) / 4000)).all()
+    assert (
+        np.abs(counts.mean(axis=0) - probability) <= 4 * np.sqrt(probability * (1 - probability) / 4000)
+    ).all()
 
 
-def test_overall_chances_are_proportional_to_importance():
-    chance = draw_probabilities(np.array([2.0, 3, 4, 100]), np.full(4, 0.1), np.ones(4, dtype=bool), 2)
-    np.testing.assert_allclose(0.1 + 0.9 * chance, [2 * 1.2 / 9, 3 * 1.2 / 9, 4 * 1.2 / 9, 1])
+def test_overall_probabilities_are_proportional_to_importance():
+    probability = draw_probabilities(np.array([2.0, 3, 4, 100]), np.full(4, 0.1), np.ones(4, dtype=bool), 2)
+    np.testing.assert_allclose(0.1 + 0.9 * probability, [2 * 1.2 / 9, 3 * 1.2 / 9, 4 * 1.2 / 9, 1])
 
 
 def test_labels_go_to_the_rare_arm_and_the_noisy_rows_and_the_forecast_holds():
@@ -89,12 +92,12 @@ def test_the_seed_fixes_the_plan_and_a_saved_fit_repeats_it():
     assert not plan["chosen"].equals(fit.choose_labels(100, seed=2)["chosen"])
     contents = contents_of(fit)
     crossfit = contents.fits[0]
-    again = crossfit.labeling_model.predict(
+    again = crossfit.models["labeling"].predict(
         contents.study, contents.study.labeled, crossfit.fold, contents.runtime
     )
     np.testing.assert_allclose(again, crossfit.labeling)
     with pytest.raises(torchss.InputError, match="version 1"):
-        torchss.Fit(replace(contents, fits=[replace(crossfit, labeling_model=None)])).choose_labels(5)
+        torchss.load(Path(__file__).parent / "saved" / "v1_no_treatment.torchss").choose_labels(5)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +119,7 @@ def test_every_design_and_estimand_gets_a_plan(options, estimand):
     assert np.less(plan.attrs["expected_width"], plan.attrs["width"]).all()
 
 
-def test_blank_treatments_keep_the_treatment_out_of_every_chance():
+def test_blank_treatments_keep_the_treatment_out_of_every_probability():
     data = study()[0]
     data.loc[data["y"].isna() & (data.index % 2 == 0), "t"] = np.nan
     mean = fit_of(data).choose_labels(300)["labeling"].groupby(data["t"]).mean()
@@ -125,8 +128,10 @@ def test_blank_treatments_keep_the_treatment_out_of_every_chance():
 
 def test_an_overfitted_propensity_does_not_set_labeled_rows_apart():
     data = study(n=500)[0]
-    chance = fit_of(data, propensity_model=torchss.learners.Forest(n_trees=10)).choose_labels(400)["labeling"]
-    groups = chance.groupby(data["y"].notna())
+    probability = fit_of(data, propensity_model=torchss.learners.Forest(n_trees=10)).choose_labels(400)[
+        "labeling"
+    ]
+    groups = probability.groupby(data["y"].notna())
     assert abs(groups.mean().diff()[True]) < 3 * np.linalg.norm(groups.sem())
 
 

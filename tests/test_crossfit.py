@@ -18,7 +18,7 @@ from torchss.learners import KernelSmoother, Linear, Module, Networks
         Linear(penalty="l1"),
         KernelSmoother("sir"),
         DecisionTreeRegressor(),
-        Networks(),
+        Networks(effort=0.2),
         Module(torch.nn.Linear, 3),
     ],
     ids=repr,

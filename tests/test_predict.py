@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from conftest import linear_fit, simulated
+from conftest import linear_fit, simulated, warns
 from scipy.stats import norm
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -77,9 +77,9 @@ def test_all_folds_and_repeats_are_averaged(data):
     fit, new = torchss.fit(data, "y", "t", n_repeats=2, **models), data.drop(columns=["y", "t"])[:9]
     roles, predicted, x = [fit.models(0), fit.models(1)], fit.predict(new), new.to_numpy()
     means = [each.model.predict(x) for split in roles for each in split["outcome[1]"]]
-    chances = [each.model.predict_proba(x)[:, 1] for split in roles for each in split["propensity"]]
+    probabilities = [each.model.predict_proba(x)[:, 1] for split in roles for each in split["propensity"]]
     np.testing.assert_allclose(predicted["outcome[1]"], np.mean(means, axis=0))
-    np.testing.assert_allclose(predicted["propensity[1]"], np.mean(chances, axis=0))
+    np.testing.assert_allclose(predicted["propensity[1]"], np.mean(probabilities, axis=0))
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_many_levels_are_sampled_by_their_shares():
     level = random.integers(100, size=2000)
     data = pd.DataFrame({"g": [f"g{k:02}" for k in level], "y": level + random.normal(size=2000)})
     fit = linear_fit(data, treatment=None)
-    with pytest.warns(TorchssWarning, match="unseen"):
+    with warns("new_level"):
         assert fit.predict({"g": ["other"]})["outcome"][0] == pytest.approx(level.mean(), abs=1)
 
 
@@ -144,7 +144,7 @@ def test_old_blanks_are_read_as_in_the_fit_and_unlabeled_levels_are_reported(new
     fit = linear_fit(data.assign(site=data.site.mask(data.index > 590, "east")))
     recwarn.clear()
     assert fit.predict(new.assign(age=np.nan))["outcome[0]"].abs().max() < 2 and not recwarn
-    with pytest.warns(TorchssWarning, match="'site' has a level.*only in unlabeled rows"):
+    with warns("new_level_unlabeled"):
         fit.predict(new.assign(site="east"))
 
 
@@ -161,7 +161,7 @@ def test_far_values_are_reported_and_bad_tables_refused(fit, new):
 
 def test_a_total_row_is_never_dropped_in_silence(fit, new):
     rows = pd.concat([new, new[:1].assign(site="Total", age=new.age.sum())]).astype({"seen": str})
-    with pytest.warns(TorchssWarning, match="unseen|far outside"):
+    with warns("new_level", "new_out_of_range"):
         assert len(fit.predict(rows)) == 13
     with pytest.warns(TorchssWarning, match="1 blank or footer rows"):
         assert len(fit.predict(rows.to_dict("list"))) == 12
@@ -235,7 +235,7 @@ def test_arrays_as_numbers_and_as_raw_cells():
     cells, t = random.normal(5, 1, size=(200, 2, 2)), random.integers(2, size=200)
     data = pd.DataFrame({"scan": list(cells), "t": t, "y": 3 * cells[:, 0, 0] + t})
     fit = linear_fit(data)
-    with pytest.warns(TorchssWarning, match="'scan' is missing"):
+    with warns("new_blank_number"):
         predicted = fit.predict({"scan": [cells[0], None]})
     expected = [3 * cells[0, 0, 0], 3 * np.median(cells[:, 0, 0])]
     np.testing.assert_allclose(predicted["outcome[0]"], expected, atol=0.05)
@@ -264,7 +264,7 @@ def test_version_1_fits_predict_their_rows_as_their_folds_did(path):
         for split in contents_of(fit).fits
         for turn in range(split.n_folds)
     ]
-    means = np.mean([Split.of(study, each, torch.device("cpu")).means(0) for each in turned], axis=0)
+    means = np.mean([Split.of(study, each, torch.device("cpu")).means() for each in turned], axis=0)
     np.testing.assert_allclose(predicted.filter(like="outcome"), means, atol=1e-5)
     if len(study.arms) > 1:
         np.testing.assert_allclose(predicted.filter(like="propensity").sum(axis=1), 1, atol=1e-5)
@@ -280,7 +280,7 @@ def test_the_command(fit, new, tmp_path, monkeypatch, capsys):
     fit.save("fit.torchss")
     new = new.assign(id=["007", "=A1", *"cdefghijkl"], age=[-99, *new.age[1:]])
     new.to_csv("new.csv", index=False, sep=";")
-    with pytest.warns(TorchssWarning, match="'age' is missing"):
+    with warns("new_blank_number"):
         expected = fit.predict(torchss.File("new.csv", missing=[-99]))
     assert main(["predict", "fit.torchss", "new.csv", "--key", "id", "--missing", "-99"]) == 0
     out, err = capsys.readouterr()

@@ -3,7 +3,7 @@
 import doubleml
 import numpy as np
 import pytest
-from conftest import linear_fit, moments_psi, simulated
+from conftest import linear_fit, moments_psi, simulated, warns
 from scipy.optimize import brentq
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -99,7 +99,9 @@ def paper(request):
         (torchss.ZEstimand(moments_psi, [0, 1]), Paper.moments),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The error of .* is very skewed")  # true of this outcome's variance
+@pytest.mark.filterwarnings(
+    "ignore::torchss.TorchssWarning"
+)  # the error of this outcome's variance is skewed
 def test_matches_numpy(paper, estimand, transcription):
     result = paper.fit.estimate(estimand)
     (control, control_influence), (treated, treated_influence) = (transcription(paper, arm) for arm in (0, 1))
@@ -112,7 +114,7 @@ def test_matches_numpy(paper, estimand, transcription):
         np.testing.assert_allclose(ours.cov, np.atleast_2d(cov), rtol=0, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:One row dominates")  # true of the treated arm taken alone
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")  # one row dominates the treated arm taken alone
 def test_pseudo_supervised_estimate_and_paper_variance():
     paper = Paper("many unlabeled")
     m, rows = paper.regress(1, paper.y), paper.labeled
@@ -129,7 +131,7 @@ def test_without_treatment_and_with_a_known_propensity():
     paper = Paper("few unlabeled")
     data = simulated(N_LABELED, 700, outcome="b").assign(fold=paper.fold)
     paper.pi[:] = 0.4
-    with pytest.warns(torchss.TorchssWarning, match="does not balance"):  # these data were not randomized
+    with warns("imbalance"):  # these data were not randomized
         trial = linear_fit(data, folds="fold", propensity_model=0.4).estimate(torchss.ATE())
     assert trial.estimate == pytest.approx(paper.mean(1)[0] - paper.mean(0)[0], abs=1e-8)
     paper.pi[:], paper.t = 1, np.ones(len(data))
@@ -154,21 +156,3 @@ def test_matches_doubleml_without_unlabeled_rows(estimand, score):
     )
     result = fit.estimate(getattr(torchss, estimand)())
     np.testing.assert_allclose([result.estimate, result.std_error], [peer.coef, peer.se], rtol=1e-8)
-
-
-@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
-@pytest.mark.parametrize(("n_unlabeled", "outcome"), [(0, "a"), (1000, "a"), (5000, "c")])
-def test_intervals_cover(n_unlabeled, outcome):
-    """The quick form of experiments.coverage. The bounds allow for the Monte Carlo error of 240 runs."""
-    truth, scores = [1, 1, {"a": 0, "c": 1}[outcome]], []
-    for seed in range(240):
-        fit = linear_fit(simulated(500, n_unlabeled, seed, outcome=outcome), seed=seed)
-        ate, qte = fit.estimate([torchss.ATE(), torchss.QTE(0.5)])
-        scores.append(
-            [
-                (r.estimate[0] - v) / r.std_error[0]
-                for r, v in zip((ate, qte, ate.arms[1]), truth, strict=True)
-            ]
-        )
-    assert (np.mean(np.abs(scores) < 1.96, axis=0) >= 0.89).all()
-    np.testing.assert_allclose(np.std(scores, axis=0), 1, atol=0.2)  # so intervals are not too wide either

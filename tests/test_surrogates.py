@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import assert_same, linear_fit, simulated
+from conftest import assert_same, linear_fit, simulated, warns
 from scipy.special import expit
 from test_reference import logistic
 
 import torchss
-from torchss import InputError, TorchssWarning
+from torchss import InputError
 from torchss.learners import Forest, KernelSmoother, Linear, Networks
 
 ATE, ATT = torchss.ATE(), torchss.ATT()
@@ -59,7 +59,7 @@ def test_every_kind_of_learner_gains_and_never_sees_a_rows_own_outcome(learner):
     for result in fit.estimate([ATE, torchss.QTE(0.5)]):
         assert abs(result.estimate[0] - 1) < 3 * result.std_error[0]
         assert result.std_error[0] < 0.85 * result.labeled_only.std_error[0]
-    with pytest.warns(TorchssWarning):
+    with warns("dominant_row", only=False):
         changed = linear_fit(
             data.assign(y=data.y.mask(data.index == 7, 500.0)),
             surrogates="s",
@@ -119,10 +119,10 @@ def test_categories_missing_values_arms_clusters_and_weights():
     assert "s (643)" in result.summary() and "code (8 levels)" in result.summary()
 
 
-@pytest.mark.parametrize("labeling", ["chance", "estimate"])
+@pytest.mark.parametrize("labeling", ["probability", "estimate"])
 def test_labeling_may_depend_on_a_surrogate(labeling):
-    data = study(8000, 8000).assign(chance=lambda rows: expit(-2 + 0.5 * rows.s))
-    data["y"] = data.y.where(np.random.default_rng(1).random(8000) < data.chance)
+    data = study(8000, 8000).assign(probability=lambda rows: expit(-2 + 0.5 * rows.s))
+    data["y"] = data.y.where(np.random.default_rng(1).random(8000) < data.probability)
     fit = linear_fit(data, "y", "t", ["x1", "x2"], surrogates="s", labeling=labeling)
     arm = fit.estimate(ATE).arms[1]
     assert abs(arm.estimate[0]) < 3 * arm.std_error[0] < 0.15
@@ -130,8 +130,9 @@ def test_labeling_may_depend_on_a_surrogate(labeling):
         abs(np.mean(fit.predictions()["outcome[1]"] - (data.x1 + data.x2).loc[fit.predictions().index]))
         < 0.15
     )
-    with pytest.warns(TorchssWarning, match="most in 's'"):
-        linear_fit(data.drop(columns="chance"), surrogates="s")
+    with warns("labeling_not_random", only=False) as messages:
+        linear_fit(data.drop(columns="probability"), surrogates="s")
+    assert "'s'" in messages["labeling_not_random"]
 
 
 def test_a_few_blank_treatments_cost_little():
@@ -195,14 +196,13 @@ def test_refusals(change, message):
 
 def test_warnings_about_columns_that_look_like_the_outcome():
     data = study()
-    with pytest.warns(TorchssWarning) as caught:
+    with warns("surrogate_is_outcome", only=False):
         linear_fit(data.assign(s=data.y.fillna(data.s + 2 * data.t)), surrogates="s")
-    assert any("'s' equals the outcome on every labeled row" in str(w.message) for w in caught)
-    with pytest.warns(TorchssWarning, match="move (it|them) to surrogates"):
+    with warns("outcome_leak", only=False):
         linear_fit(data.assign(s=(0.5 * data.y + 0.5 * (data.s + 2 * data.t)).fillna(data.s + 2 * data.t)))
 
 
 @pytest.mark.parametrize("size", [1500, 6000])  # the propensity has the labeled rows' folds, then two halves
-def test_chosen_chances_treat_pilot_and_unlabeled_rows_alike(size):
+def test_chosen_probabilities_treat_pilot_and_unlabeled_rows_alike(size):
     plan = linear_fit(study(300, size), surrogates="s").choose_labels(400)
     assert plan.labeling[:300].mean() == pytest.approx(plan.labeling[300:].mean(), rel=0.06)
