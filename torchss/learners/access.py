@@ -1,7 +1,9 @@
-"""What users get to see of each fold's trained model."""
+"""`TrainedModel`, the public view of each fold's trained model.
+
+A fitted nuisance model holds all its folds together. This file takes it apart for `Fit.models`.
+"""
 
 from dataclasses import dataclass
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -35,45 +37,53 @@ class TrainedModel:
 
 
 def trained_models(model: FoldModel | OutcomeModel) -> list[TrainedModel]:
+    """Each fold's model, with its training curve if it has one."""
     curves = model.training_curves()
-    return [
-        TrainedModel(each, None if curves is None else curves[:, fold].cpu().numpy().copy())
-        for fold, each in enumerate(_by_fold(model))
-    ]
+    trained = []
+    for fold, fold_model in enumerate(_by_fold(model)):
+        curve = None if curves is None else curves[:, fold].cpu().numpy().copy()
+        trained.append(TrainedModel(fold_model, curve))
+    return trained
 
 
-@singledispatch
-def _by_fold(model: Any) -> list[Any]:
+def _by_fold(model: FoldModel | OutcomeModel) -> list[Any]:
+    """What `TrainedModel.model` promises for each kind of fitted model."""
+    match model:
+        case DeepClassifier():
+            return [pretrained.network for pretrained in model.pretrained]
+        case DeepOutcome():
+            return [fold.networks for fold in model.representation.outcomes]
+        case ModuleModel():
+            return model.networks
+        case RegressionModel():
+            return _by_fold(model.mean)
+        case FoldDistributions():
+            return model.folds
+        case FoldPredictors():
+            return [
+                predictor.fits[0].estimator if isinstance(predictor, ScikitPredictor) else predictor
+                for predictor in model.predictors
+            ]
+        case LinearModel() | LogisticModel():
+            return list(model.coefficients)
+        case KernelModel():
+            return list(model.projection)
+        case NetworkClassifier():
+            return _member_weights(model.portfolio.rounds)
+        case NetworkOutcome():
+            return _member_weights([model.portfolio.rounds[model.arm]])
     raise NotImplementedError(type(model).__name__)
 
 
-def _members(rounds: list[list[Round]]) -> list[Any]:
+def _member_weights(rounds_by_arm: list[list[Round]]) -> list[Any]:
     """By fold, a dict from each member's name to its weights, for each round of each arm."""
-    return [
-        [
-            {
-                name: {key: value[fold] for key, value in weights.items()}
-                for name, weights in each.weights.items()
-            }
-            for arm in rounds
-            for each in arm
-        ]
-        for fold in range(len(rounds[0][0].mixture))
-    ]
+    rounds = [one_round for arm in rounds_by_arm for one_round in arm]
 
+    def of_fold(one_round: Round, fold: int) -> dict[str, Any]:
+        return {
+            member: {name: values[fold] for name, values in weights.items()}
+            for member, weights in one_round.weights.items()
+        }
 
-_by_fold.register(DeepClassifier, lambda model: [pretrained.network for pretrained in model.teachers])
-_by_fold.register(DeepOutcome, lambda model: [fold.networks for fold in model.representation.outcomes])
-_by_fold.register(ModuleModel, lambda model: model.networks)
-_by_fold.register(RegressionModel, lambda model: _by_fold(model.mean))
-_by_fold.register(FoldDistributions, lambda model: model.folds)
-_by_fold.register(
-    FoldPredictors,
-    lambda model: [
-        each.fits[0].estimator if isinstance(each, ScikitPredictor) else each for each in model.predictors
-    ],
-)
-_by_fold.register(LinearModel | LogisticModel, lambda model: list(model.coefficients))
-_by_fold.register(KernelModel, lambda model: list(model.projection))
-_by_fold.register(NetworkClassifier, lambda model: _members(model.portfolio.rounds))
-_by_fold.register(NetworkOutcome, lambda model: _members([model.portfolio.rounds[model.arm]]))
+    n_folds = len(rounds[0].mixture)
+    return [[of_fold(one_round, fold) for one_round in rounds] for fold in range(n_folds)]

@@ -1,4 +1,8 @@
-"""From what a user passes as a model to a learner."""
+"""The choice of a learner, from what a user passes as a model.
+
+That may be None for the default networks, a `Learner`, or a scikit-learn estimator. `LEARNERS` holds the names by
+which the built-in learners can be asked for.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,6 +33,7 @@ LEARNERS = {
 
 
 def as_learner(model: Any, argument: str) -> StackedLearner:
+    """The learner for `model`. `argument` is the name under which it was passed, for error messages."""
     if model is None:
         return Networks()
     if isinstance(model, Learner):

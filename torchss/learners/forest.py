@@ -1,4 +1,7 @@
-"""The paper's random forests."""
+"""`Forest`, the random forests (Breiman, 2001) of the paper's data analysis.
+
+They are scikit-learn's forests with fixed settings. As an outcome model, a forest gives conditional means only.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +21,8 @@ class Forest(PerFold):
     """Random forests as in the paper's data analysis, with ⌈√p⌉ candidate covariates at each split.
 
     Leaves hold at least five rows for regression and one for classification, the usual defaults of
-    Breiman's forests. Each estimand that is not linear in y grows new forests.
+    Breiman's forests. A forest models a mean, so each estimand that is not linear in y grows new forests, and
+    ``Fit.predict`` cannot give quantiles from it.
 
     Args:
         n_trees: Trees per forest.

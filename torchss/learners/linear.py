@@ -1,4 +1,8 @@
-"""Linear and logistic regression on polynomial bases."""
+"""`Linear`, the learner for linear and logistic regression on a polynomial basis.
+
+These are the paper's parametric working models. This file builds the basis and keeps each fold's coefficients,
+which come from `solvers`.
+"""
 
 from dataclasses import dataclass
 
@@ -45,23 +49,27 @@ class Linear(Regressor):
         return LogisticModel(basis, torch.as_tensor(np.stack(fits)))
 
     def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel:
+        """Regress each column of the target, by logistic regression if it takes two values in the fold."""
         basis, design = Polynomial.fit(folds.x, self.degree)
 
         def fit_column(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            low, high = values[rows].min(), values[rows].max()
+            """`LinearModel`'s low and span for one output on one fold, followed by the coefficients."""
+            low = values[rows].min()
+            high = values[rows].max()
             if low < high and at_most_two_values(values[rows]):
                 return np.r_[low, high - low, self._classify(design, values == high, 2, folds, rows)[:, 0]]
             return np.r_[0, 0, linear_coefficients(design, values, folds, rows, self.penalty)]
 
-        fits = runtime.map(
-            lambda rows: np.column_stack([fit_column(v, rows) for v in folds.target.T]), folds.train
-        )
-        stacked = torch.as_tensor(np.stack(fits))
+        def fit_fold(rows: np.ndarray) -> np.ndarray:
+            return np.column_stack([fit_column(values, rows) for values in folds.target.T])
+
+        stacked = torch.as_tensor(np.stack(runtime.map(fit_fold, folds.train)))
         return LinearModel(basis, stacked[:, 2:], low=stacked[:, :1], span=stacked[:, 1:2])
 
     def _classify(
         self, design: np.ndarray, classes: np.ndarray, n_classes: int, folds: TrainingFolds, rows: np.ndarray
     ) -> np.ndarray:
+        """Logistic coefficients from the chosen rows, with the penalty if there is one."""
         if self.penalty is None:
             return solvers.logistic(design[rows], classes[rows], n_classes, folds.weight[rows])
         parts = solvers.validation_folds(folds.group[rows], folds.seed)
@@ -71,6 +79,7 @@ class Linear(Regressor):
 def linear_coefficients(
     design: np.ndarray, values: np.ndarray, folds: TrainingFolds, rows: np.ndarray, penalty: str | None
 ) -> np.ndarray:
+    """The intercept and slopes of `values` on the chosen rows, by least squares or the lasso."""
     if np.ptp(values[rows]) == 0:
         return np.r_[values[rows][0], np.zeros(design.shape[1])]
     if penalty is None:
@@ -88,12 +97,14 @@ class Polynomial:
 
     @staticmethod
     def fit(x: np.ndarray, degree: int) -> tuple["Polynomial", np.ndarray]:
+        """The basis that is standardized on these rows, and its values on them."""
         center, scale = center_and_scale(x)
         moments = [(center, scale)]
         for power in range(2, degree + 1):
             two_valued = at_most_two_values(x)  # powers add nothing
             moments.append(center_and_scale(np.where(two_valued, 0, (x - center) / scale) ** power))
-        basis = Polynomial(*(torch.as_tensor(np.stack(values)) for values in zip(*moments, strict=True)))
+        centers, scales = zip(*moments, strict=True)
+        basis = Polynomial(torch.as_tensor(np.stack(centers)), torch.as_tensor(np.stack(scales)))
         return basis, basis(torch.as_tensor(x)).numpy()
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -102,12 +113,14 @@ class Polynomial:
         return torch.cat([z, *powers], dim=1) if powers else z
 
     def index(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """(folds, rows, outputs) from (folds, 1 + columns, outputs) coefficients."""
+        """The linear predictor, (folds, rows, outputs), from (folds, 1 + columns, outputs) coefficients."""
         return coefficients[:, :1] + torch.einsum("rp,kpo->kro", self(x), coefficients[:, 1:])
 
 
 @dataclass(frozen=True)
 class LinearModel(FoldModel):
+    """Each fold's regression: the linear predictor η, or low + span · expit(η) for a target with two values."""
+
     basis: Polynomial
     coefficients: Tensor
     low: Tensor  # (folds, 1, outputs)
@@ -120,6 +133,8 @@ class LinearModel(FoldModel):
 
 @dataclass(frozen=True)
 class LogisticModel(FoldModel):
+    """Each fold's multinomial logistic regression, with class 0 as the reference."""
+
     basis: Polynomial
     coefficients: Tensor
 

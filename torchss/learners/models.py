@@ -1,4 +1,9 @@
-"""Fitted models, as the engine uses them: all folds together, on a device."""
+"""The interfaces of fitted nuisance models, which hold all folds together and predict on a device.
+
+A `FoldModel` predicts means or class probabilities. An `OutcomeModel` also gives E[ψ(Y) | x], the outcome regression
+in the augmented (AIPW) estimating equation. A prediction takes `share`, the (folds, rows) weight of each fold's model
+on each row: a cross-fitted row has all its weight on the fold that left it out, and a new row averages the folds.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -71,7 +76,7 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Step:
-    """An f(y, x) that depends on y only through 1{y < threshold}, so that its expectation needs one chance."""
+    """An f(y, x) that depends on y only through 1{y < threshold}, so that one probability gives its expectation."""
 
     f: Callable[[Tensor, Tensor], Tensor]
     threshold: Tensor  # (rows,)
@@ -90,7 +95,8 @@ class OutcomeModel(ABC):
     retrains: ClassVar[bool]  # whether an expectation holds only for the f that it was made for
 
     @abstractmethod
-    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction: ...
+    def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
+        """What the model knows of Y on these rows, with the folds mixed by `share`."""
 
     @staticmethod
     def predict_arms(models: Sequence[Any], inputs: DeviceInputs, share: Tensor) -> list[Prediction]:
@@ -98,10 +104,10 @@ class OutcomeModel(ABC):
         return [model.predict(inputs, share) for model in models]
 
     @abstractmethod
-    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
+    def expectation(self, values: Tensor, regress_as: Tensor, runtime: Runtime) -> Expectation:
         """A way to take the expectation of an f with these (training rows, d) values.
 
-        Where a model must be fitted for each component, component j may use that of stand_ins[j].
+        Where a model must be fitted for each component, component j may use that of regress_as[j].
         """
 
     @abstractmethod
@@ -117,7 +123,7 @@ class OutcomeModel(ABC):
 
 
 class DistributionModel(OutcomeModel):
-    """Answers E[f(Y) | x] for every f, as a weighted sum of f over observed outcomes."""
+    """Answers E[f(Y) | x] for every f, as a weighted sum of f over its nodes, which are observed outcomes."""
 
     retrains = False
     nodes: Tensor
@@ -126,7 +132,7 @@ class DistributionModel(OutcomeModel):
     def n_nodes(self) -> int:
         return len(self.nodes)
 
-    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
+    def expectation(self, values: Tensor, regress_as: Tensor, runtime: Runtime) -> Expectation:
         return _SumOverNodes(self.nodes, n_components=values.shape[1])
 
     def one_fold(self) -> Distribution:
@@ -141,6 +147,8 @@ class DistributionModel(OutcomeModel):
 
 @dataclass(frozen=True)
 class _SumOverNodes:
+    """E[f(Y, x) | x] = Σⱼ wⱼ(x) f(nodeⱼ, x), by the cheapest route that the form of f allows."""
+
     nodes: Tensor
     n_components: int
 
@@ -163,17 +171,24 @@ class _SumOverNodes:
         return node_weights(prediction) @ values
 
     def _by_threshold(self, prediction: Prediction, f: Step, x: Tensor) -> Tensor:
+        """For a step function, E f = f(above) + P(Y < threshold) · (f(below) − f(above))."""
         if prediction.probability_below is None:
             below = (node_weights(prediction) * (self.nodes < f.threshold[:, None])).sum(1)
         else:
             below = prediction.probability_below(f.threshold[None])[0]
         # If any node is below a row's threshold, the least is; and if any is not, the greatest is not.
-        low, high = (f(end.repeat(len(x)), x) for end in self.nodes.aminmax())
+        least, greatest = self.nodes.aminmax()
+        low = f(least.repeat(len(x)), x)
+        high = f(greatest.repeat(len(x)), x)
         return torch.addcmul(high, below[:, None], low - high)
 
     def _by_pairs(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        weights, n_nodes = node_weights(prediction), len(self.nodes)
-        size, pieces = max(_VALUE_CELLS // (n_nodes * max(self.n_components, x.shape[1])), 1), []
+        """For any f, evaluate it at every pair of a row and a node, a chunk of rows at a time."""
+        weights = node_weights(prediction)
+        n_nodes = len(self.nodes)
+        cells_per_row = n_nodes * max(self.n_components, x.shape[1])
+        size = max(_VALUE_CELLS // cells_per_row, 1)
+        pieces = []
         for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
             # (rows × nodes, d)
             values = f(self.nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0))
@@ -183,6 +198,8 @@ class _SumOverNodes:
 
 @dataclass(frozen=True)
 class _OneFold:
+    """A model with a single fold as a public `Predictor`. Unlike a closure, it can be pickled."""
+
     predict: Callable[[DeviceInputs, Tensor], Tensor]
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
@@ -191,6 +208,7 @@ class _OneFold:
 
 
 def node_weights(prediction: Prediction) -> Tensor:
+    """The (rows, nodes) probabilities of a prediction by a `DistributionModel`."""
     assert prediction.node_weights is not None, "only a DistributionModel has nodes"
     return prediction.node_weights()
 

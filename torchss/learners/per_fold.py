@@ -1,4 +1,8 @@
-"""Run a learner that was written for one fold on all of them."""
+"""`PerFold`, the adapter that cross-fits a learner that was written for one training set.
+
+It calls the learner once for each fold, checks what comes back, and joins the results into one fitted model.
+Users' learners and scikit-learn's estimators both pass through it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -24,23 +28,9 @@ _WHY_REFITTED = (
 )
 
 
-@contextmanager
-def _reported(learner: str, role: str, action: str) -> Iterator[None]:
-    """Say which of a study's models failed, since the learner's error does not."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        if isinstance(error, TorchssError) and learner in str(error):
-            raise
-        kind = type(error) if isinstance(error, TorchssError) else InputError
-        cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}."
-        hint = _WHY_REFITTED if role == "psi" else ""
-        raise kind(f"{learner} failed to {action} as the {role} model. {cause}{hint}") from error
-
-
 class PerFold(Regressor):
+    """A learner whose `fit` takes one training set, and is called for each fold."""
+
     @abstractmethod
     def fit(self, rows: TrainingSet) -> Predictor | Distribution: ...
 
@@ -51,6 +41,7 @@ class PerFold(Regressor):
         return self._means(self._fit_each(folds, runtime), folds)
 
     def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
+        """For each arm, a model of the distribution if every fold returned one, and otherwise of the mean."""
         models: list[OutcomeModel] = []
         for folds, portion in outcomes.by_arm(runtime):
             fitted = self._fit_each(folds, portion)
@@ -68,6 +59,7 @@ class PerFold(Regressor):
         return runtime.map(fit_fold, range(len(folds.train)))
 
     def _means(self, fitted: list[Any], folds: TrainingFolds) -> "FoldPredictors":
+        """Join the folds' predictors, and refuse anything that is not one."""
         if not all(map(callable, fitted)):
             raise InputError(
                 f"For the role {folds.role!r}, the fit method of {self!r} returned a {type(fitted[0]).__name__}. "
@@ -78,6 +70,8 @@ class PerFold(Regressor):
 
 @dataclass(frozen=True)
 class UserLearner(PerFold):
+    """A user's `Learner`, under its own name."""
+
     learner: Learner
 
     def fit(self, rows: TrainingSet) -> Predictor | Distribution:
@@ -92,15 +86,19 @@ class UserLearner(PerFold):
 
 
 def as_stacked(learner: Learner) -> StackedLearner:
+    """The learner itself if it can train all folds at once, and otherwise an adapter around it."""
     if isinstance(learner, PerFold):
         return learner
     # A subclass of a built-in learner may have a fit method of its own, which the fast path would pass by.
-    is_stacked = isinstance(learner, StackedLearner) and type(learner).fit is StackedLearner.fit
-    return learner if is_stacked else UserLearner(learner)  # type: ignore[return-value]
+    if isinstance(learner, StackedLearner) and type(learner).fit is StackedLearner.fit:
+        return learner
+    return UserLearner(learner)
 
 
 @dataclass(frozen=True)
 class FoldPredictors(FoldModel):
+    """Each fold's predictor. The learner's name and its role are kept for error messages."""
+
     predictors: list[Predictor]
     n_outputs: int
     learner: str = "The learner"
@@ -116,6 +114,8 @@ class FoldPredictors(FoldModel):
 
 @dataclass(frozen=True)
 class FoldDistributions(DistributionModel):
+    """Each fold's `Distribution`, as one mixture over the nodes of all folds."""
+
     nodes: Tensor  # of all folds, end to end
     folds: list[Distribution]
     learner: str = "The learner"
@@ -132,7 +132,9 @@ class FoldDistributions(DistributionModel):
             return self._predict(inputs, share)
 
     def _predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
-        weights, mean = [], np.zeros(len(inputs.host))
+        """Weigh each fold's probabilities by its share, after checking that they add up to 1."""
+        weights = []
+        mean = np.zeros(len(inputs.host))
         for fold, portion in zip(self.folds, share.cpu().numpy(), strict=True):
             weights.append(_weighted(fold.probabilities, inputs.host, portion, np.size(fold.nodes)))
             if not np.allclose(weights[-1].sum(axis=1), portion, rtol=_SUM_TOLERANCE):
@@ -149,13 +151,15 @@ class FoldDistributions(DistributionModel):
 
 def _weighted(predictor: Predictor, inputs: Inputs, portion: np.ndarray, n_outputs: int) -> np.ndarray:
     """(rows, outputs): each row's portion of a prediction, which is asked for only where that is not zero."""
-    rows, result = portion > 0, np.zeros((len(inputs), n_outputs))
+    rows = portion > 0
+    result = np.zeros((len(inputs), n_outputs))
     if rows.any():
         returned: Any = predictor(inputs[rows])
-        values = np.asarray(
-            returned.detach().cpu() if isinstance(returned, Tensor) else returned, dtype=float
-        )
-        values = values[:, None] if values.ndim == 1 else values
+        if isinstance(returned, Tensor):
+            returned = returned.detach().cpu()
+        values = np.asarray(returned, dtype=float)
+        if values.ndim == 1:
+            values = values[:, None]
         if values.shape != (rows.sum(), n_outputs):
             raise InputError(
                 f"A learner's predictor returned shape {values.shape}, where {(int(rows.sum()), n_outputs)} is "
@@ -163,3 +167,19 @@ def _weighted(predictor: Predictor, inputs: Inputs, portion: np.ndarray, n_outpu
             )
         result[rows] = portion[rows, None] * values
     return result
+
+
+@contextmanager
+def _reported(learner: str, role: str, action: str) -> Iterator[None]:
+    """Say which of a study's models failed, since the learner's error does not."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        if isinstance(error, TorchssError) and learner in str(error):
+            raise
+        kind = type(error) if isinstance(error, TorchssError) else InputError
+        cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}."
+        hint = _WHY_REFITTED if role == "psi" else ""
+        raise kind(f"{learner} failed to {action} as the {role} model. {cause}{hint}") from error

@@ -1,4 +1,7 @@
-"""The public protocol: a learner is written for one fold, and the library runs the folds."""
+"""The public learner protocol: `Learner`, what it is given and what it returns.
+
+A learner is written for one training set. The library does the cross-fitting, by calling it for each fold and arm.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

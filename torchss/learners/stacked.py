@@ -1,4 +1,8 @@
-"""Learners that train all folds at once. This is a private fast path behind the public protocol."""
+"""`StackedLearner`, the private interface by which the library trains all folds in one call.
+
+"Stacked" means that the folds lie along one axis of an array, and has nothing to do with stacked ensembles. The
+built-in learners use this to share work between folds, and `per_fold` adapts any other learner to it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +17,6 @@ from torchss.learners.models import DeviceInputs, Expectation, FoldModel, Outcom
 from torchss.learners.protocol import Distribution, Learner, Predictor, Role, TrainingSet
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
-
-# MERGED: Learners that train all folds at once. This is a private fast path behind the public protocol.
-
 
 # Reads rows that do not fit in memory, as batches of covariates, classes and weights.
 RowReader = Callable[[], Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]
@@ -32,7 +33,7 @@ class TrainingFolds:
     group: np.ndarray  # rows of one group must stay on one side of any inner split
     seed: int
     role: Role
-    # For a learner that teaches its encoders on the propensity's rows: their surrogates, and which are labeled.
+    # For a learner that pretrains its encoders on the propensity's rows: their surrogates, and which are labeled.
     surrogates: np.ndarray | None = None
     is_labeled: np.ndarray | None = None
 
@@ -45,6 +46,7 @@ class TrainingFolds:
         return self.inputs.x
 
     def select(self, rows: np.ndarray) -> "TrainingFolds":
+        """The same folds, restricted to these rows."""
         return replace(
             self,
             inputs=self.inputs[rows],
@@ -57,12 +59,15 @@ class TrainingFolds:
         )
 
     def one_fold(self, fold: int) -> TrainingSet:
+        """One fold's training rows, in the public form."""
         seen = self.select(self.train[fold])
         return TrainingSet(seen.inputs, seen.target, seen.weight, seen.group, self.seed, self.role)
 
 
 @dataclass(frozen=True)
 class OutcomeFolds:
+    """What the outcome models of all arms are trained on."""
+
     labeled: TrainingFolds  # all arms together; the target is (rows, 1)
     arm: np.ndarray
     n_arms: int
@@ -71,6 +76,7 @@ class OutcomeFolds:
     pretrained: FoldModel | None = None  # this learner's own propensity, on the same folds, if it wants one
 
     def by_arm(self, runtime: Runtime) -> Iterator[tuple[TrainingFolds, Runtime]]:
+        """Each arm's rows, with a runtime that reports that arm's part of the progress."""
         for arm in range(self.n_arms):
             portion = runtime.portion(arm / self.n_arms, (arm + 1) / self.n_arms)
             yield self.labeled.select(self.arm == arm), portion
@@ -107,6 +113,7 @@ class StackedLearner(Learner):
         return []
 
     def fit(self, rows: TrainingSet) -> Predictor | Distribution:
+        """The public protocol, as the special case of one fold and one arm."""
         size = len(rows.inputs)
         folds = TrainingFolds(
             rows.inputs,
@@ -124,12 +131,12 @@ class StackedLearner(Learner):
         return self.fit_outcome(one_arm, Runtime())[0].one_fold()
 
 
-# MERGED: Outcome models that know only a mean, and so are fitted again for each ψ that is not linear in y.
-
-
 class Regressor(StackedLearner):
+    """A learner of conditional means, which is fitted again for each ψ that is not linear in y."""
+
     @abstractmethod
-    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel: ...
+    def regress(self, folds: TrainingFolds, runtime: Runtime) -> FoldModel:
+        """A model of the conditional mean of each column of the target."""
 
     def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
         return [
@@ -140,6 +147,8 @@ class Regressor(StackedLearner):
 
 @dataclass(frozen=True)
 class RegressionModel(OutcomeModel):
+    """One arm's E[Y | x], with the learner and the rows that are needed to regress any ψ in place of Y."""
+
     learner: Regressor
     folds: TrainingFolds
     mean: FoldModel
@@ -149,8 +158,8 @@ class RegressionModel(OutcomeModel):
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
         return Prediction(inputs, share, self.mean.predict(inputs, share)[:, 0])
 
-    def expectation(self, values: Tensor, stand_ins: Tensor, runtime: Runtime) -> Expectation:
-        fitted, columns = stand_ins.unique(return_inverse=True)
+    def expectation(self, values: Tensor, regress_as: Tensor, runtime: Runtime) -> Expectation:
+        fitted, columns = regress_as.unique(return_inverse=True)
         folds = replace(self.folds, target=values[:, fitted].cpu().numpy(), role="psi")
         return _Regressed(to_device(self.learner.regress(folds, runtime), values.device), columns)
 
@@ -160,6 +169,8 @@ class RegressionModel(OutcomeModel):
 
 @dataclass(frozen=True)
 class _Regressed:
+    """E[f(Y) | x] from a regression of the values of f, which holds for that f alone."""
+
     model: FoldModel
     columns: Tensor  # the model's output for each component
 

@@ -1,4 +1,8 @@
-"""Build the user's encoders, hand them cells, and run the frozen ones once."""
+"""The user's encoders, and the reading of inputs into the rows that Deep's networks take.
+
+An encoder maps the cells of one column, such as images or text, to vectors. A frozen one runs once for each distinct
+cell, and its embeddings join the tabular columns. No target enters here, so all folds share this work.
+"""
 
 import copy
 import hashlib
@@ -14,14 +18,12 @@ from torchss.data.inputs import Inputs, covariates_of
 from torchss.errors import InputError
 from torchss.learners.solvers import center_and_scale
 
-# MERGED: Build the user's encoders, hand them cells, and run the frozen ones once.
-
-
 Factories = Mapping[str, Callable[[], nn.Module]]
 M = TypeVar("M", bound=nn.Module)
 
 _FROZEN_BATCH_ROWS = 64  # small enough for a large pretrained model on any GPU
 _MOST_KEPT_VALUES = 100_000_000  # 400 MB of embeddings; streamed rows past that are encoded once in each pass
+_SOFT_RANGE = 3.0  # standard deviations, beyond which a number grows logarithmically
 
 
 def build(factories: Factories, name: str) -> nn.Module:
@@ -69,14 +71,16 @@ def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
 
 
 class FrozenEncoder:
-    """Remembers each distinct cell's embedding, for all folds, arms and estimands."""
+    """An encoder with no trainable weights. It caches each distinct cell's embedding for the whole fit."""
 
     def __init__(self, name: str, module: nn.Module) -> None:
-        self.name, self.module = name, module.eval()
+        self.name = name
+        self.module = module.eval()
         self._known: dict[bytes, np.ndarray] = {}
 
     @torch.no_grad()
     def __call__(self, cells: np.ndarray, device: torch.device) -> np.ndarray:
+        """The (rows, k) embeddings, of which only those not yet cached are computed."""
         keys = [_key(cell) for cell in cells]
         new = np.array(list({key: row for row, key in enumerate(keys) if key not in self._known}.values()))
         found: dict[bytes, np.ndarray] = {}
@@ -105,14 +109,10 @@ def _key(cell: Any) -> bytes:
     return hashlib.blake2b(content, digest_size=16).digest()
 
 
-# MERGED: From inputs to what a network reads. No target enters here, so all folds share it.
-
-
-_SOFT_RANGE = 3.0  # standard deviations, beyond which a number grows logarithmically
-
-
 @dataclass(frozen=True)
 class NetworkRows:
+    """Rows as a `DeepNetwork` takes them."""
+
     numbers: Tensor  # (rows, p) float32 on the CPU: the tabular columns, then the frozen embeddings
     cells: dict[str, np.ndarray]  # for the encoders that train
 
@@ -125,6 +125,8 @@ class NetworkRows:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
+    """Turns inputs into `NetworkRows`, with the numbers standardized and their tails compressed."""
+
     columns: np.ndarray  # of x: those that no encoder reads
     frozen: list[FrozenEncoder]
     trained: list[str]

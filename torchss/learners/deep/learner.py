@@ -1,4 +1,8 @@
-"""The learner for images, text and any other PyTorch model."""
+"""`Deep`, the learner for images, text and any other cells that a PyTorch encoder can read.
+
+It pretrains a network on the unlabeled rows and fine-tunes copies of it on the outcome. Its training imports
+Lightning, and so is imported only when it is needed.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -96,42 +100,45 @@ class Deep(StackedLearner):
         return [note("encoded_confounders", columns=list(self.encoders))] if self.encoders else []
 
     def for_one_fit(self) -> "Deep":
-        return replace(self)  # with frozen encoders that remember nothing yet
+        return replace(self)  # with frozen encoders whose caches are empty
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
+        """Pretrain one network for each fold."""
         runtime = runtime.for_work(heavy=bool(self.encoders))
         reader = self._reader(folds.inputs, runtime)
-        spare_labeled = folds.role == "propensity" and folds.labeled.mean() <= 0.5
-        trainer, n_folds = self._trainer(reader, folds.inputs, runtime), len(folds.train)
-        teachers = [
-            replace(trainer, runtime=runtime.portion(k / n_folds, (k + 1) / n_folds)).pretrained(
-                folds, k, n_classes, spare_labeled
-            )
-            for k in range(n_folds)
-        ]
-        return DeepClassifier(reader, teachers, spare_labeled)
+        # The outcome heads can learn on top of this network only from rows that gave it no gradient.
+        hold_out_labeled = folds.role == "propensity" and folds.labeled.mean() <= 0.5
+        trainer = self._trainer(reader, folds.inputs, runtime)
+        n_folds = len(folds.train)
+        pretrained = []
+        for fold in range(n_folds):
+            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds)
+            fold_trainer = replace(trainer, runtime=portion)
+            pretrained.append(fold_trainer.pretrained(folds, fold, n_classes, hold_out_labeled))
+        return DeepClassifier(reader, pretrained, hold_out_labeled)
 
     def fit_outcome(self, outcomes: OutcomeFolds, runtime: Runtime) -> list[OutcomeModel]:
-        light, runtime = runtime, runtime.for_work(heavy=bool(self.encoders))
-        labeled, source = outcomes.labeled, outcomes.pretrained
-        if isinstance(source, DeepClassifier) and source.spared_labeled:
-            reader, teachers = source.reader, source.teachers
+        """For each fold, train the outcome networks, and then each arm's head on their predictions."""
+        head_accelerator = runtime.accelerator
+        runtime = runtime.for_work(heavy=bool(self.encoders))
+        labeled = outcomes.labeled
+        source = outcomes.pretrained
+        if isinstance(source, DeepClassifier) and source.held_out_labeled:
+            reader = source.reader
+            pretrained_by_fold = source.pretrained
         else:
-            reader, teachers = self._reader(labeled.inputs, runtime), []
-        trainer, columns = (
-            self._trainer(reader, labeled.inputs, runtime),
-            tabular_columns(labeled.inputs, self.raw_columns),
-        )
-        networks, n_folds = [], len(labeled.train)
+            reader = self._reader(labeled.inputs, runtime)
+            pretrained_by_fold = []
+        trainer = self._trainer(reader, labeled.inputs, runtime)
+        columns = tabular_columns(labeled.inputs, self.raw_columns)
+        n_folds = len(labeled.train)
+        networks = []
         heads: list[list[Any]] = []  # by fold, then by arm
         for fold, seen in enumerate(labeled.train):
-            pretrained, portion = (
-                teachers[fold] if teachers else None,
-                runtime.portion(fold / n_folds, (fold + 1) / n_folds),
-            )
-            trained, means = replace(trainer, runtime=portion.portion(0, 0)).outcome_networks(
-                outcomes, fold, pretrained
-            )
+            pretrained = pretrained_by_fold[fold] if pretrained_by_fold else None
+            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds)
+            fold_trainer = replace(trainer, runtime=portion.portion(0, 0))
+            trained, means = fold_trainer.outcome_networks(outcomes, fold, pretrained)
             inputs = head_inputs(
                 labeled.x[seen][:, columns], pretrained, trainer.rows[seen], means, runtime.network_device
             )
@@ -139,8 +146,8 @@ class Deep(StackedLearner):
             # No emphasis by the propensity: that of the other folds was trained on this fold's treatments.
             one_fold = OutcomeFolds(rows, outcomes.arm[seen], outcomes.n_arms, np.ones(len(inputs)), inputs.x)
             networks.append(trained)
-            heads.append(_HEAD.fit_outcome(one_fold, replace(portion, accelerator=light.accelerator)))
-        representation = Representation(reader, columns, teachers, networks, outcomes.n_arms)
+            heads.append(_HEAD.fit_outcome(one_fold, replace(portion, accelerator=head_accelerator)))
+        representation = Representation(reader, columns, pretrained_by_fold, networks, outcomes.n_arms)
         return [
             DeepOutcome(torch.cat([head.nodes for head in arm]), representation, list(arm))
             for arm in zip(*heads, strict=True)

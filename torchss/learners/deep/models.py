@@ -1,4 +1,8 @@
-"""Deep's fitted models. Each row passes through the networks of its own fold only."""
+"""Deep's network, its training objectives and its fitted models.
+
+The network is the user's encoders, a trunk and a head. Each fold has a pretrained one, which gives the propensity,
+and outcome networks, whose predictions feed each arm's distribution. A row passes through its own fold's only.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,20 +17,19 @@ from torchss.data.inputs import Inputs
 from torchss.learners.deep.encoders import NetworkRows, Reader, encode
 from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, Prediction, node_weights
 
-# MERGED: Encoders, a trunk and a head.
-
-
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
 _DROPOUT = 0.1
-_PREDICTED_ROWS = 256
+_PREDICTED_ROWS = 256  # at a time, which bounds the memory of the encoders
+_HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
 
 
 class DeepNetwork(nn.Module):
-    """The head reads the trunk's inputs too, so that a linear effect needs no hidden unit."""
+    """Encoders, a trunk and a head. The head reads the trunk's inputs too, so a linear effect needs no hidden unit."""
 
     def __init__(self, encoders: Mapping[str, nn.Module], n_inputs: int, n_outputs: int) -> None:
         super().__init__()
-        self.names, self.n_inputs = list(encoders), n_inputs
+        self.names = list(encoders)
+        self.n_inputs = n_inputs
         self.parts = nn.ModuleList(encoders.values())  # a ModuleDict would refuse names with a dot
         self.trunk = nn.Sequential(
             nn.Linear(n_inputs, WIDTH), nn.SiLU(), nn.Dropout(_DROPOUT), nn.Linear(WIDTH, WIDTH), nn.SiLU()
@@ -55,13 +58,9 @@ class DeepNetwork(nn.Module):
         return torch.cat([(self.represent if represent else self)(rows[chunk]).cpu() for chunk in chunks])
 
 
-# MERGED: What a network is trained to predict. Each gives a loss per row from the network's outputs.
-
-
-_HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
-
-
 class Objective(Protocol):
+    """What a network is trained to predict. Calling it gives a loss for each row from the network's outputs."""
+
     @property
     def n_outputs(self) -> int: ...
 
@@ -81,11 +80,11 @@ class ByArm:
         return (1 + self.n_arms) * self.values.shape[1]
 
     def __call__(self, output: Tensor, rows: np.ndarray) -> Tensor:
-        means, arm = arm_means(output, self.n_arms), self.arm[rows].to(output.device)
+        means = arm_means(output, self.n_arms)
+        arm = self.arm[rows].to(output.device)
         received = means[torch.arange(len(arm), device=output.device), arm]
-        return huber_loss(received, self.values[rows].to(output.device), reduction="none", delta=_HUBER).mean(
-            1
-        )
+        target = self.values[rows].to(output.device)
+        return huber_loss(received, target, reduction="none", delta=_HUBER).mean(1)
 
 
 def arm_means(output: Tensor, n_arms: int) -> Tensor:
@@ -107,31 +106,32 @@ class Classes:
         return self.n_classes + (self.surrogates.n_outputs if self.surrogates else 0)
 
     def __call__(self, output: Tensor, rows: np.ndarray) -> Tensor:
-        logits, rest = output[:, : self.n_classes], output[:, self.n_classes :]
+        logits = output[:, : self.n_classes]
+        rest = output[:, self.n_classes :]
         loss = cross_entropy(logits, self.classes[rows].to(output.device), reduction="none")
         return loss + self.surrogates(rest, rows) if self.surrogates else loss
 
 
 def standardized(values: np.ndarray, seen: np.ndarray) -> Tensor:
     """By the rows that may be seen. The others become zero, so that nothing of them can leak."""
-    center, spread = values[seen].mean(axis=0), values[seen].std(axis=0)
-    return torch.as_tensor(
-        seen[:, None] * (values - center) / np.where(spread > 0, spread, 1), dtype=torch.float32
-    )
-
-
-# MERGED: Deep's fitted models. Each row passes through the networks of its own fold only.
+    center = values[seen].mean(axis=0)
+    spread = values[seen].std(axis=0)
+    z = (values - center) / np.where(spread > 0, spread, 1)
+    return torch.as_tensor(np.where(seen[:, None], z, 0), dtype=torch.float32)
 
 
 @dataclass(frozen=True)
 class PretrainedNetwork:
+    """One fold's network after pretraining on the treatment and any surrogates, with its calibration."""
+
     network: DeepNetwork
     calibration: Tensor  # (classes, classes − 1): intercepts, then slopes on the log odds against class 0
     curve: Tensor
 
     def features(self, rows: NetworkRows, device: torch.device) -> Tensor:
         """On the CPU: the calibrated log odds, then the shared part of each surrogate's prediction."""
-        output, calibration = self.network.to(device).predict(rows).double(), self.calibration.cpu()
+        output = self.network.to(device).predict(rows).double()
+        calibration = self.calibration.cpu()
         n_classes = len(calibration)
         log_odds = calibration[0] + (output[:, 1:n_classes] - output[:, :1]) @ calibration[1:]
         if output.shape[1] == n_classes:
@@ -141,6 +141,8 @@ class PretrainedNetwork:
 
 @dataclass(frozen=True)
 class OutcomeNetworks:
+    """One fold's outcome networks, each of which left out a different part of its training rows."""
+
     networks: list[DeepNetwork]
     curves: list[Tensor]
 
@@ -151,20 +153,25 @@ class OutcomeNetworks:
 
 @dataclass(frozen=True)
 class DeepClassifier(FoldModel):
+    """Class probabilities from each fold's calibrated pretrained network."""
+
     reader: Reader
-    teachers: list[PretrainedNetwork]
-    spared_labeled: bool  # whether no labeled row gave it a gradient, so that outcome heads may learn on top
+    pretrained: list[PretrainedNetwork]  # by fold
+    held_out_labeled: (
+        bool  # whether no labeled row gave it a gradient, so that outcome heads may learn on top
+    )
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
-        rows, n_classes = _read(self.reader, inputs), len(self.teachers[0].calibration)
+        rows = _read(self.reader, inputs)
+        n_classes = len(self.pretrained[0].calibration)
         total = torch.zeros(len(rows), n_classes, dtype=torch.float64)
         for fold, chosen, portion in _by_fold(share):
-            log_odds = self.teachers[fold].features(rows[chosen], inputs.device)[:, : n_classes - 1]
+            log_odds = self.pretrained[fold].features(rows[chosen], inputs.device)[:, : n_classes - 1]
             total[chosen] += portion[:, None] * pad(log_odds, (1, 0)).softmax(1)
         return total.to(inputs.device)
 
     def training_curves(self) -> Tensor:
-        return _side_by_side([pretrained.curve for pretrained in self.teachers])
+        return _side_by_side([pretrained.curve for pretrained in self.pretrained])
 
 
 @dataclass(frozen=True)
@@ -173,7 +180,7 @@ class Representation:
 
     reader: Reader
     columns: np.ndarray  # of x
-    teachers: list[PretrainedNetwork]  # empty if no unlabeled rows taught the encoders
+    pretrained: list[PretrainedNetwork]  # empty if the encoders were not pretrained
     outcomes: list[OutcomeNetworks]
     n_arms: int
 
@@ -181,7 +188,7 @@ class Representation:
         def compute() -> DeviceInputs:
             rows = _read(self.reader, inputs)[chosen]
             means = self.outcomes[fold].means(rows, self.n_arms, inputs.device).numpy()
-            pretrained = self.teachers[fold] if self.teachers else None
+            pretrained = self.pretrained[fold] if self.pretrained else None
             x = head_inputs(inputs.host.x[chosen][:, self.columns], pretrained, rows, means, inputs.device)
             return DeviceInputs(x, inputs.device)
 
@@ -195,29 +202,30 @@ def head_inputs(
     means: np.ndarray,
     device: torch.device,
 ) -> Inputs:
-    taught = [] if pretrained is None else [pretrained.features(rows, device).numpy()]
+    """The tabular columns, the pretrained network's predictions, and the (rows, arms) predicted outcomes."""
+    pretrained_features = [] if pretrained is None else [pretrained.features(rows, device).numpy()]
     # The arms' means are nearly the same, and a sparse head does better with their average and their differences.
-    return Inputs(np.hstack([x, *taught, means.mean(axis=1, keepdims=True), np.diff(means)]), [])
+    return Inputs(np.hstack([x, *pretrained_features, means.mean(axis=1, keepdims=True), np.diff(means)]), [])
 
 
 @dataclass(frozen=True)
 class DeepOutcome(DistributionModel):
+    """One arm's outcome distribution, from each fold's head on that fold's representation."""
+
     nodes: Tensor  # of all folds' heads, end to end
     representation: Representation
     heads: list[DistributionModel]  # by fold
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Prediction:
-        mean, pieces = share.new_zeros(share.shape[1]), []
+        """Predict each row by the folds that have a share in it, and join the node weights only on demand."""
+        mean = share.new_zeros(share.shape[1])
+        pieces = []
         for fold, chosen, portion in _by_fold(share):
-            rows, portion = torch.as_tensor(chosen, device=share.device), portion.to(share.device)
-            pieces.append(
-                (
-                    fold,
-                    rows,
-                    self.heads[fold].predict(self.representation(inputs, fold, chosen), portion[None]),
-                )
-            )
-            mean.index_add_(0, rows, pieces[-1][2].mean)
+            rows = torch.as_tensor(chosen, device=share.device)
+            represented = self.representation(inputs, fold, chosen)
+            prediction = self.heads[fold].predict(represented, portion.to(share.device)[None])
+            pieces.append((fold, rows, prediction))
+            mean.index_add_(0, rows, prediction.mean)
 
         def weights() -> Tensor:
             by_fold = [share.new_zeros(len(mean), head.n_nodes) for head in self.heads]
@@ -234,7 +242,8 @@ class DeepOutcome(DistributionModel):
 def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
     """Each fold that has rows, their numbers, and their shares on the CPU."""
     for fold, portion in enumerate(share.cpu()):
-        if len(chosen := np.flatnonzero(portion.numpy())):
+        chosen = np.flatnonzero(portion.numpy())
+        if len(chosen):
             yield fold, chosen, portion[chosen]
 
 

@@ -1,5 +1,10 @@
-"""Train one network in minibatches, keeping its averaged weights at the least validation loss."""
+"""The training of Deep's networks: pretraining on treatments and surrogates, then fine-tuning on the outcome.
 
+`train_network` trains one network in minibatches, and keeps a moving average of its weights at the least validation
+loss. `FoldTrainer` uses it for all the networks of one fold.
+"""
+
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -28,16 +33,20 @@ from torchss.learners.lightning.trainer import LightningModule, contained, quiet
 from torchss.learners.stacked import OutcomeFolds, TrainingFolds
 from torchss.runtime.execution import Runtime
 
-# MERGED: Train one network in minibatches, keeping its averaged weights at the least validation loss.
-
-
 _WEIGHT_DECAY = 0.5  # strong, since a treatment is a noisy target that a network soon memorizes
 _FEWEST_STEPS = 6  # in an epoch, so that a few hundred labels still give several steps between checks
 _AVERAGED_EPOCHS = 2  # the memory of the moving average, which removes the noise of weak targets
+_VALIDATION_PARTS = 7  # one of them stops the pretraining and calibrates it, beside the labeled rows
+_FEWEST_CALIBRATION_ROWS = 30  # of each class; with fewer, calibration adds more noise than it removes
+_INNER_PARTS = 3  # each outcome network leaves one out, so that the heads learn from honest predictions
+_FINE_TUNING = 0.3  # of the learning rate, so that few labels do not undo the pretraining
+_RIDGES = np.geomspace(1, 1e5, 11)
 
 
 @dataclass(frozen=True)
 class EpochSchedule:
+    """How long and how fast one network trains."""
+
     max_epochs: int
     batch_size: int
     learning_rate: float
@@ -45,7 +54,9 @@ class EpochSchedule:
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingTask:
+    """What one network learns, and the rows on which it trains and validates."""
+
     rows: NetworkRows
     objective: Objective
     weight: Tensor
@@ -62,15 +73,20 @@ def seeded(seed: int, runtime: Runtime) -> Iterator[None]:
 
 
 class _Training(LightningModule):
+    """Trains by AdamW, validates a moving average of the weights after each epoch, and ends on the best."""
+
     curve: Tensor
 
     _best_epoch: int
 
-    def __init__(self, network: DeepNetwork, lesson: Lesson, schedule: EpochSchedule, seed: int) -> None:
+    def __init__(self, network: DeepNetwork, task: TrainingTask, schedule: EpochSchedule, seed: int) -> None:
         super().__init__()
-        self.network, self.lesson, self.schedule, self.seed = network, lesson, schedule, seed
-        self.n_steps = max(-(-len(lesson.training) // schedule.batch_size), _FEWEST_STEPS)
-        self.n_steps = min(self.n_steps, max(len(lesson.training) // 4, 1))  # batch norm needs a few rows
+        self.network = network
+        self.task = task
+        self.schedule = schedule
+        self.seed = seed
+        self.n_steps = max(math.ceil(len(task.training) / schedule.batch_size), _FEWEST_STEPS)
+        self.n_steps = min(self.n_steps, max(len(task.training) // 4, 1))  # batch norm needs a few rows
         # A buffer, since that is what a spawned process sends back.
         self.register_buffer("curve", torch.full((schedule.max_epochs + 1,), torch.nan, dtype=torch.float32))
         self._kept: dict[str, DeepNetwork] = {}  # the average and the best, which DDP must not see
@@ -90,21 +106,22 @@ class _Training(LightningModule):
         self._check(0)
 
     def on_train_epoch_start(self) -> None:
-        order = np.random.default_rng([self.seed, self.current_epoch]).permutation(self.lesson.training)
+        order = np.random.default_rng([self.seed, self.current_epoch]).permutation(self.task.training)
         self._batches = np.array_split(order, self.n_steps)
         start_training(self.network)
 
     def training_step(self, step: int) -> Tensor:
-        batch, lesson = self._batches[step], self.lesson
-        rows = np.array_split(
-            np.resize(batch, max(len(batch), 2 * self.trainer.world_size)), self.trainer.world_size
-        )[self.global_rank]
-        return (
-            lesson.objective(self.network(lesson.rows[rows]), rows) * lesson.weight[rows].to(self.device)
-        ).mean()
+        """The weighted loss on this process's part of the batch, padded to at least two rows for each."""
+        n_processes = self.trainer.world_size
+        batch = self._batches[step]
+        batch = np.resize(batch, max(len(batch), 2 * n_processes))
+        rows = np.array_split(batch, n_processes)[self.global_rank]
+        losses = self.task.objective(self.network(self.task.rows[rows]), rows)
+        return (losses * self.task.weight[rows].to(self.device)).mean()
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
+        """Update the moving average of the weights."""
         share = 1 / min(_AVERAGED_EPOCHS * self.n_steps, self.global_step + 1)
         average = self._kept["average"]
         for old, new in zip(
@@ -112,8 +129,12 @@ class _Training(LightningModule):
             [*self.network.parameters(), *self.network.buffers()],
             strict=True,
         ):
-            if old is not new:
-                old.lerp_(new, share) if old.is_floating_point() else old.copy_(new)
+            if old is new:  # a frozen weight
+                continue
+            if old.is_floating_point():
+                old.lerp_(new, share)
+            else:
+                old.copy_(new)
 
     def on_train_epoch_end(self) -> None:
         self._check(self.current_epoch + 1)
@@ -125,78 +146,74 @@ class _Training(LightningModule):
         self.network.load_state_dict(self._kept["best"].state_dict())
 
     def _check(self, epoch: int) -> None:
-        lesson, rows = self.lesson, self.lesson.validation
-        losses = lesson.objective(self._kept["average"].predict(lesson.rows[rows]), rows)
+        """Record the average's validation loss, and keep a copy of it if that is the least so far."""
+        task = self.task
+        rows = task.validation
+        losses = task.objective(self._kept["average"].predict(task.rows[rows]), rows)
         # Every process must stop at the same epoch, though their batch statistics differ.
-        loss = self.trainer.strategy.broadcast(
-            float(losses @ lesson.weight[rows] / lesson.weight[rows].sum())
-        )
+        loss = self.trainer.strategy.broadcast(float(losses @ task.weight[rows] / task.weight[rows].sum()))
         if not np.isfinite(loss):
             raise EstimationError(
                 "Deep diverged: its loss is NaN or infinite. Lower learning_rate, or check the encoders."
             )
         if not epoch or loss < float(self.curve[self._best_epoch]):
-            self._best_epoch, self._kept["best"] = epoch, copied(self._kept["average"])
+            self._best_epoch = epoch
+            self._kept["best"] = copied(self._kept["average"])
         self.curve[epoch] = loss
 
 
 def train_network(
     network: DeepNetwork,
-    lesson: Lesson,
+    task: TrainingTask,
     schedule: EpochSchedule,
     seed: int,
     runtime: Runtime,
     distributed: bool,
 ) -> Tensor:
     """Train in place, and return the validation loss before the first epoch and after each."""
-    module = _Training(network, lesson, schedule, seed)
+    module = _Training(network, task, schedule, seed)
     train(module, np.arange(module.n_steps), runtime, distributed=distributed, max_epochs=schedule.max_epochs)
     module.cpu()
     network.eval()
     return module.curve[module.curve.isfinite()]
 
 
-# MERGED: One fold's networks: a teacher trained on treatments and surrogates, and outcome networks that start from it.
-
-
-_VALIDATION_PARTS = 7  # one of them stops the teacher and calibrates it, beside the labeled rows
-_FEWEST_CALIBRATION_ROWS = 30  # of each class; with fewer, calibration adds more noise than it removes
-_INNER_PARTS = 3  # each outcome network leaves one out, so that the heads learn from honest predictions
-_FINE_TUNING = 0.3  # of the learning rate, so that few labels do not undo what many rows taught
-_RIDGES = np.geomspace(1, 1e5, 11)
-
-
 @dataclass(frozen=True)
 class FoldTrainer:
+    """Trains one fold's pretrained network, and the outcome networks that start from it."""
+
     factories: Factories
     schedule: EpochSchedule
     rows: NetworkRows
     runtime: Runtime
 
     def pretrained(
-        self, folds: TrainingFolds, fold: int, n_classes: int, spare_labeled: bool
+        self, folds: TrainingFolds, fold: int, n_classes: int, hold_out_labeled: bool
     ) -> PretrainedNetwork:
-        seen, seed = folds.train[fold], folds.seed + fold
-        spared = folds.labeled & spare_labeled
+        """Pretrain on the classes and any surrogates, and calibrate on the validation rows."""
+        seen = folds.train[fold]
+        seed = folds.seed + fold
         held = _parts(folds.group, seen, _VALIDATION_PARTS, seed) == 0
-        # A validation row stands for all those of its kind, so that the mix is that of the study.
-        weight = folds.weight * np.where(held & ~spared, _VALIDATION_PARTS, 1) ** spare_labeled
-        classes, surrogates = torch.as_tensor(folds.target * seen), None
+        weight = folds.weight
+        if hold_out_labeled:
+            # A validation row stands for all those of its kind, so that the mix is that of the study.
+            weight = weight * np.where(held & ~folds.labeled, _VALIDATION_PARTS, 1)
+            held = held | folds.labeled
+        classes = torch.as_tensor(np.where(seen, folds.target, 0))
+        surrogates = None
         if folds.surrogates is not None and folds.surrogates.shape[1]:
             surrogates = ByArm(standardized(folds.surrogates, seen), classes, n_classes)
-        validation = np.flatnonzero(seen & (held | spared))
-        lesson = Lesson(
+        validation = np.flatnonzero(seen & held)
+        task = TrainingTask(
             self.rows,
             Classes(classes, n_classes, surrogates),
             torch.as_tensor(weight, dtype=torch.float32),
-            np.flatnonzero(seen & ~held & ~spared),
+            np.flatnonzero(seen & ~held),
             validation,
         )
         with seeded(seed, self.runtime):
-            network = self._new_network(lesson.objective.n_outputs)
-            curve = train_network(
-                network, lesson, self.schedule, seed, self.runtime, self.runtime.distributed
-            )
+            network = self._new_network(task.objective.n_outputs)
+            curve = train_network(network, task, self.schedule, seed, self.runtime, self.runtime.distributed)
         logits = (
             network.to(self.runtime.network_device)
             .predict(self.rows[validation])[:, :n_classes]
@@ -211,20 +228,23 @@ class FoldTrainer:
         self, outcomes: OutcomeFolds, fold: int, pretrained: PretrainedNetwork | None
     ) -> tuple[OutcomeNetworks, np.ndarray]:
         """The networks, and for each training row the (rows, arms) means of the one that left it out."""
-        folds, seen = outcomes.labeled, outcomes.labeled.train[fold]
+        folds = outcomes.labeled
+        seen = folds.train[fold]
         objective = ByArm(standardized(folds.target, seen), torch.as_tensor(outcomes.arm), outcomes.n_arms)
-        part, weight = (
-            _parts(folds.group, seen, _INNER_PARTS, folds.seed + fold),
-            torch.as_tensor(folds.weight).float(),
-        )
-        rate = self.schedule.learning_rate * (_FINE_TUNING if pretrained else 1)
-        schedule = replace(
-            self.schedule, learning_rate=rate, patience=self.schedule.patience // (2 if pretrained else 1)
-        )
-        networks, curves, means = [], [], np.zeros((len(seen), outcomes.n_arms))
+        part = _parts(folds.group, seen, _INNER_PARTS, folds.seed + fold)
+        weight = torch.as_tensor(folds.weight).float()
+        schedule = self.schedule
+        if pretrained:
+            rate = schedule.learning_rate * _FINE_TUNING
+            schedule = replace(schedule, learning_rate=rate, patience=schedule.patience // 2)
+        # After pretraining, a few hundred rows are not worth starting processes for.
+        distributed = self.runtime.distributed and not pretrained
+        networks = []
+        curves = []
+        means = np.zeros((len(seen), outcomes.n_arms))
         for inner in range(part.max() + 1):
             seed = folds.seed + _INNER_PARTS * fold + inner
-            lesson = Lesson(
+            task = TrainingTask(
                 self.rows,
                 objective,
                 weight,
@@ -232,29 +252,19 @@ class FoldTrainer:
                 np.flatnonzero(part == inner),
             )
             with seeded(seed, self.runtime):
-                network = (
-                    self._probed(pretrained, objective, lesson)
-                    if pretrained
-                    else self._new_network(objective.n_outputs)
-                )
-                # After a teacher, a few hundred rows are not worth starting processes for.
-                curves.append(
-                    train_network(
-                        network,
-                        lesson,
-                        schedule,
-                        seed,
-                        self.runtime,
-                        self.runtime.distributed and not pretrained,
-                    )
-                )
-            output = network.to(self.runtime.network_device).predict(self.rows[lesson.validation])
-            means[lesson.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
+                if pretrained:
+                    network = self._probed(pretrained, objective, task)
+                else:
+                    network = self._new_network(objective.n_outputs)
+                curves.append(train_network(network, task, schedule, seed, self.runtime, distributed))
+            output = network.to(self.runtime.network_device).predict(self.rows[task.validation])
+            means[task.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
             networks.append(network.cpu())
         return OutcomeNetworks(networks, curves), means[seen]
 
     def _new_network(self, n_outputs: int) -> DeepNetwork:
-        encoders, cpu = {name: build(self.factories, name) for name in self.rows.cells}, torch.device("cpu")
+        encoders = {name: build(self.factories, name) for name in self.rows.cells}
+        cpu = torch.device("cpu")
         with torch.no_grad():  # this also gives lazy layers their shapes
             sizes = [
                 encode(name, part.cpu().eval(), self.rows.cells[name][:2], cpu).shape[1]
@@ -262,23 +272,27 @@ class FoldTrainer:
             ]
         return DeepNetwork(encoders, self.rows.numbers.shape[1] + sum(sizes), n_outputs).float()
 
-    def _probed(self, pretrained: PretrainedNetwork, objective: ByArm, lesson: Lesson) -> DeepNetwork:
-        """The teacher with a ridge regression as its head. A random head would scramble the encoders first."""
-        network, rows = copied(pretrained.network), lesson.training
+    def _probed(self, pretrained: PretrainedNetwork, objective: ByArm, task: TrainingTask) -> DeepNetwork:
+        """The pretrained network with a ridge regression as its head, since a random one would scramble it."""
+        network = copied(pretrained.network)
+        rows = task.training
         features = (
             network.to(self.runtime.network_device).predict(self.rows[rows], represent=True).double().numpy()
         )
-        center, scale = features.mean(axis=0), features.std(axis=0)
+        center = features.mean(axis=0)
+        scale = features.std(axis=0)
         # A unit that hardly moves stays small.
         scale = np.where(scale > 0, scale + 0.1 * scale.mean(), np.inf)
-        y, arm = objective.values[rows, 0].double().numpy(), objective.arm[rows].numpy()
+        y = objective.values[rows, 0].double().numpy()
+        arm = objective.arm[rows].numpy()
         in_arm = np.eye(objective.n_arms)[arm]
         # The arms' indicators are made so large that the ridge leaves them alone.
         large = np.sqrt(_RIDGES[-1])
         ridge = RidgeCV(_RIDGES).fit(
-            np.c_[(features - center) / scale, large * in_arm], y, lesson.weight[rows].numpy()
+            np.c_[(features - center) / scale, large * in_arm], y, task.weight[rows].numpy()
         )
-        slopes, levels = ridge.coef_[: len(scale)] / scale, large * ridge.coef_[len(scale) :]
+        slopes = ridge.coef_[: len(scale)] / scale
+        levels = large * ridge.coef_[len(scale) :]
         network.cpu().head = nn.Linear(len(scale), objective.n_outputs, dtype=torch.float32)
         with torch.no_grad():
             network.head.weight.zero_()[0] = torch.as_tensor(slopes)

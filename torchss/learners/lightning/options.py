@@ -1,4 +1,8 @@
-"""Check the user's Trainer options, and join them with a learner's."""
+"""The user's `trainer` options: checking them, building a Trainer from them, and lending their callbacks.
+
+One fit runs many trainings. Options that would cut any of them short are refused, and a callback that keeps state
+is copied for each, so that nothing passes from fold to fold.
+"""
 
 import copy
 import inspect
@@ -13,13 +17,6 @@ from torchss.learners.lightning.process import contained, environments, pl
 from torchss.runtime.devices import local_rank
 from torchss.runtime.execution import Runtime
 
-# MERGED: Lend the user's callbacks to one training, so that none carries state from fold to fold.
-# MERGED:
-# MERGED: A callback that only watches is passed as it is, and collects what it likes. One that keeps state trains as a copy of
-# MERGED: how the user left it. Afterwards the original shows what the copy recorded: its lists and dicts gather the entries of
-# MERGED: every training, and its other attributes are those of the last.
-
-
 _HISTORY = "_torchss_history"  # kept on a callback, so that it follows it to workers and to later fits
 _NOT_STATE = (_HISTORY, "log", "log_dict")  # Lightning attaches the last two, which hold the whole network
 # Callbacks that change the schedule or the weights.
@@ -33,92 +30,7 @@ STEERING = (
     pl.callbacks.BatchSizeFinder,
     getattr(pl.callbacks, "WeightAveraging", pl.callbacks.StochasticWeightAveraging),  # in recent releases
 )
-
-
-@contextmanager
-def lent(callbacks: Sequence[pl.Callback]) -> Iterator[list[pl.Callback]]:
-    starts = [_starting_state(callback) if _keeps_state(callback) else None for callback in callbacks]
-    pairs = list(zip(callbacks, starts, strict=True))
-    working = [callback if start is None else _with_state(callback, start) for callback, start in pairs]
-    try:
-        yield working
-    finally:
-        for (callback, start), used in zip(pairs, working, strict=True):
-            if start is not None:
-                _hand_back(callback, start, used)
-
-
-def _keeps_state(callback: pl.Callback) -> bool:
-    """Whether it declares a state to Lightning, or can stop a training by what it remembers."""
-    if isinstance(callback, STEERING) or type(callback).state_dict is not pl.Callback.state_dict:
-        return True
-    members = [member for owner in (callback, *type(callback).__mro__) for member in vars(owner).values()]
-    functions = [inspect.unwrap(member) for member in members if inspect.isfunction(member)]
-    return any("should_stop" in each.__code__.co_names for each in functions if inspect.isfunction(each))
-
-
-def _state(callback: pl.Callback) -> dict[str, Any]:
-    return {name: value for name, value in vars(callback).items() if name not in _NOT_STATE}
-
-
-def _starting_state(callback: pl.Callback) -> dict[str, Any]:
-    """The attributes before any training, except those that the user has set since the last one."""
-    first, left = vars(callback).get(_HISTORY, ({}, {}))
-
-    def untouched(name: str, value: Any) -> bool:
-        last = left[name]  # a number or a string may be a new object after pickling
-        return value is last or (
-            type(value) is type(last) and type(value) in (int, float, str) and value == last
-        )
-
-    changed = {k: v for k, v in _state(callback).items() if k not in left or not untouched(k, v)}
-    return first | _copied(changed)
-
-
-def _copied(state: dict[str, Any]) -> dict[str, Any]:
-    copies = {}
-    for name, value in state.items():
-        try:
-            copies[name] = copy.deepcopy(value)
-        except (TypeError, RuntimeError, copy.Error):  # an open file or a lock, which is meant to be shared
-            copies[name] = value
-    return copies
-
-
-def _with_state(callback: pl.Callback, state: dict[str, Any]) -> pl.Callback:
-    fresh = copy.copy(callback)
-    vars(fresh).clear()
-    vars(fresh).update(_copied(state))
-    if isinstance(fresh, pl.callbacks.ModelCheckpoint):
-        # Lightning numbers files of the same name, unless told not to, but two processes can take one number.
-        alone = multiprocessing.current_process().name == "MainProcess" and local_rank() is None
-        if not (alone and state.get("_enable_version_counter", True)):
-            tag = uuid.uuid4().hex[:8]
-            fresh.filename = f"{fresh.filename or '{epoch}-{step}'}-{tag}"
-            fresh.CHECKPOINT_NAME_LAST += f"-{tag}"
-    return fresh
-
-
-def _hand_back(callback: pl.Callback, start: dict[str, Any], used: pl.Callback) -> None:
-    shown = vars(callback)
-    for name, value in _state(used).items():
-        if value is shown.get(name):
-            continue
-        if isinstance(value, list) and isinstance(shown.get(name), list):
-            before = start.get(name)
-            shown[name].extend(value[len(before) if isinstance(before, list) else 0 :])
-        elif isinstance(value, dict) and isinstance(shown.get(name), dict):
-            shown[name].update(value)
-        else:
-            shown[name] = value
-    for name in ("log", "log_dict"):
-        vars(used).pop(name, None)
-    shown[_HISTORY] = start, _state(callback)
-
-
-# MERGED: Check the user's Trainer options, and join them with a learner's.
-
-
+# Options that would end a training before its schedule does.
 _SHORTENING = (
     "max_epochs",
     "max_steps",
@@ -132,13 +44,6 @@ _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _LONGER_OR_SHORTER = "Use Networks(effort=...) or Module(max_epochs=...)."
 
 
-class _OneProcess(environments.LightningEnvironment):
-    """Ignores SLURM and other launchers, and unlike its parent leaves WORLD_SIZE alone."""
-
-    def teardown(self) -> None:
-        pass
-
-
 def check_options(runtime: Runtime) -> None:
     """Refuse unusable options before any learner trains, by building the Trainers that they would get."""
     for distributed in sorted({False, runtime.distributed}):
@@ -148,6 +53,7 @@ def check_options(runtime: Runtime) -> None:
 
 
 def user_callbacks(runtime: Runtime) -> list[pl.Callback]:
+    """The callbacks among the user's options, once checked."""
     callbacks = _as_list(runtime.trainer.get("callbacks"))
     for callback in callbacks:
         if not isinstance(callback, pl.Callback):
@@ -164,6 +70,7 @@ def user_callbacks(runtime: Runtime) -> list[pl.Callback]:
 def build_trainer(
     runtime: Runtime, callbacks: Sequence[pl.Callback], distributed: bool, fixed: dict[str, Any]
 ) -> pl.Trainer:
+    """A Trainer from quiet defaults, overridden by the user's options and then by the learner's `fixed` ones."""
     user = dict(runtime.trainer)
     _refuse_unusable(user)
     options: dict[str, Any] = {
@@ -177,7 +84,8 @@ def build_trainer(
         "max_epochs": 1,
     }
     options |= user | fixed | {"callbacks": list(callbacks)}
-    plugins, environment = _as_list(user.get("plugins")), environments.ClusterEnvironment
+    plugins = _as_list(user.get("plugins"))
+    environment = environments.ClusterEnvironment
     if distributed:
         # Spawning leaves the caller's script alone. Learners shard their rows themselves.
         strategy = user.get("strategy", "auto")
@@ -214,6 +122,7 @@ def build_trainer(
 
 
 def _refuse_unusable(user: dict[str, Any]) -> None:
+    """Refuse options that shorten the training, choose the accelerator or split a network between processes."""
     for name in _SHORTENING:
         if name in user and (name != "overfit_batches" or user[name]):
             raise InputError(
@@ -233,4 +142,103 @@ def _refuse_unusable(user: dict[str, Any]) -> None:
 
 
 def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+class _OneProcess(environments.LightningEnvironment):
+    """Ignores SLURM and other launchers, and unlike its parent leaves WORLD_SIZE alone."""
+
+    def teardown(self) -> None:
+        pass
+
+
+@contextmanager
+def lent(callbacks: Sequence[pl.Callback]) -> Iterator[list[pl.Callback]]:
+    """The callbacks for one training, none of which carries state from an earlier one.
+
+    A callback that only watches is passed as it is, and collects what it likes. One that keeps state trains as a
+    copy of how the user left it. Afterwards the original shows what the copy recorded.
+    """
+    starts = [_starting_state(callback) if _keeps_state(callback) else None for callback in callbacks]
+    pairs = list(zip(callbacks, starts, strict=True))
+    working = [callback if start is None else _with_state(callback, start) for callback, start in pairs]
+    try:
+        yield working
+    finally:
+        for (callback, start), used in zip(pairs, working, strict=True):
+            if start is not None:
+                _hand_back(callback, start, used)
+
+
+def _keeps_state(callback: pl.Callback) -> bool:
+    """Whether it declares a state to Lightning, or can stop a training by what it has recorded."""
+    if isinstance(callback, STEERING) or type(callback).state_dict is not pl.Callback.state_dict:
+        return True
+    members = [member for owner in (callback, *type(callback).__mro__) for member in vars(owner).values()]
+    functions = [inspect.unwrap(member) for member in members if inspect.isfunction(member)]
+    return any("should_stop" in each.__code__.co_names for each in functions if inspect.isfunction(each))
+
+
+def _state(callback: pl.Callback) -> dict[str, Any]:
+    return {name: value for name, value in vars(callback).items() if name not in _NOT_STATE}
+
+
+def _starting_state(callback: pl.Callback) -> dict[str, Any]:
+    """The attributes before any training, except those that the user has set since the last one."""
+    first, left = vars(callback).get(_HISTORY, ({}, {}))
+
+    def untouched(name: str, value: Any) -> bool:
+        last = left[name]  # a number or a string may be a new object after pickling
+        return value is last or (
+            type(value) is type(last) and type(value) in (int, float, str) and value == last
+        )
+
+    changed = {k: v for k, v in _state(callback).items() if k not in left or not untouched(k, v)}
+    return first | _copied(changed)
+
+
+def _copied(state: dict[str, Any]) -> dict[str, Any]:
+    """A deep copy of each attribute that allows one."""
+    copies = {}
+    for name, value in state.items():
+        try:
+            copies[name] = copy.deepcopy(value)
+        except (TypeError, RuntimeError, copy.Error):  # an open file or a lock, which is meant to be shared
+            copies[name] = value
+    return copies
+
+
+def _with_state(callback: pl.Callback, state: dict[str, Any]) -> pl.Callback:
+    """A copy of the callback with these attributes. A checkpoint's copy never overwrites another's files."""
+    fresh = copy.copy(callback)
+    vars(fresh).clear()
+    vars(fresh).update(_copied(state))
+    if isinstance(fresh, pl.callbacks.ModelCheckpoint):
+        # Lightning numbers files of the same name, unless told not to, but two processes can take one number.
+        alone = multiprocessing.current_process().name == "MainProcess" and local_rank() is None
+        if not (alone and state.get("_enable_version_counter", True)):
+            tag = uuid.uuid4().hex[:8]
+            fresh.filename = f"{fresh.filename or '{epoch}-{step}'}-{tag}"
+            fresh.CHECKPOINT_NAME_LAST += f"-{tag}"
+    return fresh
+
+
+def _hand_back(callback: pl.Callback, start: dict[str, Any], used: pl.Callback) -> None:
+    """Show on the original what its copy recorded. Lists and dicts gather entries, and the rest is replaced."""
+    shown = vars(callback)
+    for name, value in _state(used).items():
+        if value is shown.get(name):
+            continue
+        if isinstance(value, list) and isinstance(shown.get(name), list):
+            before = start.get(name)
+            n_before = len(before) if isinstance(before, list) else 0
+            shown[name].extend(value[n_before:])
+        elif isinstance(value, dict) and isinstance(shown.get(name), dict):
+            shown[name].update(value)
+        else:
+            shown[name] = value
+    for name in ("log", "log_dict"):
+        vars(used).pop(name, None)
+    shown[_HISTORY] = start, _state(callback)

@@ -1,4 +1,8 @@
-"""Import and run Lightning with no noise, and no lasting change to the process."""
+"""Containment of Lightning's side effects on the process.
+
+Importing and running Lightning changes environment variables, log levels, signal handlers and torch's flags, and
+training draws from the global random generators. `contained` silences Lightning and puts all of these back.
+"""
 
 import logging
 import os
@@ -19,6 +23,7 @@ _TURN = threading.RLock()
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
+    """Put back the environment variables, touching only those that changed."""
     before = dict(os.environ)
     try:
         yield
@@ -54,6 +59,7 @@ def seed_generators(runtime: Runtime, seed: int) -> None:
 
 @contextmanager
 def _generators_restored(device: torch.device) -> Iterator[None]:
+    """Put back the random state of the CPU and of this device."""
     with ExitStack() as stack:
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         if device.type == "cuda":
@@ -75,10 +81,8 @@ def contained(runtime: Runtime) -> Iterator[None]:
     ):
         levels = {name: logging.getLogger(name).level for name in _LOGGERS}
         handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-        deterministic, benchmark = (
-            torch.are_deterministic_algorithms_enabled(),
-            torch.backends.cudnn.benchmark,
-        )
+        deterministic = torch.are_deterministic_algorithms_enabled()
+        benchmark = torch.backends.cudnn.benchmark
         quiet()
         os.environ.pop("PL_GLOBAL_SEED", None)  # or Lightning would reseed from it
         try:

@@ -1,4 +1,8 @@
-"""Run a Lightning Trainer inside a library: no files unasked, and never a half-trained model in silence."""
+"""`train`, which runs a Lightning Trainer for every learner that has networks.
+
+It writes no file unasked and never returns a half-trained model in silence: an interruption reaches the caller.
+`Scheduled` is the base of networks that train side by side for a fixed number of steps.
+"""
 
 import signal
 from typing import Any
@@ -19,6 +23,43 @@ __all__ = ["Callback", "LightningModule", "Scheduled", "contained", "quiet", "se
 _TERMINATED = 128 + signal.SIGTERM  # the status by which a shell reports that signal
 # With the one epoch as the least, Lightning ignores a request to stop.
 _WHOLE_SCHEDULE = {"min_epochs": 1, "min_steps": None, "accumulate_grad_batches": 1}
+
+
+def train(
+    module: LightningModule,
+    batches: Any,
+    runtime: Runtime,
+    validation: Any = None,
+    distributed: bool = False,
+    **fixed: Any,
+) -> None:
+    """Fit the module. `fixed` holds the learner's Trainer arguments, on top of the user's.
+
+    With `distributed` it trains by DDP, if the user asked for several processes. Under "auto" any other training
+    stays on the CPU, unless the runtime comes from `Runtime.for_work`.
+    """
+    distributed = distributed and runtime.distributed
+    runtime = runtime.for_work(distributed, mps=False)
+    theirs = user_callbacks(runtime)
+    ours: list[Callback] = [_Termination()]
+    if isinstance(module, Scheduled):
+        theirs = [callback for callback in theirs if not isinstance(callback, STEERING)]
+        fixed = _WHOLE_SCHEDULE | fixed
+        ours.append(_EveryStep(len(batches)))
+    if not distributed:
+        ours.append(_Progress(runtime))
+    with contained(runtime), lent(theirs) as callbacks:
+        trainer = build_trainer(runtime, ours + callbacks, distributed, fixed)
+        try:
+            trainer.fit(module, batches, validation)
+        except SystemExit as exit_request:
+            if isinstance(exit_request.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
+                raise KeyboardInterrupt from None
+            raise
+        if trainer.received_sigterm:  # after Lightning's last look
+            raise SystemExit(_TERMINATED)
+        if trainer.interrupted:
+            raise KeyboardInterrupt
 
 
 class Scheduled(LightningModule):
@@ -42,6 +83,7 @@ class Scheduled(LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
+        """Clip by each network's own norm, since a joint norm would carry one fold's outcomes to another."""
         if not gradient_clip_val or gradient_clip_algorithm == "value":
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
             return
@@ -52,6 +94,8 @@ class Scheduled(LightningModule):
 
 
 class _EveryStep(Callback):
+    """Refuses a training that took more or fewer steps than its schedule."""
+
     def __init__(self, n_steps: int) -> None:
         self.n_steps = n_steps
 
@@ -64,15 +108,18 @@ class _EveryStep(Callback):
 
 
 class _Progress(Callback):
+    """Reports the share of the steps that are done to the fit's progress bar."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._report = runtime.report
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self._report(min(trainer.global_step / ((trainer.max_epochs or 1) * trainer.num_training_batches), 1))
+        n_steps = (trainer.max_epochs or 1) * trainer.num_training_batches
+        self._report(min(trainer.global_step / n_steps, 1))
 
 
 class _Termination(Callback):
-    """Lightning answers SIGTERM by exiting with status 0, whatever handler the user has set."""
+    """Keeps the user's SIGTERM handler, or else exits with status 143. Lightning alone would exit with 0."""
 
     def setup(self, *_: Any, **__: Any) -> None:
         self.handler = signal.getsignal(signal.SIGTERM)
@@ -84,39 +131,3 @@ class _Termination(Callback):
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
         if isinstance(exception, pl.utilities.exceptions.SIGTERMException):
             exception.code = _TERMINATED
-
-
-def train(
-    module: LightningModule,
-    batches: Any,
-    runtime: Runtime,
-    validation: Any = None,
-    distributed: bool = False,
-    **fixed: Any,
-) -> None:
-    """Fit the module. `fixed` holds the learner's Trainer arguments, on top of the user's.
-
-    With `distributed` it trains by DDP, if the user asked for several processes. Under "auto" any other training
-    stays on the CPU, unless the runtime comes from `Runtime.for_work`.
-    """
-    distributed = distributed and runtime.distributed
-    runtime = runtime.for_work(distributed, mps=False)
-    theirs, ours = user_callbacks(runtime), list[Callback]([_Termination()])
-    if isinstance(module, Scheduled):
-        theirs = [callback for callback in theirs if not isinstance(callback, STEERING)]
-        fixed = _WHOLE_SCHEDULE | fixed
-        ours.append(_EveryStep(len(batches)))
-    if not distributed:
-        ours.append(_Progress(runtime))
-    with contained(runtime), lent(theirs) as callbacks:
-        trainer = build_trainer(runtime, ours + callbacks, distributed, fixed)
-        try:
-            trainer.fit(module, batches, validation)
-        except SystemExit as exit_request:
-            if isinstance(exit_request.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
-                raise KeyboardInterrupt from None
-            raise
-        if trainer.received_sigterm:  # after Lightning's last look
-            raise SystemExit(_TERMINATED)
-        if trainer.interrupted:
-            raise KeyboardInterrupt

@@ -1,4 +1,8 @@
-"""What lies inside an estimator."""
+"""Inspection of composite scikit-learn estimators, such as pipelines, searches and ensembles.
+
+The functions walk an estimator's settings to answer three questions, in this order: which models it holds, how it
+reads its columns, and how survey weights and groups can reach its parts.
+"""
 
 from collections.abc import Iterator
 from inspect import Parameter, signature
@@ -22,10 +26,12 @@ from sklearn.utils.validation import has_fit_parameter
 
 from torchss.learners.scikit.pipelines import carry
 
-# MERGED: What lies inside an estimator.
+_NATIVE = ("categorical_features", "categorical_feature", "cat_features")  # scikit-learn, LightGBM, CatBoost
+_RESAMPLERS = (BaggingClassifier, BaggingRegressor)  # they can draw rows by weight, whatever their member
 
 
 def settings(part: Any) -> dict[str, Any]:
+    """A part's own parameters, or none if it does not follow scikit-learn's conventions."""
     return part.get_params(deep=False) if hasattr(part, "get_params") else {}
 
 
@@ -58,9 +64,8 @@ def members(model: Any) -> list[Any]:
     grids = given.get("param_grid") or given.get("param_distributions") or []
     for grid in [grids] if isinstance(grids, dict) else grids:
         for values in grid.values():
-            found += (
-                [value for value in values if _predicts(value)] if isinstance(values, list | tuple) else []
-            )
+            if isinstance(values, list | tuple):
+                found += [value for value in values if _predicts(value)]
     return [member for member in found if hasattr(member, "fit")]
 
 
@@ -76,6 +81,7 @@ def models(model: Any) -> Iterator[Any]:
 
 
 def seeded_copy(estimator: Any, seed: int) -> Any:
+    """A clone in which every `random_state` that the user left at None is this seed."""
     copy = clone(estimator, safe=False)
     for part in parts(copy):
         if settings(part).get("random_state", 0) is None:
@@ -101,13 +107,8 @@ def needs_positive_target(estimator: Any) -> bool:
     return False
 
 
-# MERGED: How an estimator picks or encodes its columns.
-
-
-_NATIVE = ("categorical_features", "categorical_feature", "cat_features")  # scikit-learn, LightGBM, CatBoost
-
-
 def selectors(estimator: Any) -> list[Any]:
+    """The ColumnTransformers at any depth."""
     return [part for part in parts(estimator) if "transformers" in settings(part)]
 
 
@@ -115,10 +116,10 @@ def first_readers(part: Any) -> Iterator[Any]:
     """The parts that get the columns before any other has changed them."""
     if isinstance(part, Pipeline):
         inner = [step for _, step in part.steps if hasattr(step, "fit")][:1]
+    elif isinstance(part, FeatureUnion):
+        inner = [step for _, step in part.transformer_list]
     else:
-        inner = (
-            [step for _, step in part.transformer_list] if isinstance(part, FeatureUnion) else members(part)
-        )
+        inner = members(part)
     if not inner:
         yield part
     for member in inner:
@@ -135,6 +136,7 @@ def names_categories(part: Any) -> bool:
 
 
 def picks_or_encodes(estimator: Any) -> bool:
+    """Whether it selects columns or handles categories itself, and so expects the user's own columns."""
     return bool(selectors(estimator)) or any(
         isinstance(part, OneHotEncoder | OrdinalEncoder | TargetEncoder) or names_categories(part)
         for part in first_readers(estimator)
@@ -142,6 +144,7 @@ def picks_or_encodes(estimator: Any) -> bool:
 
 
 def imputes(estimator: Any) -> bool:
+    """Whether it starts by filling or marking blanks, and so expects to see them."""
     return any(
         isinstance(part, SimpleImputer | KNNImputer | MissingIndicator)
         or "initial_strategy" in settings(part)
@@ -159,6 +162,7 @@ def runs_users_code(estimator: Any) -> bool:
 
 
 def text_columns(estimator: Any) -> list[str]:
+    """The columns that it hands to a text vectorizer."""
     found = [
         columns
         for selector in selectors(estimator)
@@ -171,10 +175,14 @@ def text_columns(estimator: Any) -> list[str]:
 
 def positions(columns: Any, width: int) -> np.ndarray | None:
     """What a choice by position or mask picks of so many columns. None if it is neither, or does not fit."""
-    if callable(columns) or (not isinstance(columns, slice) and np.asarray(columns).dtype.kind not in "biu"):
+    if callable(columns):
         return None
+    if not isinstance(columns, slice):
+        columns = np.asarray(columns)
+        if columns.dtype.kind not in "biu":
+            return None
     try:
-        return np.atleast_1d(np.arange(width)[columns if isinstance(columns, slice) else np.asarray(columns)])
+        return np.atleast_1d(np.arange(width)[columns])
     except (IndexError, TypeError):
         return None
 
@@ -186,12 +194,6 @@ def matches_only_encoded(estimator: Any, decoded: pd.DataFrame, encoded: pd.Data
         for selector in selectors(estimator)
         for _, _, columns in selector.transformers
     )
-
-
-# MERGED: Get weights to the models inside an estimator, and groups to its splitters.
-
-
-_RESAMPLERS = (BaggingClassifier, BaggingRegressor)  # they can draw rows by weight, whatever their member
 
 
 def weights_arrive(model: Any) -> bool:
@@ -213,7 +215,8 @@ def fit_with_metadata(estimator: Any, x: Any, y: np.ndarray, weight: np.ndarray,
         _open_pipelines(estimator)
     routed = bool(given) and any(map(_forwards_only_if_routed, models(estimator)))
     if any(_splits_by_group(part) for part in parts(estimator)):
-        given["groups"], routed = group, True
+        given["groups"] = group
+        routed = True
     with config_context(enable_metadata_routing=routed):
         if routed and "sample_weight" in given:
             _request_weights(estimator)
@@ -221,24 +224,29 @@ def fit_with_metadata(estimator: Any, x: Any, y: np.ndarray, weight: np.ndarray,
 
 
 def _inner(model: Any) -> list[Any]:
+    """The members, and a stack's final estimator."""
     final = settings(model).get("final_estimator")
     return members(model) + ([] if final is None else [final])
 
 
 def _accepts_weights(model: Any) -> bool:
+    """Whether `fit` can be given weights, even if they reach only some of its models."""
     if isinstance(model, Pipeline):
         return _accepts_weights(model.steps[-1][1])
     return isinstance(model, CalibratedClassifierCV) or weights_arrive(model)  # the calibration uses them
 
 
 def _open_pipelines(model: Any) -> None:
+    """Let each pipeline on the way take `sample_weight` for its last step."""
     if weights_arrive(model) or isinstance(model, Pipeline):
         carry(model)
-        for member in [] if isinstance(model, _RESAMPLERS) else _inner(model):
-            _open_pipelines(member)
+        if not isinstance(model, _RESAMPLERS):
+            for member in _inner(model):
+                _open_pipelines(member)
 
 
 def _forwards_only_if_routed(model: Any) -> bool:
+    """Whether a wrapper passes weights to its members only under metadata routing."""
     is_search = {"param_grid", "param_distributions", "search_spaces"} & set(settings(model))
     forwards_anyway = is_search or isinstance(model, Pipeline | TransformedTargetRegressor)
     return bool(members(model)) and not forwards_anyway and not has_fit_parameter(model, "sample_weight")
@@ -249,14 +257,16 @@ def _splits_by_group(part: Any) -> bool:
 
 
 def _request_weights(estimator: Any) -> None:
+    """Under metadata routing, have models and scorers ask for the weights, and transformers decline them."""
     for part in list(parts(estimator)):
         given = settings(part)
         learns_target = hasattr(type(part), "predict")
-        for method in () if isinstance(part, Pipeline) else ("fit", "score"):
-            request = getattr(part, f"set_{method}_request", None)
-            if request is not None and "sample_weight" in signature(request).parameters:
-                request(sample_weight=learns_target)
         if isinstance(part, Pipeline):
             part.set_score_request(sample_weight=True)
+        else:
+            for method in ("fit", "score"):
+                request = getattr(part, f"set_{method}_request", None)
+                if request is not None and "sample_weight" in signature(request).parameters:
+                    request(sample_weight=learns_target)
         if isinstance(given.get("scoring"), str):
             part.set_params(scoring=get_scorer(given["scoring"]).set_score_request(sample_weight=True))

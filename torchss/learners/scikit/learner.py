@@ -1,4 +1,8 @@
-"""Fit an estimator to one fold."""
+"""`Scikit`, the adapter that makes a learner of a scikit-learn estimator.
+
+Each fold fits a seeded clone for each output. The clone is offered the covariates in the forms that `views` lists,
+until one works, and the fitted predictor keeps to that form.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,55 +26,13 @@ from torchss.learners.scikit.inspection import (
 from torchss.learners.scikit.views import View, adapt, views
 from torchss.learners.stacked import TrainingFolds
 
-# MERGED: Fitted estimators as predictors.
-
-
-class FittedEstimator:
-    """Not a dataclass, since those are rebuilt field by field on a device, and so would the estimator be."""
-
-    def __init__(
-        self, estimator: Any, class_values: np.ndarray | None, view: View | None = None, offset: float = 0.0
-    ) -> None:
-        self.estimator = estimator  # None for a constant
-        self.class_values = class_values  # (classes, outputs): what each class stands for
-        self.view = view  # None for that of the predictor
-        self.offset = offset  # what was added to the target
-
-    def predict(self, x: Any) -> np.ndarray:
-        if self.class_values is None:
-            return np.reshape(self.estimator.predict(x), (len(x), 1)) - self.offset
-        if self.estimator is None:
-            return self.class_values.repeat(len(x), axis=0)
-        # A regressor's values outside [0, 1] are counted when they are clipped.
-        method = "predict_proba" if hasattr(self.estimator, "predict_proba") else "predict"
-        probabilities = np.asarray(getattr(self.estimator, method)(x)).reshape(len(x), -1)
-        if probabilities.shape[1] == 1 and len(self.class_values) == 2:
-            probabilities = np.hstack([1 - probabilities, probabilities])
-        if probabilities.shape[1] != len(self.class_values):
-            raise ValueError(
-                f"{method} gave {probabilities.shape[1]} columns for {len(self.class_values)} classes"
-            )
-        return probabilities @ self.class_values
-
-
-@dataclass(frozen=True)
-class ScikitPredictor:
-    fits: list[FittedEstimator]  # by output
-    named: bool = False  # whether a fit with no view gets the encoded columns with their names
-
-    def __call__(self, inputs: Inputs) -> np.ndarray:
-        usual = View("encoded" if self.named else "array")
-        return np.hstack([fitted.predict((fitted.view or usual)(inputs)) for fitted in self.fits])
-
-
-# MERGED: Fit an estimator to one fold.
-
-
-_MOST_OUTCOME_CLASSES = 20
+_MOST_OUTCOME_CLASSES = 20  # with more values, an outcome is taken to be continuous
 
 
 @dataclass(frozen=True)
 class Scikit(PerFold):
+    """Any estimator with `fit` and either `predict` or `predict_proba`, as a learner."""
+
     estimator: Any
     covariates: Sequence[str] | None = None  # the user's, if known: any others were added by the library
 
@@ -91,7 +53,8 @@ class Scikit(PerFold):
             return [warning("weights_unused", learner=repr(self), role=folds.role)]
         return []
 
-    def _regress(self, rows: TrainingSet, values: np.ndarray) -> FittedEstimator:
+    def _regress(self, rows: TrainingSet, values: np.ndarray) -> "FittedEstimator":
+        """A model of the mean of `values`. A classifier gives it as Σ level · P(level | x)."""
         levels = np.unique(values)
         if len(levels) == 1:
             return FittedEstimator(None, levels[:, None])
@@ -104,7 +67,11 @@ class Scikit(PerFold):
             )
         return self._fit(rows, np.searchsorted(levels, values), levels[:, None])
 
-    def _fit(self, rows: TrainingSet, target: np.ndarray, values: np.ndarray | None) -> FittedEstimator:
+    def _fit(self, rows: TrainingSet, target: np.ndarray, values: np.ndarray | None) -> "FittedEstimator":
+        """Try each view and offset in turn, and raise the first failure if none works.
+
+        If `target` holds classes, `values` is the (classes, outputs) that they stand for, and otherwise it is None.
+        """
         offsets = self._offsets(target) if rows.role == "psi" and values is None else [0]
         names = [covariate.name for covariate in covariates_of(rows.inputs)]
         added = [] if self.covariates is None else [name for name in names if name not in self.covariates]
@@ -127,7 +94,8 @@ class Scikit(PerFold):
 
     def _attempt(
         self, rows: TrainingSet, target: np.ndarray, values: np.ndarray | None, view: View, offset: float
-    ) -> FittedEstimator:
+    ) -> "FittedEstimator":
+        """Fit a clone on one view, and check that it can predict."""
         estimator = seeded_copy(self.estimator, rows.seed)
         view = adapt(estimator, view, rows.inputs)
         with np.errstate(invalid="ignore", divide="ignore"):  # a logarithm of ψ, before it is moved up
@@ -143,3 +111,47 @@ class Scikit(PerFold):
         if view.form != "array":  # this fold may have no blanks, where the rows to predict have some
             fitted.predict(view(with_blanks(rows.inputs[:2])))
         return fitted
+
+
+class FittedEstimator:
+    """A fitted clone, with what turns its predictions into conditional means.
+
+    It is not a dataclass, since those are rebuilt field by field on a device, and so would the estimator be.
+    """
+
+    def __init__(
+        self, estimator: Any, class_values: np.ndarray | None, view: View | None = None, offset: float = 0.0
+    ) -> None:
+        self.estimator = estimator  # None for a constant
+        self.class_values = class_values  # (classes, outputs): what each class stands for
+        self.view = view  # None for that of the predictor
+        self.offset = offset  # what was added to the target
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The (rows, outputs) conditional means."""
+        if self.class_values is None:
+            return np.reshape(self.estimator.predict(x), (len(x), 1)) - self.offset
+        if self.estimator is None:
+            return self.class_values.repeat(len(x), axis=0)
+        # A regressor's values outside [0, 1] are counted when they are clipped.
+        method = "predict_proba" if hasattr(self.estimator, "predict_proba") else "predict"
+        probabilities = np.asarray(getattr(self.estimator, method)(x)).reshape(len(x), -1)
+        if probabilities.shape[1] == 1 and len(self.class_values) == 2:
+            probabilities = np.hstack([1 - probabilities, probabilities])
+        if probabilities.shape[1] != len(self.class_values):
+            raise ValueError(
+                f"{method} gave {probabilities.shape[1]} columns for {len(self.class_values)} classes"
+            )
+        return probabilities @ self.class_values
+
+
+@dataclass(frozen=True)
+class ScikitPredictor:
+    """One fold's fitted estimators, as a `Predictor`."""
+
+    fits: list[FittedEstimator]  # by output
+    named: bool = False  # whether a fit with no view gets the encoded columns with their names
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        usual = View("encoded" if self.named else "array")
+        return np.hstack([fitted.predict((fitted.view or usual)(inputs)) for fitted in self.fits])

@@ -1,4 +1,8 @@
-"""Pipelines that pass on weights and the library's columns. Saved fits pickle these classes by name."""
+"""Pipelines that pass survey weights and the library's own columns to their last step.
+
+The library may add columns, such as surrogates, that the user's transformers know nothing of and would drop.
+Saved fits pickle these classes by name, so they can be neither renamed nor moved.
+"""
 
 from typing import Any
 
@@ -21,6 +25,7 @@ class CarryingPipeline(Pipeline):
         return copy
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> "CarryingPipeline":
+        """Fit as a Pipeline does, with the added columns bypassing every transformer."""
         self.steps: list[Any] = list(self.steps)
         # Wrapped only now, since a search first sets the steps' parameters by name.
         for index, (name, step) in enumerate(self.steps[:-1]):
@@ -75,6 +80,7 @@ class Bypass(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # ty
 
 
 def _side_by_side(left: Any, right: Any) -> Any:
+    """Append columns to a transformer's output, which stays sparse, a frame or an array."""
     values = right.toarray() if sparse.issparse(right) else np.asarray(right, dtype=float)
     if sparse.issparse(left):
         return sparse.hstack([left, sparse.csr_matrix(values)], format="csr")

@@ -1,4 +1,8 @@
-"""The forms in which an estimator may get the inputs, and its changes for each."""
+"""Views: the forms in which a scikit-learn estimator may get the covariates.
+
+A plain estimator wants the encoded array, while a pipeline that picks columns by name wants the user's own frame.
+`views` lists the forms to try, and `adapt` changes a clone so that its settings keep their meaning on one of them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,8 +22,15 @@ from torchss.learners.scikit.pipelines import EncodingPipeline, carry
 
 @dataclass(frozen=True)
 class View:
-    """`form` is "array" or "encoded" for the encoded columns, without or with names. It is "decoded" for the
-    user's columns, "filled" for those with medians in their blanks, and "numbers" for those with indicators.
+    """One form of the covariates. Calling it turns inputs into that form.
+
+    `form` is one of:
+
+    - "array": the encoded columns, without names;
+    - "encoded": the encoded columns, with names;
+    - "decoded": the user's columns, with their categories and blanks;
+    - "filled": the user's columns, with medians in their blanks;
+    - "numbers": the user's columns, with indicators in place of categories.
     """
 
     form: str
@@ -33,6 +44,7 @@ class View:
         return 0 if self.center is None else len(self.center)
 
     def users_part(self, inputs: Inputs) -> Inputs:
+        """The inputs without the covariates that the library added."""
         return replace(without(inputs, self.added), raw=inputs.raw) if self.added else inputs
 
     def __call__(self, inputs: Inputs) -> Any:
@@ -55,12 +67,16 @@ def views(estimator: Any, inputs: Inputs, added: Sequence[str]) -> list[View]:
     if not inspection.picks_or_encodes(estimator):
         if inspection.imputes(estimator):
             return [View("decoded"), View("numbers"), View("array")]
-        return [View("array"), *[View("decoded")] * inspection.runs_users_code(estimator)]
+        if inspection.runs_users_code(estimator):
+            return [View("array"), View("decoded")]
+        return [View("array")]
     view = View("decoded")
-    if n_added := sum(len(entry.features) for entry in covariates_of(inputs) if entry.name in added):
+    n_added = sum(len(entry.features) for entry in covariates_of(inputs) if entry.name in added)
+    if n_added:
         block = inputs.x[:, -n_added:]
         view = View("decoded", list(added), block.mean(0), np.where(np.ptp(block, 0) > 0, block.std(0), 1))
-    filled, encoded = replace(view, form="filled"), replace(view, form="encoded")
+    filled = replace(view, form="filled")
+    encoded = replace(view, form="encoded")
     readers = list(inspection.first_readers(estimator))
     if inspection.text_columns(estimator) or any(map(inspection.names_categories, readers)):
         return [view, filled]
@@ -80,11 +96,12 @@ def views(estimator: Any, inputs: Inputs, added: Sequence[str]) -> list[View]:
 def adapt(estimator: Any, view: View, inputs: Inputs) -> View:
     """Change a copy of the user's estimator in place, so that it means on this view what the user meant."""
     known = view.users_part(inputs[:1])
-    for model in list(models(estimator)) if view.n_added else []:
-        carry(model, view.n_added)
-        mask = settings(model).get("categorical_features")
-        if mask is not None and np.asarray(mask).dtype == bool:
-            model.set_params(categorical_features=[*mask, *[False] * view.n_added])
+    if view.n_added:
+        for model in list(models(estimator)):
+            carry(model, view.n_added)
+            mask = settings(model).get("categorical_features")
+            if mask is not None and np.asarray(mask).dtype == bool:
+                model.set_params(categorical_features=list(mask) + [False] * view.n_added)
     if view.form == "encoded":
         _move_positions(estimator, covariates_of(known))
     elif view.form in ("decoded", "filled"):
@@ -95,29 +112,35 @@ def adapt(estimator: Any, view: View, inputs: Inputs) -> View:
 
 def _move_positions(estimator: Any, covariates: Sequence[Covariate]) -> None:
     """A position counts the user's columns, so among encoded ones it stands for that column's features."""
-    spans: list[list[int]] = []
+    spans: list[list[int]] = []  # for each of the user's columns, its encoded ones
     for entry in covariates:
-        run = [entry.start + j for j in range(len(entry.features))]
-        spans += [[j] for j in run[: len(value_names(entry))]] if entry.levels is None else [run]
+        features = [entry.start + j for j in range(len(entry.features))]
+        if entry.levels is None:
+            spans.extend([feature] for feature in features[: len(value_names(entry))])
+        else:
+            spans.append(features)
+    n_encoded = sum(len(entry.features) for entry in covariates)
     for selector in inspection.first_readers(estimator):
-        given = settings(selector).get("transformers", [])
-        chosen = [inspection.positions(columns, len(spans)) for _, _, columns in given]
-        fitting = [
-            inspection.positions(columns, sum(len(c.features) for c in covariates)) for *_, columns in given
-        ]
-        # A position past the user's columns shows that all were written for the encoded ones.
-        if given and all(a is not None or b is None for a, b in zip(chosen, fitting, strict=True)):
-            selector.transformers = [
-                (name, step, columns if picked is None else [j for k in picked for j in spans[k]])
-                for (name, step, columns), picked in zip(given, chosen, strict=True)
-            ]
+        moved = []
+        for name, step, columns in settings(selector).get("transformers", []):
+            picked = inspection.positions(columns, len(spans))
+            if picked is not None:
+                moved.append((name, step, [feature for column in picked for feature in spans[column]]))
+            elif inspection.positions(columns, n_encoded) is None:
+                moved.append((name, step, columns))
+            else:  # a position past the user's columns shows that all were written for the encoded ones
+                moved = []
+                break
+        if moved:
+            selector.transformers = moved
 
 
 def _take_lightgbm_categories(estimator: Any, columns: pd.Index) -> list[str]:
     """LightGBM reads categories from a frame's types, and ignores the names given to its constructor."""
     names = []
     for model in inspection.first_readers(estimator):
-        if (chosen := settings(model).get("categorical_feature")) is not None:
+        chosen = settings(model).get("categorical_feature")
+        if chosen is not None:
             if isinstance(chosen, str):
                 chosen = [] if chosen == "auto" else chosen.removeprefix("name:").split(",")
             names += [key if key in columns else columns[int(key)] for key in chosen]

@@ -1,4 +1,7 @@
-"""Deep's models. Only weights are stored, so reading them takes the user's factories."""
+"""The saved layouts of Deep's models.
+
+A file holds the networks' weights and none of their code, so reading it takes the user's encoder factories.
+"""
 
 import copy
 from functools import cache
@@ -21,6 +24,8 @@ from torchss.storage.layouts.layout import Layout, by_fields
 
 
 def layouts(factories: Factories) -> list[Layout]:
+    """The layouts, whose readers build each encoder from these factories before they load its weights."""
+
     @cache
     def template(name: str) -> nn.Module:
         if name not in factories:
@@ -53,9 +58,17 @@ def layouts(factories: Factories) -> list[Layout]:
         ),
         by_fields("deep_reader", Reader, "columns frozen trained center scale"),
         by_fields("deep_teacher", PretrainedNetwork, "network calibration curve"),
-        by_fields("deep_classifier", DeepClassifier, "reader teachers spared_labeled"),
+        by_fields(
+            "deep_classifier",
+            DeepClassifier,
+            "reader",
+            teachers="pretrained",
+            spared_labeled="held_out_labeled",
+        ),
         by_fields("deep_outcome_networks", OutcomeNetworks, "networks curves"),
-        by_fields("deep_representation", Representation, "reader columns teachers outcomes n_arms"),
+        by_fields(
+            "deep_representation", Representation, "reader columns outcomes n_arms", teachers="pretrained"
+        ),
         by_fields("deep_outcome", DeepOutcome, "nodes representation heads"),
     ]
 
@@ -75,6 +88,7 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
 
 
 def _loaded(module: Any, weights: dict[str, Tensor], names: list[str]) -> Any:
+    """The module with the saved weights, in evaluation mode. `names` are its encoders, for the error message."""
     present = module.state_dict(keep_vars=True)
     typed = {
         name: value.to(present[name].dtype) if isinstance(value, Tensor) and name in present else value
