@@ -12,10 +12,18 @@ from torch import nn
 
 import torchss
 from torchss import EstimationError, InputError
-from torchss.learners import Deep, Linear
+from torchss.learners import Deep, Inputs, Networks
+from torchss.learners.stacked import TrainingFolds
+from torchss.runtime.execution import Runtime
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 ATE = torchss.ATE()
+
+
+@pytest.fixture
+def quick_heads(monkeypatch):
+    """Brief training of the heads, for tests of which rows reach which network."""
+    monkeypatch.setattr("torchss.learners.deep.learner._HEAD", Networks(0.1, without=["trees"]))
 
 
 def study(n=240, size=1200, seed=0):
@@ -57,7 +65,7 @@ def test_the_image_is_adjusted_for_and_no_estimand_retrains(fit, monkeypatch):
     assert np.abs(fit.predictions()["propensity[1]"] - truth).mean() < 0.08
 
 
-def test_a_rows_outcome_and_treatment_never_train_what_predicts_it():
+def test_a_rows_outcome_and_treatment_never_train_what_predicts_it(quick_heads):
     data = study(120, 400)[0].assign(fold=lambda rows: rows.index % 2)
     data = data.assign(s=data.t + data.age)
     deep = Deep({"scan": cnn}, max_epochs=2)
@@ -73,7 +81,7 @@ def test_a_rows_outcome_and_treatment_never_train_what_predicts_it():
     assert not np.allclose(after[~held[:120]], before[~held[:120]])
 
 
-def test_each_unlabeled_row_passes_through_its_own_fold_only():
+def test_each_unlabeled_row_passes_through_its_own_fold_only(quick_heads):
     class Witness(nn.Linear):
         def __init__(self):
             super().__init__(2, 2)
@@ -93,7 +101,7 @@ def test_each_unlabeled_row_passes_through_its_own_fold_only():
     )
     armed.append(0)
     fit.estimate(ATE)
-    assert sum(armed) == 280 * 4  # the teacher and three outcome networks, for both arms at once
+    assert sum(armed) == 280 * 4  # the pretrained network and three outcome networks, for both arms at once
 
 
 def test_a_frozen_encoder_runs_once_for_each_text_and_is_left_as_it_was():
@@ -129,7 +137,7 @@ def test_in_a_trial_the_labels_alone_train_an_encoder_of_paths(tmp_path):
     assert (fit.diagnostics().outcome_fit.r_squared > 0.7).all()  # the truth gives 0.8
 
 
-def test_surrogates_teach_the_encoder_without_a_treatment():
+def test_surrogates_pretrain_the_encoder_without_a_treatment():
     data, severe = study(40, 1200)
     data = data.drop(columns="t").assign(s=severe + 0.3 * data.age, y=data.y - data.t)
     deep = Deep({"scan": cnn}, max_epochs=4)
@@ -171,8 +179,15 @@ def test_mixed_precision_and_two_processes(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
     data, severe = study(size=3000)
-    fit = deep_fit(data, outcome_model=Linear(), trainer={"devices": 2, "precision": "bf16-mixed"})
-    assert np.abs(fit.predictions()["propensity[1]"] - np.where(severe[:240], 0.7, 0.3)).mean() < 0.08
+    inputs = Inputs(data[["age"]].to_numpy(), [], raw={"scan": np.stack(data.scan)})
+    rows = np.arange(len(data))
+    # One fold, since each training starts its processes anew.
+    folds = TrainingFolds(
+        inputs, data.t.to_numpy(), rows[None] >= 240, np.ones(len(rows)), rows, 0, "propensity"
+    )
+    runtime = Runtime(trainer={"devices": 2, "precision": "bf16-mixed"})
+    propensity = Deep({"scan": cnn}, max_epochs=6).fit_classes(folds, 2, runtime).one_fold()
+    assert np.abs(propensity(inputs[:240])[:, 1] - np.where(severe[:240], 0.7, 0.3)).mean() < 0.08
 
 
 @pytest.mark.parametrize(

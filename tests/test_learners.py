@@ -9,7 +9,7 @@ from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import PredefinedSplit
 
 import torchss
-from torchss.learners import Forest, Inputs, KernelSmoother, Linear, Networks, solvers
+from torchss.learners import Forest, Inputs, KernelSmoother, Linear, Networks, TrainingSet, solvers
 from torchss.learners import kernel as directions
 from torchss.learners.models import DeviceInputs
 from torchss.learners.stacked import TrainingFolds
@@ -31,8 +31,10 @@ def test_quadratic_basis_matches_scikit_learn():
     found = linear_fit(data, propensity_model=Linear(2), outcome_model=Linear(2)).predictions()
     x = data.filter(like="x").to_numpy()
     basis, train = np.hstack([x, x**2]), np.flatnonzero((found.fold != 0) & (data.t[:300] == 1))
-    chance = LogisticRegression(C=1e12, tol=1e-10).fit(basis[300:], data.t[300:]).predict_proba(basis[:300])
-    np.testing.assert_allclose(found["propensity[1]"], chance[:, 1], atol=1e-4)
+    probability = (
+        LogisticRegression(C=1e12, tol=1e-10).fit(basis[300:], data.t[300:]).predict_proba(basis[:300])
+    )
+    np.testing.assert_allclose(found["propensity[1]"], probability[:, 1], atol=1e-4)
     mean = LinearRegression().fit(basis[train], data.y[train]).predict(basis[:300])
     np.testing.assert_allclose(found["outcome[1]"][found.fold == 0], mean[found.fold == 0], atol=1e-8)
 
@@ -57,8 +59,8 @@ def test_l1_logistic_is_a_sparse_optimum():
 
 def test_kernel_smoother_matches_numpy_and_picks_a_good_bandwidth():
     draw = torchss.datasets.simulate(400, 0, p=3, outcome="b")
-    data = draw.data.assign(chance=draw.propensity)
-    fit = linear_fit(data, propensity_model="chance", outcome_model=KernelSmoother(np.ones(3)))
+    data = draw.data.assign(known=draw.propensity)
+    fit = linear_fit(data, propensity_model="known", outcome_model=KernelSmoother(np.ones(3)))
     found, s = fit.predictions(), data.filter(like="x").sum(axis=1).to_numpy()
     train, held = ((found.fold != 0) & (data.t == 1)).to_numpy(), (found.fold == 0).to_numpy()
     y, weight = data.y.to_numpy()[train], 1 / draw.propensity[train]
@@ -124,29 +126,38 @@ def test_no_direction_hangs_on_a_tie(data, learner, change):
 
 
 def test_forests_have_the_papers_settings():
-    fit = linear_fit(simulated(p=10), outcome_model=Forest(7))
-    forest = outcome_model(fit, 0).mean.predictors[0].fits[0].estimator
+    fit = linear_fit(simulated(p=10), outcome_model=Forest(7), n_folds=2)
+    forest = fit.models()["outcome[0]"][0].model
     assert (forest.n_estimators, forest.max_features, Forest().n_trees) == (7, 4, 500)
+
+
+def one_network(data):
+    """The default networks' distribution of y, from one training on all rows."""
+    x = data.filter(like="x").to_numpy(copy=True)
+    y = data[["y"]].to_numpy(copy=True)
+    size = len(data)
+    rows = TrainingSet(Inputs(x, []), y, np.ones(size), np.arange(size), 0, "outcome")
+    return Networks().fit(rows)
 
 
 def test_networks_find_a_sparse_curved_outcome_among_many_covariates():
     draw = torchss.datasets.simulate(500, 1000, p=100, q=4, outcome="c")
-    fit = linear_fit(draw.data.assign(chance=draw.propensity), propensity_model="chance", outcome_model=None)
+    fit = linear_fit(draw.data.assign(known=draw.propensity), propensity_model="known", outcome_model=None)
     error = fit.predictions()["outcome[1]"] - draw.mean[:500]
     assert np.mean(error**2) < 0.3  # the best linear function leaves 8/9
 
 
-@pytest.mark.filterwarnings("ignore:Covariate 'x1' all but determines")
 def test_networks_follow_unequal_spread_and_a_point_mass():
     random = np.random.default_rng(0)
     data = simulated(3000, 0)
     y = (3 + np.exp(data.x1 / 2) * random.standard_normal(3000)) * (
         random.random(3000) > norm.cdf(data.x2 - 0.5)
     )
-    fit = torchss.fit(data.assign(y=y).drop(columns="t"), "y", outcome_model=Networks())
+    model = one_network(data.assign(y=y))
     x = np.array([[-1, -1, 0], [1, -1, 0], [0, 1, 0]])
-    prediction, nodes = predict(fit, x, arm=0)
-    weights, at_zero = prediction.node_weights(), norm.cdf(x[:, 1] - 0.5)
+    nodes = model.nodes
+    weights = model.probabilities(Inputs(x.astype(float), []))
+    at_zero = norm.cdf(x[:, 1] - 0.5)
     assert np.isin(nodes, y).all()
     np.testing.assert_allclose(weights[:, nodes == 0].sum(1), at_zero, atol=0.08)
     np.testing.assert_allclose(
@@ -158,5 +169,5 @@ def test_networks_put_a_jump_where_it_is():
     random = np.random.default_rng(0)
     data = simulated(800, 0).drop(columns="t")
     data["y"] = 4 * (data.x1 > 0.15) + data.x2 + random.standard_normal(800)
-    prediction, _ = predict(torchss.fit(data, "y"), [[0.1, 0, 0], [0.2, 0, 0]], arm=0)
-    np.testing.assert_allclose(prediction.mean, [0, 4], atol=0.6)
+    either_side = Inputs(np.array([[0.1, 0, 0], [0.2, 0, 0]]), [])
+    np.testing.assert_allclose(one_network(data).mean(either_side), [0, 4], atol=0.6)

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import lightning
 import numpy as np
@@ -29,6 +30,12 @@ def quick_fit(learner=LEARNERS[0], **options):
     return torchss.fit(
         simulated(200, 100), "y", "t", propensity_model=Linear(), outcome_model=learner, n_folds=2, **options
     )
+
+
+@pytest.fixture(scope="module")
+def plain_fit():
+    """For each learner, its fit with no trainer options."""
+    return cache(quick_fit)
 
 
 def process_state():
@@ -66,12 +73,17 @@ def test_a_fit_under_slurm_is_silent_and_leaves_no_trace(learner, tmp_path, monk
     assert not caplog.records
 
 
-def test_the_first_import_of_lightning_is_silent_too(tmp_path):
+def test_lightning_is_imported_only_to_train_a_network_and_then_in_silence(tmp_path):
     program = """
-import os, torchss, torchss.api.fitting
-before = dict(os.environ)
+import os, sys, torchss
+from torchss.learners import Deep, Linear, Module, Networks
 data = torchss.datasets.simulate(200, 100, p=2).data
-torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=torchss.learners.Networks(0.1))
+torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=Linear(), n_folds=2).save("fit")
+torchss.load("fit").estimate(torchss.ATE())
+assert "lightning" not in sys.modules
+before = dict(os.environ)
+torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=Networks(0.1), n_folds=2)
+assert "lightning" in sys.modules
 assert dict(os.environ) == before, set(os.environ.items()) ^ set(before.items())
 """
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
@@ -91,7 +103,7 @@ def test_ctrl_c_reaches_the_caller(learner):
     assert process_state() == before
 
 
-def test_trainer_options_reach_lightning(tmp_path):
+def test_trainer_options_reach_lightning(tmp_path, plain_fit):
     seen = []
 
     class Spy(lightning.Callback):
@@ -99,10 +111,11 @@ def test_trainer_options_reach_lightning(tmp_path):
             seen.append((trainer.precision, trainer.num_devices, {w.dtype for w in module.parameters()}))
 
     logger = CSVLogger(tmp_path)
-    mixed = quick_fit(Networks(), trainer={"precision": "bf16-mixed", "callbacks": [Spy()], "logger": logger})
+    mixed = quick_fit(trainer={"precision": "bf16-mixed", "callbacks": [Spy()], "logger": logger})
     assert seen == [("bf16-mixed", 1, {torch.float32})] * 3
     assert "validation_loss" in next(tmp_path.rglob("metrics.csv")).read_text()
-    result, full = mixed.estimate(torchss.ATE()), quick_fit(Networks()).estimate(torchss.ATE())
+    result = mixed.estimate(torchss.ATE())
+    full = plain_fit(LEARNERS[0]).estimate(torchss.ATE())
     assert result.estimate.dtype == np.float64
     assert 0 < abs(result.estimate - full.estimate) < 0.3 * full.std_error
 
@@ -135,11 +148,11 @@ def test_options_are_checked_without_training(options):
         check_options(Runtime(trainer=options))
 
 
-def test_threads_and_ambient_torch_modes_do_not_change_the_result():
+def test_threads_and_ambient_torch_modes_do_not_change_the_result(plain_fit):
     def estimate(_=None):
         return quick_fit().estimate(torchss.QTE(0.5))
 
-    expected = estimate()
+    expected = plain_fit(LEARNERS[0]).estimate(torchss.QTE(0.5))
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(estimate, range(2)))
     with torch.inference_mode():
@@ -183,7 +196,9 @@ def test_a_users_lightning_module_reaches_least_squares():
 
 def test_a_users_module_as_propensity():
     draw = torchss.datasets.simulate(200, 2000, p=3)
-    fit = torchss.fit(draw.data, "y", "t", propensity_model=Module(torch.nn.Linear), outcome_model=Linear())
+    fit = torchss.fit(
+        draw.data, "y", "t", propensity_model=Module(torch.nn.Linear), outcome_model=Linear(), n_folds=2
+    )
     assert np.abs(fit.predictions()["propensity[1]"] - draw.propensity[:200]).mean() < 0.04
 
 
@@ -231,13 +246,13 @@ def test_each_training_starts_from_fresh_callbacks_and_the_user_still_reads_them
     assert epochs.each == [2] * 4
 
 
-def test_nothing_steers_the_stacked_schedule():
+def test_nothing_steers_the_stacked_schedule(plain_fit):
     stop = callbacks.LambdaCallback(
         on_train_batch_end=lambda trainer, *_: setattr(trainer, "should_stop", True)
     )
     steering = [stop, callbacks.EarlyStopping("absent"), callbacks.StochasticWeightAveraging(0.1)]
     steered = quick_fit(trainer={"callbacks": steering, "accumulate_grad_batches": 3, "min_steps": 2})
-    assert steered.predictions().equals(quick_fit().predictions())
+    assert steered.predictions().equals(plain_fit(LEARNERS[0]).predictions())
     skip = callbacks.LambdaCallback(on_train_start=lambda t, _: setattr(t, "accumulate_grad_batches", 2))
     with pytest.raises(EstimationError, match="6 of their 12 steps"):
         quick_fit(trainer={"callbacks": skip})
@@ -273,7 +288,7 @@ TERMINATE = callbacks.LambdaCallback(on_train_batch_end=lambda *_: signal.raise_
 
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
-def test_sigterm_exits_with_143_unless_the_user_handles_it(learner):
+def test_sigterm_exits_with_143_unless_the_user_handles_it(learner, plain_fit):
     before, seen = signal.signal(signal.SIGTERM, signal.SIG_DFL), []
     try:
         with pytest.raises(SystemExit) as stopped:
@@ -283,7 +298,7 @@ def test_sigterm_exits_with_143_unless_the_user_handles_it(learner):
     finally:
         signal.signal(signal.SIGTERM, before)
     assert stopped.value.code == 143 and seen
-    assert handled.predictions().equals(quick_fit(learner).predictions())
+    assert handled.predictions().equals(plain_fit(learner).predictions())
 
 
 @pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
