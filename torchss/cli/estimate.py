@@ -14,7 +14,7 @@ from torchss.api.result import unwrap
 from torchss.api.sensitivity import check_scenario
 from torchss.cli.catalogue import build_estimands, estimand_names
 from torchss.cli.common import obtain_fit, tell, write_report, write_sheet
-from torchss.cli.options import BaseOptions, Options, Use
+from torchss.cli.options import ESTIMANDS, BaseOptions, Options, Use
 from torchss.data.study import Study
 from torchss.display import export
 from torchss.display.description import reading_choices
