@@ -28,9 +28,9 @@ _PICKLED_IN_VERSION_1 = {
     ("torchss.learners.neural.module", "ModuleModel"): "module_model",
 }
 
-# A class that a user's pickle may hold can move freely. A new name for it, or for an attribute, goes here.
+# A class that a user's pickle may hold can move freely. A new name for it, or for one of its fields, goes here.
 _RENAMED_CLASSES = {"Teacher": "PretrainedNetwork"}
-_RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {}
+_RENAMED_FIELDS = {"teachers": "pretrained", "spared_labeled": "held_out_labeled"}
 
 
 def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
@@ -207,13 +207,13 @@ class _Unpickler(pickle.Unpickler):
         except (ImportError, AttributeError):
             name = _RENAMED_CLASSES.get(name, name)
             found = super().find_class(_present_home(module, name), name)
-        if name in _RENAMED_ATTRIBUTES:
-            return _renaming(found, _RENAMED_ATTRIBUTES[name])
-        return found
+        fields = getattr(found, "__dataclass_fields__", {})
+        new_names = {old: new for old, new in _RENAMED_FIELDS.items() if new in fields and old not in fields}
+        return _renaming(found, new_names) if new_names else found
 
 
 def _renaming(cls: type, new_names: dict[str, str]) -> type:
-    """A subclass whose objects, as they are unpickled, rename their attributes and become plain `cls`."""
+    """A subclass whose objects, as they are unpickled, rename their fields and become plain `cls`."""
 
     def set_state(self: Any, state: dict[str, Any]) -> None:
         object.__setattr__(self, "__class__", cls)  # a frozen dataclass refuses assignment
