@@ -327,7 +327,7 @@ def test_scale(experiment, log, tmp_path, linear_default, monkeypatch, capsys):
     assert printed_rows(capsys.readouterr().out, "ATE").max() < 1e-6
 
 
-def test_stress(experiment, log, linear_default, monkeypatch, capsys):
+def test_stress(experiment, log, monkeypatch, capsys):
     monkeypatch.setattr(experiment, "TRUTH_ROWS", 20_000)
     experiment.main(6, **log)
     assert not logged(log)["refused"].all()
