@@ -304,7 +304,8 @@ def test_ablation(experiment, log, two_folds, monkeypatch, capsys):
     assert 0 < min(whole, without) < max(whole, without) < 1  # leaving a member out changes the fit
 
 
-def test_speed(experiment, folder, small_peers, linear_default, capsys):
+def test_speed(experiment, folder, small_peers, linear_default, monkeypatch, capsys):
+    monkeypatch.setattr(experiment, "Networks", partial(Networks, effort=0.05))
     experiment.simulated(folds=(2,), repeats=1)
     experiment.quantiles(folder)
     text = capsys.readouterr().out

@@ -98,7 +98,7 @@ def check_prediction(options: PredictOptions) -> PredictOptions:
     _check_outputs(options.output, [], [options.file, options.load, *options.config])
     _check_inputs([options.file, options.load])
     if options.key is not None:
-        table = _peek(options.file, options)
+        table = peek(options.file, options)
         if table is not None:
             table.require(options.key, "key")
     return options
@@ -135,7 +135,7 @@ def _check_outputs(sheet: str | None, others: list[str | None], inputs: list[str
         taken.append(target)
 
 
-def _peek(path: str | None, options: BaseOptions) -> Table | None:
+def peek(path: str | None, options: BaseOptions) -> Table | None:
     """The table, unless opening it now would mean reading a large file twice. The fit then does the checks."""
     if path is None:
         return None
@@ -147,7 +147,7 @@ def _peek(path: str | None, options: BaseOptions) -> Table | None:
     return None
 
 
-def _named_roles(options: Options) -> Roles:
+def named_roles(options: Options) -> Roles:
     """The roles that the options give to columns, as they were typed."""
     known: Any = options.propensity_model
     if isinstance(known, dict):
@@ -173,14 +173,14 @@ def _refuse_fitting_options(options: Options) -> None:
 
 def _all_columns(options: Options) -> Table | None:
     """The columns of the data, with those that the labels' file supplies."""
-    table = _peek(options.file, options)
-    labels = _peek(options.labels, options)
+    table = peek(options.file, options)
+    labels = peek(options.labels, options)
     for each in (table, labels):
         if each is not None and options.key is not None:
             each.require(options.key, "key")
     if table is None or options.labels is None:
         return table
-    roles = _named_roles(options)
+    roles = named_roles(options)
     supplied = [name for name in (roles.outcome, roles.labeling, roles.folds) if name is not None]
     if labels is not None:
         labels.require(roles.outcome, "outcome")
@@ -269,10 +269,10 @@ def _listed(option: str, names: list[str]) -> Table:
 
 def _check_columns(options: Options, table: Table) -> None:
     """Every column that a flag names must be in the table, and must suit its role."""
-    roles = _named_roles(options).resolve(table)
+    roles = named_roles(options).resolve(table)
     names = list(roles.covariates or ())
     # Of the default covariates, one that looks like an ID is not read, and so need not be there.
-    unlabeled = _peek(options.unlabeled, options)
+    unlabeled = peek(options.unlabeled, options)
     if unlabeled is not None and options.covariates:
         for name in names:
             unlabeled.require(name, "covariate")

@@ -69,7 +69,8 @@ def _scenario(options: Options, estimands: Iterable[Estimand]) -> dict[str, floa
     if options.given(Use.COMMAND).keys().isdisjoint({"sensitivity", "cf_y", "cf_d", "rho", "benchmark"}):
         return None
     if not any(estimand.has_sensitivity_bounds for estimand in estimands):
-        raise InputError("--sensitivity bounds the ATE or the ATT. Add ate or att to --estimand.")
+        names = ", ".join(name for name, kind in ESTIMANDS.items() if kind.profile.has_sensitivity_bounds)
+        raise InputError(f"--sensitivity bounds only these estimands: {names}. Add one to --estimand.")
     if options.load is None and options.treatment is None:
         raise InputError("--sensitivity bounds the effect of a treatment. Give --treatment.")
     scenario = {name: getattr(options, name) for name in ("cf_y", "cf_d", "rho", "level")}
