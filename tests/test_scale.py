@@ -49,8 +49,11 @@ def test_streamed_and_in_memory_agree(study, tmp_path, model):
     unlabeled.to_csv(tmp_path / "rows.csv", index=False)
     in_memory = linear_fit(labeled, unlabeled=unlabeled, outcome_model=model)
     assert "training did not see all 9,000" in " ".join(in_memory.summary().split())
+    expected = in_memory.estimate(ESTIMANDS)
     for source in (folder, tmp_path / "rows.csv"):
-        assert_all_same(linear_fit(labeled, unlabeled=source, outcome_model=model), in_memory, 1e-6)
+        results = linear_fit(labeled, unlabeled=source, outcome_model=model).estimate(ESTIMANDS)
+        for result, other in zip(results, expected, strict=True):
+            assert_same(result, other, 1e-6)
 
 
 def test_every_row_counts(study):
@@ -63,7 +66,8 @@ def test_every_row_counts(study):
 
 
 def test_estimands_share_a_pass(study, monkeypatch):
-    fit, reads = linear_fit(study[0], unlabeled=study[2], outcome_model=KernelSmoother()), []
+    fit = linear_fit(study[0], unlabeled=study[2], outcome_model=KernelSmoother())
+    reads = []
     original = FileShard.chunks
     monkeypatch.setattr(FileShard, "chunks", lambda self: reads.append(self.part.name) or original(self))
     fit.estimate(ESTIMANDS)
@@ -71,7 +75,8 @@ def test_estimands_share_a_pass(study, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path):
-    data, peaks = simulated(300, 200_000), []
+    data = simulated(300, 200_000)
+    peaks = []
     for count in (2, 2, 20):  # the first run pays for imports
         ends = [10_000 * (part + 1) for part in range(count)]
         folder = write_parts(data[300:], tmp_path / str(len(peaks)), ends)
@@ -112,7 +117,8 @@ def test_workers_do_not_oversubscribe(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_killed_dask_worker_does_not_change_the_result(study, tmp_path):
-    distributed, marker = pytest.importorskip("distributed"), tmp_path / "killed"
+    distributed = pytest.importorskip("distributed")
+    marker = tmp_path / "killed"
 
     class Fatal(distributed.WorkerPlugin):
         def transition(self, key, start, finish, **_):
@@ -148,7 +154,9 @@ def test_ddp_learns_from_unequal_sorted_shards(tmp_path, monkeypatch):
     def log_odds(fit):
         return logit(fit.predictions()["propensity[1]"])
 
-    two, one, sample_only = fitted(devices=2), fitted(strategy="ddp_spawn"), fitted()
+    two = fitted(devices=2)
+    one = fitted(strategy="ddp_spawn")
+    sample_only = fitted()
     np.testing.assert_allclose(log_odds(two), log_odds(one), atol=1e-5)
     errors = [np.mean((log_odds(fit) - logit(draw.propensity[:300])) ** 2) for fit in (two, sample_only)]
     assert errors[0] < errors[1] / 3  # thirty times the rows
