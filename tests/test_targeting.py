@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import assert_same, linear_fit, warns
+from conftest import assert_same, codes, linear_fit, warns
 from scipy.special import expit
 from scipy.stats import norm
 
@@ -92,6 +92,16 @@ def test_every_arm_is_compared_among_the_controls(three_arms, tmp_path):
     assert page.count("among those who received control is") == 2
 
 
+def test_the_atu_is_the_way_out_where_some_rows_are_always_treated():
+    data = study(600, 600)
+    data["p"] = np.where(data.x1 > 0.5, 0.999, 0.5)
+    data["t"] = data.t.where(data.x1 <= 0.5, 1)
+    with warns("poor_overlap", only=False) as messages:
+        fit = fit_of(data, propensity_model="p")
+    assert "ATU" in messages["poor_overlap"] and "ATT" not in messages["poor_overlap"]
+    assert "poor_overlap" not in codes(fit.estimate(torchss.ATU()))
+
+
 def top(score, share):
     """How much of each row is in the top share. Tied rows divide what is left among them."""
     score = pd.Series(score)
@@ -148,9 +158,9 @@ def test_the_variance_includes_the_error_of_the_cutoff():
     """With no noise, the gain of the top half by x is E (A − ½) x = E |x| / 2, whatever constant the effect has."""
     x = norm.ppf((np.arange(400) + 0.5) / 400)
     data = pd.DataFrame({"x": x, "t": np.arange(400) % 2})
-    with warns("few_events", only=False):  # the controls' outcome is constant
+    with warns(only=False):  # of an outcome that is constant in one arm, and a function of x in the other
         fit = linear_fit(data.assign(y=data.t * (50 + x)), propensity_model=0.5)
-    result = fit.estimate(torchss.TargetingGain(0.5, by="x"))
+        result = fit.estimate(torchss.TargetingGain(0.5, by="x"))
     np.testing.assert_allclose(result.estimate, np.abs(x).mean() / 2, rtol=1e-3)
     np.testing.assert_allclose(result.std_error, np.abs(x).std() / 2 / np.sqrt(400), rtol=1e-2)
 
@@ -183,6 +193,27 @@ def test_cutoffs_from_a_sample_of_the_unlabeled_rows_serve_for_all(semi, monkeyp
     monkeypatch.setattr(blocks, "PILOT_ROWS", 300)
     sampled = fit_of(data).estimate(estimand)
     assert 0 < abs(sampled.estimate - whole.estimate) < 0.3 * whole.std_error
+
+
+def test_the_gain_with_clusters_weights_blank_treatments_and_a_saved_fit(tmp_path):
+    data = study().assign(site=lambda rows: rows.index // 10, w=lambda rows: 1 + (rows.x2 > 0))
+    data["t"] = data.t.where(data.y.notna() | (data.index % 2 == 0))
+    fit = linear_fit(data, "y", "t", COVARIATES, cluster="site", weights="w", n_folds=2)
+    # The positive half of x2 is two thirds of the weighted population.
+    estimand = torchss.TargetingGain(2 / 3, by="x2")
+    result = fit.estimate(estimand)
+    assert abs(result.estimate - 4 / 9 * np.sqrt(2 / np.pi)) < 3 * result.std_error < 0.3
+    assert result.expected_width(n_labeled=2400) < result.expected_width()
+    fit.save(tmp_path / "fit")
+    assert_same(torchss.load(tmp_path / "fit").estimate(estimand), result)
+
+
+def test_labels_are_chosen_where_they_narrow_the_gain(semi):
+    """A row's error counts by |A − b|, which at a budget of 0.2 is four times as large in the top."""
+    data, fit = semi
+    plan = fit.choose_labels(200, torchss.TargetingGain(0.2, by="x2"))
+    chosen = plan.chosen[data.y.isna()]
+    assert chosen[data.x2 > 0.85].mean() > 1.5 * chosen[data.x2 < 0.85].mean()
 
 
 def test_each_arm_is_ranked_by_its_own_effect(three_arms):

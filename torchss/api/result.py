@@ -151,7 +151,7 @@ class Result:
         *,
         benchmark: str | Sequence[str] | None = None,
     ) -> Sensitivity:
-        """Bound the ATE or ATT under a confounder that was not measured.
+        """Bound the ATE, ATT or ATU under a confounder that was not measured.
 
         |bias| ≤ |rho| σ ν √(cf_y cf_d / (1 − cf_d)), where σ² is the outcome's residual variance and ν² the mean
         square of the Riesz representer, the inverse-propensity weights (Chernozhukov, Cinelli, Newey, Sharma and

@@ -92,7 +92,7 @@ class Scores:
                 subject += ", which compares no arms here"
             raise InputError(
                 f"sensitivity() bounds a difference of means between arms, and this result is of {subject}. "
-                "Ask it of the whole result of ATE() or ATT(), from a fit with a treatment."
+                "Ask it of the whole result of an average effect such as ATE(), from a fit with a treatment."
             )
         if paper_variance:
             raise InputError(

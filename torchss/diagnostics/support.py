@@ -65,10 +65,12 @@ def _check_overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     clips_a_used_weight = below[evidence.members[:, scope.arms]].any()
     if clips_a_used_weight or clipped > MOST_CLIPPED_SHARE * len(below):
         ways_out = ["ATO", "TrimmedATE"]
-        # The ATT is a way out only if the rare arm is a treated one.
+        # The ATT is a way out only if the rare arm is a treated one, and the ATU only if it is the control.
         is_for_everyone = np.ndim(scope.tilt) == 0
         if is_for_everyone and (fit.propensity[:, 0] >= fit.floor[0]).all():
             ways_out.insert(0, "ATT")
+        if is_for_everyone and (fit.propensity[:, 1:] >= fit.floor[1:]).all():
+            ways_out.insert(0, "ATU")
         yield warning(
             "poor_overlap",
             **counts,
