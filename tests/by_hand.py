@@ -3,7 +3,7 @@
 The outcome model is a straight line and the outcome is curved. Every term of a score therefore moves the
 estimate, and none can be dropped unnoticed.
 
-A table says what its design is by its columns: `w` holds survey weights, `rho` chances of being labeled, `ward`
+A table says what its design is by its columns: `w` holds survey weights, `rho` probabilities of being labeled, `ward`
 clusters and `s` a surrogate.
 """
 
@@ -111,9 +111,9 @@ def label_weight(data):
 
 
 def propensity(data, arm, clip=0.01):
-    """Every treated arm has the chance `p`."""
-    chance = data.p if arm > 0 else 1 - data.t.max() * data.p
-    return chance.clip(lower=clip)
+    """Every treated arm has the probability `p`."""
+    probability = data.p if arm > 0 else 1 - data.t.max() * data.p
+    return probability.clip(lower=clip)
 
 
 def predictions_by_fold(data, arm, columns=COVARIATES):
@@ -166,7 +166,7 @@ def arm_mean(data, arm, clip=0.01):
 
 
 def arm_mean_among_treated(data, arm, membership, clip=0.01):
-    """E[Y(arm) | T = 1], where `membership` is T or a stand-in for it."""
+    """E[Y(arm) | T = 1], where `membership` is T or its prediction."""
     mean = outcome_regression(data, arm)
     residuals = propensity(data, 1, clip) * residual_term(data, arm, mean, clip)
     return solve(data, membership * mean + residuals, membership)

@@ -47,7 +47,7 @@ def test_labels_needed_is_the_least_number_that_reaches_the_width():
     assert result.expected_width(needed, 5000) <= 0.3 < result.expected_width(needed - 1, 5000)
 
 
-def chance_of_sharing(wards):
+def probability_of_sharing(wards):
     counts = wards.value_counts()
     return (counts * (counts - 1)).sum() / (len(wards) * (len(wards) - 1))
 
@@ -61,7 +61,7 @@ def test_labeling_whole_clusters_adds_a_part_that_more_labels_remove():
     a, b = law_of(data)
     errors = arm_mean(data, 1).errors
     between = variance(data, errors) - errors @ errors
-    spread = chance_of_sharing(data.ward) / chance_of_sharing(data.ward[labeled])
+    spread = probability_of_sharing(data.ward) / probability_of_sharing(data.ward[labeled])
     assert between > 0 and spread < 0.6
 
     bunching = (1 / 1000 - 1 / 3000) / (1 / labeled.sum() - 1 / len(data))

@@ -113,7 +113,7 @@ def test_a_distribution_function_keeps_the_order_of_its_points():
     np.testing.assert_allclose(fit_study(data).estimate(torchss.CDF(points), arm=1).estimate, expected)
 
 
-def test_labeled_rows_alone_stand_for_everyone_by_their_chance_of_a_label():
+def test_labeled_rows_alone_stand_for_everyone_by_their_probability_of_a_label():
     data = with_design(study(), "w", "rho")
     rows = data.dropna()
     reweighted = rows.assign(w=rows.w / rows.rho).drop(columns="rho")
@@ -187,16 +187,16 @@ def test_the_ato_drops_unlabeled_rows_whose_treatments_the_propensity_knows_too_
         return data.p + leak * ~labeled * (data.t - data.p)
 
     def excess(leak):
-        log_chance = np.log(leaking(leak).where(data.t == 1, 1 - leaking(leak)))
-        held_out = log_chance[labeled]
-        trained = log_chance[~labeled]
+        log_probability = np.log(leaking(leak).where(data.t == 1, 1 - leaking(leak)))
+        held_out = log_probability[labeled]
+        trained = log_probability[~labeled]
         odds = (1 - data.rho[labeled]) / data.rho[labeled]  # so that labeled rows stand for unlabeled ones
         mean = np.average(held_out, weights=odds)
         variance = np.square(odds * (held_out - mean) / odds.sum()).sum() + trained.var(ddof=0) / len(trained)
         return trained.mean() - mean - 0.03 - 2.5 * np.sqrt(variance)
 
-    data["chance"] = leaking(brentq(lambda leak: excess(leak) - margin, 0, 0.9))
+    data["probability"] = leaking(brentq(lambda leak: excess(leak) - margin, 0, 0.9))
     reader = Fixed(lambda x: np.c_[1 - x[:, 1], x[:, 1]])
-    result = fit_study(data, ["x2", "chance"], propensity_model=reader).estimate(torchss.ATO())
+    result = fit_study(data, ["x2", "probability"], propensity_model=reader).estimate(torchss.ATO())
     dropped = result.estimate == pytest.approx(result.labeled_only.estimate, rel=1e-9)
     assert dropped == (margin > 0)

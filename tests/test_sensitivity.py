@@ -227,9 +227,7 @@ def test_refusals(fit):
             ate.sensitivity(**{name: value})
     with pytest.raises(torchss.InputError, match="Did you mean 'x1'"):
         ate.sensitivity(benchmark="x11")
-    old = torchss.load(Path(__file__).parent / "saved/v1_networks.torchss").estimate(
-        torchss.ATE()
-    )
+    old = torchss.load(Path(__file__).parent / "saved/v1_networks.torchss").estimate(torchss.ATE())
     with pytest.raises(torchss.InputError, match="does not hold its learners"):
         old.sensitivity(benchmark="x1")
 

@@ -43,7 +43,7 @@ def assert_bounds(result, bounds, variances, multiplier=norm.ppf(0.95)):  # noqa
     np.testing.assert_allclose(found.conf_bounds[0], bounds + multiplier * np.sqrt(variances) * [-1, 1])
 
 
-def test_weights_and_unequal_chances_of_a_label():
+def test_weights_and_unequal_probabilities_of_a_label():
     data = with_design(study(), "w", "rho")
     assert_bounds(fit_study(data).estimate(torchss.ATE()), *bounds_by_hand(data))
 
@@ -86,10 +86,10 @@ def test_a_sample_of_the_unlabeled_rows_stands_for_them_all():
     np.testing.assert_allclose(found.bounds[0], bounds, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("chance", "warns"), [(0.33, False), (0.3, True)])
-def test_a_nu_squared_under_four_fifths_of_the_least_possible_warns(chance, warns):
+@pytest.mark.parametrize(("probability", "warns"), [(0.33, False), (0.3, True)])
+def test_a_nu_squared_under_four_fifths_of_the_least_possible_warns(probability, warns):
     """With equal arms ν² is at least 4. These wrong propensities estimate it at 3.3 and 2.9."""
-    data = study().assign(p=chance, t=lambda rows: rows.index % 2)
+    data = study().assign(p=probability, t=lambda rows: rows.index % 2)
     assert bool(fit_study(data).estimate(torchss.ATE()).sensitivity().warnings) == warns
 
 

@@ -34,7 +34,7 @@ CLIP = 0.03
 
 
 def with_poor_overlap(data, arm, region, n_reached):
-    """The arm has a chance of 1% in the region, and only its first few rows received it."""
+    """The arm has a probability of 1% in the region, and only its first few rows received it."""
     data = data.copy()
     data.loc[region, "p"] = 0.01 if arm == 1 else 0.99
     data.loc[region, "t"] = 1 - arm
@@ -62,6 +62,17 @@ def test_extrapolation_is_as_uncertain_as_a_mean_of_k_plus_one_residuals(n_reach
     added = allowance(data, 1, region, n_reached, outcome_regression(data, 1))
     assert_matches(result, data, arm_mean(data, 1, CLIP) - arm_mean(data, 0, CLIP), added)
     assert_matches(result.arms[0], data, arm_mean(data, 0, CLIP))
+
+
+def test_a_subgroup_is_allowed_for_by_its_own_share_of_the_region():
+    data = study()
+    region = data.x1 < -1.2
+    data = with_poor_overlap(data, 1, region, 3)
+    result = fit_study(data, clip=CLIP).estimate(torchss.Subgroups("x1", cuts=[-1.2]), arm=1)
+    added = result.cov.diagonal() - np.square(result.influence() / len(data)).sum()
+    residuals = (data.y - outcome_regression(data, 1))[region & (data.t == 1)]
+    share_of_labeled = region[data.y.notna()].mean() / region.mean()  # the whole subgroup, but for sampling
+    np.testing.assert_allclose(added, [share_of_labeled**2 * np.mean(residuals**2) / 4, 0], atol=1e-9)
 
 
 def test_the_att_allows_only_for_treated_rows_that_lack_controls():

@@ -99,7 +99,7 @@ def fit(
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.
             With several ``devices``, DDP trains the propensity on all the unlabeled files.
-        n_jobs: joblib workers for repeats, per-fold learners and every pass over unlabeled Parquet files.
+        n_jobs: joblib workers for repeats, per-fold learners and the scoring of unlabeled Parquet files.
         progress: Whether to show a progress bar; by default only for long fits in a terminal or notebook.
 
     Example:
@@ -144,8 +144,7 @@ def fit(
 
     propensity_columns = [source for source in (known or {}).values() if isinstance(source, str)]
     roles = Roles.from_arguments(arguments, propensity_columns)
-    workers = runtime.stream if runtime.parallel else None
-    study = load_study(table, unlabeled, roles, control, settings.seed, raw_columns, labels, event, workers)
+    study = load_study(table, unlabeled, roles, control, settings.seed, raw_columns, labels, event)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
     refuse_impossible_labeling(study, estimated=settings.estimates_labeling)
     given = None if known is None else bind_known(known, study)

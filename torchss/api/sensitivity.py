@@ -168,7 +168,7 @@ def _splits(solution: Solution, labeled_only: bool) -> list[Solved]:
 
 def _require_learners(contents: Contents) -> None:
     """Raise unless the fit can train both of its models again."""
-    if contents.fits[0].propensity_model.is_known:
+    if contents.fits[0].models["propensity"].is_known:
         raise InputError(
             "A benchmark learns the propensity again without a covariate, and this fit's propensity was given, "
             "not learned. Leave out benchmark, or fit with a learner as propensity_model."

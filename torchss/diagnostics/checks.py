@@ -52,7 +52,7 @@ def _check_propensity(evidence: Evidence) -> Iterator[Finding]:
         return
     findings = list(_check_balance(evidence))
     yield from findings
-    if evidence.fit.propensity_model.is_known and not any(finding.warns for finding in findings):
+    if evidence.fit.models["propensity"].is_known and not any(finding.warns for finding in findings):
         yield from _check_known_propensity(evidence)
 
 
@@ -110,7 +110,7 @@ def _score_statistics(evidence: Evidence, terms: np.ndarray) -> np.ndarray:
 def _check_known_propensity(evidence: Evidence) -> Iterator[Finding]:
     """Whether a known propensity averages to each arm's share. A learned one has been corrected to do so."""
     study = evidence.study
-    model = cast(KnownPropensity, evidence.fit.propensity_model)
+    model = cast(KnownPropensity, evidence.fit.models["propensity"])
     rows = study.labeled
     weight = evidence.base_weight
     sample = study.unlabeled.sample
@@ -129,7 +129,7 @@ def _check_known_propensity(evidence: Evidence) -> Iterator[Finding]:
 
 def _check_covariate_count(evidence: Evidence) -> Iterator[Finding]:
     """Whether a learned propensity had enough rows for its number of covariates."""
-    n_rows = evidence.fit.propensity_model.n_rows
+    n_rows = evidence.fit.models["propensity"].n_rows
     if 0 < n_rows < _FEWEST_ROWS_PER_COVARIATE * len(evidence.names):
         yield warning("too_many_covariates", rows=n_rows, covariates=len(evidence.names))
 

@@ -93,8 +93,8 @@ class Tables:
     def training_curves(self) -> pd.DataFrame:
         """For each built-in network, the best member's inner validation loss at each check, averaged over folds."""
         fit = self.evidence.fit
-        curves = {"propensity": fit.propensity_model.training_curves()}
-        for level, model in zip(self.evidence.study.arms, fit.outcome_models[0], strict=True):
+        curves = {"propensity": fit.models["propensity"].training_curves()}
+        for level, model in zip(self.evidence.study.arms, fit.models["outcome"], strict=True):
             name = "outcome" if level is None else f"outcome[{level}]"
             curves[name] = model.training_curves()
         columns = {

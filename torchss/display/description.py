@@ -119,7 +119,7 @@ def _listed(names: Sequence[str]) -> str:
 
 def _propensity_rows(study: Study, fit: CrossFit) -> str:
     """The end of the propensity's line, which says what rows it was learned from."""
-    model = fit.propensity_model
+    model = fit.models["propensity"]
     if model.is_known:
         return ""
     n_unlabeled_used = model.n_rows

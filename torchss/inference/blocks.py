@@ -220,7 +220,6 @@ class Split:
 
     def means(self, role: OutcomeRole = "outcome") -> np.ndarray:
         """(labeled rows, arms) out-of-fold predictions of the outcome."""
-        role = role or "outcome"  # TEMPORARY
         by_block = [block.means(role) for block in self.labeled]
         for block in self.labeled:
             for arm in range(len(self.study.arms)):

@@ -79,14 +79,6 @@ class CrossFit:
             return ["outcome", "with_surrogates"]
         return ["outcome"]
 
-    @property
-    def propensity_model(self):  # type: ignore[no-untyped-def]  # TEMPORARY
-        return self.models["propensity"]
-
-    @property
-    def outcome_models(self) -> list[list[OutcomeModel]]:  # TEMPORARY
-        return [self.models[role] for role in self.outcome_roles]
-
     def unlabeled_folds(self, rows: Rows) -> np.ndarray:
         """The fold whose models score each unlabeled row, or NO_FOLD for the average of all."""
         fold = self.cluster_fold[rows.cluster]

@@ -1,1 +1,1 @@
-"""Which rows to label next, and with what chances."""
+"""Which rows to label next, and with what probabilities."""

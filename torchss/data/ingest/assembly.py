@@ -46,12 +46,10 @@ def load_study(
     raw_columns: Sequence[str] = (),
     labels: Source | None = None,
     event: Hashable = None,
-    workers: object = None,
 ) -> Study:
     """Read, check and encode the tables of a study.
 
     The arguments are those of `fit`, and `raw_columns` are the columns that a learner reads as they are.
-    `workers` is not used.
     """
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")

@@ -10,7 +10,6 @@ import numpy as np
 from torchss.data.study import Study
 from torchss.display.description import adjustment_set
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
-from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
 
@@ -172,8 +171,8 @@ class Methods:
         fit = self.fits[0]
         if study.roles.treatment is None:
             return
-        model = fit.propensity_model
-        if isinstance(model, KnownPropensity):
+        model = fit.models["propensity"]
+        if model.is_known:
             yield _Statement(f"The propensity score was {self.settings.propensity_model}")
         else:
             rows = []
@@ -213,7 +212,7 @@ class Methods:
                 f"({labeling})"
             )
         elif study.unlabeled.n_rows and labeling == "estimate":
-            is_known = study.roles.treatment is not None and isinstance(fit.propensity_model, KnownPropensity)
+            is_known = study.roles.treatment is not None and fit.models["propensity"].is_known
             learner = LEARNERS["Networks"] if is_known else learner_name(self.settings.propensity_model)
             text = (
                 "Outcomes were assumed missing at random given the recorded data, and labeled records were weighted "

@@ -55,7 +55,7 @@ def render_report(
     findings = [finding for result in results for finding in result.findings]
     paper_variance = any(section.paper_variance for section in sections)
     paragraph, references = methods.write(results, level, simultaneous, paper_variance)
-    propensity = methods.fits[0].propensity_model
+    propensity = methods.fits[0].models["propensity"]
     covariates = adjustment_set(study)
     return environment.get_template("page.html.jinja").render(
         sections=[_section(section, level, simultaneous) for section in sections],

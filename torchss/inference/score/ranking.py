@@ -281,7 +281,7 @@ def _uniform(block: Block) -> Tensor:
 def _fold_means(block: Block, fold: int) -> Tensor:
     """(rows, arms) predictions of one fold's models for all of these rows."""
     fit = block.nuisances.fit
-    models = fit.outcome_models[0]
+    models = fit.models["outcome"]
     shares = fold_shares(torch.full_like(block.fold, fold), fit.n_folds)
     return torch.stack([arm.mean for arm in models[0].predict_arms(models, block.inputs, shares)], dim=1)
 

@@ -171,6 +171,12 @@ class Chord:
         bend = (values - chord(sample.y, sample.x, theta)).abs().amax(0)
         return replace(chord, linear=bend <= _STRAIGHT * weighted.size(values))
 
+    def rise(self, x: Tensor, theta: Tensor) -> Tensor:
+        """(rows, d) ψ at the largest outcome, minus ψ at the smallest."""
+        low = self.equation.evaluate(self.ends[0].repeat(len(x)), x, theta)
+        high = self.equation.evaluate(self.ends[1].repeat(len(x)), x, theta)
+        return high - low
+
     def __call__(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         if not x.shape[1]:  # without columns, ψ at an end is the same on every row
             x = x[:1]

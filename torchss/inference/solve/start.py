@@ -95,9 +95,10 @@ class Start:
     def score(self, split: Split, theta: Tensor, runtime: Runtime) -> Score:
         """The target's AIPW score. An outcome model that is a plain regressor is trained on ψ at this θ."""
         values = self.weighted.values(theta)
-        models = split.nuisances.fit.outcome_models
-        stages = [Conditional.of(stage[self.target.arm], self.chord, values, runtime) for stage in models]
-        return Score(self.weighted.equation, self.argument, self.target, stages)
+        fit = split.nuisances.fit
+        models = [fit.models[role][self.target.arm] for role in fit.outcome_roles]
+        conditionals = [Conditional.of(model, self.chord, values, runtime) for model in models]
+        return Score(self.weighted.equation, self.argument, self.target, conditionals)
 
     def warnings(self) -> list[Finding]:
         """The estimand's own warnings, and those about jumps in ψ and about a second root."""

@@ -78,7 +78,7 @@ def _of_split(solved: Solved, gradient: np.ndarray, with_unlabeled: bool) -> Bia
     nu2 = share @ nu2_terms
 
     label_share = _row_shares(split, split.labeled, with_unlabeled=False)
-    predicted = split.means(0)[np.arange(len(labeled)), labeled.arm]
+    predicted = split.means()[np.arange(len(labeled)), labeled.arm]
     squared_residuals = np.square(labeled.y - predicted)
     sigma2 = float(label_share @ squared_residuals)
 

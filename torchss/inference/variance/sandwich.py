@@ -111,10 +111,7 @@ def _row_leverage(system: ScoreSystem, breads: Sequence[Tensor]) -> Tensor:
     by_score = []
     for start, theta, bread in zip(system.starts, system.thetas, breads, strict=True):
         sample = start.weighted.sample
-        equation = start.weighted.equation
-        low = equation.evaluate(start.chord.ends[0].repeat(len(sample.y)), sample.x, theta)
-        high = equation.evaluate(start.chord.ends[1].repeat(len(sample.y)), sample.x, theta)
-        reach = ((high - low) @ bread.T).abs().nan_to_num()
+        reach = (start.chord.rise(sample.x, theta) @ bread.T).abs().nan_to_num()
         reach = torch.where(reach.sum(0) > 0, reach, 1)  # for a parameter that no outcome moves
         reach = sample.weight[:, None] * reach
         in_arm = (arm == start.target.arm).nonzero()[:, 0]
@@ -129,7 +126,8 @@ def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: 
     There the estimate is the outcome model's extrapolation, and the usual variance, which adds up the residuals that
     were seen, knows nothing of its error. The region's mean residual is taken to be as uncertain as a mean of k + 1
     residuals. Here k is the number of the arm's labeled rows in the region, s its share of the population, and Σ the
-    arm's mean square of ψ − φ. This is our own rough allowance, and no guarantee.
+    arm's mean square of ψ − φ. For a subgroup, all three are those of the subgroup. This is our own rough
+    allowance, and no guarantee.
     """
     target = score.target
     is_clipped = torch.cat(
@@ -144,11 +142,18 @@ def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: 
     population = torch.cat([block.weight / block.labeling for block in labeled])
     if target.among is not None:
         population = torch.where(arm == target.among, population, 0)
-    share = population[is_clipped].sum() / population.sum()
+    population = population / population.sum()
+
+    # A component speaks of the rows on which the outcome moves it, such as those of its subgroup.
+    x = torch.cat([score.argument.observed(block) for block in labeled])
+    counts = start.chord.rise(x, theta) != 0  # (rows, d)
+    counts = (counts | ~counts[in_arm].any(dim=0)).to(theta)
+    share = population[is_clipped] @ counts[is_clipped]
+    n_seen = counts[is_clipped & in_arm].sum(dim=0)
+    arm_weight = start.weighted.sample.weight
+    scale = share / ((n_seen + 1) * (arm_weight @ counts[in_arm])).sqrt()
 
     role = score.roles[-1]  # what the surrogates tell is seen on the region's unlabeled rows too
     residuals = torch.cat([score.psi(block, theta) - score.phi(block, theta, role) for block in labeled])
     residuals = residuals[in_arm]
-    mean_square = residuals.T @ (start.weighted.sample.weight[:, None] * residuals)
-    n_seen = (is_clipped & in_arm).sum()
-    return share**2 / (n_seen + 1) * mean_square
+    return scale.outer(scale) * (residuals.T @ (arm_weight[:, None] * residuals))

@@ -64,10 +64,6 @@ class ParquetPart:
         stops = [*cuts[1:], None]
         return [replace(self, start=start, stop=stop) for start, stop in zip(cuts, stops, strict=True)]
 
-    def count_rows(self) -> int:
-        stop = self._metadata().num_rows if self.stop is None else self.stop
-        return stop - self.start
-
     def _metadata(self) -> pq.FileMetaData:
         try:
             return pq.read_metadata(self.path)

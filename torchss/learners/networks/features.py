@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchss.learners.solvers import at_most_two_values
+from torchss.runtime.devices import as_tensor
 
 # These three define the features that saved weights describe, so changing one needs a migration.
 _LINEAR_RANGE = 4.0  # standard deviations; beyond it a covariate grows logarithmically, to tame outliers
@@ -49,7 +50,7 @@ class Features:
         two_valued = at_most_two_values(x)
         center, scale = _robust_scaling(x, two_valued)
         curved = torch.as_tensor(np.flatnonzero(~two_valued))
-        z = _standardize(torch.as_tensor(x), center, scale)[curved]  # (curved, rows)
+        z = _standardize(as_tensor(x, torch.device("cpu")), center, scale)[curved]  # (curved, rows)
         ranks = torch.linspace(*_KNOT_LEVELS, n_ramps + 1, dtype=torch.float32) * (len(x) - 1)
         knots = z.sort(dim=1).values[:, ranks.round().long()].T[:, :, None].contiguous()
 
