@@ -196,6 +196,7 @@ def plot_contours(robustness: Robustness) -> Figure:
 
 
 def _draw_contours(axes: Axes, robustness: Robustness, index: int) -> None:
+    """One effect's bound that is nearer the null, with the scenario, the robustness value and any benchmark."""
     scenario = robustness.scenario
     bias_scale = robustness.bias_scale
     side = robustness.scenario.side(robustness.bias_scale.theta[index])
@@ -239,6 +240,7 @@ def _arm_label(tables: Tables, level: object) -> str:
 
 
 def _overlap(tables: Tables) -> Figure:
+    """Histograms of the propensity, by the arm that was received."""
     evidence = tables.evidence
     arms = evidence.study.arms
     # Panels for more arms would be too narrow to read, so the control's propensity then stands for the rest.
@@ -256,6 +258,7 @@ def _overlap(tables: Tables) -> Figure:
 
 
 def _balance(tables: Tables) -> Figure:
+    """A Love plot: standardized mean differences before and after weighting."""
     table = tables.balance[:SHOWN_ROWS]
     figure, (axes,) = new_axes(1.3 + 0.32 * len(table))
     rows = np.arange(len(table))
@@ -273,6 +276,7 @@ def _balance(tables: Tables) -> Figure:
 
 
 def _calibration(tables: Tables) -> Figure:
+    """Each arm's observed share against its mean propensity, bin by bin."""
     figure, (axes,) = new_axes(3.2)
     axes.axline((0.5, 0.5), slope=1, color=GREY, lw=0.8)
     for level, bins in tables.calibration.groupby("arm", sort=False):
@@ -289,6 +293,7 @@ def _calibration(tables: Tables) -> Figure:
 
 
 def _outcome_fit(tables: Tables) -> Figure:
+    """Outcomes against their out-of-fold predictions."""
     figure, (axes,) = new_axes(3.6)
     evidence = tables.evidence
     y = evidence.study.labeled.y

@@ -54,6 +54,7 @@ class LATE(Estimand):
         self.uptake = uptake
 
     def equation(self, columns: Columns) -> Equation:
+        """Each arm's mean outcome and rate of uptake. ψ's x is the uptake."""
         import torch
 
         def observed(y: Tensor, x: Tensor) -> Tensor:
@@ -77,6 +78,7 @@ class LATE(Estimand):
         return _COMPLIERS.note(uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
 
     def describe(self, context: Context) -> Measure:
+        """The effect is that of the uptake, so the report's usual question about the treatment does not fit."""
         event = cast("LaterEvent", context.supplied)
         mean = context.mean
         if not context.is_effect:

@@ -50,6 +50,7 @@ class CVaR(Estimand):
         self.tail = tail
 
     def equation(self, columns: Columns) -> Equation:
+        """θ holds the quantiles and then the tail means. Only the means are reported."""
         import torch
 
         taus = self.quantiles

@@ -135,6 +135,7 @@ class Effects:
         return replace(estimates, labeled_only=labeled_only, without_surrogates=without_surrogates)
 
     def _subject(self, levels: Sequence[Hashable], sizes: Sizes, log_scale: bool) -> Subject:
+        """What the result of these arms is about."""
         estimand = self.solution.estimand
         roles = self.study.roles
         population = self.solution.population.with_values(
@@ -166,6 +167,7 @@ class Effects:
         return self.solution.estimand.measure(context)
 
     def _cutoffs(self) -> tuple[Cutoff, ...]:
+        """The cut-offs that a user would apply, if the equation asked for the top shares of a ranking."""
         systems = [solved.system for solved in self.solution.solved]
         argument = systems[0].starts[0].argument
         if not isinstance(argument, ShareRanking):
@@ -175,6 +177,7 @@ class Effects:
     def _intervals(
         self, joint: JointEstimate, function: Function, ratios: Function | None = None
     ) -> Intervals:
+        """A function's delta-method estimate, with the small-sample corrections that it needs."""
         derived = Derived.of(joint, function)
         are_risks = self.solution.equation.are_risks and not self.plain
         if self.plain:

@@ -38,6 +38,7 @@ class Groups:
 
     @staticmethod
     def of(system: ScoreSystem, tests: tuple[GroupTest, ...]) -> "Groups":
+        """Count the rows of the groups whose indicators are the x of this system's ψ."""
         split = system.split
         score = system.scores[0]
         study = split.study

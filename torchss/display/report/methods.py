@@ -150,6 +150,7 @@ class Methods:
             yield _Statement(f"Records were weighted by {roles.weights}")
 
     def _outcome_model(self) -> Iterator[_Statement]:
+        """The outcome's learner, the folds and the repeats."""
         study = self.study
         n_folds = self.fits[0].n_folds
         if study.roles.folds:
@@ -167,6 +168,7 @@ class Methods:
             )
 
     def _propensity(self) -> Iterator[_Statement]:
+        """Where the propensity came from, and how it was shifted or clipped."""
         study = self.study
         fit = self.fits[0]
         if study.roles.treatment is None:
@@ -203,6 +205,7 @@ class Methods:
             yield _Statement(f"The treatment was not recorded in {n_blank:,} unlabeled records")
 
     def _labeling(self) -> Iterator[_Statement]:
+        """What was assumed about who has a label."""
         study = self.study
         fit = self.fits[0]
         labeling = self.settings.labeling
@@ -229,6 +232,7 @@ class Methods:
             yield _Statement("The labeled records were assumed to be a random sample of all records")
 
     def _missing(self) -> Iterator[_Statement]:
+        """How missing covariates and surrogates were handled."""
         columns = list(self.study.schema.covariates)
         if self.study.uses_surrogates:
             columns += self.study.schema.surrogates
@@ -248,6 +252,7 @@ class Methods:
     def _intervals(
         self, results: Sequence[Estimates], level: float, paper_variance: bool
     ) -> Iterator[_Statement]:
+        """The standard errors, and each correction that some interval used."""
         study = self.study
         text = f"Standard errors and {level * 100:g}% confidence intervals came from the estimated influence function"
         if study.n_clusters:
