@@ -29,6 +29,7 @@ CASES = {
     "weak": Case(0.15, 1_200),
     "none": Case(0.0, 1_200),
     "very strong, no unlabeled rows": Case(3.0, 0),  # the cut-off's error matters most here
+    "weak, no unlabeled rows": Case(0.15, 0),
 }
 
 
