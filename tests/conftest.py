@@ -63,3 +63,13 @@ def network_fit():
 
 def outcome_model(fit, arm):
     return contents_of(fit).fits[0].models["outcome"][arm]
+
+
+def set_default_learner(monkeypatch, learner):
+    fit = torchss.fit
+
+    def fit_by_default(data, outcome, treatment=None, *arguments, **options):
+        models = ["outcome_model"] if treatment is None else ["outcome_model", "propensity_model"]
+        return fit(data, outcome, treatment, *arguments, **dict.fromkeys(models, learner) | options)
+
+    monkeypatch.setattr(torchss, "fit", fit_by_default)

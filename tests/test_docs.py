@@ -8,8 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from conftest import linear_fit, simulated
-from test_experiments import set_default_learner
+from conftest import linear_fit, set_default_learner, simulated
 
 import torchss
 from torchss.cli import main

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import simulated
+from conftest import set_default_learner, simulated
 
 import torchss
 from torchss.learners import Linear, Networks
@@ -38,16 +38,6 @@ def small_draws(monkeypatch):
         return simulate(min(n_labeled, 20_000), min(n_unlabeled, 300), **design)
 
     monkeypatch.setattr(torchss.datasets, "simulate", capped)
-
-
-def set_default_learner(monkeypatch, learner):
-    fit = torchss.fit
-
-    def fit_by_default(data, outcome, treatment=None, *arguments, **options):
-        models = ["outcome_model"] if treatment is None else ["outcome_model", "propensity_model"]
-        return fit(data, outcome, treatment, *arguments, **dict.fromkeys(models, learner) | options)
-
-    monkeypatch.setattr(torchss, "fit", fit_by_default)
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ parts, such as an encoder that every fold is given, are copied and kept in evalu
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -20,9 +20,6 @@ from torchss.learners.protocol import TrainingSet
 from torchss.learners.solvers import validation_folds
 from torchss.runtime.execution import Runtime
 
-if TYPE_CHECKING:
-    from torchss.learners.module import Module
-
 _PATIENCE = 15  # epochs without a better validation loss, which is noisy on few rows
 _VALIDATION_PARTS = 5  # one of them is held out, to stop the training
 _CHECKED_ROWS = 1_000  # a network that diverged shows it on nearly every row
@@ -31,8 +28,24 @@ _DIVERGED = (
 )
 
 
+class Recipe(Protocol):
+    """What the training needs of the learner."""
+
+    @property
+    def factory(self) -> Callable[[int, int], nn.Module]: ...
+
+    @property
+    def max_epochs(self) -> int: ...
+
+    @property
+    def batch_size(self) -> int: ...
+
+    @property
+    def learning_rate(self) -> float: ...
+
+
 def train_module(
-    learner: "Module",
+    learner: Recipe,
     x: Tensor,
     target: Tensor,
     training_set: TrainingSet,
@@ -74,7 +87,7 @@ def train_module(
     return network
 
 
-def _build(learner: "Module", x: Tensor, n_outputs: int) -> nn.Module:
+def _build(learner: Recipe, x: Tensor, n_outputs: int) -> nn.Module:
     """A new network from the user's factory, whose shape has been checked on two rows."""
     network = learner.factory(x.shape[1], n_outputs)
     if not isinstance(network, nn.Module):
