@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torchss demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

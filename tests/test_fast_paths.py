@@ -96,7 +96,7 @@ def test_arms_share_their_features_and_keep_their_predictions(network_fit, block
 
     monkeypatch.setattr(Features, "__call__", counted)
     fresh = next(block.nuisances.blocks(contents_of(network_fit).study.labeled, labeled=True))
-    fresh.predict_together([0, 1], 0)
+    fresh.predict_together([0, 1], "outcome")
     assert fresh.prediction(0) is not fresh.prediction(1) and len(calls) == 1
     for together, alone in zip(models[0].predict_arms(models, block.inputs, share), apart, strict=True):
         assert torch.equal(together.mean, alone.mean)

@@ -213,7 +213,7 @@ def test_robustness_values_bring_the_bounds_to_the_null(fit):
 def test_refusals(fit):
     ate, qte = fit.estimate([torchss.ATE(), torchss.QTE()])
     for result in (qte, ate.arms[1], fit.estimate(torchss.ATE(), arm=1)):
-        with pytest.raises(torchss.InputError, match=r"ATE\(\) or ATT\(\)"):
+        with pytest.raises(torchss.InputError, match=r"such as ATE\(\)"):
             result.sensitivity()
     for name, value in [
         ("cf_y", 3),

@@ -32,11 +32,12 @@ SCRIPTS = {
 
 @pytest.fixture(scope="module")
 def messages(tmp_path_factory):
-    """For each script, mypy's (line, severity, text). It runs in the project, to share its cache."""
+    """For each script, mypy's (line, severity, text). Other packages' types are left out, which saves a minute."""
     folder = tmp_path_factory.mktemp("scripts")
     for name, script in SCRIPTS.items():
         (folder / f"{name}.py").write_text(script, encoding="utf-8")
-    command = [sys.executable, "-m", "mypy", "--no-pretty", "--no-color-output", *folder.glob("*.py")]
+    flags = ["--no-pretty", "--no-color-output", "--no-site-packages", f"--cache-dir={folder / 'cache'}"]
+    command = [sys.executable, "-m", "mypy", *flags, *folder.glob("*.py")]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert "3 source files" in run.stdout, run.stdout + run.stderr
     return {name: re.findall(rf"\b{name}\.py:(\d+): (\w+): (.*)", run.stdout) for name in SCRIPTS}
