@@ -108,7 +108,7 @@ class NewRows:
         low, high = self._fitted.range(covariate)
         margin = _FAR * (high - low)
         far = (values < low - margin) | (values > high + margin)
-        self._count("new_out_of_range", index, far.any(axis=1))
+        self._count("new_out_of_range", index, np.asarray(far.any(axis=1)))
 
     def _count(self, code: str, index: int, rows: np.ndarray) -> None:
         if rows.any():
