@@ -19,7 +19,7 @@ import torch
 
 from torchss.storage.records import Record, each_record
 
-VERSION = 2
+VERSION = 3
 
 # Version 1 pickled these classes of ours along with the users' objects in them.
 _PICKLED_IN_VERSION_1 = {
@@ -35,9 +35,25 @@ _RENAMED_FIELDS = {"teachers": "pretrained", "spared_labeled": "held_out_labeled
 
 def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
     """Apply every step from a file's version to the present one."""
-    for step in [_to_version_2][version - 1 :]:
+    for step in [_to_version_2, _to_version_3][version - 1 :]:
         step(root)
     return root
+
+
+def _to_version_3(root: dict[str, Any]) -> None:
+    """Version 3 keeps models by role, every setting, and outcomes as columns beside the mark of a label."""
+    fits = [record.fields for record in root["fits"]]
+    for fit in fits:
+        fit["unlabeled_fold_seed"] = fit.pop("spare_seed")
+        fit["models"] = {
+            "labeling": fit.pop("labeling_model") or Record("known_labeling", {}),
+            "propensity": fit.pop("propensity_model"),
+        }
+        fit["models"].update(zip(("outcome", "with_surrogates"), fit.pop("outcome_models"), strict=False))
+    root["settings"].fields |= {"n_folds": int(fits[0]["fold"].max()) + 1, "n_repeats": len(fits)}
+    for record in each_record(root, "rows"):
+        y = record.fields.pop("y")
+        record.fields |= {"outcome": y[:, None], "is_labeled": ~np.isnan(y)}
 
 
 def _to_version_2(root: dict[str, Any]) -> None:

@@ -59,13 +59,9 @@ def _with_defaults(layout: Layout) -> Layout:
     return replace(layout, read=layout.cls)
 
 
-# The numbers of folds and repeats are not stored, since they follow from the cross-fits.
-_STORED_SETTINGS = [entry.name for entry in fields(Settings) if entry.name not in ("n_folds", "n_repeats")]
-
-
 def _write_settings(settings: Settings) -> dict[str, Any]:
     """A learner is kept only if it can be stored without pickle."""
-    stored = {name: getattr(settings, name) for name in _STORED_SETTINGS}
+    stored = {entry.name: getattr(settings, entry.name) for entry in fields(Settings)}
     for name in ("propensity_learner", "outcome_learner"):
         has_layout = any(type(stored[name]) is layout.cls for layout in LAYOUTS)
         if not has_layout or needs_pickle(stored[name]):
@@ -73,36 +69,14 @@ def _write_settings(settings: Settings) -> dict[str, Any]:
     return stored
 
 
-_CROSS_FIT = by_fields(
-    "cross_fit",
-    CrossFit,
-    "models fold cluster_fold propensity floor labeling n_labeling_clipped findings",
-    spare_seed="unlabeled_fold_seed",
-)
-
-
-def _write_cross_fit(fit: CrossFit) -> dict[str, Any]:
-    """The format has a field for each role, and none for known labeling."""
-    stored = _CROSS_FIT.write(fit)
-    models = stored.pop("models")
-    return stored | {
-        "propensity_model": models["propensity"],
-        "labeling_model": None if models["labeling"].is_known else models["labeling"],
-        "outcome_models": [models[role] for role in fit.outcome_roles],
-    }
-
-
-def _read_cross_fit(
-    propensity_model: Any, labeling_model: Any, outcome_models: list[Any], **stored: Any
-) -> CrossFit:
-    models = {"labeling": labeling_model or KnownLabeling(), "propensity": propensity_model}
-    models.update(zip(("outcome", "with_surrogates"), outcome_models, strict=False))
-    return _CROSS_FIT.read(models=models, **stored)
-
-
 LAYOUTS = [
     Layout("settings", Settings, _write_settings, Settings),
-    Layout("cross_fit", CrossFit, _write_cross_fit, _read_cross_fit),
+    by_fields(
+        "cross_fit",
+        CrossFit,
+        "models fold cluster_fold unlabeled_fold_seed propensity floor labeling n_labeling_clipped findings",
+    ),
+    by_fields("known_labeling", KnownLabeling, ""),
     by_fields("networks", Networks, "effort without"),
     by_fields("kernel_smoother", KernelSmoother, "directions penalty n_directions"),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),

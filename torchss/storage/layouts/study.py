@@ -5,8 +5,6 @@ Most are stored field by field. The functions here serve the few whose stored fo
 
 from typing import Any
 
-import numpy as np
-
 from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
 from torchss.data.ingest.parser import Field, Form, Parser
@@ -59,29 +57,6 @@ def _read_study(arms: list[Any], arm_codes: list[float | None], **stored: Any) -
     )
 
 
-_ROWS = by_fields(
-    "rows",
-    Rows,
-    "x s is_labeled arm weight cluster known_propensity known_labeling given_fold position serial raw",
-    y="outcome",
-)
-
-
-def _write_rows(rows: Rows) -> dict[str, Any]:
-    """The format holds one outcome column, which is NaN on exactly the unlabeled rows."""
-    if rows.outcome.shape[1] != 1 or (rows.is_labeled == np.isnan(rows.y)).any():
-        raise TypeError(
-            "The layout 'rows' stores only one outcome column, which is blank on the unlabeled rows."
-        )
-    stored = _ROWS.write(rows) | {"y": rows.y}
-    del stored["is_labeled"]
-    return stored
-
-
-def _read_rows(y: np.ndarray, **stored: Any) -> Rows:
-    return _ROWS.read(y=y[:, None], is_labeled=~np.isnan(y), **stored)
-
-
 LAYOUTS = [
     Layout("study", Study, _write_study, _read_study),
     by_fields(
@@ -96,7 +71,11 @@ LAYOUTS = [
     by_fields("spelling", Spelling, "labels ignores_case shown variants"),
     by_fields("form", Form, "shape dtype content cell_bytes"),
     by_fields("covariate", Covariate, "name levels n_missing fill start shape"),
-    Layout("rows", Rows, _write_rows, _read_rows),
+    by_fields(
+        "rows",
+        Rows,
+        "x s outcome is_labeled arm weight cluster known_propensity known_labeling given_fold position serial raw",
+    ),
     by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
