@@ -1,11 +1,14 @@
-"""Random combinations of design features, to find intervals that miss with no warning.
+"""Stress tests of the warnings: intervals that miss with no warning, and sound studies that get one.
 
-The learners are linear. The propensity and the labeling model are right, and the outcome model is right only for the
-normal outcome.
+`main` draws random combinations of design features, and `sound` repeats common designs in which nothing is wrong.
+
+In `main` the learners are linear. The propensity and the labeling model are right, and the outcome model is right
+only for the normal outcome.
 """
 
+import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,8 @@ from scipy.stats import norm, poisson
 import torchss
 from experiments.runner import Record, run, show
 from torchss.learners import Linear
+
+Design = tuple[pd.DataFrame, dict[str, Any]]  # a table, and the arguments of `fit` that describe it
 
 TRUTH_ROWS = 2_000_000
 CLUSTER_SPREAD = 0.5  # of a cluster's effect on each potential outcome, within a noise of variance 1
@@ -188,5 +193,139 @@ def main(
     show("Pooled", pd.DataFrame({"all": _rates(records), "clean": _rates(clean)}).T)
 
 
+def review(random: np.random.Generator, prevalence: float) -> Design:
+    """A chart review of 300 rows in 6,000, half of them among those with a billing code."""
+    data = _cohort(random, 6_000, confounded=True)
+    risk = prevalence * 2 * expit(data["x1"])
+    data["y"] = (random.random(len(data)) < risk) * 1.0
+    data["s"] = (random.random(len(data)) < np.where(data["y"] == 1, 0.8, 0.03)) * 1.0
+    data["probability"] = (150 / data.groupby("s")["s"].transform("size")).clip(upper=1)
+    data["y"] = data["y"].where(random.random(len(data)) < data["probability"])
+    return data, {"surrogates": "s", "labeling": "probability"}
+
+
+def judge(random: np.random.Generator, n_labeled: int) -> Design:
+    """An experiment whose outcome a judge gets right 97% of the time."""
+    data = _cohort(random, 3_000)
+    data["y"] = (random.random(len(data)) < expit(0.5 + 0.5 * data["x1"])) * 1.0
+    data["s"] = np.where(random.random(len(data)) < 0.97, data["y"], 1 - data["y"])
+    return _first_labeled(data, n_labeled), {"surrogates": "s", "propensity_model": 0.5}
+
+
+def measured(random: np.random.Generator, noise: float, slip_rate: float = 0, n_labeled: int = 200) -> Design:
+    """An experiment with a continuous surrogate, which has normal noise and may slip upward."""
+    data = _cohort(random, 3_000)
+    slips = (random.random(len(data)) < slip_rate) * random.exponential(3, len(data))
+    data["s"] = data["y"] + noise * random.standard_normal(len(data)) + slips
+    return _first_labeled(data, n_labeled), {"surrogates": "s", "propensity_model": 0.5}
+
+
+def chosen(random: np.random.Generator) -> Design:
+    """A pilot of 150 labels, and 200 more from `choose_labels`."""
+    data = _cohort(random, 3_000, confounded=True)
+    data["y"] = (data["y"] > 1) * 1.0
+    data["s"] = expit(3 * data["y"] - 2 + random.standard_normal(len(data)))
+    pilot = _first_labeled(data, 150)
+    linear = {"outcome_model": Linear(), "propensity_model": Linear()}
+    plan = torchss.fit(pilot, "y", "t", surrogates="s", **linear).choose_labels(200)
+    data["y"] = data["y"].where(pilot["y"].notna() | plan["chosen"])
+    return data.assign(probability=plan["labeling"]), {"surrogates": "s", "labeling": "probability"}
+
+
+def trial(random: np.random.Generator, size: int, arms: int = 2, binary: bool = False) -> Design:
+    """A fully labeled trial with a learned propensity, a skewed covariate and sites of unequal size."""
+    data = _cohort(random, size, arms)
+    data["cost"] = random.lognormal(size=size)
+    data["site"] = random.choice(list("abcde"), size, p=[0.4, 0.3, 0.15, 0.1, 0.05])
+    if binary:
+        data["y"] = (data["y"] > 1.5) * 1.0
+    return data, {}
+
+
+def _cohort(random: np.random.Generator, size: int, arms: int = 2, confounded: bool = False) -> pd.DataFrame:
+    """Rows on which the treatment has no effect."""
+    x1, x2, noise = random.standard_normal((3, size))
+    t = random.integers(arms, size=size)
+    if confounded:
+        t = (random.random(size) < expit(0.5 * x1 - 0.3 * x2)) * 1
+    return pd.DataFrame({"x1": x1, "x2": x2, "t": t, "y": 0.7 * x1 + 0.4 * x2 + noise})
+
+
+def _first_labeled(data: pd.DataFrame, n_labeled: int) -> pd.DataFrame:
+    return data.assign(y=data["y"].where(data.index < n_labeled))
+
+
+SOUND: dict[str, Callable[[np.random.Generator], Design]] = {
+    "stratified review, 2% prevalence": partial(review, prevalence=0.02),
+    "stratified review, 5% prevalence": partial(review, prevalence=0.05),
+    "stratified review, 10% prevalence": partial(review, prevalence=0.1),
+    "judge, 60 labels": partial(judge, n_labeled=60),
+    "judge, 200 labels": partial(judge, n_labeled=200),
+    "noisy continuous surrogate": partial(measured, noise=0.3),
+    "chosen labels": chosen,
+    "trial of 120": partial(trial, size=120),
+    "trial of 400": partial(trial, size=400),
+    "three arms of 100, binary": partial(trial, size=300, arms=3, binary=True),
+}
+# Nothing bounds an unseen slip, so these should warn.
+SLIPPING: dict[str, Callable[[np.random.Generator], Design]] = {
+    "exact but for 2% slips": partial(measured, noise=0, slip_rate=0.02),
+    "nearly exact but for 2% slips": partial(measured, noise=0.05, slip_rate=0.02),
+}
+
+
+def replicate_design(design: str, learner: str, seed: int) -> list[Record]:
+    """The warnings of one study's ATE, and whether an interval misses the true effect of zero."""
+    designs = SOUND | SLIPPING
+    data, options = designs[design](np.random.default_rng([seed, *design.encode()]))
+    if learner == "Linear":
+        options = {"outcome_model": Linear(), "propensity_model": Linear()} | options
+    fit = torchss.fit(data, "y", "t", seed=seed, **options)
+    result = fit.estimate(torchss.ATE())
+    codes = sorted({message.code for message in (*fit.warnings, *result.warnings)})
+    lower, upper = result.conf_int()[0]
+    missed = int(not lower <= 0 <= upper)
+    silent_miss = 0 if codes else missed
+    return [{"warned": int(bool(codes)), "missed": missed, "silent_miss": silent_miss, "codes": codes}]
+
+
+def _warning_rates(records: pd.DataFrame) -> pd.Series:
+    counts = records["codes"].explode().value_counts()
+    return pd.Series(
+        {
+            "runs": len(records),
+            **records[["warned", "missed", "silent_miss"]].mean(),
+            "mc_error": records["warned"].sem(),
+            "codes": ", ".join(f"{code} {count}" for code, count in counts.items()) or "none",
+        }
+    )
+
+
+def sound(
+    replications: int = 60,
+    default_replications: int = 2,
+    first_seed: int = 200_000,
+    n_jobs: int = 2,
+    out: str = "runs/sound.jsonl",
+) -> None:
+    """How often sound studies warn, by design with Linear and pooled with the default learner."""
+    tasks = [
+        {"design": design, "learner": learner, "seed": first_seed + k}
+        for learner, count in (("Linear", replications), ("default", default_replications))
+        for design in SOUND | SLIPPING
+        for k in range(count)
+    ]
+    records = run(replicate_design, tasks, out, n_jobs)
+    linear = records[records["learner"] == "Linear"]
+    rates = {design: _warning_rates(rows) for design, rows in linear.groupby("design", sort=False)}
+    for (learner, is_sound), rows in records.groupby(["learner", records["design"].isin(list(SOUND))]):
+        kind = "sound" if is_sound else "slipping"
+        rates[f"all {kind} designs, {learner} learner"] = _warning_rates(rows)
+    show("Warnings by design", pd.DataFrame(rates).T.infer_objects())
+
+
 if __name__ == "__main__":
-    auto_cli(main)
+    if sys.argv[1:2] == ["sound"]:
+        auto_cli(sound, args=sys.argv[2:])
+    else:
+        auto_cli(main)

@@ -14,6 +14,7 @@ from torchss.api.sensitivity import Scores, report_statements
 from torchss.data.arms import find_arm
 from torchss.diagnostics.support import Scope, support_checks
 from torchss.diagnostics.tables import Tables
+from torchss.display.repeats import identity
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.errors import Finding, emit, note
 from torchss.estimands.base import Estimand
@@ -57,12 +58,12 @@ def estimate_all(
 
 def _answer(contents: Contents, solution: Solution, plain: bool) -> tuple[Estimates, list[Finding]]:
     """The estimates, and the findings that the fit has not raised already."""
-    support = _support_warnings(contents, solution)
-    findings = (*support, *contents.shared_findings, *solution.findings)
+    # The fit's notes are left out, since its description has them.
+    shared = [finding for finding in contents.shared_findings if finding.warns]
+    findings = (*_support_warnings(contents, solution), *shared, *solution.findings)
     estimates = Effects(solution, contents.study, findings, plain).estimates()
-    raised = {finding.code for finding in contents.findings}
-    new_support = [finding for finding in support if finding.code not in raised]
-    return estimates, [*new_support, *solution.findings, *estimates.interval_findings()]
+    raised = set(map(identity, contents.findings))
+    return estimates, [finding for finding in estimates.findings if identity(finding) not in raised]
 
 
 def _support_warnings(contents: Contents, solution: Solution) -> list[Finding]:
@@ -71,7 +72,8 @@ def _support_warnings(contents: Contents, solution: Solution) -> list[Finding]:
     for among in dict.fromkeys(target.among for target in solution.targets):
         targets = [target for target in solution.targets if target.among == among]
         tilt = targets[0].labeled_tilt(contents.splits[0])
-        scope = Scope([target.arm for target in targets], tilt, solution.averages_outcome)
+        arms = [target.arm for target in targets]
+        scope = Scope(arms, tilt, solution.averages_outcome, solution.equation.are_risks)
         findings += support_checks(contents.evidence(0), scope)
     return [finding for finding in findings if finding.warns]
 

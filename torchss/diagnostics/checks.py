@@ -1,8 +1,8 @@
 """The validity checks that run on every fit.
 
 Each check looks at the `Evidence` of one split and yields findings: notes that state what was found, and warnings
-where that bears on validity. The checks of the propensity, the outcome model and the surrogates are here. Those of
-the labeling and of leaks have their own modules, and those that depend on the estimand are in `support`.
+where that bears on validity. The checks of the propensity and the outcome model are here. Those of the surrogates,
+the labeling and leaks have their own modules, and those that depend on the estimand are in `support`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +16,7 @@ from torchss.data.study import Study
 from torchss.diagnostics.evidence import Evidence, largest_gaps
 from torchss.diagnostics.labeling import check_labeling
 from torchss.diagnostics.leaks import check_leaks
+from torchss.diagnostics.surrogates import check_surrogates
 from torchss.errors import Finding, InputError, note, warning
 from torchss.nuisance.levels import LEVEL, arm_levels, sum_p_value
 from torchss.nuisance.propensity import KnownPropensity
@@ -40,7 +41,7 @@ def run_checks(evidence: Evidence) -> list[Finding]:
         *_check_propensity(evidence),
         *_check_covariate_count(evidence),
         *_check_outcome_model(evidence),
-        *_check_surrogates(evidence),
+        *check_surrogates(evidence),
         *check_labeling(evidence),
         *check_leaks(evidence),
     ]
@@ -135,42 +136,25 @@ def _check_covariate_count(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _check_outcome_model(evidence: Evidence) -> Iterator[Finding]:
-    """Whether the outcome model does better than none."""
+    """Whether the outcome model that the estimate uses, with any surrogates, does better than none."""
     r_squared = evidence.by_arm(evidence.r_squared)
     yield note("outcome_fit", r_squared=r_squared)
-    if (evidence.r_squared < _LOWEST_R_SQUARED).any() or _loses_to_a_constant(evidence):
+    # With a rare event, an arm's variance is so small and noisy that only the test can judge.
+    is_far_worse = not evidence.is_two_valued and (evidence.r_squared < _LOWEST_R_SQUARED).any()
+    if is_far_worse or _loses_to_a_constant(evidence):
         yield warning("poor_outcome_model", r_squared=r_squared)
 
 
 def _loses_to_a_constant(evidence: Evidence) -> bool:
     """A paired test of squared errors against each arm's leave-one-out mean, weighted as in the variance."""
     labeled = evidence.study.labeled
-    counts = evidence.members.sum(axis=0)
-    arm_means = labeled.y @ evidence.arm_weights
-    leave_one_out = counts / (counts - 1)
-    deviations = (labeled.y - arm_means[labeled.arm]) * leave_one_out[labeled.arm]
     weight = evidence.arm_weights.sum(axis=1)
+    arm_means = labeled.y @ evidence.arm_weights
+    deviations = (labeled.y - arm_means[labeled.arm]) / (1 - weight).clip(min=1e-12)
     constant_loss = np.square(weight * deviations)
-    excess = np.square(weight * evidence.residuals) - constant_loss
+    excess = np.square(weight * evidence.final_residuals) - constant_loss
     is_large = excess.sum() > _LARGEST_LOSS * constant_loss.sum()
     return is_large and sum_p_value(excess, labeled.cluster, 0) < _LOSS_LEVEL
-
-
-def _check_surrogates(evidence: Evidence) -> Iterator[Finding]:
-    """How much of the residual variance the surrogates explain, and whether one is the outcome itself."""
-    study = evidence.study
-    if not study.uses_surrogates:
-        if study.schema.surrogates:
-            yield note("surrogates_idle")
-        return
-    unexplained = np.square(evidence.final_residuals).sum() / (np.square(evidence.residuals).sum() or 1)
-    yield note("surrogate_fit", share=max(1 - unexplained, 0))
-    for surrogate in study.schema.surrogates:
-        features = study.labeled.s[:, surrogate.start : surrogate.start + len(surrogate.features)]
-        for column in features.T:
-            # A perfect correlation finds the outcome in any unit or coding.
-            if np.ptp(column) > 0 and abs(np.corrcoef(column, study.labeled.y)[0, 1]) > 1 - 1e-9:
-                yield warning("surrogate_is_outcome", column=surrogate.name)
 
 
 def refuse_unusable_surrogates(study: Study, known: KnownPropensity | None) -> None:

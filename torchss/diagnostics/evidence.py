@@ -81,12 +81,24 @@ class Evidence:
         return self.study.labeled.y - self.final_means[self.members]
 
     @cached_property
+    def is_two_valued(self) -> bool:
+        """Whether the outcome takes two values. An interval can then allow for errors that were not seen."""
+        return len(np.unique(self.study.labeled.y)) == 2
+
+    @cached_property
+    def design_weights(self) -> np.ndarray:
+        """(n, arms) the base weights, scaled to sum to 1 in each arm."""
+        weight = np.where(self.members, self.base_weight[:, None], 0)
+        return weight / weight.sum(axis=0)
+
+    @cached_property
     def r_squared(self) -> np.ndarray:
-        """By arm, 1 − mean squared residual / variance. It is NaN where the outcome is constant."""
+        """By arm, 1 − mean squared final residual / variance, with the design's weights. NaN for a constant outcome."""
         y = self.study.labeled.y
-        variances = np.array([y[rows].var() if np.ptp(y[rows]) else np.nan for rows in self.members.T])
-        mean_squares = np.square(self.residuals) @ self.members / self.members.sum(axis=0)
-        return 1 - mean_squares / variances
+        weights = self.design_weights
+        variances = (weights * np.square(y[:, None] - y @ weights)).sum(axis=0)
+        varies = [np.ptp(y[rows]) > 0 for rows in self.members.T]
+        return 1 - np.square(self.final_residuals) @ weights / np.where(varies, variances, np.nan)
 
     @cached_property
     def influence_shares(self) -> np.ndarray:

@@ -17,6 +17,8 @@ _SMALLEST_EFFECTIVE_SIZE = 20  # below it, an arm's skewness cannot be estimated
 _FEWEST_CLUSTERS = 20  # the same, for clusters
 _FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
 _LARGEST_INFLUENCE = 0.5  # of the variance: one row then outweighs all the others
+_LARGEST_CLIPPING_COST = 0.1  # of an arm's variance, which is 5% of its interval's width
+_POOR_OVERLAP_SHARE = 0.05  # of the labeled rows; with more clipped, overlap is poor whatever it costs
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Scope:
     arms: Sequence[int]  # those whose potential outcomes it needs
     tilt: np.ndarray | float = 1.0  # P(population | x)
     averages_outcome: bool = True  # as a mean does, and a quantile does not
+    are_risks: bool = False  # whether its parameters are probabilities, whatever the outcome
 
 
 def support_checks(evidence: Evidence, scope: Scope | None = None) -> list[Finding]:
@@ -53,7 +56,7 @@ def _sizes(evidence: Evidence, scope: Scope) -> dict[object, float]:
 
 
 def _check_overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    """Warn if a weight that is used was clipped, or if many rows could hardly have received an arm."""
+    """Warn if many rows could hardly have received an arm, or if those few that could not matter to the estimate."""
     if len(evidence.study.arms) == 1:
         return
     fit = evidence.fit
@@ -62,8 +65,7 @@ def _check_overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     clipped = int(below.any(axis=1).sum())
     counts = {"clipped": clipped, "rows": len(below), "floor": float(fit.floor.max())}
     yield note("overlap", **counts)
-    clips_a_used_weight = below[evidence.members[:, scope.arms]].any()
-    if clips_a_used_weight or clipped > MOST_CLIPPED_SHARE * len(below):
+    if clipped > _POOR_OVERLAP_SHARE * len(below) or _clipping_matters(evidence, scope, below):
         ways_out = ["ATO", "TrimmedATE"]
         # The ATT is a way out only if the rare arm is a treated one, and the ATU only if it is the control.
         is_for_everyone = np.ndim(scope.tilt) == 0
@@ -80,6 +82,25 @@ def _check_overlap(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
         )
 
 
+def _clipping_matters(evidence: Evidence, scope: Scope, below: np.ndarray) -> bool:
+    """Whether the rows with a clipped propensity, (n, arms of the scope), add much to some arm's variance.
+
+    In units of the residual variance, an arm's mean has variance Σ w². The k clipped rows that received the arm add
+    their w², and the extrapolation allowance adds s² / (k + 1), where s is the share of the population clipped.
+    """
+    squares = np.square(_weights(evidence, scope))
+    population = evidence.base_weight * scope.tilt
+    share = population @ below / population.sum()
+    n_seen = (below & evidence.members[:, scope.arms]).sum(axis=0)
+    added = np.where(below, squares, 0).sum(axis=0) + share**2 / (n_seen + 1)
+    return bool((added > _LARGEST_CLIPPING_COST * squares.sum(axis=0)).any())
+
+
+def _allows_for_unseen_events(evidence: Evidence, scope: Scope) -> bool:
+    """Whether the interval holds however few the events or errors are, as it does when their size is known."""
+    return evidence.is_two_valued or scope.are_risks
+
+
 def _check_sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     """Warn if an arm has few effective rows, or the labeled rows are in few clusters."""
     study = evidence.study
@@ -93,22 +114,26 @@ def _check_sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
 
 
 def _check_events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    """Warn of each arm in which few outcomes differ from the commonest one."""
+    """Find each arm in which few outcomes differ from the commonest one."""
     for arm in scope.arms:
         values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
         others = int(counts.sum() - counts.max())
-        if others < _FEWEST_EVENTS:
-            yield warning(
-                "few_events",
-                arm=evidence.study.arms[arm],
-                others=others,
-                value=float(values[counts.argmax()]),
-            )
+        if others >= _FEWEST_EVENTS:
+            continue
+        found = {"arm": evidence.study.arms[arm], "others": others, "value": float(values[counts.argmax()])}
+        if _allows_for_unseen_events(evidence, scope):
+            yield note("few_events_allowed_for", **found)
+        else:
+            yield warning("few_events", **found)
 
 
 def _check_influence(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    """Warn if one row's weighted residual makes up most of the variance."""
+    """Whether one row's weighted residual makes up most of the variance."""
     squares = np.square(_weights(evidence, scope).sum(axis=1) * evidence.final_residuals)
     if scope.averages_outcome and squares.max() > _LARGEST_INFLUENCE * squares.sum():
         row = int(evidence.study.positions[squares.argmax()]) + 1
-        yield warning("dominant_row", row=row, share=float(squares.max() / squares.sum()))
+        share = float(squares.max() / squares.sum())
+        if _allows_for_unseen_events(evidence, scope):
+            yield note("dominant_event", share=share)
+        else:
+            yield warning("dominant_row", row=row, share=share)

@@ -48,9 +48,8 @@ class Tables:
         """By covariate: the largest gap between arms' means, in standard deviations, before and after weighting."""
         evidence = self.evidence
         names, z = evidence.to_balance
-        unadjusted = np.where(evidence.members, evidence.base_weight[:, None], 0)
         columns = {
-            "before": largest_gaps(unadjusted / unadjusted.sum(axis=0), z),
+            "before": largest_gaps(evidence.design_weights, z),
             "after": largest_gaps(evidence.arm_weights, z),
         }
         table = pd.DataFrame(columns, index=pd.Index(names, name="covariate"))
@@ -79,13 +78,15 @@ class Tables:
 
     @cached_property
     def outcome_fit(self) -> pd.DataFrame:
-        """By arm: R², root mean squared error and mean of the out-of-fold residuals."""
+        """By arm: R², root mean squared error and mean of the out-of-fold residuals.
+
+        They are those of the model that reads the surrogates, if there are any, under the design's weights.
+        """
         evidence = self.evidence
-        averaging = evidence.members / evidence.members.sum(axis=0)
         columns = {
             "r_squared": evidence.r_squared,
-            "rmse": np.sqrt(evidence.residuals**2 @ averaging),
-            "mean_residual": evidence.residuals @ averaging,
+            "rmse": np.sqrt(evidence.final_residuals**2 @ evidence.design_weights),
+            "mean_residual": evidence.final_residuals @ evidence.design_weights,
         }
         return pd.DataFrame(columns, index=self._arms)
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.study import Study
-from torchss.display.sentences import sentence, warning_sentences
+from torchss.display.sentences import warning_sentences
 from torchss.results.estimates import Estimates
 
 # For a result on the log scale: each added column, and the column that it exponentiates.
@@ -45,9 +45,8 @@ class Answers:
 
     def warnings(self) -> list[dict[str, str]]:
         """Each distinct warning once, as its code and its message."""
-        findings = (finding for _, result in self.results for finding in result.findings if finding.warns)
-        distinct = dict.fromkeys((finding.code, sentence(finding)) for finding in findings)
-        return [{"code": code, "message": message} for code, message in distinct]
+        findings = (finding for _, result in self.results for finding in result.findings)
+        return [{"code": str(message.code), "message": message} for message in warning_sentences(findings)]
 
     def rows(self) -> list[Row]:
         """One row for each component of each result."""

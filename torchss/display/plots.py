@@ -298,7 +298,9 @@ def _outcome_fit(tables: Tables) -> Figure:
     evidence = tables.evidence
     y = evidence.study.labeled.y
     name = literal(evidence.study.roles.outcome, 30)
-    for level, rows, means in zip(evidence.study.arms, evidence.members.T, evidence.means.T, strict=True):
+    for level, rows, means in zip(
+        evidence.study.arms, evidence.members.T, evidence.final_means.T, strict=True
+    ):
         stride = math.ceil(rows.sum() / _MOST_POINTS)
         shown = np.flatnonzero(rows)[::stride]
         axes.plot(means[shown], y[shown], ".", alpha=0.5, label=_arm_label(tables, level))

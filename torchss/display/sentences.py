@@ -4,12 +4,13 @@ A warning names its cause and a fix. A finding that belongs to one estimand brin
 estimand's file. Templates are those of `str.format`, with the further formats that `_Wording` lists.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from string import Formatter
 from typing import Any
 
 import numpy as np
 
+from torchss.display.repeats import extent, group_repeats
 from torchss.errors import Finding, Message
 
 TEMPLATES = {
@@ -143,6 +144,15 @@ TEMPLATES = {
         "The surrogate {column!r} equals the outcome on every labeled row. If it was corrected or filled in "
         "from the labels, the interval is wrong: give its values as they were before labeling."
     ),
+    "surrogate_faultless": (
+        "The surrogate {column!r} agrees with all {rows:,} labels. Intervals allow for errors that were not "
+        "seen, provided that it was not corrected from the labels."
+    ),
+    "rare_slips": (
+        "The surrogates give the outcome all but exactly, apart from rare slips (seen: {slips:,}). Nothing "
+        "bounds the size of a slip that was not seen, so intervals may be far too short. Label rows until "
+        "each arm shows about {wanted} slips, or ask for CDF, where an error's size is bounded."
+    ),
     # ---- Who was labeled, and whose treatment is blank ----
     "labeling_test": "Labeled against unlabeled rows: permutation test p = {p:.2g}.",
     "labeling_not_random": (
@@ -191,7 +201,8 @@ TEMPLATES = {
         "Poor overlap: {clipped:,} of {rows:,} labeled rows have a propensity clipped at {floor:.2g}. The "
         "effective sample size is {sizes:,.0f}. The estimate leans on the outcome model for such rows and "
         "may be biased; past {share:.0%} of rows, intervals are widened by a rough allowance for that. "
-        "Restrict the study to rows that could receive either arm, or estimate the {ways_out:or}."
+        "Restrict the study to rows that could receive either arm, or estimate the {ways_out:or}. If the "
+        "treatment was randomized, give its known probability as propensity_model."
     ),
     "unlabeled_rows_unused": (
         "This estimate uses the labeled rows alone. Its population is defined by the propensity, and this "
@@ -209,6 +220,12 @@ TEMPLATES = {
     "few_events": (
         "The outcome hardly varies{arm:in arm}: all but {others} labeled rows have {value:g}, so intervals "
         "may be far too short. Label more rows."
+    ),
+    "few_events_allowed_for": (
+        "Events are few{arm:in arm}: all but {others} labeled rows have {value:g}. Intervals allow for that."
+    ),
+    "dominant_event": (
+        "One unexpected outcome carries {share:.0%} of the labeled rows' variance. Intervals allow for that."
     ),
     "dominant_row": (
         "One row dominates: data row {row:,} carries {share:.0%} of the labeled rows' variance of the means. "
@@ -305,19 +322,34 @@ def sentence(finding: Finding) -> str:
     arm = finding.values.get("in_arm")
     if arm is not None:
         text = f"Arm {arm!r}: {text}"
+    return _message(text, finding.code)
+
+
+def warning_sentences(findings: Iterable[Finding]) -> tuple[Message, ...]:
+    """The warnings among these findings, each said once however often it was met."""
+    return tuple(map(_merged, group_repeats(finding for finding in findings if finding.warns)))
+
+
+def note_sentences(findings: Iterable[Finding]) -> tuple[Message, ...]:
+    """The notes among these findings, each said once."""
+    return tuple(map(_merged, group_repeats(finding for finding in findings if not finding.warns)))
+
+
+def _merged(repeats: Sequence[Finding]) -> Message:
+    """The first finding in words, and where it was repeated."""
+    text = sentence(repeats[0])
+    places = extent(repeats)
+    if places:
+        text = f"{text} In all, this concerns {places}."
+    elif len(set(map(sentence, repeats))) > 1:
+        text = f"{text} The same was found again, with other figures."
+    return _message(text, repeats[0].code)
+
+
+def _message(text: str, code: str) -> Message:
     message = Message(text)
-    message.code = finding.code
+    message.code = code
     return message
-
-
-def warning_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
-    """The warnings among these findings, each said once."""
-    return tuple(dict.fromkeys(sentence(finding) for finding in findings if finding.warns))
-
-
-def note_sentences(findings: Iterable[Finding]) -> tuple[str, ...]:
-    """The notes among these findings."""
-    return tuple(sentence(finding) for finding in findings if not finding.warns)
 
 
 def without_rows(finding: Finding) -> Finding:

@@ -243,7 +243,7 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
     if result.subject.log_scale:
         lines += ratio_lines(result, level, simultaneous)
     lines += wrap(result.subject.measure.notes)
-    lines += wrap([*surrogate_lines(result, level), *note_sentences(result.interval_findings())])
+    lines += wrap([*surrogate_lines(result, level), *note_sentences(result.findings)])
     if result.groups:
         lines += [
             "",

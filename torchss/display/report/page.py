@@ -94,7 +94,7 @@ def _section(section: Section, level: float, simultaneous: bool) -> dict[str, An
         "simultaneous": simultaneous and len(result.names) > 1,
         "estimates": estimate_table(result, level, simultaneous),
         "has_crude": result.crude is not None,
-        "notes": note_sentences(result.interval_findings()),
+        "notes": note_sentences(result.findings),
         "groups": group_table(result.groups) if result.groups else None,
         "group_lines": group_lines(result),
         "figure": plot_result(result, level, simultaneous, for_report=True),
