@@ -7,7 +7,6 @@ import torch
 from conftest import codes, linear_fit, simulated, warns
 from scipy import stats
 from scipy.special import expit
-from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
 import torchss
 from torchss import EstimationError, InputError
@@ -68,19 +67,6 @@ def test_very_unequal_clusters_and_a_subgroup_in_few_clusters_warn():
     assert "rural=0" not in message(groups, "few_effective_clusters")
     rural = stats.ttest_1samp(data[data.rural == 1].groupby("cluster").y.mean(), 0)
     np.testing.assert_allclose(groups.conf_int()[1], rural.confidence_interval(), rtol=0.02)
-
-
-@pytest.mark.parametrize("events", [(0, 6), (3, 9)])
-def test_few_events_give_wilsons_and_newcombes_intervals(events):
-    rank = np.tile(np.arange(100), 2)
-    t = np.repeat([0, 1], 100)
-    data = pd.DataFrame({"y": (rank < np.array(events)[t]) * 1.0, "t": t})
-    result = linear_fit(data, propensity_model=0.5, n_folds=50).estimate(ATE)
-    for arm in (0, 1):
-        wilson = proportion_confint(events[arm], 100, method="wilson")
-        np.testing.assert_allclose(result.arms[arm].conf_int()[0], wilson, atol=0.002)
-    newcombe = confint_proportions_2indep(events[1], 100, events[0], 100, method="newcomb")
-    np.testing.assert_allclose(result.conf_int()[0], newcombe, atol=0.002)
 
 
 def test_a_subgroup_with_few_events_warns_and_stays_in_range():

@@ -255,7 +255,10 @@ TEMPLATES = {
         "of up to {inflation:.2f} times the standard error."
     ),
     "skewed_intervals": "Lengthened on one side for a skewed error: {names}.",
-    "wilson_intervals": "From Wilson's interval for each risk, since events are few: {names}.",
+    "few_errors": (
+        "Few labeled rows had an outcome that the model did not expect, so these intervals allow for errors that "
+        "were not seen, and are asymmetric: {names}. Report the interval and not the standard error."
+    ),
     "few_effective_clusters": (
         "Few clusters carry {names}: effectively {clusters:.1f}, in the weakest arm. The interval allows for "
         "that only if the clusters' effects are near normal. Label rows in more clusters of that arm or "
@@ -266,8 +269,8 @@ TEMPLATES = {
         "interval was lengthened, but may still be too short. Label more rows, or ask for a quantile."
     ),
     "risk_outside": (
-        "The estimate of {names} lies outside [0, 1], where its interval stays. Events are too few for this "
-        "outcome model: label more rows, or report the interval alone."
+        "The estimate of {names} lies outside [0, 1], as a doubly robust estimate can when events are few. Its "
+        "interval reaches just far enough to contain it. Report the part of the interval that lies in [0, 1]."
     ),
     "instrument": (
         "{name}: the instrument changes uptake by {moved:.3g}, with a first-stage F of {strength:,.1f}."

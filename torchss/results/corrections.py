@@ -1,19 +1,18 @@
 """Small-sample corrections: how far from normal an estimate's error is, where few rows or clusters carry it.
 
-Each correction is used only where the normal interval would lose over half a point of 95% coverage. Clustered
-intervals always use t.
+Where a label's error is bounded, as for an event, the errors are counted. Otherwise t and the skewness are used, each
+only where the normal interval would lose over half a point of 95% coverage. Clustered intervals always use t.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchss.results.delta import Derived
+from torchss.results.rare_errors import RareErrors
 
 _MOST_DF = 50  # with more, t and the normal differ by less than that half point
 _LEAST_SKEWNESS = 0.15  # of the estimate; the loss of coverage is about a quarter of its square
-_MOST_EVENTS = 20  # with more, a risk keeps Wald's interval
-_FEWEST_EVENTS = 5  # with fewer, a risk's standard error is itself too noisy to say how much was learned
 
 
 @dataclass(frozen=True)
@@ -24,35 +23,50 @@ class Corrections:
     inflation: np.ndarray  # (d,) of the standard error, since a unit pulls the estimate toward itself
     skewness: np.ndarray  # (d,) of the estimate; zero where it is not corrected for
     fewest_units: np.ndarray  # (d,) effective units behind the weakest parameter that a component uses
-    trials: np.ndarray  # (D,) for Wilson's interval; NaN unless the parameter is a risk with few events
+    errors: RareErrors | None = None  # of the d estimates, where a label's error is bounded
+    parameter_errors: RareErrors | None = None  # of the D parameters, if some estimate is not linear in them
 
     @staticmethod
     def none(derived: Derived) -> "Corrections":
         """No correction at all, which gives Wald's intervals."""
-        d, n_parameters = derived.gradient.shape
+        d = len(derived.theta)
         return Corrections(
             df=np.full(d, np.inf),
             inflation=np.ones(d),
             skewness=np.zeros(d),
             fewest_units=np.full(d, np.inf),
-            trials=np.full(n_parameters, np.nan),
         )
 
     @staticmethod
-    def of(derived: Derived, clustered: bool, are_risks: bool) -> "Corrections":
-        """The corrections that the units' influence values and leverages call for."""
-        components = derived.source.components
-        df = _satterthwaite_df(derived, clustered)
-        skewness = (_unit_errors(derived) ** 3).sum(axis=0)
-        is_skewed = (np.abs(skewness) > _LEAST_SKEWNESS) & ~derived.inverted
-        effective_units = 1 / np.square(components.leverage).sum(axis=0)
-        return Corrections(
-            df=df,
-            inflation=np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1),
-            skewness=np.where(is_skewed, skewness, 0),
-            fewest_units=np.where(derived.gradient != 0, effective_units, np.inf).min(axis=1),
-            trials=_trials(derived) if are_risks else Corrections.none(derived).trials,
+    def of(derived: Derived, cluster: np.ndarray | None) -> "Corrections":
+        """The corrections that the units' influence values and leverages call for, given each labeled row's cluster."""
+        clustered = cluster is not None
+        source = derived.source
+        effective_units = 1 / np.square(source.components.leverage).sum(axis=0)
+        fewest_units = np.where(derived.gradient != 0, effective_units, np.inf).min(axis=1)
+        corrections = replace(Corrections.none(derived), fewest_units=fewest_units)
+
+        # Counting bounded errors allows for their skewness, and between rows also for the noise in their variance.
+        is_bounded = source.components.errors_are_bounded
+        if clustered or not is_bounded:
+            df = _satterthwaite_df(derived, clustered)
+            inflation = np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1)
+            corrections = replace(corrections, df=df, inflation=inflation)
+        if not is_bounded:
+            return replace(corrections, skewness=_corrected_skewness(derived))
+        corrections = replace(corrections, errors=RareErrors.of(source, derived.gradient, cluster))
+        if derived.linear.all():
+            return corrections
+        return replace(
+            corrections, parameter_errors=RareErrors.of(source, np.eye(len(source.theta)), cluster)
         )
+
+
+def _corrected_skewness(derived: Derived) -> np.ndarray:
+    """(d,) each estimate's skewness, Σ e³ / (Σ e²)^(3/2), or zero where its interval need not allow for it."""
+    skewness = (_unit_errors(derived) ** 3).sum(axis=0)
+    is_skewed = (np.abs(skewness) > _LEAST_SKEWNESS) & ~derived.inverted
+    return np.where(is_skewed, skewness, 0)
 
 
 def _standardized_slopes(derived: Derived) -> np.ndarray:
@@ -103,16 +117,3 @@ def _leverage_inflation(derived: Derived, clustered: bool) -> np.ndarray:
         counted = counted * (n_units / (n_units - 1))
     extra = np.square(restored).sum(axis=0) - counted
     return np.sqrt(1 + extra.clip(min=0))
-
-
-def _trials(derived: Derived) -> np.ndarray:
-    """The size of a simple random sample that would be as precise (Korn and Graubard, 1998)."""
-    risk = derived.source.theta.clip(0, 1)
-    rows = derived.source.components.effective_rows
-    events = np.minimum(risk, 1 - risk) * rows
-    spread = risk * (1 - risk)
-    trials = np.divide(
-        spread, derived.source.cov.diagonal(), out=rows.copy(), where=spread * derived.source.error > 0
-    )
-    trials = np.where(events < _FEWEST_EVENTS, np.minimum(trials, rows), trials)
-    return np.where(events < _MOST_EVENTS, trials, np.nan)

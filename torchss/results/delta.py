@@ -16,6 +16,8 @@ from torchss.inference.variance.estimate import JointEstimate
 from torchss.inference.variance.influence import Solved
 
 _LINEAR_TOLERANCE = 1e-6  # relative to the tangent's change: above rounding, and below curvature that matters
+_NUDGE = 1e-3  # standard errors, for a second difference: far above rounding, and still local
+_NEAR_POLE = 1 - 1e-5  # of the way to a pole, which the second difference places no more exactly
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Derived:
     gradient: np.ndarray  # (d, D)
     linear: np.ndarray  # (d,) whether a component is linear in the parameters, within about a standard error
     source: JointEstimate
+    curvature: np.ndarray  # (d, D) ∂²f/∂θⱼ², found only where an interval follows it
 
     @staticmethod
     def of(source: JointEstimate, function: Callable[[Tensor], Tensor]) -> "Derived":
@@ -42,7 +45,10 @@ class Derived:
         shift = source.error * np.sqrt(np.arange(1, len(theta) + 1) / len(theta))
         moved = function(theta + torch.tensor(shift)).detach().numpy()
         linear = np.abs(moved - value - gradient @ shift) <= _LINEAR_TOLERANCE * np.abs(gradient) @ shift
-        return Derived(value, gradient, linear, source)
+        curvature = np.zeros_like(gradient)
+        if source.components.errors_are_bounded and not linear.all():
+            curvature = _curvature(function, source)
+        return Derived(value, gradient, linear, source, curvature)
 
     @property
     def cov(self) -> np.ndarray:
@@ -62,6 +68,26 @@ class Derived:
             return np.zeros(len(self.theta), dtype=bool)
         return np.count_nonzero(self.gradient[:, bounds.replaced], axis=1) > 0
 
+    def change(self, component: int, steps: np.ndarray, is_logarithm: bool) -> np.ndarray:
+        """(D,) how a component changes when each parameter alone moves by its step, which may be long.
+
+        With slope g and curvature h, the change is taken to be g log(1 + c δ) / c for a logarithm, where c = −h / g,
+        and g δ / (1 + c δ / 2) otherwise. The first is exact for a log ratio, and the second for a ratio. Past the
+        pole, as when a risk falls to zero, the change is infinite.
+        """
+        slopes = self.gradient[component]
+        bend = np.divide(-self.curvature[component], slopes, out=np.zeros_like(slopes), where=slopes != 0)
+        relative = bend * steps
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if is_logarithm:
+                factor = np.log1p(relative.clip(min=-_NEAR_POLE)) / relative
+                is_past_pole = relative <= -_NEAR_POLE
+            else:
+                factor = 1 / (1 + relative / 2)
+                is_past_pole = relative / 2 <= -_NEAR_POLE
+        factor = np.where(relative == 0, 1, factor)
+        return slopes * steps * np.where(is_past_pole, np.inf, factor)
+
     def carry(self, cov: np.ndarray) -> np.ndarray:
         """G Σ Gᵀ, for a covariance Σ of the parameters or a part of it."""
         return self.gradient @ cov @ self.gradient.T
@@ -74,3 +100,14 @@ class Derived:
             total = total + values @ self.gradient.T / len(splits)
         total[:, self.inverted] = np.nan  # a quantile at a point mass has no influence function
         return position, total
+
+
+def _curvature(function: Callable[[Tensor], Tensor], source: JointEstimate) -> np.ndarray:
+    """(d, D) the second derivatives along each parameter, by central differences."""
+    theta = torch.tensor(source.theta)
+    value = function(theta)
+    columns = []
+    for step in torch.tensor(_NUDGE * source.error).diag():
+        difference = function(theta + step) - 2 * value + function(theta - step)
+        columns.append((difference / step.square().sum()).nan_to_num(0, 0, 0))
+    return torch.stack(columns, dim=1).detach().numpy()

@@ -110,7 +110,7 @@ class Effects:
         subject = self._subject(levels, sizes, log_scale)
         estimates = Estimates(
             names=tuple(names),
-            intervals=self._intervals(solution.joint, function, ratios),
+            intervals=self._intervals(solution.joint, function, ratios, log_scale),
             null=np.zeros(len(names)),
             subject=subject,
             arms=arms,
@@ -123,14 +123,14 @@ class Effects:
             return estimates
         labeled_only = replace(
             estimates,
-            intervals=self._intervals(solution.labeled_only, function, ratios),
+            intervals=self._intervals(solution.labeled_only, function, ratios, log_scale),
             subject=replace(subject, labeled_only=True),
             arms={level: arm.labeled_only or arm for level, arm in arms.items()},
             sizes=replace(sizes, n_unlabeled=0, spread=1.0),
         )
         without_surrogates = None
         if solution.without_surrogates is not None:
-            intervals = self._intervals(solution.without_surrogates, function, ratios)
+            intervals = self._intervals(solution.without_surrogates, function, ratios, log_scale)
             without_surrogates = replace(estimates, intervals=intervals, arms={})
         return replace(estimates, labeled_only=labeled_only, without_surrogates=without_surrogates)
 
@@ -175,17 +175,19 @@ class Effects:
         return argument.cutoffs([system.split for system in systems])
 
     def _intervals(
-        self, joint: JointEstimate, function: Function, ratios: Function | None = None
+        self,
+        joint: JointEstimate,
+        function: Function,
+        ratios: Function | None = None,
+        log_scale: bool = False,
     ) -> Intervals:
         """A function's delta-method estimate, with the small-sample corrections that it needs."""
         derived = Derived.of(joint, function)
-        are_risks = self.solution.equation.are_risks and not self.plain
-        if self.plain:
-            corrections = Corrections.none(derived)
-        else:
-            corrections = Corrections.of(derived, self.study.n_clusters > 0, are_risks)
         ratio_parts = None if ratios is None else Ratios(Derived.of(joint, ratios))
-        return Intervals(derived, corrections, are_risks, ratio_parts)
+        if self.plain:
+            return Intervals(derived, Corrections.none(derived), are_risks=False, ratios=ratio_parts)
+        corrections = Corrections.of(derived, self.study.labeled.cluster if self.study.n_clusters else None)
+        return Intervals(derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale)
 
     def _groups(self, estimates: Estimates) -> Groups | None:
         """The groups' sizes and the tests across them, if the components are those of groups."""
@@ -302,8 +304,10 @@ def _crude_estimate(solution: Solution, measure: Measure, rows: Rows, weight: np
         small_sample_factor = len(clusters) / (len(clusters) - 1)
     cov = small_sample_factor * influence.T @ influence
     row_cov = by_row.T @ by_row
-    effective_rows = 1 / np.square(loadings).sum(axis=0)
-    components = VarianceComponents(cov, row_cov, row_cov, influence, leverage, effective_rows, by_row)
+    possible = np.zeros((0, *by_row.shape))
+    if measure.is_average and equation.are_risks:
+        possible = np.stack([loadings * (0 - theta), loadings * (1 - theta)])
+    components = VarianceComponents(cov, row_cov, row_cov, influence, leverage, by_row, possible)
     return JointEstimate(theta, cov, components)
 
 

@@ -17,6 +17,7 @@ from torchss.results.planning import Sizes, VarianceLaw
 
 _FEWEST_CLUSTERS = 8  # effective ones; with fewer, t rests wholly on their effects being normal
 _RAREST = 1e-3  # the draws say too little of rarer errors, so Bonferroni's bound takes over
+_NOTICEABLE = 1.15  # times Wald's distance to a limit, as with about 25 errors on that side
 _MOST_SKEWNESS = 0.4  # past it the expansion behind the correction fails
 
 
@@ -70,8 +71,8 @@ class Estimates:
             )
         if self.is_lengthened.any():
             yield note("skewed_intervals", names=self._named(self.is_lengthened))
-        if intervals.uses_wilson.any():
-            yield note("wilson_intervals", names=self._named(intervals.uses_wilson))
+        if self.has_few_errors.any():
+            yield note("few_errors", names=self._named(self.has_few_errors))
         yield from self._ratio_findings()
         if self.null.any():
             yield note("null_value", values=[f"{value:g}" for value in self.null])
@@ -89,13 +90,21 @@ class Estimates:
             yield warning("too_skewed", names=self._named(is_too_skewed), unit=unit)
         is_outside = intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)
         if is_outside.any():
-            yield warning("risk_outside", names=self._named(is_outside))
+            yield note("risk_outside", names=self._named(is_outside))
 
     @property
     def is_lengthened(self) -> np.ndarray:
         """(d,) whether an interval was lengthened on one side, for a skewed error."""
         intervals = self.intervals
-        return (intervals.corrections.skewness != 0) & ~intervals.uses_wilson & ~intervals.uses_ratios
+        return (intervals.corrections.skewness != 0) & ~intervals.uses_ratios
+
+    @property
+    def has_few_errors(self) -> np.ndarray:
+        """(d,) whether counting the errors moved a 95% limit noticeably from Wald's."""
+        z = critical_value(0.95)
+        wald = self.intervals.multiplier(z) * self.derived.error
+        distances = np.abs(self.intervals.limits(z) - self.derived.theta[:, None])
+        return self.intervals.counts_errors & (distances.max(axis=1) > _NOTICEABLE * wald)
 
     def _named(self, chosen: np.ndarray) -> list[str]:
         return np.array(self.names)[chosen].tolist()

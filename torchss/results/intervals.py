@@ -1,8 +1,9 @@
 """Confidence intervals, and the tests that invert them.
 
-The usual interval is Wald's, θ ± z · error. It gives way to Student's t for few units, Hall's correction for a
-skewed error, Wilson's for few events, an inverted band for a quantile at a point mass, and Fieller's for a ratio with
-a weak denominator. Every interval is indexed by z: it is as sure as ± z normal errors.
+The usual interval is Wald's, θ ± z · error. It gives way to a count of the errors where those are bounded, Student's t
+for few units, Hall's correction for a skewed error, an inverted band for a quantile at a point mass, and Fieller's for
+a ratio with a weak denominator. Every interval is indexed by z: it is as sure as ± z normal errors. Every interval
+contains its estimate.
 """
 
 from dataclasses import dataclass
@@ -88,6 +89,7 @@ class Intervals:
     corrections: Corrections
     are_risks: bool  # whether the solved parameters are
     ratios: Ratios | None = None
+    log_scale: bool = False  # whether the estimates are logarithms of ratios
 
     @property
     def uses_ratios(self) -> np.ndarray:
@@ -97,10 +99,21 @@ class Intervals:
         return self.ratios.are_fragile
 
     @property
-    def uses_wilson(self) -> np.ndarray:
-        """(d,) whether a component is linear in risks, of which one has few events."""
-        has_few_events = np.isfinite(self.corrections.trials)
-        return self.derived.linear & self.derived.gradient[:, has_few_events].any(axis=1)
+    def counts_errors(self) -> np.ndarray:
+        """(d,) whether a component's interval comes from counting bounded errors."""
+        if self.corrections.errors is None:
+            return np.zeros(len(self.derived.theta), dtype=bool)
+        return ~self.derived.inverted & ~self.uses_ratios
+
+    @property
+    def excess_variance(self) -> np.ndarray:
+        """(d,) what counting errors adds: the variance that the 95% interval's width implies, less the estimate's.
+
+        It is negative where a limit of 0 or 1 shortens the interval, and infinite for an unbounded one.
+        """
+        z = critical_value(0.95)
+        implied_error = np.ptp(self.limits(z), axis=1) / (2 * self.multiplier(z))
+        return np.where(self.counts_errors, implied_error**2 - self.derived.error**2, 0)
 
     @property
     def is_risk(self) -> np.ndarray:
@@ -127,12 +140,14 @@ class Intervals:
         lower = derived.theta - np.where(skewness < 0, long_side, multiplier) * derived.error
         upper = derived.theta + np.where(skewness > 0, long_side, multiplier) * derived.error
         limits = np.column_stack([lower, upper])
-        for component in np.flatnonzero(derived.inverted | self.uses_wilson).tolist():
-            limits[component] = self._mover_limits(component, multiplier[component])
+        if self.counts_errors.any():
+            limits[self.counts_errors] = self._counted_limits(z, multiplier)[self.counts_errors]
+        for component in np.flatnonzero(derived.inverted).tolist():
+            limits[component] = self._inverted_limits(component, multiplier[component])
         for component in np.flatnonzero(self.uses_ratios).tolist():
             assert self.ratios is not None
             limits[component] = self.ratios.limits(component, multiplier[component])
-        return np.where(self.is_risk[:, None], limits.clip(0, 1), limits)
+        return limits
 
     def z_scores(self, null: np.ndarray) -> np.ndarray:
         """(d,) the largest z at which the limits exclude the null value, so that tests agree with intervals.
@@ -143,7 +158,7 @@ class Intervals:
         gap = np.abs(derived.theta - null)
         wald = np.divide(gap, derived.error, out=np.where(gap == 0, 0, np.inf), where=derived.error > 0)
         corrected = np.isfinite(self.corrections.df) | (self.corrections.skewness != 0)
-        corrected |= derived.inverted | self.uses_wilson | self.uses_ratios
+        corrected |= derived.inverted | self.counts_errors | self.uses_ratios
         if not corrected.any():
             return wald
         low = np.zeros(len(gap))
@@ -156,36 +171,76 @@ class Intervals:
             high = np.where(excluded, high, middle)
         return np.where(corrected, low, wald)
 
-    def _mover_limits(self, component: int, z: float) -> np.ndarray:
+    def _counted_limits(self, z: np.ndarray | float, multiplier: np.ndarray) -> np.ndarray:
+        """(d, 2) limits from the counts of errors, stretched as Wald's are where there are few clusters."""
+        assert self.corrections.errors is not None
+        derived = self.derived
+        z = np.broadcast_to(z, multiplier.shape)
+        stretch = np.divide(multiplier, z, out=np.ones_like(multiplier), where=z > 0)
+        below, above = self.corrections.errors.distances(z)
+        below = stretch * below
+        above = stretch * above
+        for component in np.flatnonzero(~derived.linear).tolist():
+            below[component], above[component] = self._curved_distances(
+                component, z[component], stretch[component]
+            )
+        if not self.are_risks:
+            # A parameter such as a log odds is curved in the counts, so its short side may not be the counts'.
+            below = np.maximum(below, multiplier * derived.error)
+            above = np.maximum(above, multiplier * derived.error)
+        in_range = np.column_stack(_within_unit_interval(derived.theta, below, above))
+        return np.where(
+            self.is_risk[:, None], in_range, np.column_stack([derived.theta - below, derived.theta + above])
+        )
+
+    def _curved_distances(self, component: int, z: float, stretch: float) -> tuple[float, float]:
+        """For a ratio or another curved function: follow it to each parameter's own limits, and combine those."""
+        assert self.corrections.parameter_errors is not None
+        below, above = self.corrections.parameter_errors.distances(z)
+        falls = self.derived.change(component, -stretch * below, self.log_scale)
+        rises = self.derived.change(component, stretch * above, self.log_scale)
+        return self._recovered_distances(component, np.abs(falls), np.abs(rises))
+
+    def _inverted_limits(self, component: int, z: float) -> np.ndarray:
+        """From the limits of each quantile that was found by inverting a band, and Wald's for the other parameters."""
+        source = self.derived.source
+        assert source.bounds is not None
+        row = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1)
+        replaced = source.bounds.replaced
+        below = np.where(replaced, (source.theta - source.bounds.lower[row]).clip(min=0), z * source.error)
+        above = np.where(replaced, (source.bounds.upper[row] - source.theta).clip(min=0), z * source.error)
+        slopes = np.abs(self.derived.gradient[component])
+        down, up = self._recovered_distances(component, slopes * below, slopes * above)
+        return self.derived.theta[component] + np.array([-down, up])
+
+    def _recovered_distances(
+        self, component: int, at_lower: np.ndarray, at_upper: np.ndarray
+    ) -> tuple[float, float]:
         """Combine the parameters' own limits by the method of variance estimates recovery (Zou and Donner, 2008).
 
-        Each side is √(vᵀ R v), where v holds the slopes times the distances to the limits on that side, and R is the
-        parameters' correlation. For a difference of two risks this is Newcombe's interval.
+        The arguments say how far the component moves when each parameter goes to its lower or its upper limit. Each
+        side is √(vᵀ R v), where v holds the moves toward that side, and R is the parameters' correlation.
         """
-        source = self.derived.source
-        slopes = self.derived.gradient[component]
-        trials = self.corrections.trials
-        center = source.theta
-        lower = center - z * source.error
-        upper = center + z * source.error
-        if source.bounds is not None:
-            row = min(int(np.searchsorted(Bounds.Z, z)), len(Bounds.Z) - 1)
-            replaced = source.bounds.replaced
-            lower = np.where(replaced, np.minimum(source.bounds.lower[row], center), lower)
-            upper = np.where(replaced, np.maximum(source.bounds.upper[row], center), upper)
-        few = np.isfinite(trials)
-        if few.any():
-            center = np.where(few, center.clip(0, 1), center)
-            lower[few], upper[few] = _wilson(center[few], trials[few], z)
+        signs = np.sign(self.derived.gradient[component])
+        correlation = self.derived.source.correlation
 
-        def reach(if_rising: np.ndarray, if_falling: np.ndarray) -> float:
-            parts = np.where(slopes > 0, if_rising, if_falling) * slopes
-            return np.sqrt(max(parts @ source.correlation @ parts, 0))
+        def distance(if_rising: np.ndarray, if_falling: np.ndarray) -> float:
+            moves = np.where(signs > 0, if_rising, if_falling)
+            if np.isinf(moves).any():
+                return np.inf
+            return float(np.sqrt(max((signs * moves) @ correlation @ (signs * moves), 0)))
 
-        value = self.derived.theta[component] + slopes @ (center - source.theta)
-        below = center - lower
-        above = upper - center
-        return np.array([value - reach(below, above), value + reach(above, below)])
+        return distance(at_lower, at_upper), distance(at_upper, at_lower)
+
+
+def _within_unit_interval(
+    risk: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A risk's limits. They leave [0, 1] only as far as the estimate does, which a doubly robust one can."""
+    nearest = risk.clip(0, 1)
+    lower = np.minimum((nearest - below).clip(min=0), risk)
+    upper = np.maximum((nearest + above).clip(max=1), risk)
+    return lower, upper
 
 
 def _hall_multiplier(z: np.ndarray | float, skewness: np.ndarray) -> np.ndarray:
@@ -195,10 +250,3 @@ def _hall_multiplier(z: np.ndarray | float, skewness: np.ndarray) -> np.ndarray:
     """
     shifted = z + skewness / 6
     return shifted + skewness * shifted**2 / 3 + 5 * skewness**2 * shifted**3 / 27
-
-
-def _wilson(risk: np.ndarray, trials: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
-    """Wilson's (1927) score interval, (n p + z² / 2 ± z √(n p (1 − p) + z² / 4)) / (n + z²)."""
-    middle = (trials * risk + z**2 / 2) / (trials + z**2)
-    half = z * np.sqrt(trials * risk * (1 - risk) + z**2 / 4) / (trials + z**2)
-    return np.where(risk > 0, middle - half, 0), np.where(risk < 1, middle + half, 1)

@@ -22,8 +22,8 @@ WORKS = {
     "limited outcome data. arXiv:2003.12408.",
     "leverage": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with multi-stage "
     "samples. Survey Methodology 2002;28(2):169–181.",
-    "wilson": "Newcombe RG. Interval estimation for the difference between independent proportions: comparison of "
-    "eleven methods. Statistics in Medicine 1998;17(8):873–890.",
+    "gamma": "Fay MP, Feuer EJ. Confidence intervals for directly standardized rates: a method based on the gamma "
+    "distribution. Statistics in Medicine 1997;16(7):791–801.",
     "skewness": "Hall P. On the removal of skewness by transformation. Journal of the Royal Statistical Society, "
     "Series B 1992;54:221–228.",
 }
@@ -65,8 +65,8 @@ _CORRECTIONS: dict[_Statement, Callable[[Estimates], np.ndarray]] = {
     _Statement("used t quantiles and a leverage correction", "leverage"): (
         lambda result: np.isfinite(result.intervals.corrections.df)
     ),
-    _Statement("were built from Wilson's interval for each risk, since events were few", "wilson"): (
-        lambda result: result.intervals.uses_wilson
+    _Statement("were built from gamma intervals for the weighted counts of prediction errors", "gamma"): (
+        lambda result: result.intervals.counts_errors
     ),
     _Statement("were lengthened on one side for skewness", "skewness"): lambda result: result.is_lengthened,
     _Statement("inverted Anderson and Rubin's test, which holds with a weak instrument"): (

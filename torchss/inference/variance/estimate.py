@@ -19,8 +19,14 @@ class VarianceComponents:
     row_labeled_cov: np.ndarray  # that of the labeled terms, were the rows independent
     influence: np.ndarray  # (units, D) what each unit adds to the estimate's error
     leverage: np.ndarray  # (units, D) each unit's share of a parameter's weight
-    effective_rows: np.ndarray  # (D,) Kish's number of labeled rows behind each parameter
     labeled_influence: np.ndarray  # (labeled rows, D) what a row adds through the terms that need its label
+    # (labels, labeled rows, D) the same under each label that a row could have had. There are no such labels if
+    # nothing bounds an error.
+    possible_influence: np.ndarray
+
+    @property
+    def errors_are_bounded(self) -> bool:
+        return len(self.possible_influence) > 0
 
     def plus(self, cov: np.ndarray) -> "VarianceComponents":
         """With a further error, which comes from the labeled rows and so enters every covariance."""

@@ -4,6 +4,7 @@ The bread is H⁻¹, the inverse slope of the estimating equation. The meat is t
 the covariance, this module records how it is spread over rows and clusters, which the intervals and the planner need.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from torchss.inference.blocks import Block
 from torchss.inference.score.terms import Score
 from torchss.inference.solve.one_step import LastStep, ScoreSystem
 from torchss.inference.solve.start import Start
-from torchss.inference.solve.sums import Sums
+from torchss.inference.solve.sums import Summands, Sums
 from torchss.inference.solve.weighted import solve
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
@@ -83,10 +84,40 @@ def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
         row_labeled_cov=covariance(labeled_sums, clustered=False),
         influence=(unit_scores @ slope).cpu().numpy(),
         leverage=unit_leverage.cpu().numpy(),
-        effective_rows=(1 / row_leverage.square().sum(0)).cpu().numpy(),
         labeled_influence=(labeled_scores @ slope).cpu().numpy(),
+        possible_influence=(_possible_scores(system, labeled_terms) @ slope).cpu().numpy(),
     )
     return JointEstimate(theta, cov, components, slope=slope.cpu().numpy())
+
+
+def _possible_outcomes(outcomes: np.ndarray, are_risks: bool) -> list[float]:
+    """The outcomes at which ψ is most extreme, if they are known whatever the sample has missed."""
+    values = np.unique(outcomes).tolist()
+    if len(values) == 2:
+        return values
+    if are_risks:  # ψ reads only on which side of a point the outcome lies
+        return [-np.inf, np.inf]
+    return []
+
+
+def _possible_scores(system: ScoreSystem, labeled_terms: Summands) -> Tensor:
+    """(labels, labeled rows, D) the terms that need a label, had every row had each possible one."""
+    study = system.split.study
+    scores = []
+    for outcome in _possible_outcomes(study.labeled.y, system.scores[0].equation.are_risks):
+        blocks = [_with_outcome(block, outcome) for block in system.split.labeled]
+        scores.append(torch.cat([labeled_terms.weighted_scores(block) for block in blocks]))
+    if scores:
+        return torch.stack(scores)
+    theta = torch.cat(system.thetas)
+    return theta.new_zeros(0, len(study.labeled), len(theta))
+
+
+def _with_outcome(block: Block, outcome: float) -> Block:
+    """The same rows and predictions, had they all had this outcome."""
+    changed = copy.copy(block)
+    changed.y = torch.full_like(block.y, outcome)
+    return changed
 
 
 def _by_unit(system: ScoreSystem, sums: Sums, row_leverage: Tensor) -> tuple[Tensor, Tensor]:
