@@ -175,7 +175,6 @@ def test_separation_is_an_error(data):
     [
         (torchss.Subgroups("x1", [1.3]), "small_group"),
         (torchss.CVaR(0.99), "thin_tail"),
-        (torchss.CDF(7), "thin_side"),
     ],
 )
 def test_thin_data_warn(fit, estimand, code):

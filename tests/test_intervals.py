@@ -69,11 +69,11 @@ def test_very_unequal_clusters_and_a_subgroup_in_few_clusters_warn():
     np.testing.assert_allclose(groups.conf_int()[1], rural.confidence_interval(), rtol=0.02)
 
 
-def test_a_subgroup_with_few_events_warns_and_stays_in_range():
+def test_a_subgroup_with_few_events_is_noted_and_stays_in_range():
     data = simulated(400, 800).assign(old=lambda rows: (rows.index % 5 == 0) * 1)
     data["y"] = ((data.y > 0) & (data.old == 0) | (data.index == 5)).where(data.y.notna()) * 1.0
     result = linear_fit(data).estimate(torchss.Subgroups("old"))
-    assert "'old=1'" in message(result, "few_events_in_group")
+    assert "In the group 'old=1'" in " ".join(result.summary().split())
     assert all(arm.conf_int().min() >= 0 and arm.conf_int()[1, 1] > 0.05 for arm in result.arms.values())
 
 

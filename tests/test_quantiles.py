@@ -38,8 +38,10 @@ def around_step(y, value, distances):
 
 
 def at_ties(fit, estimand):
-    with warns("point_mass"):
-        return fit.estimate(estimand)
+    with warns():
+        result = fit.estimate(estimand)
+    assert "point mass" in " ".join(result.summary().split())
+    return result
 
 
 def test_a_count_gets_the_inverted_band():

@@ -263,7 +263,6 @@ def categorical_fit():
         (([],), "non-empty"),
         ((0.5, np.arange(3)), "name of a covariate"),
         ((0.5, "x11"), "Did you mean 'x1'"),
-        ((0.5, "site"), "no order"),
     ],
 )
 def test_refusals(categorical_fit, arguments, message):

@@ -11,6 +11,8 @@ from torchss.api.diagnostics import Diagnostics
 from torchss.api.requests import estimate_all, plan_labels, write_report
 from torchss.api.result import Result, unwrap
 from torchss.data.new_rows import NewRows
+from torchss.diagnostics.signal import prediction_checks
+from torchss.display.description import event_lines
 from torchss.display.sentences import warning_sentences
 from torchss.display.text import wrap
 from torchss.errors import InputError, emit, require_choice, require_integer
@@ -135,7 +137,8 @@ class Fit:
 
         Each is the average over the models of all folds and repeats. τ(x) is the mean effect among people with
         these covariates, if those hold every confounder and the outcome model is right. It has no interval.
-        An unseen level, a newly missing value or one far outside the fitted range gives a warning.
+        An unseen level, a newly missing value or one far outside the fitted range gives a warning. So do effects
+        that vary although the outcome model predicts no better than a constant.
 
         Args:
             new_rows: Any table that :func:`torchss.fit` takes. It needs only the covariates.
@@ -162,8 +165,8 @@ class Fit:
         rows = NewRows(contents.study, table)
         # A new table's length is not known before it is read, so the fit's own choice of device stands.
         frame = predict_rows(contents.study, contents.fits, rows, levels, contents.device)
-        frame.attrs = {"notes": list(table.notes)}
-        emit(warning_sentences(rows.findings()))
+        frame.attrs = {"notes": [*table.notes, *event_lines(contents.study)]}
+        emit(warning_sentences([*rows.findings(), *prediction_checks(contents.evidence(0))]))
         return frame.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else frame
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:

@@ -31,7 +31,8 @@ def estimate(options: Options) -> str:
     results = fit.estimate(estimands)
     named = [(name, unwrap(result)[0]) for name, result in zip(estimand_names(options), results, strict=True)]
     study = contents_of(fit).study
-    answers = export.Answers(named, options.level, options.simultaneous)
+    event = study.outcome_values[1] if study.outcome_values else None
+    answers = export.Answers(named, options.level, options.simultaneous, event)
     if options.output is not None:
         write_sheet(options.output, answers.table(), arms=pd.DataFrame(answers.arm_rows()))
     write_report(fit, results, options)
@@ -50,7 +51,7 @@ def _json(
     answers: export.Answers, study: Study, bounded: list[tuple[str, torchss.Sensitivity]], options: Options
 ) -> str:
     """The results as JSON. `bounded` has the sensitivity analyses, each under its estimand's name."""
-    tell("note", reading_choices(study))
+    tell("note", dict.fromkeys([*reading_choices(study), *(note["message"] for note in answers.notes())]))
     tell("warning", (warning["message"] for warning in answers.warnings()))
     rows = {"results": answers.rows(), "arm_results": answers.arm_rows()}
     if bounded:

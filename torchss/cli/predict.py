@@ -7,6 +7,8 @@ from torchss.cli.common import tell, tell_of_formulas, write_sheet
 from torchss.cli.options import PredictOptions
 from torchss.data.ingest.keys import read_keys
 from torchss.data.new_rows import NewRows
+from torchss.diagnostics.signal import prediction_checks
+from torchss.display.description import event_lines
 from torchss.display.sentences import warning_sentences
 from torchss.errors import InputError
 from torchss.io.readers import open_table
@@ -28,8 +30,9 @@ def predict(options: PredictOptions) -> str:
         if keys.name in frame:
             raise InputError(f"The key {keys.name!r} has the name of a column of predictions. Rename it.")
         frame.insert(0, keys.name, keys)
-    tell("note", table.notes)
-    tell("warning", (*fit.warnings, *warning_sentences(rows.findings())))
+    tell("note", [*table.notes, *event_lines(contents.study)])
+    findings = [*rows.findings(), *prediction_checks(contents.evidence(0))]
+    tell("warning", (*fit.warnings, *warning_sentences(findings)))
     if options.output is not None:
         write_sheet(options.output, frame)
         return f"Wrote {options.output}: predictions for {len(frame):,} rows."

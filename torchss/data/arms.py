@@ -99,14 +99,8 @@ def order_arms(
             f"The treatment column {column.name!r} has one arm only ({levels[0]!r}). An effect needs two; for "
             "that group's own mean or quantile, pass treatment=None."
         )
-    ranks, order_outweighs_names = _ranks(levels, column)
-    if ranks is None:
-        ordered = sorted(levels, key=_numbers_then_names)
-    else:
-        ordered = [levels[index] for index in sorted(range(len(levels)), key=ranks.__getitem__)]
-    if control is None:
-        first, is_sure = _infer_control(ordered, ranks is not None, order_outweighs_names)
-    else:
+    ordered, first, is_sure = infer_control(levels, declared_order(column))
+    if control is not None:
         first = find_arm(ordered, control, "control")
         is_sure = True
     arms = [ordered[first], *ordered[:first], *ordered[first + 1 :]]
@@ -115,13 +109,32 @@ def order_arms(
     return arms, [warning("control_guessed", column=column.name, control=repr(arms[0]), other=repr(arms[1]))]
 
 
+def declared_order(column: pd.Series) -> list[str] | None:
+    """The keys of an ordered categorical's categories, or None for any other column."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.dtype.ordered:
+        return None
+    return [arm_key(" ".join(str(value).split())) for value in column.dtype.categories]
+
+
+def infer_control(
+    levels: Sequence[Hashable], declared: Sequence[str] | None
+) -> tuple[list[Hashable], int, bool]:
+    """The levels in their declared or natural order, the control's place there, and whether that is sure."""
+    ranks, order_outweighs_names = _ranks(levels, declared)
+    if ranks is None:
+        ordered = sorted(levels, key=_numbers_then_names)
+    else:
+        ordered = [levels[index] for index in sorted(range(len(levels)), key=ranks.__getitem__)]
+    return ordered, *_control_among(ordered, ranks is not None, order_outweighs_names)
+
+
 def _numbers_then_names(level: Hashable) -> tuple[int, float, str]:
     if isinstance(level, int | float):
         return 0, level, ""
     return 1, 0, arm_key(level)
 
 
-def _infer_control(
+def _control_among(
     ordered: Sequence[Hashable], is_ranked: bool, order_outweighs_names: bool
 ) -> tuple[int, bool]:
     """Which of the ordered arms is the control, and whether that is sure enough to need no warning."""
@@ -137,12 +150,10 @@ def _infer_control(
     return hinted[0], len(hinted) == 1
 
 
-def _ranks(levels: Sequence[Hashable], column: pd.Series) -> tuple[list[float] | None, bool]:
+def _ranks(levels: Sequence[Hashable], declared: Sequence[str] | None) -> tuple[list[float] | None, bool]:
     """The order that the data give, and whether it outweighs the arms' names. Codes from 1 only list the arms."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        declared = {arm_key(" ".join(str(v).split())): rank for rank, v in enumerate(column.dtype.categories)}
-        if all(arm_key(level) in declared for level in levels):
-            return [declared[arm_key(level)] for level in levels], True
+    if declared is not None and all(arm_key(level) in declared for level in levels):
+        return [declared.index(arm_key(level)) for level in levels], True
     codes = [level.code if isinstance(level, CodedLabel) else level for level in levels]
     numbers = [float(code) for code in codes if isinstance(code, int | float)]
     if len(numbers) == len(levels):

@@ -6,13 +6,15 @@ missing-indicator method. A column of the model matrix is called a feature.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from torchss.data.arms import declared_order
 from torchss.data.ingest.parser import DEEP, ParsedBatch, Parser
 from torchss.errors import InputError
+from torchss.io.cells.values import Cells
 
 MAX_FEATURES = 10_000  # the model matrix is dense, and 80 kB a row at this width
 
@@ -27,6 +29,7 @@ class Covariate:
     fill: float | list[float]  # the median that replaces a missing number; one for each of an array's numbers
     start: int  # its first column in the model matrix
     shape: list[int] | None = None  # of its cells, if they are arrays
+    declared: list[str] | None = None  # the order of two levels, if the data declare one
 
     @property
     def numbers(self) -> slice:
@@ -92,7 +95,11 @@ def _median(column: np.ndarray) -> float:
 
 
 def describe_covariates(
-    parser: Parser, role: str, seen: Sequence[ParsedBatch], missing: np.ndarray
+    parser: Parser,
+    role: str,
+    seen: Sequence[ParsedBatch],
+    missing: np.ndarray,
+    cells_of: Callable[[str], Cells],
 ) -> list[Covariate]:
     """Lay out the model matrix of the covariates or of the surrogates, as `role` says.
 
@@ -108,8 +115,9 @@ def describe_covariates(
         needs_fill = levels is None and n_missing > 0
         fills = [_median(column) if needs_fill else 0.0 for column in values.T]
         shape = entry.form.shape if entry.form else None
+        declared = declared_order(cells_of(entry.name).values) if levels and len(levels) == 2 else None
         covariates.append(
-            Covariate(entry.name, levels, n_missing, fills if shape else fills[0], start, shape)
+            Covariate(entry.name, levels, n_missing, fills if shape else fills[0], start, shape, declared)
         )
         start += len(covariates[-1].features)
     if start > MAX_FEATURES:

@@ -46,7 +46,7 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
         counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
         arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
         lines.append(f"Treatment {roles.treatment}: the control is {study.arms[0]}; labeled rows are {arms}.")
-    lines += _event_lines(study)
+    lines += event_lines(study)
     if settings.labels is not None:
         lines.append(f"Labels: from {settings.labels}, matched by {roles.key}.")
     names = adjustment_set(study)
@@ -77,10 +77,10 @@ def reading_choices(study: Study) -> list[str]:
     if study.roles.treatment is not None and arm_key(study.arms[0]) not in CONTROL_WORDS:
         control.append(f"The control is {study.arms[0]}.")
     notes = note_sentences(study.findings)
-    return [*control, *_event_lines(study), *_encoding_lines(study), *study.notes, *notes]
+    return [*control, *event_lines(study), *_encoding_lines(study), *study.notes, *notes]
 
 
-def _event_lines(study: Study) -> list[str]:
+def event_lines(study: Study) -> list[str]:
     if study.outcome_values is None:
         return []
     other, event = study.outcome_values

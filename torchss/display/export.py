@@ -5,7 +5,7 @@ The keys and column names here are what --json and --output promise to users' pr
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.data.study import Study
-from torchss.display.sentences import warning_sentences
+from torchss.display.sentences import note_sentences, warning_sentences
 from torchss.results.estimates import Estimates
 
 # For a result on the log scale: each added column, and the column that it exponentiates.
@@ -28,6 +28,7 @@ class Answers:
     results: Sequence[tuple[str, Estimates]]  # each under the name that it was asked for by
     level: float
     simultaneous: bool
+    event: Hashable = None  # the outcome's value that counts as 1, if it has a name
 
     def heading(self, study: Study) -> Row:
         """What all the results share: the study's size, its arms and the warnings."""
@@ -36,12 +37,19 @@ class Answers:
             "n_labeled": len(study.labeled),
             "n_unlabeled": study.unlabeled.n_rows,
             "outcome": study.roles.outcome,
+            "event": study.outcome_values[1] if study.outcome_values else None,
             "treatment": study.roles.treatment,
             "control": arms[0] if arms else None,
             "arms": arms,
             "level": self.level,
             "warnings": self.warnings(),
+            "notes": self.notes(),
         }
+
+    def notes(self) -> list[dict[str, str]]:
+        """Each distinct note once, such as which value of a column counts as 1."""
+        findings = (finding for _, result in self.results for finding in result.findings)
+        return [{"code": str(message.code), "message": message} for message in note_sentences(findings)]
 
     def warnings(self) -> list[dict[str, str]]:
         """Each distinct warning once, as its code and its message."""
@@ -73,6 +81,8 @@ class Answers:
                 "treatment": result.subject.treatment,
                 "control": result.subject.arms[0],
                 "warnings": " ".join(warning_sentences(result.findings)) or None,
+                "event": self.event,
+                "notes": " ".join(note_sentences(result.findings)) or None,
             }
             rows += [row | context for row in self._rows(estimand, result)]
         frame = pd.DataFrame(rows)

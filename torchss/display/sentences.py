@@ -282,6 +282,17 @@ TEMPLATES = {
         "stays valid and may be unbounded, or the effect of the instrument itself (ATE)."
     ),
     # ---- Predicting for new rows ----
+    "effects_are_noise": (
+        "The differences between rows in {columns} are probably noise: they have a standard deviation of "
+        "{spread:.2g}, but the outcome model predicts no better than a constant (out-of-fold R² "
+        "{r_squared:.3f}). Do not choose whom to treat by them unless EffectGroups shows that the effect "
+        "varies. Report the ATE, or fit again with more labels or a penalized outcome_model."
+    ),
+    "predictions_are_noise": (
+        "The differences between rows' predicted outcomes are probably noise: they have a standard deviation "
+        "of {spread:.2g}, but the outcome model predicts no better than a constant (out-of-fold R² "
+        "{r_squared:.3f}). Report the mean, or fit again with more labels or a penalized outcome_model."
+    ),
     "new_level": (
         "In {rows:,} of {total:,} new rows, {column!r} has a level unseen in the fit: {levels}. Their "
         "predictions are averaged over the fit's levels, by their shares. If it is a misspelling, correct "

@@ -85,6 +85,7 @@ class Equation:
     by_comparison: bool = False  # whether θ has an equal run of parameters for each treated arm's comparison
     regress_as: Sequence[int] | None = None  # for each component, the one whose fitted φ a regressor reuses
     warnings: Callable[[Sample], list[Finding]] | None = None
+    findings: Sequence[Finding] = ()  # about the equation itself, and so the same in every arm
     jumps: bool = False  # look for ties and thin tails at the jumps of ψ, as is done without `warnings`
     inversion: Callable[[Sample], Inversion | None] | None = None
     # The (rows,) c(x, θ), if ψ depends on y only through 1{y < c}. Then φ needs the model's CDF at one point a row.

@@ -12,12 +12,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.data.arms import as_level, find_arm, match_value
 from torchss.data.covariates import Covariate, feature_names
+from torchss.data.ingest.parser import Parser
+from torchss.data.orientation import coded_levels, infer_one
 from torchss.data.study import Study
-from torchss.errors import InputError
+from torchss.errors import Finding, InputError
+from torchss.estimands.description import Sentence
 from torchss.io.table import Table
 
 MAX_GROUPS = 100  # each is a component of ψ, and more would be a column of IDs or measurements
+
+_COUNTS_AS_ONE = Sentence("counts_as_one", "In {column}, {one} counts as 1 and {zero} as 0.")
+_GUESSED = Sentence(
+    "value_guessed",
+    "In {column!r}, {one!r} was taken to count as 1 and {zero!r} as 0. That is a guess, and the wrong one reverses "
+    "the result. Name the value that counts: {remedy}.",
+)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Columns of the model matrix. The indicator of a level that has no column is 1 minus that of the other."""
+
+    index: tuple[int, ...]
+    is_reversed: tuple[bool, ...]
+    names: tuple[str, ...]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        chosen = x[:, list(self.index)]
+        if not any(self.is_reversed):
+            return chosen
+        return torch.where(x.new_tensor(self.is_reversed, dtype=torch.bool), 1 - chosen, chosen)
 
 
 @dataclass(frozen=True)
@@ -42,6 +68,13 @@ class RankGroups(PredictedRank):
     """Indicators of equally large groups, from the lowest out-of-fold predicted effect to the highest."""
 
     n_groups: int
+    arms: tuple[int, ...]  # the treated arms whose predicted effects are averaged
+    levels: tuple[Hashable, ...]  # their treatment values
+    is_by_one_of_several: bool
+
+    def ranks_by(self, level: Hashable) -> bool:
+        """Whether this arm's values should rise across the groups."""
+        return level in self.levels or not self.is_by_one_of_several
 
 
 @dataclass(frozen=True)
@@ -53,7 +86,7 @@ class TopShares(PredictedRank):
     """
 
     shares: tuple[float, ...]
-    column: int | None  # of the model matrix
+    column: Selection | None
 
 
 @dataclass(frozen=True)
@@ -78,6 +111,8 @@ class Columns:
     arms: tuple[Hashable, ...]  # the control first
     surrogates: list[Covariate]
     s: tuple[np.ndarray, np.ndarray]  # of the labeled rows, and of the sample
+    arm: np.ndarray  # of the labeled rows, and then of the sample
+    parser: Parser
 
     @staticmethod
     def of(study: Study) -> "Columns":
@@ -92,6 +127,8 @@ class Columns:
             arms=tuple(study.arms),
             surrogates=study.schema.surrogates,
             s=(study.labeled.s, study.unlabeled.sample.s),
+            arm=np.r_[study.labeled.arm, study.unlabeled.sample.arm],
+            parser=study.schema.parser,
         )
 
     @property
@@ -101,6 +138,10 @@ class Columns:
     @property
     def outcome_is_event(self) -> bool:
         return self.outcomes.tolist() == [0, 1]
+
+    @property
+    def outcome_has_two_values(self) -> bool:
+        return len(self.outcomes) == 2
 
     def covariate(self, name: str) -> Covariate:
         """The covariate of this name, matched as the fit matches its columns."""
@@ -123,30 +164,37 @@ class Columns:
             )
         return covariate
 
-    def predicted_groups(self, n_groups: int) -> PredictedRank:
-        """Ask the fit for equally large groups of predicted effect."""
-        return RankGroups(n_groups)
+    def predicted_groups(self, n_groups: int, arm: Hashable = None) -> RankGroups:
+        """Ask the fit for equally large groups of one arm's predicted effect, or of the treated arms' mean one."""
+        treated = tuple(range(1, self.n_arms))
+        ranked = treated if arm is None else (find_arm(self.arms, arm, "arm"),)
+        if ranked == (0,):
+            raise InputError(
+                f"arm={arm!r} is the control, which has no effect to rank by. Choose from {list(self.arms[1:])}."
+            )
+        return RankGroups(n_groups, ranked, tuple(self.arms[index] for index in ranked), ranked != treated)
 
     def top_shares(self, shares: Sequence[float], by: str | None) -> TopShares:
-        """Ask the fit for the top shares of a numeric covariate, or of the predicted effects."""
+        """Ask the fit for the top shares of a numeric or two-valued covariate, or of the predicted effects."""
         if by is None:
             return TopShares(tuple(shares), None)
-        if not self._is_indicator(by):
+        if self._indicator(by) is None:
             covariate = self.complete(by)
-            if covariate.levels is not None:
+            if covariate.levels is not None and len(covariate.levels) != 2:
                 raise InputError(
                     f"Column {by!r} holds categories, which have no order to rank the rows by. Give a numeric "
                     f"covariate, or put one level first by naming it, as in {covariate.features[0]!r}."
                 )
-        (column,) = self.numeric([by])
+        selection = self.select([by])
+        (column,) = selection.index
         if np.ptp(np.r_[self.x[:, column], self.unlabeled_x[:, column]]) == 0:
             raise InputError(
                 f"Column {by!r} is the same on every row, so it cannot rank them. Choose another."
             )
-        return TopShares(tuple(shares), column)
+        return TopShares(tuple(shares), selection)
 
-    def later_event(self, name: str) -> LaterEvent:
-        """Ask the fit for a surrogate with two values, which must be known on every row."""
+    def later_event(self, name: str, value: Hashable = None) -> tuple[LaterEvent, list[Finding]]:
+        """Ask the fit for a surrogate with two values, known on every row. `value` is the one that counts as 1."""
         names = [surrogate.name for surrogate in self.surrogates]
         found = Table("the fit's surrogates", names, []).find(name)
         if found is None:
@@ -166,7 +214,60 @@ class Columns:
             raise InputError(
                 f"{found!r} must have two values, and has {len(labels):,}. Recode it as 0 and 1."
             )
-        return LaterEvent(found, entry.start, float(values[1]), (labels[0], labels[1]))
+        levels = coded_levels(entry, self.parser) or [as_level(text) for text in labels]
+        is_sure = True
+        if value is None:
+            one, is_sure = infer_one(levels, entry.declared)
+        elif (named := match_value(levels, value)) is not None:
+            one = named
+        else:
+            raise InputError(f"{value!r} is not a value of {found!r}. Choose from {levels}.")
+        if not is_sure:
+            one = self._raised_by_treatment(entry)
+        event = LaterEvent(found, entry.start, float(values[one]), (labels[1 - one], labels[one]))
+        remedy = f"taken={labels[one]!r} or taken={labels[1 - one]!r} (--taken)"
+        is_plain = event.labels == ("0", "1")
+        return event, [] if is_plain else [_orientation(found, event.labels, is_sure, remedy)]
+
+    def _raised_by_treatment(self, surrogate: Covariate) -> int:
+        """Which of two levels is commoner outside the control arm. An offer mostly raises uptake."""
+        is_second = np.concatenate([part[:, surrogate.start] for part in self.s])
+        return int(is_second[self.arm > 0].mean() >= is_second[self.arm == 0].mean())
+
+    def select(self, names: Sequence[str]) -> Selection:
+        """One column for each name: a number, a category with two levels, or an indicator such as 'region=north'."""
+        index = []
+        is_reversed = []
+        shown = []
+        features = feature_names(self.covariates)
+        for name in names:
+            pair = self._pair(name)
+            if pair is not None:
+                one, _ = infer_one(coded_levels(pair, self.parser), pair.declared)
+                name = f"{pair.name}={(pair.levels or [])[one]}"
+            column, is_other_level = self._indicator(name) or (self.numeric([name])[0], False)
+            index.append(column)
+            is_reversed.append(is_other_level)
+            shown.append(name if is_other_level else features[column])
+        return Selection(tuple(index), tuple(is_reversed), tuple(shown))
+
+    def orientations(self, names: Sequence[str]) -> list[Finding]:
+        """Which level `select` counts as 1, for each of these names that leaves it unsaid."""
+        findings = []
+        for pair in filter(None, map(self._pair, names)):
+            one, is_sure = infer_one(coded_levels(pair, self.parser), pair.declared)
+            levels = pair.levels or []
+            labels = (levels[1 - one], levels[one])
+            remedy = "write " + " or ".join(repr(f"{pair.name}={level}") for level in reversed(labels))
+            findings.append(_orientation(pair.name, labels, is_sure, remedy))
+        return findings
+
+    def _pair(self, name: str) -> Covariate | None:
+        """The covariate of this name, if it is a category with two levels."""
+        if self._indicator(name) is not None:
+            return None
+        covariate = self.complete(name)
+        return covariate if len(covariate.levels or []) == 2 else None
 
     def numeric(self, names: Sequence[str]) -> list[int]:
         """One model-matrix column for each name: a number, or an indicator written as 'region=north'."""
@@ -185,19 +286,21 @@ class Columns:
             index.append(covariate.start)
         return index
 
-    def design(self, names: Sequence[str]) -> tuple[list[int], list[str]]:
-        """Columns and names for a regression with an intercept: a category drops its first level."""
-        features = feature_names(self.covariates)
-        index: list[int] = []
+    def design(self, names: Sequence[str]) -> Selection:
+        """The columns of a regression with an intercept: a category drops its first level.
+
+        Each coefficient is named for its level, and users' programs look it up by that name.
+        """
+        terms: list[str] = []
         for name in names:
-            covariate = None if self._is_indicator(name) else self.complete(name)
+            covariate = None if self._indicator(name) else self.complete(name)
             if covariate is None or covariate.levels is None:
-                index += self.numeric([name])
+                terms.append(name)
             elif len(covariate.levels) > 2:
-                index += covariate.columns[1:]
+                terms += covariate.features[1:]
             else:  # two levels have one indicator already
-                index += covariate.columns
-        return index, [features[column] for column in index]
+                terms += covariate.features
+        return self.select(terms)
 
     def groups(self, name: str, cuts: list[float] | None) -> tuple[list[str], Callable[[Tensor], Tensor]]:
         """The names of a covariate's groups, and a map from the model matrix to (rows, groups) indicators."""
@@ -231,7 +334,27 @@ class Columns:
 
         return names, membership
 
+    def _indicator(self, name: str) -> tuple[int, bool] | None:
+        """The column of an indicator such as 'region=north', and whether it indicates the other of two levels."""
+        if self._is_indicator(name):
+            return feature_names(self.covariates).index(name), False
+        if any(covariate.name == name for covariate in self.covariates):
+            return None
+        for covariate in self.covariates:
+            levels = covariate.levels or []
+            if len(levels) == 2 and name == f"{covariate.name}={levels[0]}":
+                return self.complete(covariate.name).start, True
+        return None
+
     def _is_indicator(self, name: str) -> bool:
         """Whether this names one column of a covariate, such as 'region=north', and no covariate itself."""
         is_covariate = any(covariate.name == name for covariate in self.covariates)
         return not is_covariate and name in feature_names(self.covariates)
+
+
+def _orientation(column: str, labels: tuple[str, str], is_sure: bool, remedy: str) -> Finding:
+    """A note of the values that count as 0 and 1, or a warning if they were guessed."""
+    zero, one = labels
+    if is_sure:
+        return _COUNTS_AS_ONE.note(column=column, zero=zero, one=one)
+    return _GUESSED.warning(column=column, zero=zero, one=one, remedy=remedy)

@@ -33,7 +33,8 @@ class ZEstimand(Estimand):
             (rows, d). It must treat each row by itself, which is checked.
         init: A starting value of length d. It need not be close, but ψ must be finite there.
         names: A name for each parameter.
-        columns: The covariates that ψ gets as x, in their own units.
+        columns: The covariates that ψ gets as x, in their own units. A category with two levels is 0 or 1, and
+            ``"status=enrolled"`` says which level is 1.
 
     Example:
         >>> def psi(y, x, theta):
@@ -80,8 +81,6 @@ class ZEstimand(Estimand):
             )
 
     def equation(self, columns: Columns) -> Equation:
-        index = columns.numeric(self.columns)
-
         def start(sample: Sample) -> Tensor:
             init = sample.y.new_tensor(self.init)
             _require_row_by_row(equation, sample, init)
@@ -91,7 +90,8 @@ class ZEstimand(Estimand):
             psi=partial(_beside_its_constants, self.psi),
             names=self.names,
             start=start,
-            features=lambda x: x[:, index],
+            features=columns.select(self.columns),
+            findings=columns.orientations(self.columns),
         )
         return equation
 

@@ -112,7 +112,7 @@ class Measure:
     crude: Literal["average", "point"] | None = None
     is_grouped: bool = False  # whether ψ's x holds the indicators of groups, to be counted and compared
     notes: tuple[str, ...] = ()  # sentences that follow the estimates, in the summary and the report
-    details: dict[str, tuple[float, ...]] = field(
+    details: dict[str, tuple[float | str, ...]] = field(
         default_factory=dict
     )  # further columns for JSON and spreadsheets
     axis: str | None = None  # the label of a curve's values

@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
 _THIN_SIDE = Sentence(
     "thin_side",
-    "Only {count} labeled outcomes lie on one side of {at:g}, too few for a reliable interval. Choose a point nearer "
-    "the centre, or label more rows.",
+    "Only {count} labeled outcomes lie on one side of {at:g}. Its interval allows for that.",
 )
 
 
@@ -36,7 +35,7 @@ def distribution_equation(points: Sequence[float]) -> Equation:
         for point, count in zip(points, counts, strict=True):
             fewer = int(min(count, len(sample.y) - count))
             if fewer < FEWEST_TAIL_ROWS:
-                findings.append(_THIN_SIDE.warning(at=point, count=fewer))
+                findings.append(_THIN_SIDE.note(at=point, count=fewer))
         return findings
 
     return Equation(

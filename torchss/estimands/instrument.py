@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, cast
 
 from torchss.errors import Finding, InputError
@@ -27,6 +27,7 @@ _UPTAKE = Flag(
     required=True,
     refers_to="surrogate",
 )
+_TAKEN = Flag("taken", str, "VALUE", "the uptake's value that means taking the treatment up")
 
 
 class LATE(Estimand):
@@ -39,23 +40,28 @@ class LATE(Estimand):
 
     Args:
         uptake: One of the fit's surrogates, with two values, on every row.
+        taken: The value that means taking the treatment up. By default it is the one that would not be a
+            treatment's control, with a warning if that is a guess.
 
     Example:
         >>> offer_fit.estimate(torchss.LATE("took_part")).arms[1].names
         ('mean', 'uptake')
     """
 
-    profile = Profile("late", "the local average treatment effect", flags=(_UPTAKE,))
+    profile = Profile("late", "the local average treatment effect", flags=(_UPTAKE, _TAKEN))
     needs_treatment = True
 
-    def __init__(self, uptake: str) -> None:
+    def __init__(self, uptake: str, taken: Hashable = None) -> None:
         if not isinstance(uptake, str):
             raise InputError(f"LATE takes the name of the uptake's column, not {uptake!r}.")
         self.uptake = uptake
+        self.taken = taken
 
     def equation(self, columns: Columns) -> Equation:
         """Each arm's mean outcome and rate of uptake. ψ's x is the uptake."""
         import torch
+
+        event, findings = columns.later_event(self.uptake, self.taken)
 
         def observed(y: Tensor, x: Tensor) -> Tensor:
             return torch.column_stack([y, x])
@@ -67,23 +73,26 @@ class LATE(Estimand):
             psi=lambda y, x, theta: observed(y, x) - theta,
             names=["mean", "uptake"],
             start=start,
-            supplied=columns.later_event(self.uptake),
+            supplied=event,
+            findings=findings,
             start_is_root=True,
             smooth=True,
             jacobian=minus_identity,
         )
 
     def population(self, columns: Columns) -> Finding:
-        event = columns.later_event(self.uptake)
+        event, _ = columns.later_event(self.uptake, self.taken)
         return _COMPLIERS.note(uptake=event.name, untaken=event.labels[0], taken=event.labels[1])
 
     def describe(self, context: Context) -> Measure:
         """The effect is that of the uptake, so the report's usual question about the treatment does not fit."""
         event = cast("LaterEvent", context.supplied)
         mean = context.mean
-        if not context.is_effect:
-            return Measure(mean, (mean, f"the rate of {event.name}"))
         untaken, taken = event.labels
+        if not context.is_effect:
+            rate = f"the rate of {event.name} = {taken}"
+            return Measure(mean, (mean, rate), details={"uptake": (event.name,) * 2, "taken": (taken,) * 2})
+        n_effects = len(context.arms) - 1
         uptake = f"{event.name} = {taken}, rather than {untaken}"
         return Measure(
             mean,
@@ -93,6 +102,7 @@ class LATE(Estimand):
                 f"Among those moved by {context.treatment} = {arm}, with {uptake}, {mean}"
                 for arm in context.arms[1:]
             ),
+            details={"uptake": (event.name,) * n_effects, "taken": (taken,) * n_effects},
         )
 
     def ratio(self, *arms: Tensor) -> Tensor:

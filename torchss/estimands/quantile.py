@@ -46,7 +46,7 @@ class Quantile(Estimand):
     """Quantiles of each potential outcome: ψ = 1{y < θ} − τ, with H the weighted density at θ.
 
     The Wald interval needs a density at the quantile. On or beside a point mass, the interval comes from
-    inverting the confidence band of the distribution function, with a warning. An arm's quantiles are sorted,
+    inverting the confidence band of the distribution function, with a note. An arm's quantiles are sorted,
     so they never cross.
 
     Args:
@@ -67,7 +67,7 @@ class Quantile(Estimand):
 
         def warnings(sample: Sample) -> list[Finding]:
             return _tail_warnings(sample, taus) + [
-                _POINT_MASS.warning(at=mass.tau, share=mass.share, value=mass.value)
+                _POINT_MASS.note(at=mass.tau, share=mass.share, value=mass.value)
                 for mass in point_masses(sample, taus)
             ]
 

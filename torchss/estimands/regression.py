@@ -33,7 +33,8 @@ class LinearRegression(Estimand):
     """The least-squares coefficients of each potential outcome on columns: ψ = x (y − xᵀθ), with an intercept.
 
     The line need not be the true regression. The difference between arms is the best linear predictor of the
-    individual effect. A categorical column becomes indicators, against its first level in sorted order.
+    individual effect. A categorical column becomes indicators, against its first level in sorted order. To
+    choose the level that counts as 1, name it, as in ``"status=enrolled"``.
 
     Example:
         >>> fit.estimate(torchss.LinearRegression(["x1"])).names
@@ -136,15 +137,18 @@ def _regression(columns: Columns, chosen: Sequence[str], psi: Psi) -> Equation:
     """ψ sees an intercept and standardized columns, so that units cannot spoil the arithmetic."""
     import torch
 
-    index, names = columns.design(chosen)
-    center = columns.x[:, index].mean(axis=0)
-    scale = columns.x[:, index].std(axis=0)
+    selection = columns.design(chosen)
+    index = selection.index
+    names = selection.names
+    labeled = selection(torch.tensor(columns.x)).numpy()
+    center = labeled.mean(axis=0)
+    scale = labeled.std(axis=0)
     # From the coefficients of the standardized columns to those in the user's units.
     report = np.diag(np.r_[1, 1 / np.where(scale > 0, scale, 1)])
     report[0, 1:] = -center * report.diagonal()[1:]
 
     def features(x: Tensor) -> Tensor:
-        z = (x[:, index] - x.new_tensor(center)) * x.new_tensor(report.diagonal()[1:].copy())
+        z = (selection(x) - x.new_tensor(center)) * x.new_tensor(report.diagonal()[1:].copy())
         return torch.nn.functional.pad(z, (1, 0), value=1.0)
 
     def start(sample: Sample) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ from torchss.estimands.description import Context, Flag, Measure, Profile, Sente
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchss.estimands.columns import Columns
+    from torchss.estimands.columns import Columns, RankGroups
 
 FEWEST_GROUP_ROWS = 15  # effective, per group and arm, for a normal interval
 FEWEST_GROUP_EVENTS = 5  # the usual rule for a normal approximation to a count
@@ -29,6 +29,18 @@ _FEW_EVENTS = Sentence(
     "few_events_in_group",
     "The outcome hardly varies in the group {at!r}: all but {others} of its labeled rows have one value, so its "
     "interval is rough. Merge it with another group, or label more of its rows.",
+)
+_FEW_EVENTS_NOTE = Sentence(
+    "few_events_in_group",
+    "In the group {at!r}, all but {others} of the labeled rows have one outcome. Its interval allows for that.",
+)
+_RANKED_BY_ARM = Sentence(
+    "ranked_by_arm", "Rows were ranked by the predicted effect of {ranked}, and every arm uses those groups."
+)
+_RANKED_BY_MEAN = Sentence(
+    "ranked_by_mean_effect",
+    "Rows were ranked by the mean predicted effect of the treated arms ({ranked}), in which effects that run "
+    "opposite ways cancel. To rank by one arm's effect, name it, as in EffectGroups(arm={first!r}) (--arm).",
 )
 
 
@@ -76,8 +88,12 @@ class EffectGroups(Estimand):
 
     ψ_g = 1{G = g} (y − θ_g), where a row's group G comes from models that never saw it (Chernozhukov, Demirer, Duflo
     and Fernández-Val, 2025). The intervals are for the groups that this fit made, and hold however poor the ranking
-    is. The summary tests whether the effect rises across them. With several treated arms, rows are ranked by their
-    mean effect. The assumptions are those of :class:`ATE`.
+    is. The summary tests whether the effect rises across them. The assumptions are those of :class:`ATE`.
+
+    Args:
+        n_groups: How many groups to make.
+        arm: The treated arm whose predicted effect ranks the rows. By default several treated arms share one
+            ranking, by their mean effect, which hides effects that run opposite ways.
 
     Example:
         >>> fit.estimate(torchss.EffectGroups(3)).names
@@ -87,26 +103,40 @@ class EffectGroups(Estimand):
     profile = Profile(
         "effect-groups",
         "average effects by group of out-of-fold predicted effect",
-        flags=(Flag("n_groups", int, "N", "how many", default=4),),
+        flags=(
+            Flag("n_groups", int, "N", "how many", default=4),
+            Flag("arm", str, "VALUE", "the treated arm whose predicted effect ranks the rows"),
+        ),
     )
     needs_treatment = True
 
-    def __init__(self, n_groups: int = 4) -> None:
+    def __init__(self, n_groups: int = 4, arm: Hashable = None) -> None:
         from torchss.estimands.columns import MAX_GROUPS
 
         require_integer("n_groups", n_groups, 2)
         if n_groups > MAX_GROUPS:
             raise InputError(f"n_groups must be at most {MAX_GROUPS}, not {n_groups}.")
         self.n_groups = int(n_groups)
+        self.arm = arm
 
     def equation(self, columns: Columns) -> Equation:
         ends = {1: " (lowest)", self.n_groups: " (highest)"}
         names = [f"group {rank}{ends.get(rank, '')}" for rank in range(1, self.n_groups + 1)]
-        return replace(_group_means(names, columns), supplied=columns.predicted_groups(self.n_groups))
+        groups = columns.predicted_groups(self.n_groups, self.arm)
+        return replace(_group_means(names, columns), supplied=groups, findings=_ranking_notes(groups))
 
     def describe(self, context: Context) -> Measure:
         quantities = tuple(f"{context.mean} in {name}" for name in context.parameters)
         return Measure(f"{context.mean} by group of predicted effect", quantities, is_grouped=True)
+
+
+def _ranking_notes(groups: RankGroups) -> list[Finding]:
+    """How the rows were ranked, where several treated arms leave a choice."""
+    if groups.is_by_one_of_several:
+        return [_RANKED_BY_ARM.note(ranked=groups.levels[0])]
+    if len(groups.levels) > 1:
+        return [_RANKED_BY_MEAN.note(ranked=list(groups.levels), first=groups.levels[0])]
+    return []
 
 
 def _group_means(names: Sequence[str], columns: Columns) -> Equation:
@@ -129,7 +159,11 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
                 findings.append(_SMALL_GROUP.warning(at=name, rows=size))
                 continue
             others = count_unlike_the_mode(sample.y[members > 0])
-            if others < FEWEST_GROUP_EVENTS:
+            if others >= FEWEST_GROUP_EVENTS:
+                continue
+            if columns.outcome_has_two_values:
+                findings.append(_FEW_EVENTS_NOTE.note(at=name, others=others))
+            else:
                 findings.append(_FEW_EVENTS.warning(at=name, others=others))
         return findings
 

@@ -34,6 +34,11 @@ _FEW_EVENTS = Sentence(
     "The outcome hardly varies on the smaller side of the cut-off for a budget of {at:g}: all but {others} of its "
     "labeled rows have one value, so its interval is rough. Choose a budget nearer 0.5, or label more rows.",
 )
+_FEW_EVENTS_NOTE = Sentence(
+    "few_events_in_budget",
+    "On the smaller side of the cut-off for a budget of {at:g}, all but {others} of the labeled rows have one "
+    "outcome. Its interval allows for that.",
+)
 
 
 class TargetingGain(Estimand):
@@ -50,8 +55,8 @@ class TargetingGain(Estimand):
 
     Args:
         budgets: The shares of the rows that can be treated, each between 0 and 1.
-        by: A numeric covariate to rank by instead, highest first. It must not have been made from this study's
-            outcomes.
+        by: A numeric or two-valued covariate to rank by instead, highest first. It must not have been made from
+            this study's outcomes. ``"status=enrolled"`` puts that level first.
 
     Example:
         >>> fit.estimate(torchss.TargetingGain([0.2, 0.5])).names
@@ -105,7 +110,8 @@ class TargetingGain(Estimand):
             smooth=True,
             jacobian=minus_identity,
             by_comparison=has_several_rankings,
-            warnings=lambda sample: _thin_budgets(sample, budgets),
+            warnings=lambda sample: _thin_budgets(sample, budgets, columns.outcome_has_two_values),
+            findings=columns.orientations([] if self.by is None else [self.by]),
         )
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
@@ -191,7 +197,7 @@ class TargetingGain(Estimand):
         return f"{float(rounded):g}"
 
 
-def _thin_budgets(sample: Sample, budgets: Sequence[float]) -> list[Finding]:
+def _thin_budgets(sample: Sample, budgets: Sequence[float], has_two_values: bool) -> list[Finding]:
     """The smaller side of a cut-off carries most of the variance, so it needs as many rows as a subgroup does."""
     in_top, _ = sample.x.chunk(2, dim=1)
     findings = []
@@ -203,7 +209,11 @@ def _thin_budgets(sample: Sample, budgets: Sequence[float]) -> list[Finding]:
             findings.append(_THIN_BUDGET.warning(at=budget, rows=rows))
             continue
         others = count_unlike_the_mode(sample.y[side > 0])
-        if others < FEWEST_GROUP_EVENTS:
+        if others >= FEWEST_GROUP_EVENTS:
+            continue
+        if has_two_values:
+            findings.append(_FEW_EVENTS_NOTE.note(at=budget, others=others))
+        else:
             findings.append(_FEW_EVENTS.warning(at=budget, others=others))
     return findings
 

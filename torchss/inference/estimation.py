@@ -206,6 +206,7 @@ class _Estimation:
                     key = (arm, finding.code, finding.values.get("at"))
                     found.setdefault(key, finding.with_values(in_arm=arm))
         findings = [*found.values(), *self.all_rows[0].main.starts[0].argument.warnings()]
+        findings += self.equation.findings
         if self.drops_unlabeled:
             findings.append(warning("unlabeled_rows_unused"))
         return findings

@@ -205,7 +205,7 @@ class Effects:
         for arm, gradient in zip(levels, np.split(estimates.derived.gradient, len(levels)), strict=True):
             if len(gradient) == 1:
                 continue
-            if isinstance(argument, GroupRanking):
+            if isinstance(argument, GroupRanking) and argument.wanted.ranks_by(arm):
                 tests.append(trend_test(arm, gradient, argument, intervals_of))
             else:
                 tests.append(difference_test(arm, gradient, joint.cov, intervals_of))

@@ -51,6 +51,8 @@ def _to_version_3(root: dict[str, Any]) -> None:
         }
         fit["models"].update(zip(("outcome", "with_surrogates"), fit.pop("outcome_models"), strict=False))
     root["settings"].fields |= {"n_folds": int(fits[0]["fold"].max()) + 1, "n_repeats": len(fits)}
+    for record in each_record(root, "covariate"):
+        record.fields["declared"] = None
     for record in each_record(root, "rows"):
         y = record.fields.pop("y")
         record.fields |= {"outcome": y[:, None], "is_labeled": ~np.isnan(y)}

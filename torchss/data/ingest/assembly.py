@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import GROUP_IT, order_arms
+from torchss.data.arms import GROUP_IT, declared_order, order_arms
 from torchss.data.covariates import describe_covariates
 from torchss.data.ingest.fields import (
     design_fields,
@@ -162,7 +162,8 @@ def _read_main(
         for name in _merge_design_columns(frame, places, labels, design, has_outcome):
             findings.append(note("column_from_labels", column=name, table=sheet.name))
     assert outcomes is not None  # the roles found the outcome in one table or the other
-    outcome, outcome_values = code_event(outcomes, event, roles.outcome)
+    declared = declared_order(frame[roles.outcome]) if roles.outcome in frame else None
+    outcome, outcome_values = code_event(outcomes, event, roles.outcome, declared)
     return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings)
 
 
@@ -262,8 +263,8 @@ def _fix_schema(
     weightless_in_main = np.delete(np.arange(source.n_rows), source.places)
     return Schema(
         parser=parser,
-        covariates=describe_covariates(parser, "covariate", [labeled, sample], n_missing),
-        surrogates=describe_covariates(parser, "surrogate", [labeled, sample], n_missing),
+        covariates=describe_covariates(parser, "covariate", [labeled, sample], n_missing, source.cells),
+        surrogates=describe_covariates(parser, "surrogate", [labeled, sample], n_missing, source.cells),
         arm_of_code=arm_of_code,
         fold_of_code=_fold_of_code(parser, labeled.matrix),
         weightless=np.concatenate([weightless_in_main, *checked.weightless]),

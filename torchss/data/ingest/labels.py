@@ -17,6 +17,7 @@ from torchss.data.arms import arm_key, as_level, coded_label, match_value
 from torchss.data.ingest.keys import examples, key_cells, loose, match_keys, written_keys
 from torchss.data.ingest.parser import Field, read_columns
 from torchss.data.ingest.spelling import value_labels
+from torchss.data.orientation import infer_one
 from torchss.data.roles import Roles
 from torchss.errors import Finding, InputError, note, warning
 from torchss.io.cells.values import TRUTH, Cells, label
@@ -85,7 +86,9 @@ def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.n
     return converted(first), converted(second)
 
 
-def code_event(outcomes: Outcomes, event: Hashable, column: str) -> tuple[np.ndarray, list[Hashable] | None]:
+def code_event(
+    outcomes: Outcomes, event: Hashable, column: str, declared: list[str] | None
+) -> tuple[np.ndarray, list[Hashable] | None]:
     """The outcome's numbers, and if it is an event that has a name, the values that became 0 and 1."""
     values = outcomes.values
     names = outcomes.names
@@ -118,10 +121,12 @@ def code_event(outcomes: Outcomes, event: Hashable, column: str) -> tuple[np.nda
     elif not in_words and not all(label(value) in names for value in distinct):
         return values.to_numpy(dtype=float, na_value=np.nan), None
     else:
-        raise InputError(
-            f"The outcome {column!r} is {levels[0]!r} or {levels[1]!r}. Say which of them counts as 1: "
-            f"event={levels[1]!r} (--event {levels[1]!r}), or event={levels[0]!r}."
-        )
+        index, is_sure = infer_one(levels, declared)
+        if not is_sure:  # the models are trained on the answer, so a wrong guess would cost a whole fit
+            raise InputError(
+                f"The outcome {column!r} is {levels[0]!r} or {levels[1]!r}. Say which of them counts as 1: "
+                f"event={levels[1]!r} (--event {levels[1]!r}), or event={levels[0]!r}."
+            )
     indicator = np.where(values.isna(), np.nan, values == distinct[index])
     return indicator, [levels[1 - index], levels[index]]
 

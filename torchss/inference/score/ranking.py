@@ -35,47 +35,53 @@ class Ranking(Argument):
         if isinstance(wanted, TopShares):
             return ShareRanking.fitted(split, wanted)
         assert isinstance(wanted, RankGroups)
-        return GroupRanking.fitted(split, wanted.n_groups)
+        return GroupRanking.fitted(split, wanted)
 
 
 @dataclass(frozen=True)
 class GroupRanking(Ranking):
-    """Equally large groups in each fold, by the predicted effect averaged over the treated arms."""
+    """Equally large groups in each fold, by the predicted effect of one treated arm or the mean of several."""
 
+    wanted: RankGroups
     cuts: Tensor  # (folds, groups − 1)
     jitter: float
     noise: float  # the share of the predictions' variance that comes from their training rows
 
     @staticmethod
-    def fitted(split: Split, n_groups: int) -> "GroupRanking":
+    def fitted(split: Split, wanted: RankGroups) -> "GroupRanking":
         """Cut each fold at the weighted quantiles of its rows, labeled or not."""
         blocks = _blocks(split)
         jitter = _jitter(blocks)
-        effect = torch.cat([_mean_effect(block.means()) + jitter * _uniform(block) for block in blocks])
+        effect = torch.cat(
+            [_mean_effect(block.means(), wanted.arms) + jitter * _uniform(block) for block in blocks]
+        )
         values = effect.cpu().numpy()
         fold = torch.cat([block.fold for block in blocks]).cpu().numpy()
         weight = _weights(split).cpu().numpy()
         cuts = [
-            _quantile_cuts(values[fold == index], weight[fold == index], n_groups)
+            _quantile_cuts(values[fold == index], weight[fold == index], wanted.n_groups)
             for index in range(split.nuisances.fit.n_folds)
         ]
-        noise = _noise_share(_mean_effect(_means_by_fold(split)))
-        return GroupRanking(as_tensor(np.array(cuts), split.nuisances.device), jitter, noise)
+        noise = _noise_share(_mean_effect(_means_by_fold(split), wanted.arms))
+        return GroupRanking(wanted, as_tensor(np.array(cuts), split.nuisances.device), jitter, noise)
 
     def observed(self, block: Block) -> Tensor:
         def indicators() -> Tensor:
-            effect = _mean_effect(block.means()) + self.jitter * _uniform(block)
+            effect = _mean_effect(block.means(), self.wanted.arms) + self.jitter * _uniform(block)
             group = (effect[:, None] > self.cuts[block.fold]).sum(dim=1, keepdim=True)
             return (group == torch.arange(self.cuts.shape[1] + 1, device=group.device)).to(self.cuts)
 
-        return block.inputs.kept((GroupRanking, self.cuts.shape), indicators)
+        return block.inputs.kept(self.wanted, indicators)
 
     def widened(self, joint: JointEstimate, arms: Sequence[int]) -> JointEstimate:
-        """Multiply the variance of the effects' trend by 1 + noise.
+        """Multiply the variance of the ranked effect's trend by 1 + noise.
 
         A ranking that is all noise makes the trend a degenerate U-statistic, with twice the usual variance.
         """
-        contrast = np.where(np.array(arms) == 0, -1, 1 / max(len(arms) - 1, 1))
+        ranked = self.wanted.arms
+        contrast = np.where(np.array(arms) == 0, -1, np.isin(arms, ranked) / len(ranked))
+        if not contrast.any():  # these arms' outcomes had no part in the ranking
+            return joint
         direction = np.kron(contrast, trend(self.cuts.shape[1] + 1))
         direction /= np.linalg.norm(direction)
         variance = direction @ joint.cov @ direction
@@ -197,7 +203,7 @@ class ShareRanking(Ranking):
             means = [torch.cat([_fold_means(block, NO_FOLD) for block in _blocks(split)]) for split in splits]
             scores = _effects(torch.stack(means).mean(dim=0))
         else:
-            scores = torch.cat([block.inputs.x[:, [self.wanted.column]] for block in _blocks(splits[0])])
+            scores = torch.cat([self.wanted.column(block.inputs.x) for block in _blocks(splits[0])])
         weight = _weights(splits[0]).cpu().numpy()
         found = []
         for values in scores.cpu().numpy().T:
@@ -217,7 +223,7 @@ class ShareRanking(Ranking):
 def _scores_and_folds(block: Block, wanted: TopShares, jitter: float) -> tuple[Tensor, Tensor]:
     """(rows, rankings) scores, and the fold within which each row is ranked. A covariate needs no folds."""
     if wanted.column is not None:
-        return block.inputs.x[:, [wanted.column]], torch.zeros_like(block.fold)
+        return wanted.column(block.inputs.x), torch.zeros_like(block.fold)
     return _effects(block.means()) + jitter * _uniform(block)[:, None], block.fold
 
 
@@ -258,9 +264,9 @@ def _effects(means: Tensor) -> Tensor:
     return means[..., 1:] - means[..., :1]
 
 
-def _mean_effect(means: Tensor) -> Tensor:
-    """From (..., arms) means to the average effect of the treated arms."""
-    return means[..., 1:].mean(dim=-1) - means[..., 0]
+def _mean_effect(means: Tensor, arms: Sequence[int]) -> Tensor:
+    """From (..., arms) means to the average effect of these treated arms."""
+    return means[..., list(arms)].mean(dim=-1) - means[..., 0]
 
 
 def _jitter(blocks: Sequence[Block]) -> float:
@@ -268,7 +274,7 @@ def _jitter(blocks: Sequence[Block]) -> float:
     size = 0.0
     for block in blocks:
         means = block.means()
-        size = max(size, float(means[:, 0].abs().max() + _mean_effect(means).abs().max()))
+        size = max(size, float(means[:, 0].abs().max() + _effects(means).mean(dim=-1).abs().max()))
     return _JITTER * (size or 1)
 
 

@@ -70,7 +70,7 @@ LAYOUTS = [
     by_fields("field", Field, "name role kind in_unlabeled codes levels closed form key spelling"),
     by_fields("spelling", Spelling, "labels ignores_case shown variants"),
     by_fields("form", Form, "shape dtype content cell_bytes"),
-    by_fields("covariate", Covariate, "name levels n_missing fill start shape"),
+    by_fields("covariate", Covariate, "name levels n_missing fill start shape declared"),
     by_fields(
         "rows",
         Rows,
