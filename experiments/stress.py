@@ -232,11 +232,14 @@ def chosen(random: np.random.Generator) -> Design:
     return data.assign(probability=plan["labeling"]), {"surrogates": "s", "labeling": "probability"}
 
 
-def trial(random: np.random.Generator, size: int, arms: int = 2, binary: bool = False) -> Design:
+def trial(
+    random: np.random.Generator, size: int, arms: int = 2, binary: bool = False, sites: bool = True
+) -> Design:
     """A fully labeled trial with a learned propensity, a skewed covariate and sites of unequal size."""
     data = _cohort(random, size, arms)
     data["cost"] = random.lognormal(size=size)
-    data["site"] = random.choice(list("abcde"), size, p=[0.4, 0.3, 0.15, 0.1, 0.05])
+    if sites:
+        data["site"] = random.choice(list("abcde"), size, p=[0.4, 0.3, 0.15, 0.1, 0.05])
     if binary:
         data["y"] = (data["y"] > 1.5) * 1.0
     return data, {}
@@ -263,7 +266,8 @@ SOUND: dict[str, Callable[[np.random.Generator], Design]] = {
     "judge, 200 labels": partial(judge, n_labeled=200),
     "noisy continuous surrogate": partial(measured, noise=0.3),
     "chosen labels": chosen,
-    "trial of 120": partial(trial, size=120),
+    "trial of 120": partial(trial, size=120, sites=False),
+    "trial of 120, with a site of about 6": partial(trial, size=120),
     "trial of 400": partial(trial, size=400),
     "three arms of 100, binary": partial(trial, size=300, arms=3, binary=True),
 }
