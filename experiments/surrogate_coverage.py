@@ -14,7 +14,15 @@ from torchss.learners import Linear, Networks
 N_LABELED = 500
 N_ROWS = 3_000
 PILOT_SHARE = 0.4
-CASES = ("strong", "useless", "error differs by arm", "labeling depends on it", "chosen second wave")
+CASES = (
+    "strong",
+    "useless",
+    "error differs by arm",
+    "labeling depends on it",
+    "chosen second wave",
+    "blanks by covariate",
+    "blanks by surrogate",
+)
 
 
 def replicate(case: str, learner: str, seed: int) -> list[Record]:
@@ -33,7 +41,12 @@ def replicate(case: str, learner: str, seed: int) -> list[Record]:
 
     def fit(labeled: Any, **options: Any) -> torchss.Fit:
         options |= {"surrogates": ["s"], "propensity_model": model, "outcome_model": model, "seed": seed}
-        return torchss.fit(observe(data, outcomes, labeled), "y", "t", COVARIATES, **options)
+        table = observe(data, outcomes, labeled)
+        if case.startswith("blanks"):
+            log_odds = 1.5 * data["x1"] if case == "blanks by covariate" else data["s"] - data["s"].mean()
+            is_blank = (random.random(N_ROWS) < expit(log_odds - 0.7)) & ~labeled
+            table = table.assign(t=table["t"].mask(is_blank))
+        return torchss.fit(table, "y", "t", COVARIATES, **options)
 
     if case == "labeling depends on it":
         data["probability"] = expit(-2.1 + 0.4 * data["s"])

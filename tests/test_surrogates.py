@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from conftest import assert_same, linear_fit, simulated, warns
 from scipy.special import expit
+from sklearn.neighbors import KNeighborsRegressor
 from test_reference import logistic
 
 import torchss
@@ -206,3 +207,109 @@ def test_warnings_about_columns_that_look_like_the_outcome():
 def test_chosen_probabilities_treat_pilot_and_unlabeled_rows_alike(size):
     plan = linear_fit(study(300, size), surrogates="s").choose_labels(400)
     assert plan.labeling[:300].mean() == pytest.approx(plan.labeling[300:].mean(), rel=0.06)
+
+
+def with_blanks(data):
+    """A third or so of the unlabeled rows lose their treatment, by a covariate and by the surrogate."""
+    chance = expit(data.x1 + 0.3 * data.s - 0.7)
+    is_blank = (np.random.default_rng(1).random(len(data)) < chance) & data.y.isna()
+    return data.assign(t=data.t.mask(is_blank))
+
+
+def weighted_logistic(design, target, weight):
+    beta = np.zeros(design.shape[1])
+    for _ in range(30):
+        p = expit(design @ beta)
+        beta += np.linalg.solve(
+            (design.T * weight * p * (1 - p)) @ design, design.T @ (weight * (target - p))
+        )
+    return beta
+
+
+def mean_with_blanks(data, arm, among_treated):
+    """One arm's mean and each row's part in its error, for the known labeling probabilities `rho`."""
+    y, t, fold, rho = (data[name].to_numpy() for name in ("y", "t", "fold", "rho"))
+    labeled = ~np.isnan(y)
+    seen = ~np.isnan(t)
+    t = np.nan_to_num(t)
+    x = np.c_[np.ones(len(data)), data.x1, data.x2]
+    xs = np.c_[x, data.s]
+
+    def held_out(design, target, weight):
+        betas = np.array([weighted_logistic(design, target, weight * (fold != k)) for k in range(3)])
+        return expit((design * betas[fold]).sum(axis=1))
+
+    def regression(design, weight):
+        prediction = np.zeros(len(data))
+        for k in range(3):
+            train = labeled & (t == arm) & (fold != k)
+            root = np.sqrt(weight[train])
+            beta = np.linalg.lstsq(design[train] * root[:, None], y[train] * root)[0]
+            prediction += design @ beta * np.where(labeled, fold == k, 1 / 3)
+        return prediction
+
+    delta = held_out(xs, seen, ~labeled).clip(min=0.05 * seen[~labeled].mean())
+    stands_for = np.where(labeled, 1, seen / delta)
+    odds = (1 - rho) / rho
+    q = held_out(xs, t, np.where(labeled, odds / odds[labeled].mean(), seen))
+    pi = held_out(x, t, np.where(labeled, 1, stands_for / stands_for[~labeled].mean()))
+    phi = regression(x, 1 / rho)
+    phi_s = regression(xs, np.ones(len(data)))
+
+    treated = q + stands_for * (t - q)
+    member = treated if among_treated else np.ones(len(data))
+    alpha = (treated if arm else 1 - treated) * (pi if among_treated else 1) / (pi if arm else 1 - pi)
+    g = member * phi + alpha * (phi_s - phi + np.nan_to_num(y - phi_s) / rho)
+    mean = g.sum() / member.sum()
+    return mean, (g - mean * member) / member.sum()
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_the_score_with_blank_treatments_and_labeling_by_arm(tmp_path):
+    data = study(n=2400)
+    data["rho"] = 0.15 + 0.15 * data.t
+    data["y"] = data.y.where(np.random.default_rng(2).random(len(data)) < data.rho)
+    data = with_blanks(data).assign(fold=data.index % 3)
+    fit = linear_fit(data, surrogates="s", folds="fold", labeling="rho", clip=0)
+    for among_treated, result in enumerate(fit.estimate([ATE, ATT])):
+        treated, treated_errors = mean_with_blanks(data, 1, among_treated)
+        control, control_errors = mean_with_blanks(data, 0, among_treated)
+        assert result.estimate[0] == pytest.approx(treated - control, abs=1e-4)
+        assert result.std_error[0] == pytest.approx(np.linalg.norm(treated_errors - control_errors), rel=0.01)
+    fit.save(tmp_path / "fit")
+    assert_same(torchss.load(tmp_path / "fit").estimate(ATT), fit.estimate(ATT))
+
+
+def test_a_region_whose_treatments_are_never_seen_is_warned_of():
+    data = study()
+    data["t"] = data.t.mask((data.x1 > 0.5) & data.y.isna())
+    with warns("treatment_rarely_seen"):
+        linear_fit(data, surrogates="s")
+
+
+def stratified_on_a_hidden_code(size=10_000):
+    """The risk is 0.05 everywhere, and about 0.33 among the labeled rows."""
+    random = np.random.default_rng(0)
+    y = random.random(size) < 0.05
+    chance = np.where(random.random(size) < np.where(y, 0.8, 0.03), 0.45, 0.03)
+    data = pd.DataFrame(random.normal(size=(size, 2)), columns=["x1", "x2"])
+    return data.assign(t=data.index % 2, chance=chance, y=np.where(random.random(size) < chance, y, np.nan))
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+@pytest.mark.parametrize("learner", [Linear(), Networks(), KernelSmoother(), Forest(30)], ids=repr)
+def test_predictions_heed_known_chances_whose_stratifier_is_not_a_column(learner):
+    data = stratified_on_a_hidden_code()
+    fit = torchss.fit(
+        data, "y", "t", labeling="chance", propensity_model=0.5, outcome_model=learner, n_folds=2
+    )
+    predicted = fit.predict(data[["x1", "x2"]][:500])[["outcome[0]", "outcome[1]"]]
+    assert predicted.to_numpy().mean() == pytest.approx(0.05, abs=0.03)
+
+
+def test_a_learner_that_cannot_heed_known_chances_is_warned_of():
+    data = stratified_on_a_hidden_code()
+    with warns("chances_unused", only=False):
+        torchss.fit(
+            data, "y", "t", labeling="chance", propensity_model=0.5, outcome_model=KNeighborsRegressor(30)
+        )

@@ -187,6 +187,24 @@ TEMPLATES = {
         "estimate may be biased. If blanks depend on the arm, blank the treatment of every unlabeled row. If "
         "labeling does, use labeling='estimate' (--labeling estimate)."
     ),
+    "seen_clipped": (
+        "The probability that a treatment is recorded was raised to {floor:.2g} on {share:.2%} of the "
+        "unlabeled rows."
+    ),
+    "treatment_rarely_seen": (
+        "On {share:.0%} of the unlabeled rows, the probability that the treatment is recorded is under "
+        "{floor:.2g}. The estimate leans on a model's guess at their treatments, and its interval may be too "
+        "short. Record the treatment of some such rows, or restrict the study."
+    ),
+    "blanks_unmodelled": (
+        "This fit was saved by a release that took its {rows:,} blank treatments to be completely at random. "
+        "If they depend on a covariate or a surrogate, the estimate is biased. Fit again to model them."
+    ),
+    "chances_unused": (
+        "{learner} takes no sample weights, so the outcome model ignores the unequal probabilities of being "
+        "labeled. Its predictions, and a sensitivity analysis, may be biased if labeling depends on more than "
+        "the covariates and the treatment. Use an outcome_model that takes weights."
+    ),
     "blanks_set_aside": (
         "The labeling model was fitted without {rows:,} unlabeled rows that have no treatment."
     ),

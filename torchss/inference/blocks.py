@@ -4,8 +4,8 @@ A row is observed in up to three stages, each of which adds to the one before it
 
 | Stage | Shows | Reached by | With probability |
 | --- | --- | --- | --- |
-| covariates | x | every row | 1 |
-| treatment | T, and any surrogates s | rows with D = 1 | δ |
+| covariates | x, and any surrogates s | every row | 1 |
+| treatment | T | rows with D = 1 | δ |
 | outcome | y | labeled rows, R = 1 | ρ |
 """
 
@@ -116,7 +116,30 @@ class Block:
             return torch.ones_like(self.weight) if seen_share > 0 else 1 / self.labeling
         if seen_share == 0:
             return torch.zeros_like(self.weight)
-        return (self.arm >= 0).to(self.weight) / seen_share
+        return (self.arm >= 0).to(self.weight) / self._seen_probability
+
+    @cached_property
+    def _seen_probability(self) -> Tensor | float:
+        """δ of unlabeled rows."""
+        model = self.nuisances.fit.models.get("seen")
+        if model is None:
+            return self.nuisances.seen_share
+        return model.predict(self._inputs_with_surrogates, model.folds(self.rows))[:, 1]
+
+    @cached_property
+    def in_arm(self) -> Tensor:
+        """(rows, arms) 1{T = t}, which is 0 throughout where the treatment is blank."""
+        arms = torch.arange(len(self.nuisances.fit.floor), device=self.arm.device)
+        return (self.arm[:, None] == arms).to(self.weight)
+
+    @cached_property
+    def guess(self) -> Tensor | None:
+        """(rows, arms) q, the prediction of 1{T = t} from the covariates and surrogates. None if π serves for it."""
+        model = self.nuisances.fit.models.get("guess")
+        if model is None:
+            return None
+        fold = self.fold if self.is_labeled else model.folds(self.rows)
+        return model.predict(self._inputs_with_surrogates, fold).to(self.weight)
 
     @cached_property
     def raw_propensity(self) -> Tensor:

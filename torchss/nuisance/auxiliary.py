@@ -16,6 +16,7 @@ from torchss.data.rows import Rows, join
 from torchss.data.study import Study
 from torchss.learners.linear import Linear
 from torchss.learners.models import DeviceInputs, FoldModel
+from torchss.nuisance.blanks import seen_weights
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import fold_shares, training_folds
 from torchss.nuisance.settings import Settings
@@ -75,6 +76,9 @@ def fit_event(
         # The labeled rows are no random sample, and must not be overrepresented.
         scale = study.unlabeled.total_weight / unlabeled.weight.sum()
         unlabeled = replace(unlabeled, weight=unlabeled.weight * scale)
+    if "seen" in fit.models:  # blank treatments may depend on the event itself
+        weight = seen_weights(study, fit.models["seen"], unlabeled, runtime)
+        unlabeled = replace(unlabeled, weight=unlabeled.weight * weight)
     rows = join([study.labeled, unlabeled])
     target = happened(rows.s).astype(np.int64)
     folds = training_folds(study.schema.inputs(rows), rows, target, fold, settings.seed, "propensity")

@@ -3,6 +3,8 @@
 | Role | Models | Symbol |
 | --- | --- | --- |
 | labeling | whether a row is labeled | ρ |
+| seen | whether an unlabeled row shows its treatment, if some are blank | δ |
+| guess | the treatment, given the surrogates too, if some are blank | q |
 | propensity | the treatment, given the covariates | π |
 | outcome | the outcome of each arm, given the covariates | φ |
 | with_surrogates | the same, given the surrogates too | φ̃ |
@@ -15,9 +17,11 @@ import numpy as np
 
 from torchss.data.rows import Rows, join
 from torchss.data.study import Study
-from torchss.errors import Finding
+from torchss.errors import Finding, warning
 from torchss.learners.models import FoldModel, OutcomeModel
+from torchss.learners.networks.learner import Networks
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
+from torchss.nuisance.blanks import HeldOutClassifier, fit_guess, fit_seen, needs_models, seen_weights
 from torchss.nuisance.folds import (
     NO_FOLD,
     assign_folds,
@@ -52,6 +56,8 @@ class Models(TypedDict):
     propensity: Propensity
     outcome: list[OutcomeModel]  # by arm
     with_surrogates: NotRequired[list[OutcomeModel]]
+    seen: NotRequired[HeldOutClassifier]  # without it, δ is the share of unlabeled rows with a treatment
+    guess: NotRequired[HeldOutClassifier]  # without it, q is π
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,13 @@ class NuisanceLearners:
     outcome: StackedLearner
     labeling: StackedLearner | None  # None unless the probability of being labeled is to be estimated
 
+    @property
+    def blanks(self) -> StackedLearner:
+        """What trains δ and q: the propensity's learner, or the default one if the propensity is known."""
+        if isinstance(self.propensity, StackedLearner):
+            return self.propensity
+        return self.labeling or Networks()
+
     def for_one_fit(self) -> "NuisanceLearners":
         """Copies that may keep what one fit shares. Roles that were given the same learner get the same copy."""
         outcome = self.outcome.for_one_fit()
@@ -134,18 +147,27 @@ def cross_fits(
 def _cross_fit(
     study: Study, learners: NuisanceLearners, settings: Settings, repeat: int, runtime: Runtime
 ) -> CrossFit:
-    """Train ρ, then π, then the outcome models, since each may weight its rows by those before it."""
+    """Train ρ, then δ, then π, then the outcome models, since each may weight its rows by those before it."""
     random = np.random.default_rng([settings.seed, 1, repeat])
     fold = assign_folds(study, settings.n_folds, random)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
 
     labeling = fit_labeling(study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1))
 
+    seen = None
+    blank_findings: list[Finding] = []
+    if needs_models(study):
+        seen, blank_findings = fit_seen(
+            study, learners.blanks, fold, propensity_seed, runtime.portion(0.1, 0.1)
+        )
+    with_treatment = _unlabeled_with_treatment(study, learners, seen, runtime)
+
     pretrains = _can_pretrain(study, learners)
     propensity_pretrains = pretrains and learners.propensity is learners.outcome
     propensity_model, propensity, findings = _fit_propensity(
         study,
         learners,
+        with_treatment,
         fold,
         labeling.probability,
         propensity_pretrains,
@@ -158,7 +180,13 @@ def _cross_fit(
         pretrained = propensity_model.classifier
     elif pretrains:
         folds = propensity_folds(
-            study, fold, labeling.probability, labeled_at_random=True, pretrains=True, seed=propensity_seed
+            study,
+            with_treatment,
+            fold,
+            labeling.probability,
+            labeled_at_random=True,
+            pretrains=True,
+            seed=propensity_seed,
         )
         pretrained = learners.outcome.fit_classes(folds, len(study.arms), runtime.portion(0.4, 0.4))
 
@@ -171,19 +199,50 @@ def _cross_fit(
         floor=_clipping_bounds(study.labeled, labeling.probability, settings.clip),
         labeling=labeling.probability,
         n_labeling_clipped=labeling.n_clipped,
-        findings=labeling.findings + findings,
+        findings=labeling.findings + blank_findings + findings,
     )
+    if seen is not None:
+        fit.models["seen"] = seen
+    if needs_models(study) and (study.uses_surrogates or not _labeled_at_random(study, learners)):
+        fit.models["guess"] = fit_guess(
+            study, learners.blanks, fold, labeling.probability, propensity_seed, runtime.portion(0.4, 0.4)
+        )
+
     roles: list[OutcomeRole] = ["outcome", "with_surrogates"] if study.uses_surrogates else ["outcome"]
     for index, role in enumerate(roles):
-        outcomes = _outcome_folds(study, fit, role, pretrained, outcome_seed)
+        by_labeling = role == "outcome" and _labeling_sees_more(study, fit, settings)
+        outcomes = _outcome_folds(study, fit, role, by_labeling, pretrained, outcome_seed)
+        if by_labeling and any(
+            found.code == "weights_unused" for found in learners.outcome.warnings(outcomes.labeled)
+        ):
+            fit.findings.append(warning("chances_unused", learner=repr(learners.outcome)))
         portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
         fit.models[role] = learners.outcome.fit_outcome(outcomes, portion)
     return fit
 
 
+def _labeled_at_random(study: Study, learners: NuisanceLearners) -> bool:
+    return learners.labeling is None and study.roles.labeling is None
+
+
+def _unlabeled_with_treatment(
+    study: Study, learners: NuisanceLearners, seen: HeldOutClassifier | None, runtime: Runtime
+) -> Rows:
+    """The sampled unlabeled rows that show a treatment, with weights that make them resemble all of the sample."""
+    rows = study.unlabeled.sample
+    if (rows.arm < 0).any():
+        rows = rows[rows.arm >= 0]
+    # Blanks that depend on the covariates alone leave P(T | x) as it is in a random sample.
+    if seen is None or (_labeled_at_random(study, learners) and not study.uses_surrogates):
+        return rows
+    weight = seen_weights(study, seen, rows, runtime)
+    return replace(rows, weight=rows.weight * weight / weight.mean())
+
+
 def _fit_propensity(
     study: Study,
     learners: NuisanceLearners,
+    with_treatment: Rows,
     fold: np.ndarray,
     labeling: np.ndarray,
     pretrains: bool,
@@ -195,8 +254,8 @@ def _fit_propensity(
     if not isinstance(learner, StackedLearner):
         return learner, learner.values(study.labeled), []
 
-    labeled_at_random = learners.labeling is None and study.roles.labeling is None
-    folds = propensity_folds(study, fold, labeling, labeled_at_random, pretrains, seed)
+    labeled_at_random = _labeled_at_random(study, learners)
+    folds = propensity_folds(study, with_treatment, fold, labeling, labeled_at_random, pretrains, seed)
     unlabeled_fold_seed = seed if pretrains or study.uses_surrogates else None
     model = fit_propensity(study, learner, folds, unlabeled_fold_seed, runtime)
 
@@ -214,15 +273,22 @@ def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.nda
     return np.minimum(clip, arm_shares / _RARE_ARM_RATIO).clip(min=_LOWEST_FLOOR)
 
 
+def _labeling_sees_more(study: Study, fit: CrossFit, settings: Settings) -> bool:
+    """Whether labeling may depend on more than the covariates and the arm, so that φ needs weights 1 / ρ.
+
+    It may depend on the surrogates, and known probabilities on anything, even a stratifier that is not in the table.
+    """
+    return bool(np.ptp(fit.labeling) > 0) and (study.uses_surrogates or not settings.estimates_labeling)
+
+
 def _outcome_folds(
-    study: Study, fit: CrossFit, role: OutcomeRole, pretrained: FoldModel | None, seed: int
+    study: Study, fit: CrossFit, role: OutcomeRole, by_labeling: bool, pretrained: FoldModel | None, seed: int
 ) -> OutcomeFolds:
-    """The training sets of one role's outcome models."""
+    """The training sets of one role's outcome models, with weights 1 / ρ if `by_labeling`."""
     rows = study.labeled
     sees_surrogates = role == "with_surrogates"
     inverse_probability = fit.labeling.mean() / (fit.propensity_of(rows.arm) * fit.labeling)
-    if study.uses_surrogates and not sees_surrogates and np.ptp(fit.labeling) > 0:
-        # Labeling may depend on the surrogates, and a model that does not see them must be weighted for that.
+    if by_labeling:
         rows = replace(rows, weight=rows.weight / fit.labeling)
         inverse_probability = inverse_probability * (fit.labeling / fit.labeling.mean())
     inputs = study.schema.inputs(rows, with_surrogates=sees_surrogates)

@@ -16,6 +16,7 @@ from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
 from torchss.errors import Finding, InputError, note
 from torchss.learners.models import FoldModel
 from torchss.learners.stacked import StackedLearner
+from torchss.nuisance.blanks import FEWEST_BLANKS
 from torchss.nuisance.folds import NO_FOLD, out_of_fold, training_folds, with_unlabeled
 from torchss.nuisance.levels import LEVEL, labeling_level
 from torchss.runtime.execution import Runtime
@@ -157,7 +158,7 @@ def _without_blank_treatments(
     if not blank.any():
         return sample, []
     seen = sample[~blank]
-    if study.unlabeled.nearly_all_have_treatment:
+    if study.unlabeled.nearly_all_have_treatment and blank.sum() < FEWEST_BLANKS:
         return seen, [note("blanks_set_aside", rows=int(blank.sum()))]
     n_arms = len(study.arms)
     if np.bincount(seen.arm, minlength=n_arms).min() < FEWEST_LABELS_PER_ARM:

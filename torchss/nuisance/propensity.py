@@ -187,18 +187,21 @@ def bind_known(known: dict[Hashable, float | str], study: Study) -> KnownPropens
 
 
 def propensity_folds(
-    study: Study, fold: np.ndarray, labeling: np.ndarray, labeled_at_random: bool, pretrains: bool, seed: int
+    study: Study,
+    seen: Rows,
+    fold: np.ndarray,
+    labeling: np.ndarray,
+    labeled_at_random: bool,
+    pretrains: bool,
+    seed: int,
 ) -> TrainingFolds:
-    """The propensity's training sets.
+    """The propensity's training sets. `seen` are the sampled unlabeled rows that have a treatment.
 
     Plenty of unlabeled rows train it alone, and then no labeled row needs holding out. Otherwise it is cross-fitted
     on all rows with a treatment. A propensity that `pretrains` the outcome model reaches the unlabeled rows' scores
     through it, so those rows share the labeled rows' folds.
     """
     labeled = study.labeled
-    seen = study.unlabeled.sample  # the unlabeled rows that have a treatment
-    if (seen.arm < 0).any():
-        seen = seen[seen.arm >= 0]
     has_every_arm = len(np.unique(seen.arm)) == len(study.arms)
     are_plenty = len(seen) >= UNLABELED_ONLY_RATIO * len(labeled) and has_every_arm
     shares_folds = pretrains or (study.uses_surrogates and study.roles.folds is not None)

@@ -20,6 +20,7 @@ import torch
 from torchss.storage.records import Record, each_record
 
 VERSION = 3
+_FEWEST_BLANKS = 20  # from which version 3 models blank treatments
 
 # Version 1 pickled these classes of ours along with the users' objects in them.
 _PICKLED_IN_VERSION_1 = {
@@ -56,6 +57,17 @@ def _to_version_3(root: dict[str, Any]) -> None:
     for record in each_record(root, "rows"):
         y = record.fields.pop("y")
         record.fields |= {"outcome": y[:, None], "is_labeled": ~np.isnan(y)}
+    _warn_of_unmodelled_blanks(root)
+
+
+def _warn_of_unmodelled_blanks(root: dict[str, Any]) -> None:
+    """Version 2 had no model of blank treatments, which the surrogates' term needs past a handful of them."""
+    unlabeled = root["study"].fields["unlabeled"].fields
+    n_blank = unlabeled["n_rows"] - unlabeled["n_with_treatment"]
+    for fit in (record.fields for record in root["fits"]):
+        if "with_surrogates" in fit["models"] and n_blank >= _FEWEST_BLANKS:
+            finding = {"code": "blanks_unmodelled", "values": {"rows": n_blank}, "warns": True}
+            fit["findings"].append(Record("finding", finding))
 
 
 def _to_version_2(root: dict[str, Any]) -> None:

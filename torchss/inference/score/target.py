@@ -35,19 +35,19 @@ class Target:
     def is_everyone(self) -> bool:
         return self.among is None and self.tilt is None
 
-    def membership(self, block: Block) -> Tensor:
-        """(rows,) m: how much a row counts, given its arm.
+    def membership(self, block: Block, guess: Tensor | None = None) -> Tensor:
+        """(rows,) m: how much a row counts, given its arm, or given a (rows, arms) guess q in place of 1{T = a}.
 
         For a tilt, the term in ∂h/∂π makes the mean of m insensitive to the error of a learned π.
         """
+        in_arm = block.in_arm if guess is None else guess
         if self.among is not None:
-            return (block.arm == self.among).to(block.weight)
+            return in_arm[:, self.among]
         expected = self.expected_membership(block)
         if self.tilt is None or block.nuisances.fit.models["propensity"].is_known:
             return expected
         propensity = _unclipped(block)
-        arms = torch.arange(propensity.shape[1], device=propensity.device)
-        residual = (block.arm[:, None] == arms).to(propensity) - propensity
+        residual = in_arm - propensity
         return expected + (self.tilt.gradient(propensity) * residual).sum(dim=1)
 
     def expected_membership(self, block: Block) -> Tensor:
@@ -58,9 +58,12 @@ class Target:
             return block.propensity[:, self.among]
         return torch.ones_like(block.weight)
 
-    def inverse_propensity(self, block: Block) -> Tensor:
-        """(rows,) α = 1{T = t} h / π_t, which makes the arm's rows stand for the population."""
-        in_arm = (block.arm == self.arm).to(block.weight)
+    def inverse_propensity(self, block: Block, guess: Tensor | None = None) -> Tensor:
+        """(rows,) α = 1{T = t} h / π_t, which makes the arm's rows stand for the population.
+
+        A (rows, arms) guess q takes the place of 1{T = t}.
+        """
+        in_arm = (block.in_arm if guess is None else guess)[:, self.arm]
         if self.among == self.arm:
             return in_arm
         propensity = block.propensity if self.tilt is None else _unclipped(block)

@@ -16,6 +16,10 @@ as for any monotone coarsening (Tsiatis, 2006, chapter 10). With every treatment
 the surrogates too, this is the score of Kallus and Mao:
 
     g = φ + (1{T = t} / π) (φ̃ − φ) + (R / ρ) (1{T = t} / π) (ψ − φ̃)
+
+Where some treatments are blank, the first stage puts q = P(T = t | x, s) in place of 1{T = t}, in m and in α:
+
+    g = φ + (q / π) (φ̃ − φ) + (D / δ) ((1{T = t} − q) / π) (φ̃ − φ) + (R / ρ) (1{T = t} / π) (ψ − φ̃)
 """
 
 from collections.abc import Sequence
@@ -86,18 +90,21 @@ class Score:
         self, stage: Stage, block: Block, theta: Tensor, phi: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The predictions of f = m φ + α (ψ − φ) and of m, from what a stage shows."""
+        guess = None
         if stage.shows == "covariates":
-            membership = self.target.expected_membership(block)
-            return membership[:, None] * phi, membership
+            guess = block.guess
+            if guess is None:
+                membership = self.target.expected_membership(block)
+                return membership[:, None] * phi, membership
 
-        membership = self.target.membership(block)
+        membership = self.target.membership(block, guess)
         if stage.shows == "outcome":
             psi = self.psi(block, theta)
         elif "with_surrogates" in self.roles:
             psi = self.phi(block, theta, "with_surrogates")
         else:  # nothing is known of ψ beyond φ, so the propensity is not even needed
             return membership[:, None] * phi, membership
-        weight = self.target.inverse_propensity(block)
+        weight = self.target.inverse_propensity(block, guess)
         return membership[:, None] * phi + weight[:, None] * (psi - phi), membership
 
     def phi(self, block: Block, theta: Tensor, role: OutcomeRole = "outcome") -> Tensor:

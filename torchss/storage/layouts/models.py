@@ -21,6 +21,7 @@ from torchss.learners.protocol import Distribution
 from torchss.learners.scikit.learner import FittedEstimator, Scikit, ScikitPredictor
 from torchss.learners.scikit.views import View
 from torchss.learners.stacked import RegressionModel, StackedLearner, TrainingFolds
+from torchss.nuisance.blanks import HeldOutClassifier
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.labeling import KnownLabeling, LearnedLabeling
 from torchss.nuisance.propensity import KnownPropensity, LearnedPropensity
@@ -80,6 +81,7 @@ LAYOUTS = [
     by_fields("networks", Networks, "effort without"),
     by_fields("kernel_smoother", KernelSmoother, "directions penalty n_directions"),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
+    by_fields("held_out_classifier", HeldOutClassifier, "model n_folds cluster_fold seed floor"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields(
         "learned_propensity",
