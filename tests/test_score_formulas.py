@@ -156,10 +156,10 @@ def test_unlabeled_rows_with_a_treatment_stand_for_the_few_blanks():
 
 
 def test_the_surrogates_term_weights_seen_treatments_by_one_over_their_share():
-    """A third of the unlabeled rows are blank, so each of the others counts 1.5 times."""
+    """Twelve blanks in 360 unlabeled rows are too few to model, so each of the others counts 360 / 348 times."""
     data = with_design(study(), "s")
-    data["t"] = data.t.where(data.index < 480)
-    stands_for = np.where(data.y.notna(), 1, 1.5)
+    data["t"] = data.t.where(data.index < 588)
+    stands_for = np.where(data.y.notna(), 1, 360 / 348)
     result = fit_study(data).estimate(torchss.ATE())
     for arm in (0, 1):
         plain = outcome_regression(data, arm)

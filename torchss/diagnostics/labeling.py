@@ -107,8 +107,8 @@ def _check_random_labeling(evidence: Evidence) -> Iterator[Finding]:
 def _check_blank_treatments(study: Study) -> Iterator[Finding]:
     """Whether the treatments that are seen on unlabeled rows are like those of the labeled rows.
 
-    Blanks may depend on the covariates. So being unlabeled and being in each arm are both regressed on those, and
-    the test is that the product of their residuals has mean zero.
+    Blanks may depend on the covariates and surrogates. So being unlabeled and being in each arm are both regressed
+    on those, and the test is that the product of their residuals has mean zero.
     """
     sample = study.unlabeled.sample
     with_treatment = sample[np.flatnonzero(sample.arm >= 0)[:_MOST_ROWS]]
@@ -116,7 +116,7 @@ def _check_blank_treatments(study: Study) -> Iterator[Finding]:
         return
     step = math.ceil(len(study.labeled) / _MOST_ROWS)
     rows = join([study.labeled[::step], with_treatment])
-    z = standardized(rows.x[:, :_MOST_COLUMNS])
+    z = standardized(np.hstack([rows.s[:, :_MOST_COLUMNS], rows.x[:, :_MOST_COLUMNS]]))
     design = np.column_stack([np.ones(len(z)), z, z**2, rows.weight / rows.weight.mean()])
     in_arm = rows.arm[:, None] == np.arange(len(study.arms))
     targets = np.column_stack([~rows.is_labeled, in_arm]).astype(float)

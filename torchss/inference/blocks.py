@@ -126,7 +126,7 @@ class Block:
             return self.nuisances.seen_share
         return model.predict(self._inputs_with_surrogates, model.folds(self.rows))[:, 1]
 
-    @cached_property
+    @property
     def in_arm(self) -> Tensor:
         """(rows, arms) 1{T = t}, which is 0 throughout where the treatment is blank."""
         arms = torch.arange(len(self.nuisances.fit.floor), device=self.arm.device)
