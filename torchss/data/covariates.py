@@ -31,6 +31,10 @@ class Covariate:
     shape: list[int] | None = None  # of its cells, if they are arrays
     declared: list[str] | None = None  # the order of two levels, if the data declare one
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A user's pickled learner may hold a covariate from a release that kept no declared order."""
+        vars(self).update({"declared": None} | state)
+
     @property
     def numbers(self) -> slice:
         """The model-matrix columns of a number, or of an array's numbers."""
