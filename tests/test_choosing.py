@@ -71,7 +71,7 @@ def test_labels_go_to_the_rare_arm_and_the_noisy_rows_and_the_forecast_holds():
     mean = plan["labeling"].groupby([data["t"], data["x2"] > 0]).mean()
     assert mean[1, True] > 1.5 * max(mean[0, True], mean[1, False]) and mean[0, True] > mean[0, False]
     assert plan.attrs["width"] == pytest.approx(np.ptp(result.conf_int(), axis=1))
-    assert plan.attrs["random_width"] == pytest.approx(result.expected_width(1600, 4400))
+    assert plan.attrs["random_width"] == pytest.approx(result.expected_width(1600, 4400), rel=0.05)
     second = data.assign(y=np.where(labeled | plan["chosen"], y, np.nan), rho=plan["labeling"])
     refit = fit_of(second, labeling="rho")
     width = np.ptp(refit.estimate(torchss.ATE()).conf_int())
@@ -80,6 +80,23 @@ def test_labels_go_to_the_rare_arm_and_the_noisy_rows_and_the_forecast_holds():
     third = refit.choose_labels(200)
     assert_sound(third, second["y"].notna(), 200)
     assert (third["labeling"] >= plan["labeling"]).all()
+
+
+def test_the_forecast_counts_heavy_rows_that_the_pilot_missed():
+    random = np.random.default_rng(0)
+    size = 4000
+    is_rare = np.arange(size) % 5 == 0
+    propensity = np.where(is_rare, 0.02, 0.5)
+    t = (random.random(size) < propensity).astype(int)
+    labeled = (np.arange(size) < 400) & ~(is_rare & (t == 1))
+    data = pd.DataFrame(
+        {"x": is_rare * 1.0, "t": t, "y": np.where(labeled, random.normal(size=size), np.nan)}
+    )
+    plan = fit_of(data).choose_labels(400)
+    weight = np.where(t == 1, 1 / propensity, 1 / (1 - propensity))
+    assert plan.attrs["all_labeled_width"][0] == pytest.approx(3.92 * np.linalg.norm(weight) / size, rel=0.15)
+    everything = fit_of(data).choose_labels(int((~labeled).sum())).attrs
+    assert everything["expected_width"] == everything["random_width"] == everything["all_labeled_width"]
 
 
 def test_the_seed_fixes_the_plan_and_a_saved_fit_repeats_it():
@@ -201,9 +218,9 @@ def test_a_loaded_fit_takes_keys_only_from_its_data(keyed, capsys):
     capsys.readouterr()
     assert main(f"choose {load} c.csv --all-rows --json --level 0.9".split()) == 0
     (widths,) = json.loads(capsys.readouterr().out)["results"]
-    assert widths["random_width"] == pytest.approx(
-        torchss.load("fit.torchss").estimate(torchss.ATE()).expected_width(300, 1200, level=0.9)[0]
-    )
+    at_95 = torchss.load("fit.torchss").choose_labels(50).attrs
+    for name in ("random_width", "all_labeled_width"):
+        assert widths[name] == pytest.approx(at_95[name][0] * 1.645 / 1.96, rel=0.01)
     numbered = pd.read_csv("c.csv")["row"]
     assert len(numbered) == 1500 and (numbered[:300] == pd.read_csv("a.csv")["id"] + 1).all()
     data[::-1].to_csv("reversed.csv", index=False)

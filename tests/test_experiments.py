@@ -203,6 +203,8 @@ def test_planner(experiment, log, monkeypatch):
     assert len(records) == 3
     # The pilot's own width is about three times the plan's.
     assert (records["planned"] / records["simulated"]).between(0.5, 2).all()
+    forecasts = pd.DataFrame(experiment.replicate_forecast("good", 0))
+    assert (forecasts["forecast"] / forecasts["obtained"]).between(0.7, 1.4).all()
 
 
 def test_sensitivity(experiment, log, folder, linear_default, capsys):

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from by_hand import (
     arm_mean,
@@ -13,6 +14,7 @@ from by_hand import (
     variance,
     with_design,
 )
+from conftest import linear_fit
 from scipy.stats import norm
 
 import torchss
@@ -45,6 +47,58 @@ def test_labels_needed_is_the_least_number_that_reaches_the_width():
     result = fit_study(study()).estimate(torchss.ATE())
     (needed,) = result.labels_needed(0.3, n_unlabeled=5000)
     assert result.expected_width(needed, 5000) <= 0.3 < result.expected_width(needed - 1, 5000)
+
+
+def test_more_labels_come_out_of_the_cohort():
+    data = study()
+    result = fit_study(data).estimate(torchss.Mean(), arm=1)
+    a, b = law_of(data)
+    n = len(data) - 50
+    assert result.expected_width(n)[0] == pytest.approx(width_of(a / n + b / len(data)))
+    assert result.labels_needed(result.expected_width(n)[0]) == [n]
+    best = width_of((a + b) / len(data))
+    with pytest.raises(torchss.InputError, match=f"about {best:.3g}.*n_unlabeled"):
+        result.labels_needed(0.99 * best)
+    assert result.labels_needed(0.501 * best, n_unlabeled=0)[0] == pytest.approx(4 * len(data), rel=0.01)
+
+
+def test_a_plan_beyond_the_cohort_says_that_the_study_is_larger():
+    data = study()
+    partly = fit_study(data).estimate(torchss.Mean(), arm=1)
+    wholly = fit_study(study(240, 240)).estimate(torchss.Mean(), arm=1)
+    with pytest.warns(torchss.TorchssWarning) as raised:
+        width = partly.expected_width(2 * len(data))
+        needed = wholly.labels_needed(wholly.expected_width(960, 0)[0])
+    assert [each.message.code for each in raised] == ["larger_study"] * 2
+    assert width[0] == pytest.approx(width_of(sum(law_of(data)) / (2 * len(data))))
+    assert needed == [960]
+
+
+def test_a_stratum_that_is_labeled_whole_gains_no_more():
+    random = np.random.default_rng(0)
+    is_noisy = np.arange(4000) % 5 == 0
+    y = random.normal(size=4000) * np.where(is_noisy, 10, 1)
+    rho = np.where(is_noisy, 0.5, 0.1)
+    data = pd.DataFrame(
+        {"x": is_noisy * 1.0, "y": np.where(random.random(4000) < rho, y, np.nan), "rho": rho}
+    )
+    result = linear_fit(data, treatment=None, labeling="rho").estimate(torchss.Mean())
+    # With 2,400 labels, the noisy stratum is labeled whole and the other by half.
+    assert result.expected_width(2400)[0] == pytest.approx(width_of((0.2 * 100 + 0.8 / 0.5) / 4000), rel=0.1)
+    assert result.expected_width(4000)[0] == pytest.approx(width_of(y.var() / 4000), rel=0.1)
+
+
+def test_the_plan_starts_from_the_interval_and_what_it_adds_fades():
+    random = np.random.default_rng(0)
+    y = np.where(np.arange(2000) < 40, random.lognormal(sigma=1.5, size=2000), np.nan)
+    data = pd.DataFrame({"x": random.normal(size=2000), "y": y})
+    result = linear_fit(data, treatment=None).estimate(torchss.Mean())
+    width = np.ptp(result.conf_int(0.9))
+    wald = width_of(result.cov[0, 0], 0.9)
+    assert width > 1.05 * wald
+    assert result.expected_width(level=0.9)[0] == pytest.approx(width)
+    expected = np.sqrt(wald**2 / 4 + (width**2 - wald**2) / 16)
+    assert result.expected_width(4 * 40, 4 * 1960, 0.9)[0] == pytest.approx(expected)
 
 
 def probability_of_sharing(wards):

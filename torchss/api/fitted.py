@@ -117,8 +117,8 @@ class Fit:
         Returns:
             One row for each row of the data, then of the unlabeled table, with ``chosen`` and ``labeling`` (ρ).
             Its ``attrs`` hold lists with an entry for each component: ``names``, the present 95% ``width``, the
-            ``expected_width`` with these labels, and the ``random_width`` with as many random ones. The last two
-            are NaN for a quantile at a point mass.
+            ``expected_width`` with these labels, the ``random_width`` with as many random ones, and the
+            ``all_labeled_width`` with every row labeled. The last three are NaN for a quantile at a point mass.
 
         Example:
             >>> plan = fit.choose_labels(100)

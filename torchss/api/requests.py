@@ -49,7 +49,8 @@ def estimate_all(
         crude = Effects(solution, contents.study, (), paper_variance).crude(contents.evidence(0).base_weight)
         request = f"{solution.estimand!r}{shown_options}"
         scores = Scores(contents, solution, estimates)
-        origin = Origin(contents.fingerprint, description, request, scores, paper_variance)
+        labeling = contents.fits[0].labeling
+        origin = Origin(contents.fingerprint, description, request, scores, paper_variance, labeling)
         results.append(wrap_estimates(replace(estimates, crude=crude), origin))
         new_findings += findings
     emit(warning_sentences(new_findings))
@@ -94,6 +95,7 @@ def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd
         "width": np.ptp(estimates.limits(), axis=1).tolist(),
         "expected_width": plan.expected_width.tolist(),
         "random_width": plan.random_width.tolist(),
+        "all_labeled_width": plan.all_labeled_width.tolist(),
     }
     return frame
 

@@ -14,10 +14,10 @@ from torchss.api.sensitivity import Scores, Sensitivity
 from torchss.data.arms import match_value
 from torchss.display import text
 from torchss.display.sentences import warning_sentences
-from torchss.errors import InputError, emit, require_integer
+from torchss.errors import InputError, emit, require_integer, warning
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
-from torchss.results.planning import VarianceLaw
+from torchss.results.planning import MOST_LABELS, VarianceLaw
 from torchss.results.sensitivity import Scenario
 
 if TYPE_CHECKING:
@@ -33,6 +33,9 @@ class Origin:
     request: str
     scores: Scores
     paper_variance: bool = False
+    labeling: np.ndarray | None = field(
+        default=None, compare=False
+    )  # (labeled rows,) their probabilities of a label
 
 
 @dataclass(frozen=True)
@@ -185,21 +188,31 @@ class Result:
         *,
         n_clusters: int | None = None,
     ) -> np.ndarray:
-        """(d,) interval widths in a study with n labeled and N unlabeled rows, by default as many as here.
+        """(d,) interval widths with n labeled rows, by default as many as here.
 
-        The variance is a / n + b / (n + N) + c / clusters, with a, b and c estimated from this result. It assumes
-        the same population, design and quality of the models, so it is cautious where more labels would improve
-        them. The rows fall in the same clusters as here, unless ``n_clusters`` is given.
+        The labels come out of this cohort's unlabeled rows, so that n + N stays as it is. More labels than the cohort
+        has rows mean a larger study with every row labeled, and a warning says so. To plan another study, give its
+        ``n_unlabeled``, or more clusters with ``n_clusters``, which keeps as many unlabeled rows as here.
+
+        The variance is a / n + b / (n + N) + c / clusters + e / n², with every term estimated from this result. The
+        last is what its interval adds for thin information. It assumes the same population, design and quality of the
+        models, so it is cautious where more labels would improve them. Unequal probabilities of a label grow in
+        proportion, up to 1. With poor overlap, prefer the forecasts of :meth:`Fit.choose_labels`, which reads the
+        weights of the unlabeled rows too.
 
         Example:
             >>> pilot = fit.estimate(torchss.ATE())
-            >>> bool(pilot.expected_width(n_labeled=2000) < pilot.expected_width())
+            >>> bool(pilot.expected_width(n_labeled=fit.n_labeled + 100) < pilot.expected_width())
             True
         """
         n_labeled = self._estimates.sizes.n_labeled if n_labeled is None else n_labeled
         require_integer("n_labeled", n_labeled, 1)
-        law, errors = self._variance_law(level, n_clusters)
-        return errors * np.sqrt(law.variance(n_labeled, self._unlabeled(n_unlabeled)))
+        law = self._variance_law(level, n_clusters)
+        n_unlabeled = self._fixed_unlabeled(n_unlabeled, n_clusters)
+        if n_unlabeled is None:
+            self._warn_if_larger(n_labeled)
+            n_unlabeled = self._left_unlabeled(n_labeled)
+        return law.width(int(n_labeled), n_unlabeled)
 
     def labels_needed(
         self,
@@ -209,14 +222,39 @@ class Result:
         *,
         n_clusters: int | None = None,
     ) -> np.ndarray:
-        """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width."""
+        """(d,) numbers of labeled rows, in all, at which :meth:`expected_width` falls to the given width.
+
+        The labels come out of this cohort's unlabeled rows, and a width that labeling all of them cannot reach is
+        refused. To plan a larger study, give its ``n_unlabeled``, which may be 0, or more clusters with ``n_clusters``.
+        A fit without unlabeled rows can only grow, so it gets the size of the larger study, with a warning.
+
+        Example:
+            >>> pilot = fit.estimate(torchss.ATE())
+            >>> bool(pilot.labels_needed(0.9 * pilot.expected_width()[0]) > fit.n_labeled)
+            True
+        """
         if not 0 < width < np.inf:
             raise InputError(f"width must be a positive number, from limit to limit, not {width!r}.")
-        law, errors = self._variance_law(level, n_clusters)
-        return law.labels_for((width / errors) ** 2, self._unlabeled(n_unlabeled))
+        law = self._variance_law(level, n_clusters)
+        wanted = np.full(len(self.names), width)
+        sizes = self._estimates.sizes
+        fixed = self._fixed_unlabeled(n_unlabeled, n_clusters)
+        if fixed is None and sizes.n_unlabeled:
+            self._refuse_beyond_cohort(law, width)
+            return law.labels_for(wanted, self._left_unlabeled, sizes.n_rows)
 
-    def _variance_law(self, level: float, n_clusters: int | None) -> tuple[VarianceLaw, np.ndarray]:
-        """The variance law, and the number of standard errors in a width. More clusters use z in place of t."""
+        narrowest = law.width(MOST_LABELS, 0).max()
+        if narrowest > width:
+            advice = " Plan for more clusters, with n_clusters." if sizes.n_clusters else ""
+            raise InputError(
+                f"No number of labels reaches a width of {width:g}: it stays above {narrowest:.3g}.{advice}"
+            )
+        needed = law.labels_for(wanted, lambda _: fixed or 0, MOST_LABELS)
+        if fixed is None:
+            self._warn_if_larger(needed.max())
+        return needed
+
+    def _variance_law(self, level: float, n_clusters: int | None) -> VarianceLaw:
         estimates = self._estimates
         z = critical_value(level)
         if estimates.derived.inverted.any():
@@ -226,13 +264,43 @@ class Result:
             )
         if n_clusters is not None:
             require_integer("n_clusters", n_clusters, 2)
-        same_clusters = estimates.sizes.n_clusters > 0 and (n_clusters or 0) <= estimates.sizes.n_clusters
-        errors = 2 * np.where(same_clusters, estimates.intervals.multiplier(z), z)
-        return VarianceLaw.of(estimates.derived, estimates.sizes, n_clusters), errors
+        return VarianceLaw.of(estimates.intervals, estimates.sizes, z, n_clusters, self._origin.labeling)
 
-    def _unlabeled(self, count: int | None) -> int:
-        require_integer("n_unlabeled", count or 0, 0)
-        return self._estimates.sizes.n_unlabeled if count is None else count
+    def _fixed_unlabeled(self, n_unlabeled: int | None, n_clusters: int | None) -> int | None:
+        """The unlabeled rows of another study, or None if the plan is for this cohort."""
+        sizes = self._estimates.sizes
+        if n_unlabeled is not None:
+            require_integer("n_unlabeled", n_unlabeled, 0)
+            return int(n_unlabeled)
+        if n_clusters is not None and n_clusters != sizes.n_clusters:
+            return sizes.n_unlabeled
+        return None
+
+    def _left_unlabeled(self, n_labeled: int) -> int:
+        """The rows of this cohort that stay unlabeled. A fully labeled study is planned as one, whatever its size."""
+        sizes = self._estimates.sizes
+        return max(sizes.n_rows - int(n_labeled), 0) if sizes.n_unlabeled else 0
+
+    def _warn_if_larger(self, n_labeled: int) -> None:
+        n_rows = self._estimates.sizes.n_rows
+        if n_labeled > n_rows and not self._estimates.subject.labeled_only:
+            emit(warning_sentences([warning("larger_study", labels=int(n_labeled), rows=n_rows)]))
+
+    def _refuse_beyond_cohort(self, law: VarianceLaw, width: float) -> None:
+        """Raise if some interval is too wide even with every row labeled."""
+        sizes = self._estimates.sizes
+        best = law.width(sizes.n_rows, 0)
+        widest = int(best.argmax())
+        if best[widest] <= width:
+            return
+        advice = "give n_unlabeled, the rows that would stay unlabeled (0 if none would)"
+        if sizes.n_clusters:
+            advice += ", and n_clusters if it has more clusters"
+        raise InputError(
+            f"No number of labels in this cohort reaches a width of {width:g}: with all {sizes.n_rows:,} rows "
+            f"labeled, that of {self.names[widest]} would be about {best[widest]:.3g}. To plan a larger study, "
+            f"{advice}."
+        )
 
     def __repr__(self) -> str:
         return text.brief(self._estimates)

@@ -60,13 +60,13 @@ def choose(options: ChooseOptions) -> str:
 
 
 def _widths(plan: pd.DataFrame, result: torchss.Result, level: float) -> pd.DataFrame:
-    """Each interval's width at this level: now, with the chosen labels, and with as many random ones."""
+    """Each interval's width at this level: now, with the chosen labels, with as many random ones, and with all."""
     widths = pd.DataFrame(plan.attrs).rename(columns={"names": "name"})
     if level != _FORECAST_LEVEL:
         widths["width"] = np.ptp(result.conf_int(level), axis=1)
         if np.isfinite(widths["expected_width"]).any():
             scale = result.expected_width(level=level) / result.expected_width()
-            widths[["expected_width", "random_width"]] *= scale[:, None]
+            widths[["expected_width", "random_width", "all_labeled_width"]] *= scale[:, None]
     return widths
 
 
@@ -146,7 +146,7 @@ def _text(
     table = (
         widths.set_index("name")
         .rename_axis(None)
-        .set_axis(["now", "with these", "with as many at random"], axis=1)
+        .set_axis(["now", "with these", "with as many at random", "with every row"], axis=1)
     )
     shown = table.map(lambda width: "unknown" if math.isnan(width) else f"{width:.4g}")
     written = (

@@ -70,6 +70,10 @@ TEMPLATES = {
         "none there."
     ),
     "chances_as_weights": "There are no unlabeled rows, so each row is weighted by 1 / {column}.",
+    "larger_study": (
+        "{labels:,} labels are more than this cohort's {rows:,} rows, so the plan is for a larger study with every "
+        "row labeled. Give n_unlabeled, which may be 0, to say how many more rows it would have."
+    ),
     "copies_removed": (
         "{rows:,} unlabeled rows are copies of labeled rows, and were left out so that nobody counts twice. "
         "Remove the labeled rows from the unlabeled ones to silence this."

@@ -124,20 +124,17 @@ class Estimates:
             yield note("ratio_intervals", names=self._named(ratios.are_fragile))
 
     def equivalent_labels(self) -> np.ndarray:
-        """(d,) labels that would give these standard errors without the surrogates, in a study of as many rows.
+        """(d,) labels that would give 95% intervals this narrow without the surrogates, in a study of as many rows.
 
-        At most the number of rows, and NaN for a quantile at a point mass.
+        At most the number of rows, and NaN for a quantile at a point mass or a ratio with a weak denominator.
         """
-        assert self.without_surrogates is not None
-        plain = self.without_surrogates.derived
-        n_rows = self.sizes.n_labeled + self.sizes.n_unlabeled
-        law = VarianceLaw.of(plain, self.sizes, None)
-        room = self.derived.error**2 - law.floor - law.per_row / n_rows
-        labels = np.divide(law.per_label, room, out=np.full(len(room), np.inf), where=room > 0)
+        plain = self.without_surrogates
+        assert plain is not None
+        n_rows = self.sizes.n_rows
+        law = VarianceLaw.of(plain.intervals, self.sizes, critical_value(0.95))
+        labels = law.labels_for(np.ptp(self.limits(), axis=1), lambda n_labeled: n_rows - n_labeled, n_rows)
         return np.where(
-            plain.inverted | self.derived.inverted | self.intervals.uses_ratios,
-            np.nan,
-            labels.clip(max=n_rows),
+            plain.derived.inverted | self.derived.inverted | self.intervals.uses_ratios, np.nan, labels
         )
 
     def limits(self, level: float = 0.95, simultaneous: bool = False) -> np.ndarray:

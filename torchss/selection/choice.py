@@ -22,11 +22,10 @@ from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, random_folds
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
-from torchss.results.intervals import critical_value
-from torchss.results.planning import VarianceLaw
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
-from torchss.selection.importance import Importance
+from torchss.selection.forecast import Cohort, Forecast
+from torchss.selection.importance import Importance, Worth
 
 _FLOOR = 0.1  # of a random draw's probability, which every row keeps: other estimands need those rows too
 _CERTAIN = 1 - 1e-9  # rounding in a running sum could hit a row with a larger probability twice
@@ -43,6 +42,7 @@ class LabelChoice:
     labeling: np.ndarray  # (rows,) ρ
     expected_width: np.ndarray  # (components,) at 95%
     random_width: np.ndarray  # the same, with as many labels drawn at random
+    all_labeled_width: np.ndarray  # the same, with every row labeled
 
 
 def refuse_impossible_choice(study: Study, fit: CrossFit, settings: Settings, n: int) -> None:
@@ -80,12 +80,20 @@ def choose_rows(
     influence = derived.source.components.labeled_influence @ derived.gradient.T
     judge = Importance(split, targets, influence, model_seed)
     pieces = [
-        (block.rows.position, _probability_so_far(study, block, runtime), judge.of(block))
+        (
+            block.rows.position,
+            _probability_so_far(study, block, runtime),
+            block.weight.cpu().numpy(),
+            _is_extrapolated(block, targets),
+            judge.by_arm(block),
+        )
         for block in _all_blocks(split, fold_seed, model_seed)
     ]
-    position, so_far, importance = map(np.concatenate, zip(*pieces, strict=True))
+    *columns, worths = zip(*pieces, strict=True)
+    position, so_far, survey_weight, is_extrapolated = map(np.concatenate, columns)
+    cohort = Cohort(Worth.joined(worths), so_far, survey_weight, is_extrapolated)
     is_open = np.arange(len(position)) >= len(study.labeled)
-    probability = draw_probabilities(importance, so_far, is_open, n)
+    probability = draw_probabilities(cohort.worth.importance, so_far, is_open, n)
     overall = (so_far + (1 - so_far) * probability).clip(max=1)
 
     # Drawing in order of position gives the same rows whether or not they were streamed.
@@ -100,13 +108,14 @@ def choose_rows(
     labeling = np.full(n_rows, overall.mean())
     labeling[position] = overall
 
-    before = so_far[~is_open]
-    at_random = before + (1 - before) * n / is_open.sum()
+    pilot = Worth.joined([judge.in_own_arm(block) for block in split.labeled])
+    forecast = Forecast(estimates, pilot, cohort)
     return LabelChoice(
         chosen,
         labeling,
-        expected_width=_width(estimates, influence, before / overall[~is_open]),
-        random_width=_width(estimates, influence, before / at_random),
+        expected_width=forecast.width(probability),
+        random_width=forecast.width(np.full(len(position), n / is_open.sum())),
+        all_labeled_width=forecast.width(np.ones(len(position))),
     )
 
 
@@ -195,15 +204,13 @@ def _n_copies(study: Study) -> int:
     return sum(finding.values["rows"] for finding in study.findings if finding.code == "copies_removed")
 
 
-def _width(estimates: Estimates, influence: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
-    """The 95% width once each labeled row's part of the variance has shrunk by ρ₀ / ρ. The rest stays as it is."""
-    sizes = estimates.sizes
-    law = VarianceLaw.of(estimates.derived, sizes, None)
-    squares = influence**2
-    total = squares.sum(axis=0)
-    share_left = np.divide(shrinkage @ squares, total, out=np.ones_like(total), where=total > 0)
-    from_labels = law.per_label * share_left / sizes.n_labeled
-    from_rows = law.per_row / (sizes.n_labeled + sizes.n_unlabeled)
-    error = np.sqrt((from_labels + from_rows).clip(min=0) + law.floor)
-    width = 2 * estimates.intervals.multiplier(critical_value(0.95)) * error
-    return np.where(estimates.derived.inverted, np.nan, width)
+def _is_extrapolated(block: Block, targets: Sequence[Target]) -> np.ndarray:
+    """(rows, arms) whether a target divides by the row's propensity for the arm, and that was clipped."""
+    floor = block.nuisances.fit.floor
+    is_clipped = block.propensity.cpu().numpy() <= floor
+    is_extrapolated = np.zeros_like(is_clipped)
+    for target in targets:
+        if target.among != target.arm and target.tilt is None and len(floor) > 1:
+            is_in_population = target.expected_membership(block).cpu().numpy() > 0
+            is_extrapolated[:, target.arm] |= is_clipped[:, target.arm] & is_in_population
+    return is_extrapolated

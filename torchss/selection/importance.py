@@ -7,6 +7,7 @@ labels' part of the variance, Σ w² σ² / ρ, is least for a given number of l
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,6 +15,32 @@ import torch
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.target import Target
 from torchss.nuisance.auxiliary import SpreadModel, SpreadPredictors
+
+
+@dataclass(frozen=True)
+class Worth:
+    """What the labels of some rows are worth. Every array is (rows, arms)."""
+
+    membership: np.ndarray  # the probability that the row is in the arm
+    weight: np.ndarray  # |w|, if it is
+    spread: np.ndarray  # σ² up to a constant, if it is
+
+    @staticmethod
+    def joined(parts: Sequence["Worth"]) -> "Worth":
+        return Worth(
+            membership=np.vstack([part.membership for part in parts]),
+            weight=np.vstack([part.weight for part in parts]),
+            spread=np.vstack([part.spread for part in parts]),
+        )
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.membership * self.weight**2 * self.spread
+
+    @property
+    def importance(self) -> np.ndarray:
+        """(rows,) |w| σ, up to a constant."""
+        return np.sqrt(self.variance.sum(axis=1))
 
 
 class Importance:
@@ -41,18 +68,25 @@ class Importance:
         residual = weighted_residual[counts] / weight[counts]
         self._spread = SpreadModel(predictors[counts], residual, fit.fold[counts], fit.n_folds, seed)
 
-    def of(self, block: Block) -> np.ndarray:
-        """(rows,) |w| σ, up to a constant."""
+    def by_arm(self, block: Block) -> Worth:
+        """What the rows would add to each arm's variance, as far as an unlabeled row shows it."""
         if self._sees_treatment:
-            return np.sqrt(self._variance(block))
+            return self.in_own_arm(block)
         # A probability must be the same function of every row, so no row's treatment may count.
-        propensity = block.propensity.cpu().numpy()
-        by_arm = [propensity[:, arm] * self._variance(_in_arm(block, arm)) for arm in range(self._n_arms)]
-        return np.sqrt(sum(by_arm))
+        moved = [_in_arm(block, arm) for arm in range(self._n_arms)]
+        return Worth(
+            membership=block.propensity.cpu().numpy(),
+            weight=np.column_stack([self._weight(each) for each in moved]),
+            spread=np.column_stack([self._spread_of(each) for each in moved]),
+        )
 
-    def _variance(self, block: Block) -> np.ndarray:
-        spread = self._spread.variance(self._predictors(block), block.fold.cpu().numpy())
-        return self._weight(block) ** 2 * spread
+    def in_own_arm(self, block: Block) -> Worth:
+        """The same, for rows whose treatment is known."""
+        in_arm = np.eye(self._n_arms)[block.arm.cpu().numpy()]
+        return Worth(in_arm, in_arm * self._weight(block)[:, None], in_arm * self._spread_of(block)[:, None])
+
+    def _spread_of(self, block: Block) -> np.ndarray:
+        return self._spread.variance(self._predictors(block), block.fold.cpu().numpy())
 
     def _weight(self, block: Block) -> np.ndarray:
         weights = torch.stack([target.inverse_propensity(block) for target in self._targets])
