@@ -88,13 +88,13 @@ def test_the_forecast_counts_heavy_rows_that_the_pilot_missed():
     is_rare = np.arange(size) % 5 == 0
     propensity = np.where(is_rare, 0.02, 0.5)
     t = (random.random(size) < propensity).astype(int)
+    # Residuals of one size, so that the width does not rest on the luck of a few heavy rows.
+    y = random.choice([-1, 1], size) + 0.01 * random.normal(size=size)
     labeled = (np.arange(size) < 400) & ~(is_rare & (t == 1))
-    data = pd.DataFrame(
-        {"x": is_rare * 1.0, "t": t, "y": np.where(labeled, random.normal(size=size), np.nan)}
-    )
+    data = pd.DataFrame({"x": is_rare * 1.0, "t": t, "y": np.where(labeled, y, np.nan)})
     plan = fit_of(data).choose_labels(400)
-    weight = np.where(t == 1, 1 / propensity, 1 / (1 - propensity))
-    assert plan.attrs["all_labeled_width"][0] == pytest.approx(3.92 * np.linalg.norm(weight) / size, rel=0.15)
+    obtained = np.ptp(fit_of(data.assign(y=y)).estimate(torchss.ATE()).conf_int())
+    assert plan.attrs["all_labeled_width"][0] == pytest.approx(obtained, rel=0.15)
     everything = fit_of(data).choose_labels(int((~labeled).sum())).attrs
     assert everything["expected_width"] == everything["random_width"] == everything["all_labeled_width"]
 

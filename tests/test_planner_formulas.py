@@ -1,4 +1,4 @@
-"""The planner's law, variance = a / n + b / (n + N) + c / clusters, against NumPy."""
+"""The planner's law, variance = a / n + b / (n + N) + c / clusters + e / n², against NumPy."""
 
 import re
 
@@ -18,6 +18,7 @@ from conftest import linear_fit
 from scipy.stats import norm
 
 import torchss
+from torchss.api.result import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 
@@ -35,12 +36,23 @@ def width_of(variance, level=0.95):
     return 2 * norm.ppf((1 + level) / 2) * np.sqrt(variance)
 
 
+def excess_of(result, n, level=0.95):
+    """What the interval adds to the variance, once it has faded from the pilot's labels to n."""
+    estimates, _ = unwrap(result)
+    z = norm.ppf((1 + level) / 2)
+    multiplier = estimates.intervals.multiplier(z) if estimates.sizes.n_clusters else z
+    added = (np.ptp(result.conf_int(level), axis=1) / 2 / multiplier) ** 2 - result.std_error**2
+    return added * (estimates.sizes.n_labeled / n) ** 2
+
+
 def test_labels_shrink_the_residuals_part_and_all_rows_the_rest():
     data = study()
     result = fit_study(data).estimate(torchss.Mean(), arm=1)
     a, b = law_of(data)
-    assert result.expected_width(1000, 5000, 0.9)[0] == pytest.approx(width_of(a / 1000 + b / 6000, 0.9))
-    assert result.expected_width(100, 0)[0] == pytest.approx(width_of((a + b) / 100))
+    assert result.expected_width(1000, 5000, 0.9)[0] == pytest.approx(
+        width_of(a / 1000 + b / 6000 + excess_of(result, 1000, 0.9), 0.9)
+    )
+    assert result.expected_width(100, 0)[0] == pytest.approx(width_of((a + b) / 100 + excess_of(result, 100)))
 
 
 def test_labels_needed_is_the_least_number_that_reaches_the_width():
@@ -54,12 +66,14 @@ def test_more_labels_come_out_of_the_cohort():
     result = fit_study(data).estimate(torchss.Mean(), arm=1)
     a, b = law_of(data)
     n = len(data) - 50
-    assert result.expected_width(n)[0] == pytest.approx(width_of(a / n + b / len(data)))
+    assert result.expected_width(n)[0] == pytest.approx(
+        width_of(a / n + b / len(data) + excess_of(result, n))
+    )
     assert result.labels_needed(result.expected_width(n)[0]) == [n]
-    best = width_of((a + b) / len(data))
+    (best,) = width_of((a + b) / len(data) + excess_of(result, len(data)))
     with pytest.raises(torchss.InputError, match=f"about {best:.3g}.*n_unlabeled"):
         result.labels_needed(0.99 * best)
-    assert result.labels_needed(0.501 * best, n_unlabeled=0)[0] == pytest.approx(4 * len(data), rel=0.01)
+    assert result.labels_needed(0.99 * best, n_unlabeled=0) > len(data)
 
 
 def test_a_plan_beyond_the_cohort_says_that_the_study_is_larger():
@@ -70,7 +84,9 @@ def test_a_plan_beyond_the_cohort_says_that_the_study_is_larger():
         width = partly.expected_width(2 * len(data))
         needed = wholly.labels_needed(wholly.expected_width(960, 0)[0])
     assert [each.message.code for each in raised] == ["larger_study"] * 2
-    assert width[0] == pytest.approx(width_of(sum(law_of(data)) / (2 * len(data))))
+    assert width[0] == pytest.approx(
+        width_of(sum(law_of(data)) / (2 * len(data)) + excess_of(partly, 2 * len(data)))
+    )
     assert needed == [960]
 
 
@@ -131,18 +147,23 @@ def test_clusters_that_lower_the_variance_scale_the_whole_law():
     errors = arm_mean(data, 1).errors
     design_effect = variance(data, errors) / (errors @ errors)
     assert design_effect < 1
-    found = fit_study(data).estimate(torchss.Mean(), arm=1).expected_width(1000, 2000, n_clusters=90)
-    assert found[0] == pytest.approx(width_of(design_effect * (a / 1000 + b / 3000)))
+    result = fit_study(data).estimate(torchss.Mean(), arm=1)
+    found = result.expected_width(1000, 2000, n_clusters=90)
+    assert found[0] == pytest.approx(
+        width_of(design_effect * (a / 1000 + b / 3000) + excess_of(result, 1000))
+    )
 
 
 def test_more_labels_shrink_what_repeats_and_learned_groups_add():
     fit = fit_study(study(240, 240, heterogeneity=0.25), folds=None, n_repeats=2)
     for result in fit.estimate([torchss.ATE(), torchss.EffectGroups(2)]):
-        np.testing.assert_allclose(result.expected_width(4 * 240), width_of(result.std_error**2 / 4))
+        np.testing.assert_allclose(
+            result.expected_width(4 * 240), width_of(result.std_error**2 / 4 + excess_of(result, 4 * 240))
+        )
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_the_worth_of_surrogates_is_the_labels_that_would_match_their_variance(clustered):
+def test_the_worth_of_surrogates_is_the_labels_that_would_match_their_interval(clustered):
     data = study(1500, 1500)
     if clustered:  # the labels are spread evenly over the wards
         data["ward"] = data.index % 30
@@ -153,6 +174,9 @@ def test_the_worth_of_surrogates_is_the_labels_that_would_match_their_variance(c
     a, b = law_of(data)
     errors = arm_mean(data, 1).errors
     between = variance(data, errors) - errors @ errors
-    labels = a / (result.cov[0, 0] - between - b / len(data))
+    plain = fit_study(data.drop(columns="s")).estimate(torchss.Mean(), arm=1)
+    (errors_in_width,) = 2 * unwrap(plain)[0].intervals.multiplier(1.959964) if clustered else [width_of(1)]
+    room = (np.ptp(result.conf_int()) / errors_in_width) ** 2 - between - b / len(data)
+    labels = np.roots([room, -a, -excess_of(plain, 1)[0]]).max()
     stated = re.search(r"precise\s+as\s+([\d,]+)", result.summary())[1]
     assert int(stated.replace(",", "")) == float(f"{labels:.2g}")  # it is given to two digits

@@ -203,7 +203,7 @@ def test_the_gain_with_clusters_weights_blank_treatments_and_a_saved_fit(tmp_pat
     estimand = torchss.TargetingGain(2 / 3, by="x2")
     result = fit.estimate(estimand)
     assert abs(result.estimate - 4 / 9 * np.sqrt(2 / np.pi)) < 3 * result.std_error < 0.3
-    assert result.expected_width(n_labeled=2400) < result.expected_width()
+    assert result.expected_width(2400, n_unlabeled=0) < result.expected_width()
     fit.save(tmp_path / "fit")
     assert_same(torchss.load(tmp_path / "fit").estimate(estimand), result)
 

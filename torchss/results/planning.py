@@ -154,7 +154,7 @@ class VarianceLaw:
         labeled_share = n_labeled / n_rows
         if self.labeling is None or labeled_share <= pilot.n_labeled / pilot.n_rows:
             return self.per_label / n_labeled
-        # A labeled row stands for 1 / ρ rows, of which min(c, 1 / ρ) get a label. So the count is piecewise linear in c.
+        # A labeled row stands for 1 / ρ rows, of which min(c, 1 / ρ) get a label. The count is piecewise linear in c.
         knots = np.r_[1, np.sort(1 / self.labeling)]
         counts = knots.cumsum() - 1 + knots * np.arange(len(knots))[::-1]
         reached = (labeled_share * pilot.n_rows - pilot.n_labeled) / pilot.n_unlabeled
