@@ -50,7 +50,7 @@ def main(
 
 
 def _cohort(overlap: str, random: np.random.Generator) -> pd.DataFrame:
-    """With poor overlap 8% of the propensities are beyond 0.01 or 0.99. With a few extreme ones, 5% are near 0.005."""
+    """Poor overlap has long tails of propensities on both sides. The few extreme ones are those of 5% of the rows."""
     x1, x2, x3, noise = random.normal(size=(4, COHORT))
     severity = np.where(x2 > 1.6, x2 - 0.6, 0)
     log_odds = {"good": 0.5 * x1, "poor": 2.5 * x1, "a few extreme": 0.7 * x1 - 4 * severity}[overlap]
