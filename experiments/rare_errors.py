@@ -15,7 +15,7 @@ import torchss
 from experiments.runner import Record, run, show
 from torchss.learners import Linear, Networks
 
-N_ROWS = 6_000
+N_ROWS = 4_000
 PREVALENCES = (0.01, 0.05, 0.2, 0.5)
 CODES = ((0.7, 0.7), (0.8, 0.97), (0.97, 0.97), (1.0, 0.9), (0.9, 1.0))  # sensitivity and specificity
 LABELS = (50, 100, 300, 1_000)

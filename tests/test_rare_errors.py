@@ -76,18 +76,20 @@ def test_a_judge_that_never_erred_may_still_err_either_way():
 
 
 def test_the_interval_is_continuous_and_holds_its_estimate_where_that_crosses_zero():
-    """The model's level moves the control arm's estimate, since that arm is not quite as large as expected."""
-    data = pd.DataFrame({"y": np.r_[np.zeros(100), outcomes(30, 104)], "t": np.repeat([0, 1], [100, 104])})
+    """The model predicts along x, on which the control arm is not balanced. That moves its estimate."""
+    t = np.repeat([0, 1], 100)
+    x = np.r_[np.arange(100) < 45, np.arange(100) < 55] - 0.5
+    data = pd.DataFrame({"y": np.r_[outcomes(1, 100), outcomes(30, 100)], "t": t, "x": x})
     arms = []
-    for level in np.linspace(-1e-4, 1e-4, 5):
-        model = Fixed(lambda x, level=level: np.full((len(x), 1), level))
+    for slope in np.linspace(-0.201, -0.199, 5):
+        model = Fixed(lambda x, slope=slope: slope * x)
         fit = torchss.fit(data, "y", "t", propensity_model=0.5, outcome_model=model, n_folds=2)
         arms.append(fit.estimate(MEAN, arm=0).to_frame())
     arms = pd.concat(arms)
     assert arms.estimate.min() < 0 < arms.estimate.max()
-    assert (arms.ci_lower <= arms.estimate).all()
-    np.testing.assert_allclose(arms.ci_lower, 0, atol=1e-5)
-    np.testing.assert_allclose(arms.ci_upper, jeffreys(0, 102)[1], rtol=0.03)
+    np.testing.assert_array_equal(arms.ci_lower, arms.estimate.clip(upper=0))
+    assert np.abs(arms.ci_upper.diff()).max() < 1e-4
+    assert (arms.ci_upper > jeffreys(1, 100)[1]).all()
 
 
 @pytest.mark.parametrize(("control", "treated"), [(2, 9), (20, 45)])
@@ -123,6 +125,10 @@ def test_errors_in_one_cluster_count_as_one():
     assert distances(result)[1] == pytest.approx(jeffreys(1, 100)[1], rel=0.2)
 
 
-def test_a_risks_limits_stay_between_zero_and_one():
-    result = stratified_review(0, 30, labels=(20, 30), sizes=(400, 6_000)).estimate(MEAN)
-    assert result.conf_int(1 - 1e-15)[0, 1] == 1
+def test_one_confirmed_case_says_little_about_all_that_the_code_flags():
+    """The code flags 7% of the cohort, and only one of the 100 labeled rows."""
+    code = np.r_[outcomes(1, 100), outcomes(349, 4900)]
+    data = pd.DataFrame({"code": code, "y": np.where(np.arange(5000) < 100, code, np.nan)})
+    result = torchss.fit(data, "y", outcome_model=Fixed(lambda x: x), n_folds=2).estimate(MEAN)
+    assert result.estimate[0] == pytest.approx(0.07)
+    assert distances(result)[0] == pytest.approx(0.07 * jeffreys(1, 1)[0], rel=0.1)

@@ -1,7 +1,8 @@
 """Small-sample corrections: how far from normal an estimate's error is, where few rows or clusters carry it.
 
-Where a label's error is bounded, as for an event, the errors are counted. Otherwise t and the skewness are used, each
-only where the normal interval would lose over half a point of 95% coverage. Clustered intervals always use t.
+Where a label's error is bounded, as for an event, the errors are counted in place of their skewness. The other
+corrections are used only where the normal interval would lose over half a point of 95% coverage, but clustered
+intervals always use t.
 """
 
 from dataclasses import dataclass, replace
@@ -38,7 +39,7 @@ class Corrections:
         )
 
     @staticmethod
-    def of(derived: Derived, cluster: np.ndarray | None) -> "Corrections":
+    def of(derived: Derived, cluster: np.ndarray | None, are_risks: bool) -> "Corrections":
         """The corrections that the units' influence values and leverages call for, given each labeled row's cluster."""
         clustered = cluster is not None
         source = derived.source
@@ -46,19 +47,21 @@ class Corrections:
         fewest_units = np.where(derived.gradient != 0, effective_units, np.inf).min(axis=1)
         corrections = replace(Corrections.none(derived), fewest_units=fewest_units)
 
-        # Counting bounded errors allows for their skewness, and between rows also for the noise in their variance.
-        is_bounded = source.components.errors_are_bounded
-        if clustered or not is_bounded:
-            df = _satterthwaite_df(derived, clustered)
-            inflation = np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1)
-            corrections = replace(corrections, df=df, inflation=inflation)
-        if not is_bounded:
-            return replace(corrections, skewness=_corrected_skewness(derived))
-        corrections = replace(corrections, errors=RareErrors.of(source, derived.gradient, cluster))
-        if derived.linear.all():
-            return corrections
+        df = _satterthwaite_df(derived, clustered)
+        inflation = np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1)
+        if not source.components.errors_are_bounded:
+            return replace(corrections, df=df, inflation=inflation, skewness=_corrected_skewness(derived))
+
+        if not clustered:  # t grows to its full size at half the largest df, so that the interval never jumps
+            share = (_MOST_DF / df - 1).clip(0, 1)
+            df = np.divide(df, share, out=np.full_like(df, np.inf), where=share > 0)
+            inflation = 1 + share * (inflation - 1)
+        errors = RareErrors.of(source, derived.gradient, cluster, are_risks)
+        parameter_errors = None
+        if not derived.linear.all():
+            parameter_errors = RareErrors.of(source, np.eye(len(source.theta)), cluster, are_risks)
         return replace(
-            corrections, parameter_errors=RareErrors.of(source, np.eye(len(source.theta)), cluster)
+            corrections, df=df, inflation=inflation, errors=errors, parameter_errors=parameter_errors
         )
 
 

@@ -186,7 +186,8 @@ class Effects:
         ratio_parts = None if ratios is None else Ratios(Derived.of(joint, ratios))
         if self.plain:
             return Intervals(derived, Corrections.none(derived), are_risks=False, ratios=ratio_parts)
-        corrections = Corrections.of(derived, self.study.labeled.cluster if self.study.n_clusters else None)
+        cluster = self.study.labeled.cluster if self.study.n_clusters else None
+        corrections = Corrections.of(derived, cluster, self.solution.equation.are_risks)
         return Intervals(derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale)
 
     def _groups(self, estimates: Estimates) -> Groups | None:

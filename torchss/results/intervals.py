@@ -106,16 +106,6 @@ class Intervals:
         return ~self.derived.inverted & ~self.uses_ratios
 
     @property
-    def excess_variance(self) -> np.ndarray:
-        """(d,) what counting errors adds: the variance that the 95% interval's width implies, less the estimate's.
-
-        It is negative where a limit of 0 or 1 shortens the interval, and infinite for an unbounded one.
-        """
-        z = critical_value(0.95)
-        implied_error = np.ptp(self.limits(z), axis=1) / (2 * self.multiplier(z))
-        return np.where(self.counts_errors, implied_error**2 - self.derived.error**2, 0)
-
-    @property
     def is_risk(self) -> np.ndarray:
         """(d,) whether a component is itself a risk, and so lies between 0 and 1."""
         gradient = self.derived.gradient
@@ -172,7 +162,7 @@ class Intervals:
         return np.where(corrected, low, wald)
 
     def _counted_limits(self, z: np.ndarray | float, multiplier: np.ndarray) -> np.ndarray:
-        """(d, 2) limits from the counts of errors, stretched as Wald's are where there are few clusters."""
+        """(d, 2) limits from the counts of errors, stretched as Wald's are where there are few units."""
         assert self.corrections.errors is not None
         derived = self.derived
         z = np.broadcast_to(z, multiplier.shape)

@@ -15,7 +15,7 @@ and likewise for the lower limit. For a simple sample this is nearly Jeffreys' i
 Wald's. It has no thresholds, so it is continuous in the data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, ndtr
@@ -23,6 +23,7 @@ from scipy.special import gammainccinv, gammaincinv, ndtr
 from torchss.inference.variance.estimate import JointEstimate
 
 _UNSEEN_ERRORS = 0.5  # Jeffreys' prior for a Poisson count
+_TINY = 1e-9  # of a row's weight, so that all rows count alike where none could err
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class RareErrors:
     rest: np.ndarray  # (d,) the variance that does not come from the labels' errors
 
     @staticmethod
-    def of(source: JointEstimate, gradient: np.ndarray, cluster: np.ndarray | None) -> "RareErrors":
+    def of(
+        source: JointEstimate, gradient: np.ndarray, cluster: np.ndarray | None, are_risks: bool
+    ) -> "RareErrors":
         """For the functions with this (d, D) Jacobian. The errors of one cluster count as one error."""
         components = source.components
         by_row = components.labeled_influence @ gradient.T  # (rows, d)
@@ -48,11 +51,12 @@ class RareErrors:
         variance = (gradient @ source.cov @ gradient.T).diagonal().clip(min=0)
         squares = np.square(observed).sum(axis=0)
         observed = observed * np.sqrt(_ratio(variance, squares).clip(max=1))
-        return RareErrors(
-            upward=_Count.of(observed, by_row, possible),
-            downward=_Count.of(-observed, -by_row, -possible),
-            rest=(variance - squares).clip(min=0),
-        )
+        upward = _Count.of(observed, by_row, possible)
+        downward = _Count.of(-observed, -by_row, -possible)
+        if are_risks:
+            upward = upward.with_unrepresented(source, gradient)
+            downward = downward.with_unrepresented(source, -gradient)
+        return RareErrors(upward, downward, rest=(variance - squares).clip(min=0))
 
     def distances(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """(d,) from the estimates down to their lower limits, and (d,) up to their upper limits."""
@@ -92,6 +96,34 @@ class _Count:
             cubes=(errors**3).sum(axis=0),
             unseen=typical * design_effect,
             room=(sizes - row_errors).sum(axis=0).clip(min=0),
+        )
+
+    def with_unrepresented(self, source: JointEstimate, gradient: np.ndarray) -> "_Count":
+        """Allow for the rows that could err this way being rarer among the labels than in the whole cohort.
+
+        If the code flags 7% of the cohort and one label in fifty, that label speaks for 7% and not for 2%, since the
+        outcome model carries it to the others. The mass that is not represented is shared among the labeled rows that
+        could err, and one more. This follows the calibration weights of a regression estimator (Särndal, Swensson and
+        Wretman, 1989).
+        """
+        components = source.components
+        predicted = source.theta - components.labeled_influence.sum(
+            axis=0
+        )  # (D,) each risk, by the models alone
+        whole_step = np.ptp(components.possible_influence, axis=0)  # (rows, D) from one label to the other
+        added_size = np.zeros_like(gradient)
+        added_room = np.zeros_like(gradient)
+        for direction, cohort_room in ((1, 1 - predicted), (-1, predicted)):
+            sizes = (direction * components.possible_influence).max(axis=0).clip(min=0)
+            labeled_room = sizes.sum(axis=0)
+            unrepresented = (cohort_room - labeled_room).clip(min=0)
+            could_err = sizes + _TINY * whole_step
+            step = _ratio((could_err * whole_step).sum(axis=0), could_err.sum(axis=0))
+            slopes = (direction * gradient).clip(min=0)
+            added_size += slopes * unrepresented / (_ratio(labeled_room, step) + 1)
+            added_room += slopes * unrepresented
+        return replace(
+            self, unseen=self.unseen + added_size.max(axis=1), room=self.room + added_room.sum(axis=1)
         )
 
     def above(self, z: np.ndarray | float) -> np.ndarray:
