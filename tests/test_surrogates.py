@@ -309,7 +309,7 @@ def test_predictions_heed_known_chances_whose_stratifier_is_not_a_column(learner
 
 def test_a_learner_that_cannot_heed_known_chances_is_warned_of():
     data = stratified_on_a_hidden_code()
-    with warns("chances_unused", only=False):
+    with warns("labeling_unused", only=False):
         torchss.fit(
             data, "y", "t", labeling="chance", propensity_model=0.5, outcome_model=KNeighborsRegressor(30)
         )

@@ -204,7 +204,7 @@ TEMPLATES = {
         "This fit was saved by a release that took its {rows:,} blank treatments to be completely at random. "
         "If they depend on a covariate or a surrogate, the estimate is biased. Fit again to model them."
     ),
-    "chances_unused": (
+    "labeling_unused": (
         "{learner} takes no sample weights, so the outcome model ignores the unequal probabilities of being "
         "labeled. Its predictions, and a sensitivity analysis, may be biased if labeling depends on more than "
         "the covariates and the treatment. Use an outcome_model that takes weights."

@@ -215,7 +215,7 @@ def _cross_fit(
         if by_labeling and any(
             found.code == "weights_unused" for found in learners.outcome.warnings(outcomes.labeled)
         ):
-            fit.findings.append(warning("chances_unused", learner=repr(learners.outcome)))
+            fit.findings.append(warning("labeling_unused", learner=repr(learners.outcome)))
         portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
         fit.models[role] = learners.outcome.fit_outcome(outcomes, portion)
     return fit
