@@ -22,7 +22,7 @@ from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 if TYPE_CHECKING:
-    from torchss.learners.deep.training import FoldTrainer
+    from torchss.learners.deep.folds import FoldTrainer
 
 _PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
 # The heads have few inputs, of which one or two matter, and no steps.
@@ -171,7 +171,8 @@ class Deep(StackedLearner):
         )
 
     def _trainer(self, reader: Reader, inputs: Inputs, runtime: Runtime) -> "FoldTrainer":
-        from torchss.learners.deep.training import EpochSchedule, FoldTrainer
+        from torchss.learners.deep.folds import FoldTrainer
+        from torchss.learners.deep.training import EpochSchedule
 
         schedule = EpochSchedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
         return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.network_device), runtime)

@@ -14,12 +14,12 @@ from torchss.errors import InputError
 from torchss.learners.deep.encoders import Factories, FrozenEncoder, Reader, build, copied
 from torchss.learners.deep.models import (
     DeepClassifier,
-    DeepNetwork,
     DeepOutcome,
     OutcomeNetworks,
     PretrainedNetwork,
     Representation,
 )
+from torchss.learners.deep.network import DeepNetwork
 from torchss.storage.layouts.layout import Layout, by_fields
 
 
