@@ -115,8 +115,9 @@ def instantiate(value: Any) -> Any:
     if "class_path" not in value:
         return {key: instantiate(item) for key, item in value.items()}
     arguments = instantiate(value.get("init_args") or {})
-    if isinstance(arguments.get("factory"), str):
-        arguments["factory"] = _imported(arguments["factory"])
+    for name in ("factory", "optimizer"):
+        if isinstance(arguments.get(name), str):
+            arguments[name] = _imported(arguments[name])
     if isinstance(arguments.get("encoders"), dict):
         arguments["encoders"] = {name: _imported(path) for name, path in arguments["encoders"].items()}
     try:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchss.data.inputs import Inputs
+from torchss.errors import Finding
 from torchss.learners.protocol import Distribution, Predictor
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
@@ -52,6 +53,10 @@ class FoldModel(ABC):
     @abstractmethod
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
         """(rows, outputs) in float64: the sum over folds k of share[k] times model k's prediction."""
+
+    def warnings(self) -> list[Finding]:
+        """What its training found that the user should know."""
+        return []
 
     def training_curves(self) -> Tensor | None:
         """(checks, folds) validation loss, for models that train by steps."""
@@ -117,6 +122,10 @@ class OutcomeModel(ABC):
     @property
     def n_nodes(self) -> int:
         return 1
+
+    def warnings(self) -> list[Finding]:
+        """What its training found that the user should know."""
+        return []
 
     def training_curves(self) -> Tensor | None:
         return None

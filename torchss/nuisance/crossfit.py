@@ -189,6 +189,7 @@ def _cross_fit(
             seed=propensity_seed,
         )
         pretrained = learners.outcome.fit_classes(folds, len(study.arms), runtime.portion(0.4, 0.4))
+        findings += pretrained.warnings()
 
     fit = CrossFit(
         models=Models(labeling=labeling.model, propensity=propensity_model, outcome=[]),
@@ -218,6 +219,7 @@ def _cross_fit(
             fit.findings.append(warning("labeling_unused", learner=repr(learners.outcome)))
         portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
         fit.models[role] = learners.outcome.fit_outcome(outcomes, portion)
+        fit.findings.extend(fit.models[role][0].warnings())
     return fit
 
 
@@ -263,7 +265,7 @@ def _fit_propensity(
     inputs = study.schema.inputs(study.labeled)
     propensity = out_of_fold(model.model, inputs, held_out, model.n_folds, runtime)
     model, propensity, shifted = with_right_level(study, model, propensity, fold, labeling)
-    return model, propensity, learner.warnings(folds) + shifted
+    return model, propensity, learner.warnings(folds) + model.model.warnings() + shifted
 
 
 def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.ndarray:

@@ -21,7 +21,6 @@ from torchss.learners.solvers import center_and_scale
 Factories = Mapping[str, Callable[[], nn.Module]]
 M = TypeVar("M", bound=nn.Module)
 
-_FROZEN_BATCH_ROWS = 64  # small enough for a large pretrained model on any GPU
 _MOST_KEPT_VALUES = 100_000_000  # 400 MB of embeddings; streamed rows past that are encoded once in each pass
 _SOFT_RANGE = 3.0  # standard deviations, beyond which a number grows logarithmically
 
@@ -73,8 +72,9 @@ def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
 class FrozenEncoder:
     """An encoder with no trainable weights. It caches each distinct cell's embedding for the whole fit."""
 
-    def __init__(self, name: str, module: nn.Module) -> None:
+    def __init__(self, name: str, module: nn.Module, batch_size: int = 64) -> None:
         self.name = name
+        self.batch_size = batch_size
         self.module = module.eval()
         self._known: dict[bytes, np.ndarray] = {}
 
@@ -88,8 +88,8 @@ class FrozenEncoder:
             # Moving a module changes its weights in place, and these are the user's.
             stays = all(weight.device == device for weight in self.module.state_dict().values())
             self.module = self.module if stays else copy.deepcopy(self.module).to(device)
-        for start in range(0, len(new), _FROZEN_BATCH_ROWS):
-            rows = new[start : start + _FROZEN_BATCH_ROWS]
+        for start in range(0, len(new), self.batch_size):
+            rows = new[start : start + self.batch_size]
             vectors = encode(self.name, self.module, cells[rows], device).cpu().numpy()
             found.update(zip((keys[row] for row in rows), vectors, strict=True))
         embeddings = np.stack([found[key] if key in found else self._known[key] for key in keys])

@@ -8,9 +8,9 @@ from sklearn.linear_model import RidgeCV
 from torch import Tensor, nn
 
 from torchss.learners import solvers
-from torchss.learners.deep.encoders import Factories, NetworkRows, build, copied, encode
+from torchss.learners.deep.encoders import Factories, NetworkRows, copied
 from torchss.learners.deep.models import OutcomeNetworks, PretrainedNetwork
-from torchss.learners.deep.network import ByArm, Classes, DeepNetwork, arm_means, standardized
+from torchss.learners.deep.network import ByArm, Classes, DeepNetwork, arm_means, new_network, standardized
 from torchss.learners.deep.training import EpochSchedule, TrainingTask, seeded, train_network
 from torchss.learners.stacked import OutcomeFolds, TrainingFolds
 from torchss.runtime.execution import Runtime
@@ -79,8 +79,7 @@ class FoldTrainer:
         weight = torch.as_tensor(folds.weight).float()
         schedule = self.schedule
         if pretrained:
-            rate = schedule.learning_rate * _FINE_TUNING
-            schedule = replace(schedule, learning_rate=rate, patience=schedule.patience // 2)
+            schedule = replace(schedule, rate_factor=_FINE_TUNING, patience=schedule.patience // 2)
         # After pretraining, a few hundred rows are not worth starting processes for.
         distributed = self.runtime.distributed and not pretrained
         networks = []
@@ -107,14 +106,7 @@ class FoldTrainer:
         return OutcomeNetworks(networks, curves), means[seen]
 
     def _new_network(self, n_outputs: int) -> DeepNetwork:
-        encoders = {name: build(self.factories, name) for name in self.rows.cells}
-        cpu = torch.device("cpu")
-        with torch.no_grad():  # this also gives lazy layers their shapes
-            sizes = [
-                encode(name, part.cpu().eval(), self.rows.cells[name][:2], cpu).shape[1]
-                for name, part in encoders.items()
-            ]
-        return DeepNetwork(encoders, self.rows.numbers.shape[1] + sum(sizes), n_outputs).float()
+        return new_network(self.factories, self.rows, n_outputs, self.schedule.batch_size)
 
     def _probed(self, pretrained: PretrainedNetwork, objective: ByArm, task: TrainingTask) -> DeepNetwork:
         """The pretrained network with a ridge regression as its head, since a random one would scramble it."""

@@ -7,6 +7,7 @@ Lightning, and so is imported only when it is needed.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,8 +49,12 @@ class Deep(StackedLearner):
             with no trainable weights is frozen, and runs once for each distinct cell.
         max_epochs: The most passes over the rows in one training.
         batch_size: Rows per step, over all devices.
-        learning_rate: Of AdamW. Fine-tuning a large pretrained encoder needs a far smaller one.
+        learning_rate: Of the trunk and the head, and the most that an encoder gets by default.
         learn_from_unlabeled: Whether the outcome's networks start from the first training, or from scratch.
+        encoder_learning_rate: Of all the encoders' weights. By default, weights that the function draws at random
+            get ``learning_rate``, and those that it loads get a rate that is safe for pretrained ones.
+        optimizer: A function from a list of parameter groups, each with its ``lr``, to an optimizer, or to an
+            optimizer and a scheduler. The default is AdamW.
 
     Example:
         >>> Deep(encoders={"scan": torch.nn.Flatten}).raw_columns
@@ -61,6 +66,8 @@ class Deep(StackedLearner):
     batch_size: int = 128
     learning_rate: float = 0.003
     learn_from_unlabeled: bool = True
+    encoder_learning_rate: float | None = None
+    optimizer: Callable[..., Any] | None = None
 
     shares_devices = True
 
@@ -77,15 +84,33 @@ class Deep(StackedLearner):
         require_integer("batch_size", self.batch_size, 1)
         if not 0 < self.learning_rate < np.inf:
             raise InputError(f"learning_rate must be a positive number, not {self.learning_rate!r}.")
+        rate = self.encoder_learning_rate
+        if rate is not None and not (isinstance(rate, Real) and 0 < rate < np.inf):
+            raise InputError(
+                f"encoder_learning_rate must be a positive number, such as 2.0e-5, not {rate!r}."
+            )
+        if self.optimizer is not None and not callable(self.optimizer):
+            raise InputError(
+                "optimizer must be a function that builds one from parameter groups, such as torch.optim.Adam, "
+                "since each fold needs a new one."
+            )
 
     def __repr__(self) -> str:
         settings = {
             name: getattr(self, name)
-            for name in ("max_epochs", "batch_size", "learning_rate", "learn_from_unlabeled")
+            for name in (
+                "max_epochs",
+                "batch_size",
+                "learning_rate",
+                "learn_from_unlabeled",
+                "encoder_learning_rate",
+            )
         }
         changed = "".join(
             f", {name}={value!r}" for name, value in settings.items() if value != getattr(Deep, name)
         )
+        if self.optimizer is not None:
+            changed += f", optimizer={getattr(self.optimizer, '__name__', type(self.optimizer).__name__)}"
         return f"Deep({list(self.encoders)}{changed})"
 
     @property
@@ -159,7 +184,11 @@ class Deep(StackedLearner):
 
         with seeded(0, Runtime()):  # a random projection may be frozen too
             built = {name: build(self.encoders, name) for name in self.encoders}
-        return [FrozenEncoder(name, module) for name, module in built.items() if is_frozen(module)]
+        return [
+            FrozenEncoder(name, module, self.batch_size)
+            for name, module in built.items()
+            if is_frozen(module)
+        ]
 
     def _reader(self, inputs: Inputs, runtime: Runtime) -> Reader:
         frozen = [encoder.name for encoder in self._frozen]
@@ -174,5 +203,12 @@ class Deep(StackedLearner):
         from torchss.learners.deep.folds import FoldTrainer
         from torchss.learners.deep.training import EpochSchedule
 
-        schedule = EpochSchedule(self.max_epochs, self.batch_size, self.learning_rate, _PATIENCE)
+        schedule = EpochSchedule(
+            self.max_epochs,
+            self.batch_size,
+            self.learning_rate,
+            _PATIENCE,
+            self.encoder_learning_rate,
+            self.optimizer,
+        )
         return FoldTrainer(self.encoders, schedule, reader(inputs, runtime.network_device), runtime)

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchss.data.inputs import Inputs
+from torchss.errors import Finding
 from torchss.learners.deep.encoders import NetworkRows, Reader
-from torchss.learners.deep.network import DeepNetwork, arm_means
+from torchss.learners.deep.network import DeepNetwork, arm_means, training_warnings
 from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, Prediction, node_weights
 
 
@@ -70,6 +71,9 @@ class DeepClassifier(FoldModel):
 
     def training_curves(self) -> Tensor:
         return _side_by_side([pretrained.curve for pretrained in self.pretrained])
+
+    def warnings(self) -> list[Finding]:
+        return training_warnings([pretrained.network for pretrained in self.pretrained])
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,9 @@ class DeepOutcome(DistributionModel):
 
     def training_curves(self) -> Tensor:
         return _side_by_side([_side_by_side(fold.curves).mean(1) for fold in self.representation.outcomes])
+
+    def warnings(self) -> list[Finding]:
+        return training_warnings([each for fold in self.representation.outcomes for each in fold.networks])
 
 
 def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:

@@ -1,6 +1,6 @@
 """Deep's network, which is the user's encoders, a trunk and a head, and its training objectives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,19 +9,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, huber_loss
 
-from torchss.learners.deep.encoders import NetworkRows, encode
+from torchss.errors import Finding
+from torchss.learners.deep.encoders import Factories, NetworkRows, build, encode
 
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
 _DROPOUT = 0.1
-_PREDICTED_ROWS = 256  # at a time, which bounds the memory of the encoders
 _HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
 
 
 class DeepNetwork(nn.Module):
     """Encoders, a trunk and a head. The head reads the trunk's inputs too, so a linear effect needs no hidden unit."""
 
-    def __init__(self, encoders: Mapping[str, nn.Module], n_inputs: int, n_outputs: int) -> None:
+    def __init__(
+        self, encoders: Mapping[str, nn.Module], n_inputs: int, n_outputs: int, batch_size: int = 64
+    ) -> None:
         super().__init__()
+        self.batch_size = batch_size
+        self.findings: list[Finding] = []  # what its training found
         self.names = list(encoders)
         self.n_inputs = n_inputs
         self.parts = nn.ModuleList(encoders.values())  # a ModuleDict would refuse names with a dot
@@ -48,8 +52,25 @@ class DeepNetwork(nn.Module):
     def predict(self, rows: NetworkRows, represent: bool = False) -> Tensor:
         """On the CPU, in chunks."""
         self.eval()
-        chunks = np.array_split(np.arange(len(rows)), -(-len(rows) // _PREDICTED_ROWS))
+        chunks = np.array_split(np.arange(len(rows)), -(-len(rows) // self.batch_size))
         return torch.cat([(self.represent if represent else self)(rows[chunk]).cpu() for chunk in chunks])
+
+
+def new_network(factories: Factories, rows: NetworkRows, n_outputs: int, batch_size: int) -> DeepNetwork:
+    """An untrained network for these rows."""
+    encoders = {name: build(factories, name) for name in rows.cells}
+    cpu = torch.device("cpu")
+    with torch.no_grad():  # this also gives lazy layers their shapes
+        sizes = [
+            encode(name, part.cpu().eval(), rows.cells[name][:2], cpu).shape[1]
+            for name, part in encoders.items()
+        ]
+    return DeepNetwork(encoders, rows.numbers.shape[1] + sum(sizes), n_outputs, batch_size).float()
+
+
+def training_warnings(networks: Sequence[DeepNetwork]) -> list[Finding]:
+    """What the training of one role's networks found, with each kind said once."""
+    return list({finding.code: finding for network in networks for finding in network.findings}.values())
 
 
 class Objective(Protocol):

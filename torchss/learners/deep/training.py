@@ -1,7 +1,7 @@
 """Training one of Deep's networks in minibatches, with early stopping on a moving average of its weights."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +30,9 @@ class EpochSchedule:
     batch_size: int
     learning_rate: float
     patience: int  # epochs without a better validation loss
+    encoder_learning_rate: float | None = None
+    optimizer: Callable[..., Any] | None = None
+    rate_factor: float = 1.0  # multiplies every learning rate
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,17 @@ class _Training(LightningModule):
         super().__setstate__(state)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
-        return torch.optim.AdamW(weights, self.schedule.learning_rate, weight_decay=_WEIGHT_DECAY)
+        schedule = self.schedule
+        groups = []
+        for name, weight in self.network.named_parameters():
+            rate = schedule.learning_rate
+            if name.startswith("parts."):
+                rate = schedule.encoder_learning_rate or rate
+            if weight.requires_grad:
+                groups.append({"params": [weight], "lr": rate * schedule.rate_factor})
+        if schedule.optimizer is not None:
+            return schedule.optimizer(groups)
+        return torch.optim.AdamW(groups, weight_decay=_WEIGHT_DECAY)
 
     def on_train_start(self) -> None:
         if self.trainer.world_size > 1 or self.trainer.strategy.launcher is not None:
