@@ -104,9 +104,9 @@ def replicate(learner: str, seed: int, **cell: Any) -> list[Record]:
     effect = risk * (RISK_RATIO - 1)
     mean = risk + effect / 2
     model = {"linear": Linear(), "networks": Networks()}[learner]
-    common = {"covariates": ["group"], "outcome_model": model, "seed": seed}
+    common: Record = {"covariates": ["group"], "outcome_model": model, "seed": seed}
     trial = common | {"treatment": "t", "propensity_model": 0.5}
-    coded = {"surrogates": ["code"]}
+    coded: Record = {"surrogates": ["code"]}
     records = []
     try:
         data = labeled_by_design(whole, cell, trial | coded, random)
@@ -136,7 +136,7 @@ def plain_replicate(learner: str, seed: int, prevalence: float, labels: int) -> 
     cell = {"prevalence": prevalence, "sensitivity": 0.5, "specificity": 0.5}
     data = cohort(cell, np.random.default_rng([seed, round(100 * prevalence), labels]))
     data["y"] = data["y"].where(data.index < labels)
-    options = {"outcome_model": {"linear": Linear(), "networks": Networks()}[learner], "seed": seed}
+    options: Record = {"outcome_model": {"linear": Linear(), "networks": Networks()}[learner], "seed": seed}
     try:
         mean = torchss.fit(data, "y", None, ["group"], **options).estimate(torchss.Mean())
         effect = torchss.fit(data, "y", "t", ["group"], propensity_model=0.5, **options).estimate(

@@ -226,7 +226,7 @@ def chosen(random: np.random.Generator) -> Design:
     data["y"] = (data["y"] > 1) * 1.0
     data["s"] = expit(3 * data["y"] - 2 + random.standard_normal(len(data)))
     pilot = _first_labeled(data, 150)
-    linear = {"outcome_model": Linear(), "propensity_model": Linear()}
+    linear: Record = {"outcome_model": Linear(), "propensity_model": Linear()}
     plan = torchss.fit(pilot, "y", "t", surrogates="s", **linear).choose_labels(200)
     data["y"] = data["y"].where(pilot["y"].notna() | plan["chosen"])
     return data.assign(probability=plan["labeling"]), {"surrogates": "s", "labeling": "probability"}

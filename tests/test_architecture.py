@@ -35,7 +35,7 @@ MAY_IMPORT = {
     "storage": "errors runtime io data learners nuisance",
     "api": "errors runtime io data learners nuisance estimands inference results selection diagnostics "
     "display storage",
-    "cli": "errors runtime io data learners nuisance estimands display api",
+    "cli": "errors runtime io data learners nuisance estimands diagnostics display api",
     "__main__": "cli",
 }
 
@@ -82,6 +82,7 @@ def test_the_engine_knows_no_particular_estimand_or_learner():
     assert {name for name in used if folder(name) in ("estimands", "learners")} <= {
         "torchss.estimands.base",
         "torchss.estimands.columns",
+        "torchss.estimands.supplied",
         "torchss.estimands.density",  # the window of any ψ with jumps
         "torchss.learners.models",
     }

@@ -69,7 +69,10 @@ def test_known_labeling_matches_numpy():
     result = linear_fit(data, treatment=None, labeling="probability", folds="fold").estimate(torchss.Mean())
     x = sm.add_constant(data[["x1", "x2", "x3"]])
     trained = [labeled & (data.fold != fold) for fold in (0, 1)]
-    fits = pd.concat([sm.OLS(data.y[rows], x[rows]).fit().predict(x) for rows in trained], axis=1)
+    fits = pd.concat(
+        [sm.WLS(data.y[rows], x[rows], 1 / data.probability[rows]).fit().predict(x) for rows in trained],
+        axis=1,
+    )
     phi = fits[0].where(data.fold == 0, fits[1]).where(labeled, fits.mean(axis=1))
     g = phi + ((data.y - phi) / data.probability).fillna(0)
     np.testing.assert_allclose(

@@ -363,11 +363,22 @@ def test_chosen_labels(experiment, log, made_up_table, monkeypatch, capsys):
     assert "geometric mean" in capsys.readouterr().out
 
 
+def test_rare_errors(experiment, log, monkeypatch, capsys):
+    monkeypatch.setattr(experiment, "FEWEST_RUNS", 2)
+    monkeypatch.setattr(experiment, "LABELS", (300,))
+    monkeypatch.setattr(experiment, "PREVALENCES", (0.2,))
+    monkeypatch.setattr(experiment, "CODES", ((0.8, 0.97), (0.97, 0.97)))
+    experiment.main(replications=2, **log)
+    printed = capsys.readouterr().out
+    assert "0 of 20 intervals exclude their estimate" in printed
+    assert float(re.search(r"good +random +2 +(\S+)", printed)[1]) < 1  # narrower than without the code
+
+
 def test_surrogate_coverage(experiment, log, two_folds, monkeypatch, capsys):
     monkeypatch.setattr("experiments.catalogue_coverage.TRUTH_ROWS", 20_000)
     experiment.main(replications=1, **log)
     bias, error = re.search(
-        r"Pooled.*?ATE +5 +(\S+) +\S+ +(\S+)", capsys.readouterr().out, re.DOTALL
+        r"Pooled.*?ATE +\d+ +(\S+) +\S+ +(\S+)", capsys.readouterr().out, re.DOTALL
     ).groups()
     assert abs(float(bias)) < 3 * float(error) < 0.3
 

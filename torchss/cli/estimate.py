@@ -51,7 +51,7 @@ def _json(
     answers: export.Answers, study: Study, bounded: list[tuple[str, torchss.Sensitivity]], options: Options
 ) -> str:
     """The results as JSON. `bounded` has the sensitivity analyses, each under its estimand's name."""
-    tell("note", dict.fromkeys([*reading_choices(study), *(note["message"] for note in answers.notes())]))
+    tell("note", reading_choices(study))
     tell("warning", (warning["message"] for warning in answers.warnings()))
     rows = {"results": answers.rows(), "arm_results": answers.arm_rows()}
     if bounded:

@@ -16,7 +16,7 @@ _MOST_PARTS = 8  # that are named; a grid of quantiles may have a hundred
 
 def identity(finding: Finding) -> Hashable:
     """What a finding shares with its repeats."""
-    places = (*_ARM_KEYS, *_PART_KEYS)
+    places: tuple[str, ...] = (*_ARM_KEYS, *_PART_KEYS)
     if not finding.warns:
         places = (*_ARM_KEYS, "at")  # a note on a named component is there to give that one's figures
     subject = frozenset(

@@ -19,7 +19,8 @@ from torchss.estimands.description import Context, Measure, Profile
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
+    from torchss.estimands.columns import Columns
+    from torchss.estimands.supplied import LaterEvent, PredictedRank
 
 Psi = Callable[["Tensor", "Tensor", "Tensor"], "Tensor"]  # of y, x and θ
 

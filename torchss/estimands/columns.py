@@ -1,7 +1,6 @@
 """The columns that an estimand can have as the x of its ψ(y, x, θ).
 
-Most are the user's covariates, which `Columns` finds in the model matrix. The others are supplied by the fit: an event
-that follows the treatment, or each row's place in a ranking.
+`Columns` finds the user's covariates in the model matrix, and checks a request for columns that the fit supplies.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -19,6 +18,7 @@ from torchss.data.orientation import coded_levels, infer_one
 from torchss.data.study import Study
 from torchss.errors import Finding, InputError
 from torchss.estimands.description import Sentence
+from torchss.estimands.supplied import LaterEvent, RankGroups, Selection, TopShares
 from torchss.io.table import Table
 
 MAX_GROUPS = 100  # each is a component of ψ, and more would be a column of IDs or measurements
@@ -29,74 +29,6 @@ _GUESSED = Sentence(
     "In {column!r}, {one!r} was taken to count as 1 and {zero!r} as 0. That is a guess, and the wrong one reverses "
     "the result. Name the value that counts: {remedy}.",
 )
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Columns of the model matrix. The indicator of a level that has no column is 1 minus that of the other."""
-
-    index: tuple[int, ...]
-    is_reversed: tuple[bool, ...]
-    names: tuple[str, ...]
-
-    def __call__(self, x: Tensor) -> Tensor:
-        chosen = x[:, list(self.index)]
-        if not any(self.is_reversed):
-            return chosen
-        return torch.where(x.new_tensor(self.is_reversed, dtype=torch.bool), 1 - chosen, chosen)
-
-
-@dataclass(frozen=True)
-class LaterEvent:
-    """A surrogate with two values, as 0 or 1. ψ must be linear in it, since φ gets its probability given x."""
-
-    name: str
-    column: int  # of `Rows.s`
-    value: float  # that counts as 1
-    labels: tuple[str, str]  # the user's words for 0 and 1
-
-    def happened(self, surrogates: np.ndarray) -> np.ndarray:
-        return surrogates[:, self.column] == self.value
-
-
-class PredictedRank:
-    """Columns that depend on each row's place in a ranking. `inference.score.ranking` computes them."""
-
-
-@dataclass(frozen=True)
-class RankGroups(PredictedRank):
-    """Indicators of equally large groups, from the lowest out-of-fold predicted effect to the highest."""
-
-    n_groups: int
-    arms: tuple[int, ...]  # the treated arms whose predicted effects are averaged
-    levels: tuple[Hashable, ...]  # their treatment values
-    is_by_one_of_several: bool
-
-    def ranks_by(self, level: Hashable) -> bool:
-        """Whether this arm's values should rise across the groups."""
-        return level in self.levels or not self.is_by_one_of_several
-
-
-@dataclass(frozen=True)
-class TopShares(PredictedRank):
-    """Who is in the top shares of a ranking, and the arm's mean outcome at each share's cut-off.
-
-    The ranking is by a covariate, or else there is one for each treated arm, by its out-of-fold predicted effect.
-    The first half of the columns holds the memberships and the second half the means, each ranking by ranking.
-    """
-
-    shares: tuple[float, ...]
-    column: Selection | None
-
-
-@dataclass(frozen=True)
-class Cutoff:
-    """The value that marks off a top share of the study's rows."""
-
-    value: float
-    tied_share: (
-        float  # of the rows at exactly this value, how many belong to the top; 1 unless it splits a tie
-    )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from torchss.errors import Finding
 
 if TYPE_CHECKING:
-    from torchss.estimands.columns import Cutoff, LaterEvent, PredictedRank
+    from torchss.estimands.supplied import Cutoff, LaterEvent, PredictedRank
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from torchss.estimands.description import Context, Flag, Measure, Population, Pr
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchss.estimands.columns import Columns, LaterEvent
+    from torchss.estimands.columns import Columns
+    from torchss.estimands.supplied import LaterEvent
 
 _COMPLIERS = Population(
     "compliers",

@@ -15,7 +15,8 @@ from torchss.estimands.description import Context, Flag, Measure, Profile, Sente
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchss.estimands.columns import Columns, RankGroups
+    from torchss.estimands.columns import Columns
+    from torchss.estimands.supplied import RankGroups
 
 FEWEST_GROUP_ROWS = 15  # effective, per group and arm, for a normal interval
 FEWEST_GROUP_EVENTS = 5  # the usual rule for a normal approximation to a count

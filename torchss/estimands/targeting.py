@@ -20,7 +20,8 @@ from torchss.estimands.subgroups import FEWEST_GROUP_EVENTS, FEWEST_GROUP_ROWS, 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchss.estimands.columns import Columns, Cutoff
+    from torchss.estimands.columns import Columns
+    from torchss.estimands.supplied import Cutoff
 
 _CUTOFF_DIGITS = 6  # enough that rounding moves hardly any row across it
 

@@ -13,7 +13,8 @@ import numpy as np
 from torchss.data.study import Study
 from torchss.errors import Finding, InputError, warning
 from torchss.estimands.base import Equation, Estimand, Inversion
-from torchss.estimands.columns import Columns, LaterEvent, PredictedRank
+from torchss.estimands.columns import Columns
+from torchss.estimands.supplied import LaterEvent, PredictedRank
 from torchss.inference.blocks import Split, propensity_overfits
 from torchss.inference.score.arguments import Argument, Covariates, ModelledEvent
 from torchss.inference.score.ranking import Ranking

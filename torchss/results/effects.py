@@ -16,8 +16,8 @@ from torchss.data.rows import Rows
 from torchss.data.study import Study
 from torchss.errors import EstimationError, Finding
 from torchss.estimands.base import Equation, Sample
-from torchss.estimands.columns import Cutoff
 from torchss.estimands.description import Context, Measure
+from torchss.estimands.supplied import Cutoff
 from torchss.inference.estimation import Solution
 from torchss.inference.score.ranking import GroupRanking, ShareRanking
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents

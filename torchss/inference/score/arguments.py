@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchss.errors import Finding, warning
-from torchss.estimands.columns import LaterEvent
+from torchss.estimands.supplied import LaterEvent
 from torchss.inference.blocks import PILOT_ROWS, Block, Split
 from torchss.inference.variance.estimate import JointEstimate
 from torchss.nuisance.auxiliary import EventModel, fit_event

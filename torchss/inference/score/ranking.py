@@ -14,7 +14,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
-from torchss.estimands.columns import Cutoff, PredictedRank, RankGroups, TopShares
+from torchss.estimands.supplied import Cutoff, PredictedRank, RankGroups, TopShares
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.arguments import Argument
 from torchss.inference.variance.estimate import JointEstimate
