@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchss.api.contents import Contents
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
-from torchss.api.sensitivity import Scores, report_statements
+from torchss.api.sensitivity import Scores, encoder_notes, report_statements
 from torchss.data.arms import find_arm
 from torchss.diagnostics.support import Scope, support_checks
 from torchss.diagnostics.tables import Tables
@@ -49,6 +49,9 @@ def estimate_all(
         crude = Effects(solution, contents.study, (), paper_variance).crude(contents.evidence(0).base_weight)
         request = f"{solution.estimand!r}{shown_options}"
         scores = Scores(contents, solution, estimates)
+        if not paper_variance:
+            notes = encoder_notes(contents, scores, estimates)
+            estimates = replace(estimates, inherited=(*estimates.inherited, *notes))
         labeling = contents.fits[0].labeling
         origin = Origin(contents.fingerprint, description, request, scores, paper_variance, labeling)
         results.append(wrap_estimates(replace(estimates, crude=crude), origin))

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from torchss.api.contents import Contents
+from torchss.diagnostics.cells import removed_confounding
 from torchss.display import sensitivity as wording
-from torchss.errors import InputError, TorchssError
+from torchss.errors import Finding, InputError, TorchssError
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.inference.variance.bias_scale import BiasScale, bias_scale, can_use_unlabeled
 from torchss.inference.variance.influence import Solved
@@ -160,6 +161,19 @@ def report_statements(scores: Scores, estimates: Estimates) -> list[str]:
         return [wording.statement(scores.sensitivity(estimates, scenario))]
     except InputError:
         return []
+
+
+def encoder_notes(contents: Contents, scores: Scores, estimates: Estimates) -> list[Finding]:
+    """The range of an average effect if the encoders missed some confounding, for a fit that has encoders."""
+    found = removed_confounding(contents.evidence(0))
+    if found is None or len(found[1]) != len(estimates.names):
+        return []
+    columns, removed = found
+    try:
+        sensitivity = scores.sensitivity(estimates, Scenario(cf_y=0, cf_d=0, rho=1, level=0.95))
+    except InputError:  # it is no difference of means
+        return []
+    return [wording.encoder_note(sensitivity, columns, sensitivity.encoder_range(removed))]
 
 
 def _splits(solution: Solution, labeled_only: bool) -> list[Solved]:

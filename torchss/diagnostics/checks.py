@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from torchss.data.rows import join
 from torchss.data.study import Study
+from torchss.diagnostics.cells import check_cells
 from torchss.diagnostics.evidence import Evidence, largest_gaps
 from torchss.diagnostics.labeling import check_labeling
 from torchss.diagnostics.leaks import check_leaks
@@ -41,6 +42,7 @@ def run_checks(evidence: Evidence) -> list[Finding]:
         *_check_propensity(evidence),
         *_check_covariate_count(evidence),
         *_check_outcome_model(evidence),
+        *check_cells(evidence),
         *check_surrogates(evidence),
         *check_labeling(evidence),
         *check_leaks(evidence),

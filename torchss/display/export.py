@@ -94,6 +94,9 @@ class Answers:
         if result.subject.log_scale:
             with np.errstate(over="ignore"):
                 frame = frame.assign(**{name: np.exp(frame[source]) for name, source in _RATIOS.items()})
+        for finding in result.inherited:
+            if finding.code == "encoder_range":
+                frame[["encoder_range_lower", "encoder_range_upper"]] = finding.values["limits"]
         return frame.assign(**result.subject.measure.details).to_dict("records")
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchss.display.text import wrap
-from torchss.errors import Message
+from torchss.errors import Finding, Message, note
 from torchss.results.sensitivity import Robustness
 
 _UNSTEADY = (
@@ -38,6 +38,16 @@ def statement(robustness: Robustness) -> str:
         "remaining variation in the outcome or in the treatment's weights, and that much of both could do it "
         f"({aside})."
     )
+
+
+def encoder_note(robustness: Robustness, columns: list[str], limits: np.ndarray) -> Finding:
+    """The note that gives each effect's (d, 2) range if the encoders missed some confounding."""
+    ranges = []
+    for index, (name, (lower, upper)) in enumerate(zip(robustness.names, limits, strict=True)):
+        scale = robustness.bias_scale
+        layout = _number_format(scale.theta[index], np.sqrt(scale.cov[index, 0, 0]))
+        ranges.append(f"{lower:{layout}} to {upper:{layout}} for {name}")
+    return note("encoder_range", columns=columns, ranges=ranges, limits=limits.tolist())
 
 
 def summarize(robustness: Robustness) -> str:

@@ -110,6 +110,15 @@ TEMPLATES = {
     "encoded_confounders": (
         "What the encoders miss in {columns} is not adjusted for, and no interval shows it."
     ),
+    "confounding_left": (
+        "Rows that are alike in {columns} are still alike in their treatment, beyond what the propensity "
+        "predicts. So the encoders missed some confounding, which may bias an average effect by {bias:.2g} or "
+        "more. Use a pretrained or better suited encoder, more unlabeled rows, or surrogates."
+    ),
+    "encoder_range": (
+        "If the encoders found only three quarters of the confounding in {columns}, the 95% interval extends to: "
+        "{ranges}."
+    ),
     "raw_unread": (
         "The outcome model reads {columns} and the {model} model does not, so it misses a possible "
         "confounder. The interval then rests on the outcome model, and may be too short. Give "

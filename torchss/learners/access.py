@@ -26,7 +26,7 @@ class TrainedModel:
     """One fold's model, from :meth:`Fit.models`. It is the fit's own, so copy it before you change it.
 
     Attributes:
-        model: For ``Deep``, an ``nn.Module`` with ``encoders``, or as an outcome model a list of three. For
+        model: For ``Deep``, an ``nn.Module`` with ``encoders``, or as an outcome model a list of them. For
             ``Module``, your network. For a scikit-learn estimator, its fitted clone. For your own ``Learner``,
             what its ``fit`` returned. For the other built-in learners, their weights.
         curve: The validation loss at each check, or None for a model that does not train by steps.

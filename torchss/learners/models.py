@@ -47,6 +47,16 @@ class DeviceInputs:
         return as_tensor(self.host.x, self.device)
 
 
+@dataclass(frozen=True)
+class Encoded:
+    """What a classifier with encoders tells the checks about the cells that it read."""
+
+    names: list[str]  # of the encoded covariates
+    tabular: np.ndarray  # the other columns of x
+    # (classes − 1, 2): the variance of the log odds that neighbours show to be missed, and its z statistic.
+    missed: np.ndarray | None = None
+
+
 class FoldModel(ABC):
     """One fitted function per fold."""
 
@@ -60,6 +70,10 @@ class FoldModel(ABC):
 
     def training_curves(self) -> Tensor | None:
         """(checks, folds) validation loss, for models that train by steps."""
+        return None
+
+    def encoded(self) -> Encoded | None:
+        """None unless the model reads some cells through encoders."""
         return None
 
     def one_fold(self) -> Predictor:

@@ -6,7 +6,7 @@ least cf_y = cf_d at which that bias reaches the null value (Cinelli and Hazlett
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -20,6 +20,8 @@ from torchss.errors import InputError
 from torchss.inference.variance.bias_scale import BiasScale, bias_scale, can_use_unlabeled
 from torchss.inference.variance.influence import Solved
 from torchss.results.estimates import Estimates
+
+_FOUND_SHARE = 0.75  # of the confounding in the cells; encoders found at least this in most simulated studies
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,24 @@ class Robustness:
         if benchmark is None:
             return frame
         return frame.join(benchmark.add_prefix("benchmark_"))
+
+    def encoder_range(self, removed: np.ndarray) -> np.ndarray:
+        """(d, 2) 95% intervals, extended for encoders that found only three quarters of the confounding.
+
+        `removed` is the bias that they took out of each effect, so a third of it is left, in the same direction.
+        On that side, the limit is the confidence limit of the bound under a confounder that is worth so much.
+        """
+        left = removed * (1 - _FOUND_SHARE) / _FOUND_SHARE
+        two_sided = replace(self, scenario=replace(self.scenario, level=0.975))
+        limits = self._estimates.limits()
+        for index, (bias, scale) in enumerate(zip(left, self.bias_scale.scale, strict=True)):
+            margin = two_sided._margin(index, -bias / scale if scale else 0)
+            bound = self.bias_scale.theta[index] - bias
+            if bias > 0:
+                limits[index, 0] = min(limits[index, 0], bound - margin)
+            else:
+                limits[index, 1] = max(limits[index, 1], bound + margin)
+        return limits
 
     @property
     def _strength(self) -> float:

@@ -22,13 +22,13 @@ from torchss.errors import InputError, TorchssError
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 from torchss.runtime.files import write_atomically
-from torchss.storage.layouts import deep, models, study
+from torchss.storage.layouts import cells, deep, models, study
 from torchss.storage.layouts.layout import Layout
 from torchss.storage.migrations import VERSION, migrate, unpickle
 from torchss.storage.records import Record, TreeWriter, map_leaves, read_tree
 
 FORMAT = "torchss fit"
-LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS]
+LAYOUTS = [*study.LAYOUTS, *models.LAYOUTS, *cells.LAYOUTS]
 _BY_CLASS = {layout.cls: layout for layout in LAYOUTS + deep.layouts({})}
 
 

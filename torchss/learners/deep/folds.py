@@ -1,30 +1,31 @@
-"""One fold's networks: the pretrained one, and the outcome networks that start from it."""
+"""One fold's training: its networks, and their stacking with the neighbour graphs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from sklearn.linear_model import RidgeCV
-from torch import Tensor, nn
+from scipy.special import softmax
 
-from torchss.learners import solvers
-from torchss.learners.deep.encoders import Factories, NetworkRows, copied
+from torchss.learners.deep.encoders import Factories, NetworkRows
 from torchss.learners.deep.models import OutcomeNetworks, PretrainedNetwork
+from torchss.learners.deep.neighbours import neighbour_sums
 from torchss.learners.deep.network import ByArm, Classes, DeepNetwork, arm_means, new_network, standardized
+from torchss.learners.deep.stacked_models import Described, FoldStack, fold_scores
+from torchss.learners.deep.stacking import LinearScore, stack_classes, stack_outcome, steady_logistic
 from torchss.learners.deep.training import EpochSchedule, TrainingTask, seeded, train_network
 from torchss.learners.stacked import OutcomeFolds, TrainingFolds
 from torchss.runtime.execution import Runtime
 
 _VALIDATION_PARTS = 7  # one of them stops the pretraining and calibrates it, beside the labeled rows
-_FEWEST_CALIBRATION_ROWS = 30  # of each class; with fewer, calibration adds more noise than it removes
 _INNER_PARTS = 3  # each outcome network leaves one out, so that the heads learn from honest predictions
-_FINE_TUNING = 0.3  # of the learning rate, so that few labels do not undo the pretraining
-_RIDGES = np.geomspace(1, 1e5, 11)
+_RIDGE_PARTS = 5
+_MOST_KEPT_WEIGHTS = 1_000_000  # of a network; a fold keeps only one outcome network that is larger
+_MOST_PAIRED_ROWS = 4_000  # of a fold, in the check of neighbours' residuals
 
 
 @dataclass(frozen=True)
 class FoldTrainer:
-    """Trains one fold's pretrained network, and the outcome networks that start from it."""
+    """Trains one fold's pretrained network and its stack, or its outcome networks."""
 
     factories: Factories
     schedule: EpochSchedule
@@ -32,9 +33,9 @@ class FoldTrainer:
     runtime: Runtime
 
     def pretrained(
-        self, folds: TrainingFolds, fold: int, n_classes: int, hold_out_labeled: bool
-    ) -> PretrainedNetwork:
-        """Pretrain on the classes and any surrogates, and calibrate on the validation rows."""
+        self, folds: TrainingFolds, fold: int, n_classes: int, hold_out_labeled: bool, described: Described
+    ) -> tuple[PretrainedNetwork, FoldStack]:
+        """Pretrain on the classes and any surrogates, and stack with the ridge regressions on the validation rows."""
         seen = folds.train[fold]
         seed = folds.seed + fold
         held = _parts(folds.group, seen, _VALIDATION_PARTS, seed) == 0
@@ -64,24 +65,52 @@ class FoldTrainer:
             .double()
             .numpy()
         )
-        return PretrainedNetwork(
-            network.cpu(), _calibration(logits, folds.target[validation], weight[validation]), curve
-        )
+        # The network's log odds are calibrated by the stack.
+        pretrained = PretrainedNetwork(network.cpu(), torch.eye(n_classes, dtype=torch.float64)[:, 1:], curve)
+        if n_classes == 1:
+            nothing = LinearScore(np.zeros(0), [np.zeros((block.shape[1], 0)) for block in described.blocks])
+            return pretrained, FoldStack(nothing, np.zeros((1, 0)))
 
-    def outcome_networks(
-        self, outcomes: OutcomeFolds, fold: int, pretrained: PretrainedNetwork | None
-    ) -> tuple[OutcomeNetworks, np.ndarray]:
+        learning = seen & ~folds.labeled if hold_out_labeled else seen
+        ridges, held_out = stack_classes(
+            [block[learning] for block in described.blocks],
+            folds.target[learning],
+            n_classes,
+            folds.weight[learning],
+            _parts(folds.group, learning, _RIDGE_PARTS, seed)[learning],
+        )
+        ridge_log_odds = ridges(described.blocks)
+        ridge_log_odds[learning] = held_out
+        scores = np.hstack([logits[:, 1:] - logits[:, :1], ridge_log_odds[validation]])
+        coefficients = steady_logistic(scores, folds.target[validation], n_classes, weight[validation])
+        return pretrained, FoldStack(ridges, coefficients)
+
+    def neighbour_sums(
+        self,
+        folds: TrainingFolds,
+        fold: int,
+        pretrained: PretrainedNetwork,
+        stack: FoldStack,
+        described: Described,
+    ) -> np.ndarray:
+        """How alike the residuals of neighbours are, among the rows that this fold left out."""
+        n_classes = len(pretrained.calibration)
+        rows = np.flatnonzero(~folds.train[fold])[:_MOST_PAIRED_ROWS]
+        if len(rows) < 2 or n_classes == 1 or len(described.blocks) == 1:
+            return np.zeros((n_classes - 1, 3))
+        held_out = described[rows]
+        scores, _ = fold_scores(pretrained, stack, held_out, self.runtime.network_device)
+        pretrained.network.cpu()
+        probability = softmax(np.pad(scores[:, : n_classes - 1], ((0, 0), (1, 0))), axis=1)
+        return neighbour_sums(held_out.blocks[1::2], folds.target[rows], probability, folds.group[rows])
+
+    def outcome_networks(self, outcomes: OutcomeFolds, fold: int) -> tuple[OutcomeNetworks, np.ndarray]:
         """The networks, and for each training row the (rows, arms) means of the one that left it out."""
         folds = outcomes.labeled
         seen = folds.train[fold]
         objective = ByArm(standardized(folds.target, seen), torch.as_tensor(outcomes.arm), outcomes.n_arms)
         part = _parts(folds.group, seen, _INNER_PARTS, folds.seed + fold)
         weight = torch.as_tensor(folds.weight).float()
-        schedule = self.schedule
-        if pretrained:
-            schedule = replace(schedule, rate_factor=_FINE_TUNING, patience=schedule.patience // 2)
-        # After pretraining, a few hundred rows are not worth starting processes for.
-        distributed = self.runtime.distributed and not pretrained
         networks = []
         curves = []
         means = np.zeros((len(seen), outcomes.n_arms))
@@ -95,45 +124,31 @@ class FoldTrainer:
                 np.flatnonzero(part == inner),
             )
             with seeded(seed, self.runtime):
-                if pretrained:
-                    network = self._probed(pretrained, objective, task)
-                else:
-                    network = self._new_network(objective.n_outputs)
-                curves.append(train_network(network, task, schedule, seed, self.runtime, distributed))
+                network = self._new_network(objective.n_outputs)
+                curves.append(
+                    train_network(network, task, self.schedule, seed, self.runtime, self.runtime.distributed)
+                )
             output = network.to(self.runtime.network_device).predict(self.rows[task.validation])
             means[task.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
-            networks.append(network.cpu())
+            n_weights = sum(each.numel() for each in network.parameters() if each.requires_grad)
+            if not networks or n_weights <= _MOST_KEPT_WEIGHTS:
+                networks.append(network.cpu())
+            del network  # before the next is built
         return OutcomeNetworks(networks, curves), means[seen]
 
     def _new_network(self, n_outputs: int) -> DeepNetwork:
         return new_network(self.factories, self.rows, n_outputs, self.schedule.batch_size)
 
-    def _probed(self, pretrained: PretrainedNetwork, objective: ByArm, task: TrainingTask) -> DeepNetwork:
-        """The pretrained network with a ridge regression as its head, since a random one would scramble it."""
-        network = copied(pretrained.network)
-        rows = task.training
-        features = (
-            network.to(self.runtime.network_device).predict(self.rows[rows], represent=True).double().numpy()
-        )
-        center = features.mean(axis=0)
-        scale = features.std(axis=0)
-        # A unit that hardly moves stays small.
-        scale = np.where(scale > 0, scale + 0.1 * scale.mean(), np.inf)
-        y = objective.values[rows, 0].double().numpy()
-        arm = objective.arm[rows].numpy()
-        in_arm = np.eye(objective.n_arms)[arm]
-        # The arms' indicators are made so large that the ridge leaves them alone.
-        large = np.sqrt(_RIDGES[-1])
-        ridge = RidgeCV(_RIDGES).fit(
-            np.c_[(features - center) / scale, large * in_arm], y, task.weight[rows].numpy()
-        )
-        slopes = ridge.coef_[: len(scale)] / scale
-        levels = large * ridge.coef_[len(scale) :]
-        network.cpu().head = nn.Linear(len(scale), objective.n_outputs, dtype=torch.float32)
-        with torch.no_grad():
-            network.head.weight.zero_()[0] = torch.as_tensor(slopes)
-            network.head.bias[:] = torch.as_tensor(np.r_[ridge.intercept_ - center @ slopes, 2 * levels])
-        return network
+
+def stacked_means(
+    outcomes: OutcomeFolds, fold: int, blocks: list[np.ndarray]
+) -> tuple[LinearScore, np.ndarray]:
+    """Each arm's mean from these blocks of the fold's training rows, and its values on them."""
+    folds = outcomes.labeled
+    seen = folds.train[fold]
+    y = standardized(folds.target, seen)[seen, 0].double().numpy()
+    part = _parts(folds.group, seen, _RIDGE_PARTS, folds.seed + fold)[seen]
+    return stack_outcome(blocks, y, outcomes.arm[seen], outcomes.n_arms, folds.weight[seen], part)
 
 
 def _parts(group: np.ndarray, seen: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -142,13 +157,3 @@ def _parts(group: np.ndarray, seen: np.ndarray, count: int, seed: int) -> np.nda
     part = np.full(len(seen), -1)
     part[seen] = np.random.default_rng(seed).permutation(len(labels))[codes] % count
     return part
-
-
-def _calibration(logits: np.ndarray, classes: np.ndarray, weight: np.ndarray) -> Tensor:
-    """A logistic regression of the classes on the log odds, from rows that the gradient never saw."""
-    n_classes = logits.shape[1]
-    if n_classes == 1 or np.bincount(classes, minlength=n_classes).min() < _FEWEST_CALIBRATION_ROWS:
-        return torch.eye(n_classes, dtype=torch.float64)[:, 1:]
-    return torch.as_tensor(
-        solvers.logistic(logits[:, 1:] - logits[:, :1], classes, n_classes, weight / weight.mean())
-    )

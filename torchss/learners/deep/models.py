@@ -2,6 +2,7 @@
 
 The network is the user's encoders, a trunk and a head. Each fold has a pretrained one, which gives the propensity,
 and outcome networks, whose predictions feed each arm's distribution. A row passes through its own fold's only.
+A fit of format version 2 predicts by these alone, and `stacked_models` extends them with the neighbour graphs.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,14 @@ from torchss.data.inputs import Inputs
 from torchss.errors import Finding
 from torchss.learners.deep.encoders import NetworkRows, Reader
 from torchss.learners.deep.network import DeepNetwork, arm_means, training_warnings
-from torchss.learners.models import DeviceInputs, DistributionModel, FoldModel, Prediction, node_weights
+from torchss.learners.models import (
+    DeviceInputs,
+    DistributionModel,
+    Encoded,
+    FoldModel,
+    Prediction,
+    node_weights,
+)
 
 
 @dataclass(frozen=True)
@@ -61,16 +69,20 @@ class DeepClassifier(FoldModel):
     )
 
     def predict(self, inputs: DeviceInputs, share: Tensor) -> Tensor:
-        rows = _read(self.reader, inputs)
+        rows = read_rows(self.reader, inputs)
         n_classes = len(self.pretrained[0].calibration)
         total = torch.zeros(len(rows), n_classes, dtype=torch.float64)
-        for fold, chosen, portion in _by_fold(share):
+        for fold, chosen, portion in by_fold(share):
             log_odds = self.pretrained[fold].features(rows[chosen], inputs.device)[:, : n_classes - 1]
             total[chosen] += portion[:, None] * pad(log_odds, (1, 0)).softmax(1)
         return total.to(inputs.device)
 
     def training_curves(self) -> Tensor:
         return _side_by_side([pretrained.curve for pretrained in self.pretrained])
+
+    def encoded(self) -> Encoded | None:
+        names = [*self.reader.trained, *(encoder.name for encoder in self.reader.frozen)]
+        return Encoded(names, self.reader.columns) if names else None
 
     def warnings(self) -> list[Finding]:
         return training_warnings([pretrained.network for pretrained in self.pretrained])
@@ -88,7 +100,7 @@ class Representation:
 
     def __call__(self, inputs: DeviceInputs, fold: int, chosen: np.ndarray) -> DeviceInputs:
         def compute() -> DeviceInputs:
-            rows = _read(self.reader, inputs)[chosen]
+            rows = read_rows(self.reader, inputs)[chosen]
             means = self.outcomes[fold].means(rows, self.n_arms, inputs.device).numpy()
             pretrained = self.pretrained[fold] if self.pretrained else None
             x = head_inputs(inputs.host.x[chosen][:, self.columns], pretrained, rows, means, inputs.device)
@@ -122,7 +134,7 @@ class DeepOutcome(DistributionModel):
         """Predict each row by the folds that have a share in it, and join the node weights only on demand."""
         mean = share.new_zeros(share.shape[1])
         pieces = []
-        for fold, chosen, portion in _by_fold(share):
+        for fold, chosen, portion in by_fold(share):
             rows = torch.as_tensor(chosen, device=share.device)
             represented = self.representation(inputs, fold, chosen)
             prediction = self.heads[fold].predict(represented, portion.to(share.device)[None])
@@ -130,10 +142,10 @@ class DeepOutcome(DistributionModel):
             mean.index_add_(0, rows, prediction.mean)
 
         def weights() -> Tensor:
-            by_fold = [share.new_zeros(len(mean), head.n_nodes) for head in self.heads]
+            columns = [share.new_zeros(len(mean), head.n_nodes) for head in self.heads]
             for fold, rows, prediction in pieces:
-                by_fold[fold].index_add_(0, rows, node_weights(prediction))
-            return torch.cat(by_fold, dim=1)
+                columns[fold].index_add_(0, rows, node_weights(prediction))
+            return torch.cat(columns, dim=1)
 
         return Prediction(inputs, share, mean, weights)
 
@@ -144,7 +156,7 @@ class DeepOutcome(DistributionModel):
         return training_warnings([each for fold in self.representation.outcomes for each in fold.networks])
 
 
-def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
+def by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
     """Each fold that has rows, their numbers, and their shares on the CPU."""
     for fold, portion in enumerate(share.cpu()):
         chosen = np.flatnonzero(portion.numpy())
@@ -152,7 +164,7 @@ def _by_fold(share: Tensor) -> Iterator[tuple[int, np.ndarray, Tensor]]:
             yield fold, chosen, portion[chosen]
 
 
-def _read(reader: Reader, inputs: DeviceInputs) -> NetworkRows:
+def read_rows(reader: Reader, inputs: DeviceInputs) -> NetworkRows:
     """Each arm's model has a copy of the reader on a device, but all share its arrays."""
     return inputs.kept(id(reader.center), lambda: reader(inputs.host, inputs.device))
 
