@@ -4,11 +4,8 @@ An encoder maps the cells of one column, such as images or text, to vectors. A f
 cell, and its embeddings join the tabular columns. No target enters here, so all folds share this work.
 """
 
-import copy
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,97 +13,107 @@ from torch import Tensor, nn
 
 from torchss.data.inputs import Inputs, covariates_of
 from torchss.errors import InputError
+from torchss.learners.deep.cache import RowCache, content_key
+from torchss.learners.deep.cells import (
+    Batch,
+    Column,
+    ahead,
+    batches,
+    encoded,
+    examples_of,
+    prepared,
+    selected,
+)
+from torchss.learners.deep.copying import copied
+from torchss.learners.deep.draws import seeded_draws
+from torchss.learners.deep.weights import Factories, build
 from torchss.learners.solvers import center_and_scale
 
-Factories = Mapping[str, Callable[[], nn.Module]]
-M = TypeVar("M", bound=nn.Module)
+__all__ = [
+    "Factories",
+    "FrozenEncoder",
+    "NetworkRows",
+    "Reader",
+    "build",
+    "copied",
+    "embed",
+    "is_frozen",
+    "tabular_columns",
+]
 
-_MOST_KEPT_VALUES = 100_000_000  # 400 MB of embeddings; streamed rows past that are encoded once in each pass
+CPU = torch.device("cpu")
+_CACHED_BYTES = 400_000_000  # of embeddings; streamed rows past that are encoded once in each pass
 _SOFT_RANGE = 3.0  # standard deviations, beyond which a number grows logarithmically
-
-
-def build(factories: Factories, name: str) -> nn.Module:
-    """A copy, so that training never changes a module that the factory hands out again."""
-    encoder = factories[name]()
-    if not isinstance(encoder, nn.Module):
-        raise InputError(f"The factory of {name!r} must return an nn.Module, not a {type(encoder).__name__}.")
-    return copied(encoder)
-
-
-def copied(module: M) -> M:
-    """Frozen weights are shared, since they never change and may be large."""
-    frozen = {id(weight): weight for weight in module.parameters() if not weight.requires_grad}
-    return copy.deepcopy(module, frozen)
 
 
 def is_frozen(module: nn.Module) -> bool:
     return not any(weight.requires_grad for weight in module.parameters())
 
 
-def encode(name: str, encoder: nn.Module, cells: np.ndarray, device: torch.device) -> Tensor:
-    """(rows, k). Arrays arrive as one tensor, with float64 made float32, and other cells as a list."""
-    batch: Any = cells.tolist() if cells.dtype == object else _tensor(cells, device)
-    if cells.dtype == object and isinstance(batch[0], np.ndarray):
-        batch = [_tensor(cell, device) for cell in batch]
-    try:
-        output = encoder(batch)
-    except Exception as error:
-        given = f"a {batch.dtype} tensor {tuple(batch.shape)}" if isinstance(batch, Tensor) else "a list"
-        raise InputError(
-            f"The encoder of {name!r} raised {type(error).__name__}: {error}. It was given {given} with the cells "
-            f"of {len(cells)} rows."
-        ) from error
-    if not isinstance(output, Tensor) or output.ndim != 2 or len(output) != len(cells):
-        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-        raise InputError(
-            f"The encoder of {name!r} must return a tensor (rows, k), and returned {found} for {len(cells)} rows. "
-            "End it with pooling or nn.Flatten()."
+def is_on(module: nn.Module, device: torch.device) -> bool:
+    """Whether all its tensors are there. An empty tensor gives "cuda" its index, so that it equals "cuda:0"."""
+    device = torch.empty(0, dtype=torch.float32, device=device).device
+    return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))
+
+
+@torch.no_grad()
+def embed(
+    name: str,
+    encoder: nn.Module,
+    cells: Column,
+    batch_size: int,
+    device: torch.device = CPU,
+    examples: np.ndarray | None = None,
+    n_threads: int = 1,
+) -> np.ndarray:
+    """(rows, k) from an encoder that is on the device, in evaluation mode."""
+
+    def read(rows: np.ndarray) -> Batch:
+        return prepared(name, encoder, cells[rows], examples)
+
+    encoder.eval()
+    pending = ahead(read, batches(np.arange(len(cells)), batch_size), n_threads)
+    with seeded_draws(0):  # an encoder may draw even when it does not train
+        return np.concatenate(
+            [encoded(name, encoder, batch, device).cpu().numpy().copy() for batch in pending]
         )
-    return output.to(device).float()
-
-
-def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
-    return torch.tensor(values, dtype=torch.float32 if values.dtype == np.float64 else None).to(device)
 
 
 class FrozenEncoder:
     """An encoder with no trainable weights. It caches each distinct cell's embedding for the whole fit."""
 
-    def __init__(self, name: str, module: nn.Module, batch_size: int = 64) -> None:
-        self.name = name
-        self.batch_size = batch_size
-        self.module = module.eval()
-        self._known: dict[bytes, np.ndarray] = {}
+    # Defaults, which also serve the pickles of earlier releases.
+    batch_size = 64
+    n_threads = 1
+    examples: np.ndarray | None = None
+    _cache: RowCache | None = None
 
-    @torch.no_grad()
+    def __init__(self, name: str, module: nn.Module, batch_size: int = 64) -> None:
+        """`module` must be a copy of the user's, since it is moved in place."""
+        self.name = name
+        self.module = module.eval()
+        self.batch_size = batch_size
+
     def __call__(self, cells: np.ndarray, device: torch.device) -> np.ndarray:
         """The (rows, k) embeddings, of which only those not yet cached are computed."""
-        keys = [_key(cell) for cell in cells]
-        new = np.array(list({key: row for row, key in enumerate(keys) if key not in self._known}.values()))
-        found: dict[bytes, np.ndarray] = {}
-        if len(new):
-            # Moving a module changes its weights in place, and these are the user's.
-            stays = all(weight.device == device for weight in self.module.state_dict().values())
-            self.module = self.module if stays else copy.deepcopy(self.module).to(device)
-        for start in range(0, len(new), self.batch_size):
-            rows = new[start : start + self.batch_size]
-            vectors = encode(self.name, self.module, cells[rows], device).cpu().numpy()
-            found.update(zip((keys[row] for row in rows), vectors, strict=True))
-        embeddings = np.stack([found[key] if key in found else self._known[key] for key in keys])
-        if not np.isfinite(embeddings).all():
+        if self.examples is None:
+            self.examples = examples_of(cells)
+        if self._cache is None:
+            self._cache = RowCache(_CACHED_BYTES)
+        keys = [content_key(cell) for cell in cells]
+        return self._cache(keys, lambda rows: self._embeddings(selected(cells, rows), device))
+
+    def _embeddings(self, cells: Column, device: torch.device) -> np.ndarray:
+        if any(".quantized" in type(part).__module__ for part in self.module.modules()):
+            device = CPU  # torch's quantized layers run nowhere else
+        if not is_on(self.module, device):
+            self.module.to(device)
+        vectors = embed(self.name, self.module, cells, self.batch_size, device, self.examples, self.n_threads)
+        if not np.isfinite(vectors).all():
             raise InputError(
                 f"The encoder of {self.name!r} returned NaN or infinity. Check it, and its cells."
             )
-        if (len(self._known) + len(found)) * embeddings.shape[1] <= _MOST_KEPT_VALUES:
-            self._known |= found
-        return embeddings
-
-
-def _key(cell: Any) -> bytes:
-    content = (
-        repr(cell.shape).encode() + cell.tobytes() if isinstance(cell, np.ndarray) else repr(cell).encode()
-    )
-    return hashlib.blake2b(content, digest_size=16).digest()
+        return vectors
 
 
 @dataclass(frozen=True)
@@ -114,13 +121,22 @@ class NetworkRows:
     """Rows as a `DeepNetwork` takes them."""
 
     numbers: Tensor  # (rows, p) float32 on the CPU: the tabular columns, then the frozen embeddings
-    cells: dict[str, np.ndarray]  # for the encoders that train
+    cells: dict[str, Column]  # for the encoders that train
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, rows: np.ndarray) -> "NetworkRows":
-        return NetworkRows(self.numbers[rows], {name: cells[rows] for name, cells in self.cells.items()})
+        return NetworkRows(
+            self.numbers[rows], {name: selected(cells, rows) for name, cells in self.cells.items()}
+        )
+
+    def keys(self) -> list[bytes]:
+        """A hash of each row's numbers and cells."""
+        return [
+            content_key([numbers.tobytes(), *(cells[row] for cells in self.cells.values())])
+            for row, numbers in enumerate(self.numbers.numpy())
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -10,22 +10,39 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, huber_loss
 
 from torchss.errors import Finding
-from torchss.learners.deep.encoders import Factories, NetworkRows, build, encode
+from torchss.learners.deep.cache import RowCache
+from torchss.learners.deep.cells import Batch, ahead, batches, encoded, examples_of, prepared
+from torchss.learners.deep.copying import copied
+from torchss.learners.deep.draws import seeded_draws
+from torchss.learners.deep.encoders import NetworkRows, embed, is_on
+from torchss.learners.deep.weights import Change, EncoderSource, Factories, Start, build
 
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
 _DROPOUT = 0.1
+_CACHED_BYTES = 32_000_000  # of one network's outputs, which is about a million rows
+_TABULAR_ROWS = 1024  # predicted at a time by a network that has no encoder to bound
 _HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
 
 
+@dataclass(frozen=True)
+class NetworkBatch:
+    """Rows whose cells are ready for the encoders."""
+
+    numbers: Tensor
+    cells: dict[str, Batch]
+
+
 class DeepNetwork(nn.Module):
-    """Encoders, a trunk and a head. The head reads the trunk's inputs too, so a linear effect needs no hidden unit."""
+    """Encoders, a trunk and a head. The head reads the trunk's inputs too, so a linear effect needs no hidden unit.
+
+    A finished network rests on the CPU and is packed: its frozen and pretrained weights are the one copy that all
+    folds share, and `changes` holds what fine-tuning added to them.
+    """
 
     def __init__(
         self, encoders: Mapping[str, nn.Module], n_inputs: int, n_outputs: int, batch_size: int = 64
     ) -> None:
         super().__init__()
-        self.batch_size = batch_size
-        self.findings: list[Finding] = []  # what its training found
         self.names = list(encoders)
         self.n_inputs = n_inputs
         self.parts = nn.ModuleList(encoders.values())  # a ModuleDict would refuse names with a dot
@@ -33,44 +50,151 @@ class DeepNetwork(nn.Module):
             nn.Linear(n_inputs, WIDTH), nn.SiLU(), nn.Dropout(_DROPOUT), nn.Linear(WIDTH, WIDTH), nn.SiLU()
         )
         self.head = nn.Linear(n_inputs + WIDTH, n_outputs)
+        self._set_defaults()
+        self.batch_size = batch_size
+
+    def _set_defaults(self) -> None:
+        self.batch_size = 64
+        self.n_threads = 1  # that prepare cells
+        self.examples: dict[str, np.ndarray] = {}  # a few cells for each encoder
+        self.start = Start()
+        self.changes: dict[str, Change] = {}
+        self.findings: list[Finding] = []  # what its training found
+        self.is_finished = False
+        self._caches: dict[bool, RowCache] = {}  # of the representation, and of the outputs
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_defaults()  # for the pickles of earlier releases
+        super().__setstate__(state)
 
     @property
     def encoders(self) -> dict[str, nn.Module]:
-        return dict(zip(self.names, self.parts, strict=True))
+        return dict(zip(self.names, self.unpacked().parts, strict=True))
 
-    def represent(self, rows: NetworkRows) -> Tensor:
+    def pretrained_weights(self) -> dict[str, Tensor]:
+        """The starting values of the weights that are fine-tuned, by name."""
+        return {name: self.start.weights[name] for name in self.start.pretrained}
+
+    def finish(self) -> None:
+        """Drop the gradients, leave the device and pack the weights."""
+        self.zero_grad(set_to_none=True)
+        self.cpu().eval()
+        for name, weight in self.named_parameters():
+            if name in self.start.pretrained and name not in self.changes:
+                self.changes[name] = Change.between(self.start.weights[name], weight)
+                weight.requires_grad_(False)
+            if name in self.start.weights:
+                weight.data = self.start.weights[name]
+        self.is_finished = True
+
+    def reopen(self) -> None:
+        """Undo `finish`, so that the network can train again."""
+        for name, change in self.changes.items():
+            weight = self.get_parameter(name)
+            weight.data = change.added_to(self.start.weights[name]).to(weight.device)
+            weight.requires_grad_(True)
+        self.changes = {}
+        self._caches = {}
+        self.is_finished = False
+
+    def unpacked(self) -> "DeepNetwork":
+        """The network with its fine-tuned weights in place, which is a copy if it is packed."""
+        if not self.changes:
+            return self
+        network = copied(self)
+        network.reopen()
+        return network
+
+    def prepare(self, rows: NetworkRows) -> NetworkBatch:
+        """The part of the work that needs no device, and that a thread may do ahead."""
+        cells = {
+            name: prepared(name, part, rows.cells[name][:], self.examples.get(name))
+            for name, part in zip(self.names, self.parts, strict=True)
+        }
+        return NetworkBatch(rows.numbers, cells)
+
+    def represent(self, rows: NetworkRows | NetworkBatch) -> Tensor:
         """(rows, n_inputs + WIDTH)."""
+        batch = rows if isinstance(rows, NetworkBatch) else self.prepare(rows)
         device = self.head.weight.device
-        encoded = [encode(name, part, rows.cells[name], device) for name, part in self.encoders.items()]
-        inputs = torch.cat([rows.numbers.to(device), *encoded], dim=1)
+        embeddings = [encoded(name, part, batch.cells[name], device) for name, part in self.encoders.items()]
+        inputs = torch.cat([batch.numbers.to(device), *embeddings], dim=1)
         return torch.cat([inputs, self.trunk(inputs).float()], dim=1)
 
-    def forward(self, rows: NetworkRows) -> Tensor:
+    def forward(self, rows: NetworkRows | NetworkBatch) -> Tensor:
         return self.head(self.represent(rows)).float()
 
+    def predict(
+        self, rows: NetworkRows, represent: bool = False, device: torch.device | None = None
+    ) -> Tensor:
+        """On the CPU, computed in batches on the device. A finished network encodes no row twice."""
+        device = device or self.head.weight.device
+        if not self.is_finished or not self.names:
+            return self._computed(rows, represent, device)
+        cache = self._caches.setdefault(represent, RowCache(_CACHED_BYTES))
+        return torch.as_tensor(
+            cache(rows.keys(), lambda new: self._computed(rows[new], represent, device).numpy())
+        )
+
     @torch.no_grad()
-    def predict(self, rows: NetworkRows, represent: bool = False) -> Tensor:
-        """On the CPU, in chunks."""
-        self.eval()
-        chunks = np.array_split(np.arange(len(rows)), -(-len(rows) // self.batch_size))
-        return torch.cat([(self.represent if represent else self)(rows[chunk]).cpu() for chunk in chunks])
+    def _computed(self, rows: NetworkRows, represent: bool, device: torch.device) -> Tensor:
+        network = self.unpacked()
+        if not is_on(network, device):
+            network = (copied(self) if network is self else network).to(device)
+        compute = network.eval().represent if represent else network.eval()
+        chunks = batches(np.arange(len(rows)), self.batch_size if self.names else _TABULAR_ROWS)
+        pending = ahead(lambda chunk: network.prepare(rows[chunk]), chunks, self.n_threads)
+        with seeded_draws(0):  # an encoder may draw even when it does not train
+            return torch.cat([compute(batch).cpu() for batch in pending])
+
+    def example_embeddings(self) -> dict[str, np.ndarray]:
+        """What each encoder makes of its examples."""
+        device = self.head.weight.device
+        return {
+            name: embed(name, encoder, self.examples[name], self.batch_size, device)
+            for name, encoder in self.encoders.items()
+            if name in self.examples
+        }
 
 
 def new_network(factories: Factories, rows: NetworkRows, n_outputs: int, batch_size: int) -> DeepNetwork:
     """An untrained network for these rows."""
-    encoders = {name: build(factories, name) for name in rows.cells}
-    cpu = torch.device("cpu")
-    with torch.no_grad():  # this also gives lazy layers their shapes
-        sizes = [
-            encode(name, part.cpu().eval(), rows.cells[name][:2], cpu).shape[1]
-            for name, part in encoders.items()
-        ]
-    return DeepNetwork(encoders, rows.numbers.shape[1] + sum(sizes), n_outputs, batch_size).float()
+    starts = [EncoderSource.of(factories, name).start for name in rows.cells]
+    encoders = {name: build(factories, name).cpu().float() for name in rows.cells}
+    examples = {name: examples_of(cells) for name, cells in rows.cells.items()}
+    # Lazy layers get their shapes here, and their weights from the seed of this training.
+    n_inputs = rows.numbers.shape[1]
+    with torch.no_grad():
+        for name, encoder in encoders.items():
+            batch = prepared(name, encoder, examples[name][: min(2, batch_size)])
+            n_inputs += encoded(name, encoder.eval(), batch, torch.device("cpu")).shape[1]
+    network = DeepNetwork(encoders, n_inputs, n_outputs, batch_size).float()
+    network.examples = examples
+    network.start = _joint_start(network, starts)
+    return network
+
+
+def _joint_start(network: DeepNetwork, starts: list[Start]) -> Start:
+    """The encoders' starting weights under the network's names for them."""
+    present = dict(network.named_parameters())
+    weights = {}
+    pretrained = set()
+    for index, start in enumerate(starts):
+        for name, value in start.weights.items():
+            full_name = f"parts.{index}.{name}"
+            if full_name in present and torch.equal(present[full_name], value):
+                weights[full_name] = value
+                if name in start.pretrained:
+                    pretrained.add(full_name)
+    return Start(weights, frozenset(pretrained))
 
 
 def training_warnings(networks: Sequence[DeepNetwork]) -> list[Finding]:
     """What the training of one role's networks found, with each kind said once."""
-    return list({finding.code: finding for network in networks for finding in network.findings}.values())
+    findings = [finding for network in networks for finding in network.findings]
+    # By chance one network may find nothing to learn, so a note has to hold for all.
+    said = [each for each in findings if each.warns or findings.count(each) == len(networks)]
+    return list({finding.code: finding for finding in said}.values())
 
 
 class Objective(Protocol):

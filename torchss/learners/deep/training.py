@@ -6,20 +6,32 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import joblib
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchss.errors import EstimationError
-from torchss.learners.deep.encoders import NetworkRows, copied
-from torchss.learners.deep.network import DeepNetwork, Objective
+from torchss.errors import EstimationError, Finding, note, warning
+from torchss.learners.deep.cells import ahead
+from torchss.learners.deep.draws import seed_draws, seeded_draws
+from torchss.learners.deep.encoders import NetworkRows
+from torchss.learners.deep.network import DeepNetwork, NetworkBatch, Objective
+from torchss.learners.deep.optimizers import (
+    PRETRAINED_RATE,
+    default_optimizer,
+    parameter_groups,
+    users_optimizer,
+)
+from torchss.learners.deep.weights import Change
 from torchss.learners.lightning.supervised import start_training
 from torchss.learners.lightning.trainer import LightningModule, contained, quiet, seed_generators, train
 from torchss.runtime.execution import Runtime
 
-_WEIGHT_DECAY = 0.5  # strong, since a treatment is a noisy target that a network soon memorizes
 _FEWEST_STEPS = 6  # in an epoch, so that a few hundred labels still give several steps between checks
 _AVERAGED_EPOCHS = 2  # the memory of the moving average, which removes the noise of weak targets
+_COLLAPSED = 0.05  # of the embeddings' relative spread before training
+_OVERSHOOT = 2.0  # times the starting loss, which a first epoch of sound steps does not average
+_STALLED = 1e-5  # of the loss; a whole training that moves it less has learned nothing
 
 
 @dataclass(frozen=True)
@@ -49,17 +61,19 @@ class TrainingTask:
 @contextmanager
 def seeded(seed: int, runtime: Runtime) -> Iterator[None]:
     """Layers draw their weights and dropout from the global generators, which are put back afterwards."""
-    with contained(runtime):
+    with contained(runtime), seeded_draws(seed):
         seed_generators(runtime, seed)
         yield
 
 
 class _Training(LightningModule):
-    """Trains by AdamW, validates a moving average of the weights after each epoch, and ends on the best."""
+    """Trains the network, validates a moving average of its weights after each epoch, and ends on the best."""
 
     curve: Tensor
+    training_curve: Tensor
 
     _best_epoch: int
+    _batches: Iterator[tuple[np.ndarray, NetworkBatch]]
 
     def __init__(self, network: DeepNetwork, task: TrainingTask, schedule: EpochSchedule, seed: int) -> None:
         super().__init__()
@@ -67,80 +81,122 @@ class _Training(LightningModule):
         self.task = task
         self.schedule = schedule
         self.seed = seed
-        self.n_steps = max(math.ceil(len(task.training) / schedule.batch_size), _FEWEST_STEPS)
-        self.n_steps = min(self.n_steps, max(len(task.training) // 4, 1))  # batch norm needs a few rows
-        # A buffer, since that is what a spawned process sends back.
+        fewest = min(_FEWEST_STEPS, max(len(task.training) // 4, 1))  # batch norm needs a few rows
+        self.n_steps = max(math.ceil(len(task.training) / schedule.batch_size), fewest)
+        # Buffers, since those are what a spawned process sends back.
         self.register_buffer("curve", torch.full((schedule.max_epochs + 1,), torch.nan, dtype=torch.float32))
-        self._kept: dict[str, DeepNetwork] = {}  # the average and the best, which DDP must not see
+        self.register_buffer("training_curve", torch.zeros(schedule.max_epochs, dtype=torch.float32))
+        self._average: dict[str, Tensor] = {}
+        self._best: dict[str, Tensor | Change] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         quiet()  # a spawned process starts by unpickling this module
         super().__setstate__(state)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         schedule = self.schedule
-        groups = []
-        for name, weight in self.network.named_parameters():
-            rate = schedule.learning_rate
-            if name.startswith("parts."):
-                rate = schedule.encoder_learning_rate or rate
-            if weight.requires_grad:
-                groups.append({"params": [weight], "lr": rate * schedule.rate_factor})
+        rate = schedule.learning_rate * schedule.rate_factor
+        encoder_rate = (
+            schedule.encoder_learning_rate and schedule.encoder_learning_rate * schedule.rate_factor
+        )
+        groups = parameter_groups(self.network, encoder_rate, min(rate, PRETRAINED_RATE))
         if schedule.optimizer is not None:
-            return schedule.optimizer(groups)
-        return torch.optim.AdamW(groups, weight_decay=_WEIGHT_DECAY)
+            return users_optimizer(schedule.optimizer, groups, rate)
+        may_fuse = self.device.type == "cpu" and self.trainer.precision == "32-true"
+        return default_optimizer(groups, rate, may_fuse)
 
     def on_train_start(self) -> None:
         if self.trainer.world_size > 1 or self.trainer.strategy.launcher is not None:
             torch.manual_seed(self.seed + self.global_rank)  # a spawned process has generators of its own
-        self._kept = {"average": copied(self.network)}
+            seed_draws(self.seed + self.global_rank)
+        saved = self.network.state_dict()
+        self._average = {name: value.detach().clone() for name, value in self._moving() if name in saved}
         self._check(0)
 
     def on_train_epoch_start(self) -> None:
         order = np.random.default_rng([self.seed, self.current_epoch]).permutation(self.task.training)
-        self._batches = np.array_split(order, self.n_steps)
+        self._batches = ahead(self._read, np.array_split(order, self.n_steps), self.network.n_threads)
+        self._losses: list[Tensor] = []
         start_training(self.network)
 
-    def training_step(self, step: int) -> Tensor:
-        """The weighted loss on this process's part of the batch, padded to at least two rows for each."""
+    def _read(self, batch: np.ndarray) -> tuple[np.ndarray, NetworkBatch]:
+        """This process's part of the batch, padded to the two rows that batch norm needs."""
         n_processes = self.trainer.world_size
-        batch = self._batches[step]
-        batch = np.resize(batch, max(len(batch), 2 * n_processes))
+        batch = np.resize(batch, max(len(batch), min(2, self.schedule.batch_size) * n_processes))
         rows = np.array_split(batch, n_processes)[self.global_rank]
-        losses = self.task.objective(self.network(self.task.rows[rows]), rows)
-        return (losses * self.task.weight[rows].to(self.device)).mean()
+        return rows, self.network.prepare(self.task.rows[rows])
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self._batch = next(self._batches)  # here, since an optimizer may evaluate a step several times
+
+    def training_step(self, step: int) -> Tensor:
+        rows, batch = self._batch
+        losses = self.task.objective(self.network(batch), rows)
+        loss = (losses * self.task.weight[rows].to(self.device)).mean()
+        self._losses.append(loss.detach())
+        return loss
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
         """Update the moving average of the weights."""
         share = 1 / min(_AVERAGED_EPOCHS * self.n_steps, self.global_step + 1)
-        average = self._kept["average"]
-        for old, new in zip(
-            [*average.parameters(), *average.buffers()],
-            [*self.network.parameters(), *self.network.buffers()],
-            strict=True,
-        ):
-            if old is new:  # a frozen weight
-                continue
-            if old.is_floating_point():
-                old.lerp_(new, share)
+        for _name, value, average in self._averaged():
+            if average.is_floating_point():
+                average.lerp_(value, share)
             else:
-                old.copy_(new)
+                average.copy_(value)
 
     def on_train_epoch_end(self) -> None:
-        self._check(self.current_epoch + 1)
-        self.log("validation_loss", self.curve[self.current_epoch + 1])
-        if self.current_epoch + 1 - self._best_epoch >= self.schedule.patience:
+        epoch = self.current_epoch
+        self.network.zero_grad(set_to_none=True)  # so that validation does not hold them too
+        mean_weight = float(self.task.weight[self.task.training].mean())
+        self.training_curve[epoch] = torch.stack(self._losses).mean() / mean_weight
+        self._check(epoch + 1)
+        self.log_dict({"training_loss": self.training_curve[epoch], "validation_loss": self.curve[epoch + 1]})
+        if epoch + 1 - self._best_epoch >= self.schedule.patience:
             self.trainer.should_stop = True
 
+    @torch.no_grad()
     def on_train_end(self) -> None:
-        self.network.load_state_dict(self._kept["best"].state_dict())
+        """Take the best weights, and free all else now, since the Trainer lingers until a garbage collection."""
+        for optimizer in self.trainer.optimizers:
+            optimizer.state.clear()
+        for name, value, _average in self._averaged():
+            best = self._best[name]
+            value.copy_(best.added_to(self.network.start.weights[name]) if isinstance(best, Change) else best)
+        self._average = {}
+        self._best = {}
+        self._batches = iter(())
+        vars(self).pop("_batch", None)
+
+    def _moving(self) -> list[tuple[str, Tensor]]:
+        """The weights and buffers that training may change."""
+        weights = [(name, weight) for name, weight in self.network.named_parameters() if weight.requires_grad]
+        return [*weights, *self.network.named_buffers()]
+
+    def _averaged(self) -> list[tuple[str, Tensor, Tensor]]:
+        """Each with its name and its average. A buffer that changes shape is a cache, and is left alone."""
+        return [
+            (name, value, self._average[name])
+            for name, value in self._moving()
+            if name in self._average and self._average[name].shape == value.shape
+        ]
+
+    @torch.no_grad()
+    def _swap(self) -> None:
+        """Exchange the weights with their average, which needs no second network."""
+        for _name, value, average in self._averaged():
+            held = value.clone()
+            value.copy_(average)
+            average.copy_(held)
 
     def _check(self, epoch: int) -> None:
         """Record the average's validation loss, and keep a copy of it if that is the least so far."""
         task = self.task
         rows = task.validation
-        losses = task.objective(self._kept["average"].predict(task.rows[rows]), rows)
+        self._swap()
+        losses = task.objective(self.network.predict(task.rows[rows]), rows)
+        self._swap()
         # Every process must stop at the same epoch, though their batch statistics differ.
         loss = self.trainer.strategy.broadcast(float(losses @ task.weight[rows] / task.weight[rows].sum()))
         if not np.isfinite(loss):
@@ -149,7 +205,11 @@ class _Training(LightningModule):
             )
         if not epoch or loss < float(self.curve[self._best_epoch]):
             self._best_epoch = epoch
-            self._kept["best"] = copied(self._kept["average"])
+            starts = self.network.pretrained_weights()
+            for name, average in self._average.items():
+                self._best[name] = (
+                    Change.between(starts[name], average) if name in starts else average.clone()
+                )
         self.curve[epoch] = loss
 
 
@@ -161,9 +221,49 @@ def train_network(
     runtime: Runtime,
     distributed: bool,
 ) -> Tensor:
-    """Train in place, and return the validation loss before the first epoch and after each."""
+    """Train in place, and return the validation loss before the first epoch and after each.
+
+    The network ends finished, with what went wrong in its `findings`.
+    """
+    is_new = not network.is_finished
+    network.reopen()
+    network.n_threads = n_threads(runtime)
+    before = network.example_embeddings()
     module = _Training(network, task, schedule, seed)
     train(module, np.arange(module.n_steps), runtime, distributed=distributed, max_epochs=schedule.max_epochs)
     module.cpu()
-    network.eval()
-    return module.curve[module.curve.isfinite()]
+    curve = module.curve[module.curve.isfinite()]
+    network.findings = _collapse(before, network.example_embeddings())
+    if is_new:  # a network that starts from a trained one may well have nothing to add
+        network.findings += _lack_of_progress(curve, float(module.training_curve[0]))
+    network.finish()
+    return curve
+
+
+def n_threads(runtime: Runtime) -> int:
+    """How many threads prepare cells ahead of the device."""
+    return joblib.effective_n_jobs(runtime.n_jobs) if runtime.parallel else 1
+
+
+def _collapse(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[Finding]:
+    """A warning if an encoder that told its examples apart now gives them all nearly one embedding."""
+    columns = [name for name in before if _spread(after[name]) < _COLLAPSED * _spread(before[name])]
+    return [warning("encoder_collapsed", columns=columns)] if columns else []
+
+
+def _spread(embeddings: np.ndarray) -> float:
+    """How much the rows differ, relative to their size."""
+    size = np.linalg.norm(embeddings)
+    return float(np.linalg.norm(embeddings - embeddings.mean(axis=0)) / size) if size else 0.0
+
+
+def _lack_of_progress(curve: Tensor, first_training_loss: float) -> list[Finding]:
+    """A network that kept its random start. That is a warning if its steps were at fault, and otherwise a note."""
+    start = float(curve[0])
+    if float(curve.max() - curve.min()) < _STALLED * start:
+        return [warning("network_never_improved", advice="Raise")]
+    if curve.argmin() > 0:
+        return []
+    if first_training_loss > _OVERSHOOT * start:
+        return [warning("network_never_improved", advice="Lower")]
+    return [note("nothing_learned")]
