@@ -119,6 +119,18 @@ TEMPLATES = {
         "If the encoders found only three quarters of the confounding in {columns}, the 95% interval extends to: "
         "{ranges}."
     ),
+    "encoder_collapsed": (
+        "Training made the encoder of {columns} give all rows nearly the same embedding, so confounders there may "
+        "not be adjusted for. Lower encoder_learning_rate: a pretrained transformer needs about 2e-5."
+    ),
+    "network_never_improved": (
+        "A network of Deep never improved on its random start, so it adjusts for nothing. {advice} learning_rate, "
+        "or the rate of your optimizer."
+    ),
+    "nothing_learned": (
+        "No epoch improved Deep's networks. Either their inputs do not predict their target, or they need another "
+        "learning_rate or more max_epochs."
+    ),
     "raw_unread": (
         "The outcome model reads {columns} and the {model} model does not, so it misses a possible "
         "confounder. The interval then rests on the outcome model, and may be too short. Give "

@@ -57,6 +57,10 @@ def _to_version_3(root: dict[str, Any]) -> None:
     for record in each_record(root, "rows"):
         y = record.fields.pop("y")
         record.fields |= {"outcome": y[:, None], "is_labeled": ~np.isnan(y)}
+    for record in each_record(root, "deep_network"):
+        record.fields |= {"changes": {}, "shared": [], "batch_size": 64, "probes": {}}
+    for record in each_record(root, "frozen_encoder"):
+        record.fields |= {"batch_size": 64, "probe": None}
     _warn_of_unmodelled_blanks(root)
 
 

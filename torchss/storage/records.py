@@ -8,7 +8,7 @@ is a place in the list of arrays, records and pickles.
 import io
 import json
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,7 @@ class TreeWriter:
         self.allow_pickle = allow_pickle
         self.objects: list[dict[str, Any]] = []
         self.tensors: dict[str, Tensor] = {}
-        self._numbers: dict[int, int] = {}
+        self._numbers: dict[Hashable, int] = {}
 
     def write(self, value: Any) -> Any:
         """The value's node in the tree."""
@@ -61,10 +61,11 @@ class TreeWriter:
             return {"dict": {key: self.write(item) for key, item in value.items()}}
         if isinstance(value, Path):
             return {"path": str(value)}
-        if id(value) not in self._numbers:
+        identity = _identity(value)
+        if identity not in self._numbers:
             self.objects.append(self._object(value))
-            self._numbers[id(value)] = len(self.objects) - 1
-        return {"object": self._numbers[id(value)]}
+            self._numbers[identity] = len(self.objects) - 1
+        return {"object": self._numbers[identity]}
 
     def _object(self, value: Any) -> dict[str, Any]:
         """The entry of a tensor, an array, a record or a user's object in the list of objects."""
@@ -98,6 +99,13 @@ class TreeWriter:
         key = str(len(self.tensors))
         self.tensors[key] = torch.from_numpy(np.array(values, order="C"))
         return {"type": kind, "key": key}
+
+
+def _identity(value: Any) -> Hashable:
+    """Tensors that show the same memory are one object, as are the weights that several networks share."""
+    if isinstance(value, Tensor) and value.is_cpu:
+        return (value.data_ptr(), value.dtype, value.shape, value.stride())
+    return id(value)
 
 
 def _packed(cells: np.ndarray) -> np.ndarray:

@@ -21,12 +21,12 @@ M = TypeVar("M", bound=nn.Module)
 def copied(module: M) -> M:
     """A copy that can be trained, cast or moved. Frozen weights share their memory, since they may be large."""
     copies: dict[int, Any] = {}  # by the id of the original, as deepcopy keeps them
-    own = {id(part) for part in (*module.modules(), *module.parameters(), *module.buffers())}
+    own = _own_parts(module)
     functions = []
     for value in _reachable(module, own, {}):
         if isinstance(value, FunctionType):
-            if any(id(held) in own for held in _reachable(value, own, {})):
-                copies[id(value)] = _unbound(value)
+            if _refers_to(value, own):
+                copies[id(value)] = _unbound(value, own)
                 functions.append(value)
         elif isinstance(value, nn.UninitializedBuffer):
             copies[id(value)] = nn.UninitializedBuffer(False, value.data.device, value.data.dtype)
@@ -41,9 +41,22 @@ def copied(module: M) -> M:
             f"Each fold needs a copy of your {type(module).__name__}, and it cannot be copied ({error}). Keep "
             "open files, locks and connections outside the module."
         ) from error
+    targets = {key: copies[key] for key in (*own, *map(id, functions)) if key in copies}
     for function in functions:
-        _bind(function, copies)
+        _bind(function, targets)
     return result
+
+
+def _own_parts(module: nn.Module) -> set[int]:
+    """The ids of its layers, weights and buffers, and of the lists and dicts in which its layers keep things."""
+    parts: list[Any] = [*module.modules(), *module.parameters(), *module.buffers()]
+    for layer in module.modules():
+        parts += [value for value in vars(layer).values() if isinstance(value, list | dict)]
+    return set(map(id, parts))
+
+
+def _refers_to(value: Any, own: set[int]) -> bool:
+    return any(id(held) in own for held in _reachable(value, own, {}))
 
 
 def _reachable(value: Any, own: set[int], seen: dict[int, Any]) -> Iterator[Any]:
@@ -84,18 +97,23 @@ def _global_modules(function: FunctionType) -> dict[str, Any]:
     return {name: value for name, value in named.items() if isinstance(value, nn.Module | Tensor)}
 
 
-def _unbound(function: FunctionType) -> FunctionType:
-    """The same code with an empty closure, since what it should refer to has not been copied yet."""
+def _unbound(function: FunctionType, own: set[int]) -> FunctionType:
+    """The same code, with its variables that refer to the module left empty until that has been copied."""
     names = dict(function.__globals__) if _global_modules(function) else function.__globals__
-    closure = tuple(CellType() for _ in function.__closure__ or ())
-    return FunctionType(function.__code__, names, function.__name__, None, closure)
+    closure = list(function.__closure__ or ())
+    for place, value in _closed_over(function).items():
+        if _refers_to(value, own):
+            closure[place] = CellType()
+    return FunctionType(function.__code__, names, function.__name__, None, tuple(closure))
 
 
 def _bind(function: FunctionType, copies: dict[int, Any]) -> None:
     """Point a function's copy at the copies of whatever the function refers to."""
     new = copies[id(function)]
+    already_bound = _closed_over(new)
     for place, value in _closed_over(function).items():
-        new.__closure__[place].cell_contents = _redirected(value, copies)
+        if place not in already_bound:
+            new.__closure__[place].cell_contents = _redirected(value, copies)
     new.__defaults__ = _redirected(function.__defaults__, copies)
     new.__kwdefaults__ = _redirected(function.__kwdefaults__, copies)
     new.__globals__.update(_redirected(_global_modules(function), copies))

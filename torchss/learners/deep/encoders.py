@@ -37,6 +37,7 @@ __all__ = [
     "build",
     "copied",
     "embed",
+    "encode",
     "is_frozen",
     "tabular_columns",
 ]
@@ -54,6 +55,11 @@ def is_on(module: nn.Module, device: torch.device) -> bool:
     """Whether all its tensors are there. An empty tensor gives "cuda" its index, so that it equals "cuda:0"."""
     device = torch.empty(0, dtype=torch.float32, device=device).device
     return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))
+
+
+def encode(name: str, encoder: nn.Module, cells: np.ndarray, device: torch.device) -> Tensor:
+    """(rows, k) for one batch of cells."""
+    return encoded(name, encoder, prepared(name, encoder, cells), device)
 
 
 @torch.no_grad()

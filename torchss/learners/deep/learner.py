@@ -36,6 +36,7 @@ from torchss.learners.deep.stacked_models import (
     stacked_inputs,
 )
 from torchss.learners.deep.views import FrozenView, InitialView, PatchView, View, set_batch_statistics
+from torchss.learners.deep.weights import EncoderSource
 from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.networks.learner import Networks
 from torchss.learners.stacked import OutcomeFolds, StackedLearner, TrainingFolds
@@ -147,7 +148,10 @@ class Deep(StackedLearner):
         return [note("encoded_confounders", columns=list(self.encoders))] if self.encoders else []
 
     def for_one_fit(self) -> "Deep":
-        return replace(self)  # with frozen encoders whose caches are empty
+        """A copy with empty caches, whose folds will share each encoder's starting weights."""
+        return replace(
+            self, encoders={name: EncoderSource(name, each) for name, each in self.encoders.items()}
+        )
 
     def fit_classes(self, folds: TrainingFolds, n_classes: int, runtime: Runtime) -> FoldModel:
         """Pretrain one network for each fold, and stack it with the graphs."""

@@ -14,7 +14,7 @@ from torchss.learners.deep.cache import RowCache
 from torchss.learners.deep.cells import Batch, ahead, batches, encoded, examples_of, prepared
 from torchss.learners.deep.copying import copied
 from torchss.learners.deep.draws import seeded_draws
-from torchss.learners.deep.encoders import NetworkRows, embed, is_on
+from torchss.learners.deep.encoders import CPU, NetworkRows, embed, encode, is_on
 from torchss.learners.deep.weights import Change, EncoderSource, Factories, Start, build
 
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
@@ -166,8 +166,7 @@ def new_network(factories: Factories, rows: NetworkRows, n_outputs: int, batch_s
     n_inputs = rows.numbers.shape[1]
     with torch.no_grad():
         for name, encoder in encoders.items():
-            batch = prepared(name, encoder, examples[name][: min(2, batch_size)])
-            n_inputs += encoded(name, encoder.eval(), batch, torch.device("cpu")).shape[1]
+            n_inputs += encode(name, encoder.eval(), examples[name][: min(2, batch_size)], CPU).shape[1]
     network = DeepNetwork(encoders, n_inputs, n_outputs, batch_size).float()
     network.examples = examples
     network.start = _joint_start(network, starts)

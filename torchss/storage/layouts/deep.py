@@ -98,10 +98,6 @@ def layouts(factories: Factories) -> list[Layout]:
 
 
 def _write_network(network: DeepNetwork) -> dict[str, Any]:
-    """The shared weights are the very objects that all folds hold, so the file has them once."""
-    state = network.state_dict(keep_vars=True)
-    shared = {id(state[name]): weight for name, weight in network.start.weights.items()}  # tied ones too
-    weights = {name: shared.get(id(state[name]), value) for name, value in _weights(network).items()}
     probes = {
         name: _probe(name, encoder, network.examples[name], network.batch_size)
         for name, encoder in network.encoders.items()
@@ -111,7 +107,7 @@ def _write_network(network: DeepNetwork) -> dict[str, Any]:
         "names": network.names,
         "n_inputs": network.n_inputs,
         "n_outputs": network.head.out_features,
-        "weights": weights,
+        "weights": _weights(network),
         "changes": network.changes,
         "shared": list(network.start.weights),
         "batch_size": network.batch_size,
