@@ -258,7 +258,7 @@ def test_a_collapsed_encoder_is_reported_and_a_sound_one_is_not():
     class Fading(nn.Sequential):
         def __init__(self):
             super().__init__(small())
-            self.register_buffer("scale", torch.ones(()))
+            self.register_buffer("scale", torch.tensor(1))
 
         def forward(self, cells):
             if self.training:

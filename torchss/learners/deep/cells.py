@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchss.errors import InputError
 from torchss.learners.deep.cache import content_key
+from torchss.runtime.execution import Runtime
 
 T = TypeVar("T")
 
@@ -61,6 +63,11 @@ def examples_of(column: Column) -> np.ndarray:
 
 def batches(rows: np.ndarray, batch_size: int) -> list[np.ndarray]:
     return np.array_split(rows, -(-len(rows) // batch_size))
+
+
+def n_threads(runtime: Runtime) -> int:
+    """How many threads prepare cells ahead of the device."""
+    return joblib.effective_n_jobs(runtime.n_jobs) if runtime.parallel else 1
 
 
 def ahead(function: Callable[[Any], T], items: Iterable[Any], n_threads: int) -> Iterator[T]:

@@ -57,9 +57,11 @@ def is_on(module: nn.Module, device: torch.device) -> bool:
     return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))
 
 
-def encode(name: str, encoder: nn.Module, cells: np.ndarray, device: torch.device) -> Tensor:
+def encode(
+    name: str, encoder: nn.Module, cells: np.ndarray, device: torch.device, examples: np.ndarray | None = None
+) -> Tensor:
     """(rows, k) for one batch of cells."""
-    return encoded(name, encoder, prepared(name, encoder, cells), device)
+    return encoded(name, encoder, prepared(name, encoder, cells, examples), device)
 
 
 @torch.no_grad()
@@ -94,19 +96,22 @@ class FrozenEncoder:
     examples: np.ndarray | None = None
     _cache: RowCache | None = None
 
-    def __init__(self, name: str, module: nn.Module, batch_size: int = 64) -> None:
+    def __init__(
+        self, name: str, module: nn.Module, batch_size: int = 64, examples: np.ndarray | None = None
+    ) -> None:
         """`module` must be a copy of the user's, since it is moved in place."""
         self.name = name
         self.module = module.eval()
         self.batch_size = batch_size
+        self.examples = examples
 
-    def __call__(self, cells: np.ndarray, device: torch.device) -> np.ndarray:
+    def __call__(self, cells: Column, device: torch.device) -> np.ndarray:
         """The (rows, k) embeddings, of which only those not yet cached are computed."""
         if self.examples is None:
             self.examples = examples_of(cells)
         if self._cache is None:
             self._cache = RowCache(_CACHED_BYTES)
-        keys = [content_key(cell) for cell in cells]
+        keys = [content_key(cells[row]) for row in range(len(cells))]
         return self._cache(keys, lambda rows: self._embeddings(selected(cells, rows), device))
 
     def _embeddings(self, cells: Column, device: torch.device) -> np.ndarray:

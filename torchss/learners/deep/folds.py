@@ -59,14 +59,10 @@ class FoldTrainer:
         with seeded(seed, self.runtime):
             network = self._new_network(task.objective.n_outputs)
             curve = train_network(network, task, self.schedule, seed, self.runtime, self.runtime.distributed)
-        logits = (
-            network.to(self.runtime.network_device)
-            .predict(self.rows[validation])[:, :n_classes]
-            .double()
-            .numpy()
-        )
+        output = network.predict(self.rows[validation], device=self.runtime.network_device)
+        logits = output[:, :n_classes].double().numpy()
         # The network's log odds are calibrated by the stack.
-        pretrained = PretrainedNetwork(network.cpu(), torch.eye(n_classes, dtype=torch.float64)[:, 1:], curve)
+        pretrained = PretrainedNetwork(network, torch.eye(n_classes, dtype=torch.float64)[:, 1:], curve)
         if n_classes == 1:
             nothing = LinearScore(np.zeros(0), [np.zeros((block.shape[1], 0)) for block in described.blocks])
             return pretrained, FoldStack(nothing, np.zeros((1, 0)))
@@ -100,7 +96,6 @@ class FoldTrainer:
             return np.zeros((n_classes - 1, 3))
         held_out = described[rows]
         scores, _ = fold_scores(pretrained, stack, held_out, self.runtime.network_device)
-        pretrained.network.cpu()
         probability = softmax(np.pad(scores[:, : n_classes - 1], ((0, 0), (1, 0))), axis=1)
         return neighbour_sums(held_out.blocks[1::2], folds.target[rows], probability, folds.group[rows])
 
@@ -128,11 +123,12 @@ class FoldTrainer:
                 curves.append(
                     train_network(network, task, self.schedule, seed, self.runtime, self.runtime.distributed)
                 )
-            output = network.to(self.runtime.network_device).predict(self.rows[task.validation])
+            output = network.predict(self.rows[task.validation], device=self.runtime.network_device)
             means[task.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
             n_weights = sum(each.numel() for each in network.parameters() if each.requires_grad)
+            n_weights += sum(each.numel() for each in network.pretrained_weights().values())
             if not networks or n_weights <= _MOST_KEPT_WEIGHTS:
-                networks.append(network.cpu())
+                networks.append(network)
             del network  # before the next is built
         return OutcomeNetworks(networks, curves), means[seen]
 

@@ -5,15 +5,16 @@ row takes the average coordinates of its nearest anchors, as in Nyström's formu
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
+from torchss.learners.deep.cache import RowCache
 from torchss.learners.deep.encoders import NetworkRows
-from torchss.learners.deep.views import View, unit_rows
+from torchss.learners.deep.views import InitialView, View, unit_rows
 
 _MOST_ANCHORS = 8_000
 _MOST_ANCHOR_VALUES = 20_000_000  # 80 MB of a wide view
@@ -26,6 +27,7 @@ _EIGENVECTORS = 64
 _DIFFUSION_STEPS = 10  # the power of the eigenvalues, which favours the clearest clusters
 _POWER_ROUNDS = 6  # of that many steps each, in the search for the eigenvectors
 _CHUNK_ROWS = 512
+_CACHED_BYTES = 200_000_000  # of components, which is some 400,000 rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Graph:
     projection: np.ndarray  # (the view's width, components)
     anchors: np.ndarray  # (anchors, components)
     coordinates: np.ndarray  # (anchors, eigenvectors)
+    cache: RowCache = field(default_factory=lambda: RowCache(_CACHED_BYTES), compare=False)
 
     @staticmethod
     def fit(
@@ -64,8 +67,14 @@ class Graph:
 
     def describe(self, rows: NetworkRows, device: torch.device) -> list[np.ndarray]:
         """The rows' principal components, and their coordinates."""
-        chunks = _chunks(np.arange(len(rows)))
-        components = np.vstack([self._components(rows[chunk], device) for chunk in chunks])
+
+        def compute(new: np.ndarray) -> np.ndarray:
+            return np.vstack([self._components(rows[chunk], device) for chunk in _chunks(new)])
+
+        if isinstance(self.view, InitialView):  # so that a further estimate runs no encoder
+            components = self.cache(rows.keys(), compute)
+        else:
+            components = compute(np.arange(len(rows)))
         return [components, self._extended(components)]
 
     def _components(self, rows: NetworkRows, device: torch.device) -> np.ndarray:

@@ -15,6 +15,7 @@ import torch
 
 from torchss.data.inputs import Inputs
 from torchss.errors import Finding, InputError, note, require_integer
+from torchss.learners.deep.cells import examples_of, n_threads
 from torchss.learners.deep.encoders import (
     FrozenEncoder,
     NetworkRows,
@@ -204,7 +205,7 @@ class Deep(StackedLearner):
             if classifier:
                 pretrained = classifier.pretrained[fold]
                 scores, units = fold_scores(pretrained, classifier.stacks[fold], training, device)
-                trained = OutcomeNetworks([pretrained.network.cpu()], [pretrained.curve])
+                trained = OutcomeNetworks([pretrained.network], [pretrained.curve])
             else:
                 fold_trainer = replace(trainer, runtime=portion.portion(0, 0))
                 trained, network_means = fold_trainer.outcome_networks(outcomes, fold)
@@ -241,7 +242,7 @@ class Deep(StackedLearner):
         with seeded(folds.seed, runtime):
             for name, cells in rows.cells.items():
                 batch = cells[random.permutation(len(cells))[: self.batch_size]]
-                views.append((self._initial_view(name, batch), [name]))
+                views.append((self._initial_view(name, batch, examples_of(cells)), [name]))
                 views.append((PatchView.fit(name, cells, random), [name]))
             for view, names in views:
                 if view is None:
@@ -253,25 +254,27 @@ class Deep(StackedLearner):
                     blocks += fitted[1]
         return graphs, Described(rows, blocks)
 
-    def _initial_view(self, name: str, batch: np.ndarray) -> InitialView:
+    def _initial_view(self, name: str, batch: np.ndarray, examples: np.ndarray) -> InitialView:
         """Several copies of an encoder that is small and drawn at random, and otherwise one, which all roles share."""
         if name in self._single_views:
             return self._single_views[name]
-        first = FrozenEncoder(name, build(self.encoders, name), self.batch_size)
+        first = FrozenEncoder(
+            name, EncoderSource.of(self.encoders, name).untrained(), self.batch_size, examples
+        )
+        few = examples[: min(2, self.batch_size)]
         with torch.no_grad():
-            output = encode(name, first.module.cpu(), batch[:2], torch.device("cpu"))
+            output = encode(name, first.module, few, torch.device("cpu"))
         n_weights = sum(weight.numel() for weight in first.module.parameters())
         count = min(_COPIES, _MOST_COPIED_WEIGHTS // n_weights, _MOST_COPIED_UNITS // output.shape[1])
         if count > 1:
             modules = [build(self.encoders, name).cpu().eval() for _ in range(count)]
             with torch.no_grad():
-                is_random = not torch.equal(encode(name, modules[0], batch[:2], output.device), output)
+                is_random = not torch.equal(encode(name, modules[0], few, output.device), output)
             if is_random:
                 for module in modules:
-                    set_batch_statistics(name, module, batch)
-                return InitialView(
-                    [FrozenEncoder(name, each, self.batch_size) for each in modules], self.batch_size
-                )
+                    set_batch_statistics(name, module, batch, examples)
+                copies = [FrozenEncoder(name, each, self.batch_size, examples) for each in modules]
+                return InitialView(copies, self.batch_size)
         self._single_views[name] = InitialView([first], self.batch_size)
         return self._single_views[name]
 
@@ -293,6 +296,8 @@ class Deep(StackedLearner):
 
     def _reader(self, inputs: Inputs, runtime: Runtime) -> Reader:
         frozen = [encoder.name for encoder in self._frozen]
+        for encoder in self._frozen:
+            encoder.n_threads = n_threads(runtime)
         return Reader.fit(
             inputs,
             self._frozen,

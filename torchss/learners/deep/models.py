@@ -37,7 +37,7 @@ class PretrainedNetwork:
 
     def features(self, rows: NetworkRows, device: torch.device) -> Tensor:
         """On the CPU: the calibrated log odds, then the shared part of each surrogate's prediction."""
-        output = self.network.to(device).predict(rows).double()
+        output = self.network.predict(rows, device=device).double()
         calibration = self.calibration.cpu()
         n_classes = len(calibration)
         log_odds = calibration[0] + (output[:, 1:n_classes] - output[:, :1]) @ calibration[1:]
@@ -54,7 +54,7 @@ class OutcomeNetworks:
     curves: list[Tensor]
 
     def means(self, rows: NetworkRows, n_arms: int, device: torch.device) -> Tensor:
-        outputs = torch.stack([network.to(device).predict(rows) for network in self.networks])
+        outputs = torch.stack([network.predict(rows, device=device) for network in self.networks])
         return arm_means(outputs.mean(0), n_arms)[:, :, 0].double()
 
 

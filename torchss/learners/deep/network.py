@@ -19,7 +19,7 @@ from torchss.learners.deep.weights import Change, EncoderSource, Factories, Star
 
 WIDTH = 64  # of the trunk, which only has to mix what the encoders found with a few dozen columns
 _DROPOUT = 0.1
-_CACHED_BYTES = 32_000_000  # of one network's outputs, which is about a million rows
+_CACHED_BYTES = 100_000_000  # of one network's outputs; rows past that are encoded once in each pass
 _TABULAR_ROWS = 1024  # predicted at a time by a network that has no encoder to bound
 _HUBER = 3.0  # standard deviations. These outputs are only features, so robustness costs no bias.
 

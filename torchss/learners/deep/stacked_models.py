@@ -90,10 +90,10 @@ def fold_scores(
     pretrained: PretrainedNetwork, stack: FoldStack, described: Described, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
     """The stack's log odds followed by the predicted surrogates, and the network's last units."""
-    network = pretrained.network.to(device)
-    units = network.predict(described.rows, represent=True)
+    network = pretrained.network
+    units = network.predict(described.rows, represent=True, device=device)
     with torch.no_grad():
-        output = network.head(units.to(device)).cpu().double()
+        output = network.head(units.to(network.head.weight.device)).cpu().double()
     n_classes = len(pretrained.calibration)
     scores = stack.log_odds((output[:, 1:n_classes] - output[:, :1]).numpy(), described.blocks)
     if output.shape[1] > n_classes:

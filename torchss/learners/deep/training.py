@@ -6,13 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import joblib
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchss.errors import EstimationError, Finding, note, warning
-from torchss.learners.deep.cells import ahead
+from torchss.learners.deep.cells import ahead, n_threads
 from torchss.learners.deep.draws import seed_draws, seeded_draws
 from torchss.learners.deep.encoders import NetworkRows
 from torchss.learners.deep.network import DeepNetwork, NetworkBatch, Objective
@@ -238,11 +237,6 @@ def train_network(
         network.findings += _lack_of_progress(curve, float(module.training_curve[0]))
     network.finish()
     return curve
-
-
-def n_threads(runtime: Runtime) -> int:
-    """How many threads prepare cells ahead of the device."""
-    return joblib.effective_n_jobs(runtime.n_jobs) if runtime.parallel else 1
 
 
 def _collapse(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[Finding]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchss.learners.deep.encoders import FrozenEncoder, NetworkRows, copied, encode
+from torchss.learners.deep.encoders import FrozenEncoder, NetworkRows, copied, embed, encode
 
 _ATOMS = 64
 _PATCH_SIDE = 5
@@ -50,23 +50,22 @@ class InitialView:
         if len(self.encoders) == 1:
             return self.encoders[0](cells, device)
         # Copies are small, and caching each one's output would take more memory than the cells do.
-        batches = [cells[start : start + self.batch_size] for start in range(0, len(cells), self.batch_size)]
         outputs = []
         for encoder in self.encoders:
             module = encoder.module if device.type == "cpu" else copied(encoder.module).to(device)
-            outputs.append(torch.cat([encode(encoder.name, module, batch, device) for batch in batches]))
-        return torch.cat(outputs, dim=1).cpu().numpy()
+            outputs.append(embed(encoder.name, module, cells, self.batch_size, device, encoder.examples))
+        return np.hstack(outputs)
 
 
 @torch.no_grad()
-def set_batch_statistics(name: str, encoder: nn.Module, cells: np.ndarray) -> None:
+def set_batch_statistics(name: str, encoder: nn.Module, cells: np.ndarray, examples: np.ndarray) -> None:
     """Give an untrained encoder's batch-norm layers the statistics of these cells, and leave it in evaluation mode."""
     encoder.eval()
     for layer in encoder.modules():
         if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d) and len(cells) > 1:
             layer.momentum = 1.0
             layer.train()
-    encode(name, encoder, cells, torch.device("cpu"))
+    encode(name, encoder, cells, torch.device("cpu"), examples)
     encoder.eval()
 
 

@@ -73,6 +73,14 @@ class EncoderSource:
                 weights[name] = weight.detach().to("cpu", dtype, copy=name in pretrained)
         return Start(weights, pretrained)
 
+    def untrained(self) -> nn.Module:
+        """A copy on the CPU that will never train, and so can share the starting weights."""
+        module = copied(self()).cpu().float()
+        for name, weight in _weights(module).items():
+            if _equal(weight, self.start.weights.get(name)):
+                weight.requires_grad_(False).data = self.start.weights[name]
+        return module
+
 
 def build(factories: Factories, name: str) -> nn.Module:
     """A copy, so that training never changes a module that the factory hands out again."""

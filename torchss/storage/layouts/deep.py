@@ -71,6 +71,11 @@ def layouts(factories: Factories) -> list[Layout]:
 
     def read_frozen(name: str, weights: dict[str, Tensor], batch_size: int, probe: Any) -> FrozenEncoder:
         encoder = FrozenEncoder(name, copied(template(name)), batch_size)
+        for weight in encoder.module.parameters():
+            if type(weight) is nn.Parameter:
+                weight.requires_grad_(
+                    False
+                )  # so that it takes the saved tensor itself, which networks may share
         _load(encoder.module.cpu(), weights, [name])
         _verify(name, encoder.module, probe, batch_size)
         encoder.examples = probe and probe["cells"]

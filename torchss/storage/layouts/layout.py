@@ -16,9 +16,12 @@ class Layout:
 
 
 def by_fields(kind: str, cls: type, names: str, /, **renamed: str) -> Layout:
-    """For a dataclass. `names` are stored as they are, and each keyword is the stored name of an attribute."""
+    """For a dataclass. `names` are stored as they are, and each keyword is the stored name of an attribute.
+
+    A field with `compare=False` is a cache, and is not stored.
+    """
     attributes = {name: name for name in names.split()} | renamed
-    if set(attributes.values()) != {entry.name for entry in fields(cls)}:
+    if set(attributes.values()) != {entry.name for entry in fields(cls) if entry.compare}:
         raise TypeError(f"The layout {kind!r} does not store exactly the fields of {cls.__name__}.")
     return Layout(
         kind,
