@@ -39,8 +39,22 @@ class LazyFrame(Protocol):
     def collect_schema(self) -> Any: ...
 
 
+class Dataset(Protocol):
+    """A dataset of Hugging Face."""
+
+    def with_format(self, type: Any) -> Any: ...
+
+
 Source: TypeAlias = (
-    pd.DataFrame | str | PathLike[str] | File | Mapping[Any, Any] | np.ndarray | ArrowStream | LazyFrame
+    pd.DataFrame
+    | str
+    | PathLike[str]
+    | File
+    | Mapping[Any, Any]
+    | np.ndarray
+    | ArrowStream
+    | LazyFrame
+    | Dataset
 )
 
 # A format is told by the first bytes of a file (its magic number), and failing that by its suffix.

@@ -7,7 +7,7 @@ found.
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -19,6 +19,7 @@ from torchss.io.cells.values import Cells
 
 _NUMERIC_KINDS = "biuf"  # NumPy's booleans, integers and floats
 _DIGEST_BYTES = 6  # a float64 holds 48 bits exactly
+_FILE_FIELDS = {"bytes", "path"}  # of an image or a sound, as Hugging Face stores it
 _OBJECT_BYTES = 64  # roughly what Python adds to each object
 
 
@@ -33,6 +34,8 @@ def whole_cells(cells: Cells) -> list[Any]:
     else:
         values = column.to_numpy(dtype=object)
     for row, value in enumerate(values):
+        if isinstance(value, Mapping) and set(value) == _FILE_FIELDS:
+            value = _file_cell(value)
         try:
             result.append(None if _is_missing(value) else _converted(value))
         except TypeError:
@@ -134,14 +137,34 @@ def memory_of(value: Any) -> int:
 
 def is_nested(kind: pa.DataType) -> bool:
     """Whether an Arrow type is a list or a tensor."""
+    if isinstance(kind, pa.ExtensionType):  # such as Hugging Face's Array2D
+        return is_nested(kind.storage_type)
     lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.FixedShapeTensorType
     return isinstance(kind, lists) and not pa.types.is_map(kind)
 
 
+def is_file(kind: pa.DataType) -> bool:
+    """Whether an Arrow type holds files, each as its content or its path."""
+    return pa.types.is_struct(kind) and {entry.name for entry in kind} == _FILE_FIELDS
+
+
+def _file_cell(file: Mapping[str, Any] | None) -> bytes | Path | None:
+    """The content if it is stored, since the path may then be a bare name. Otherwise the path."""
+    if file is None:
+        return None
+    if file["bytes"] is not None:
+        return file["bytes"]
+    return Path(file["path"]) if file["path"] else None
+
+
 def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """A nested Arrow column as one object for each row, keeping the shapes and the type of the numbers."""
+    if is_file(column.type):
+        return objects([_file_cell(file) for file in column.to_pylist()])
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
+    if isinstance(column.type, pa.ExtensionType):
+        column = column.storage
     result = np.full(len(column), None)
     present = column.drop_null()
     if len(present):
@@ -156,6 +179,8 @@ def _arrow_values(column: pa.Array) -> np.ndarray:
         order = column.type.permutation
         stored = flat.reshape(len(column), *column.type.shape)
         return stored.transpose(0, *(axis + 1 for axis in order)) if order else stored
+    if is_file(column.type):  # in a list of images
+        return arrow_cells(column)
     if not is_nested(column.type) or column.null_count or not len(column):
         return column.to_numpy(zero_copy_only=False)
     lengths = column.value_lengths().to_numpy()

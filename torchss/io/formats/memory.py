@@ -1,4 +1,4 @@
-"""In-memory tables: pandas, Arrow, polars, dicts of columns and NumPy arrays.
+"""In-memory tables: pandas, Arrow, polars, Hugging Face datasets, dicts of columns and NumPy arrays.
 
 Each becomes a table with one DataFrame as its part. The Parquet and Feather readers use the conversions from
 Arrow too.
@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 
 from torchss.errors import InputError
-from torchss.io.cells.arrays import arrow_cells, is_nested, objects, tensor_values
+from torchss.io.cells.arrays import arrow_cells, is_file, is_nested, objects, tensor_values
 from torchss.io.formats.footer import without_footer
+from torchss.io.formats.huggingface import class_names, dataset_rows, is_dataset, without_absent_labels
 from torchss.io.table import Table, frame_table
 
 _UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # how pandas and Dask store an index with no name
@@ -21,6 +22,8 @@ _UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # how pandas and Das
 
 def open_memory(source: Any, name: str) -> Table:
     """Any supported object as a table. polars is recognized without importing it."""
+    if is_dataset(source):
+        source = dataset_rows(source, name)
     if type(source).__module__.startswith("polars.") and hasattr(source, "collect_schema"):
         source = source.lazy().collect().to_arrow()
     if isinstance(source, np.ndarray) and source.dtype.names:
@@ -35,9 +38,9 @@ def open_memory(source: Any, name: str) -> Table:
         return arrow_table(source if isinstance(source, pa.Table) else pa.table(source), name)
     else:
         raise InputError(
-            f"{name.capitalize()} must be a pandas DataFrame or a path, a polars or Arrow table, a dict of columns "
-            f"or a 2-D array, not {type(source).__name__}. Convert it, for example with "
-            "pandas.DataFrame(values, columns=names)."
+            f"{name.capitalize()} must be a pandas DataFrame or a path, a polars or Arrow table, a Hugging "
+            f"Face Dataset, a dict of columns or a 2-D array, not {type(source).__name__}. Convert it, for "
+            "example with pandas.DataFrame(values, columns=names)."
         )
     return without_footer(frame_table(frame, name), frame)
 
@@ -46,12 +49,13 @@ def arrow_table(source: pa.Table, name: str) -> Table:
     """An Arrow table as a table, without its footer or its stored index."""
     frame_table(pd.DataFrame(columns=source.schema.names), name)  # refuses duplicate names
     frame = arrow_frame(source)
-    return set_index_aside(without_footer(frame_table(frame, name), frame), source.schema)
+    return apply_metadata(without_footer(frame_table(frame, name), frame), source.schema)
 
 
 def arrow_frame(batch: pa.RecordBatch | pa.Table) -> pd.DataFrame:
     """Arrow columns as a DataFrame, in which a list or a tensor becomes one array in each cell."""
-    nested = [entry.name for entry in batch.schema if is_nested(entry.type)]
+    batch = without_absent_labels(batch)
+    nested = [entry.name for entry in batch.schema if is_nested(entry.type) or is_file(entry.type)]
     plain = batch.select([name for name in batch.schema.names if name not in nested])
     frame = plain.to_pandas(ignore_metadata=True, use_threads=False, date_as_object=False)
     for name in nested:
@@ -59,8 +63,12 @@ def arrow_frame(batch: pa.RecordBatch | pa.Table) -> pd.DataFrame:
     return frame[batch.schema.names] if nested else frame
 
 
-def set_index_aside(table: Table, schema: pa.Schema) -> Table:
-    """An index that pandas or Dask stored is no column of data, though one with a name can be asked for."""
+def apply_metadata(table: Table, schema: pa.Schema) -> Table:
+    """Take the names of Hugging Face's classes as value labels, and set aside an index that pandas or Dask stored.
+
+    Such an index is no column of data, though one with a name can be asked for.
+    """
+    table.value_labels |= class_names(schema)
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     kept = [name for name in table.columns if not name.startswith(_UNNAMED_INDEX)]
     table.columns = [name for name in kept if name not in stored]

@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 
 from torchss.errors import InputError
 from torchss.io.formats.containers import data_files, partition_of
-from torchss.io.formats.memory import arrow_frame, set_index_aside
+from torchss.io.formats.huggingface import class_names
+from torchss.io.formats.memory import apply_metadata, arrow_frame
 from torchss.io.table import Part, Table
 
 PIECE_ROWS = 250_000  # about a second's work, beside which sending a piece to a worker costs little
@@ -26,16 +27,28 @@ _BUFFER_BYTES = 1 << 18  # a small read buffer keeps a large row group from bein
 
 def open_parquet(path: Path) -> Table:
     """A file or a folder as a table. Its columns are those of all the parts, so that a lack is noticed."""
+    if any(path.glob("data-*-of-*.arrow")) or (path / "dataset_dict.json").is_file():
+        raise InputError(
+            f"{path} was written by Hugging Face's save_to_disk. Give datasets.load_from_disk(path), or write "
+            "the dataset with to_parquet."
+        )
     notes: list[str] = []
     files = [path] if path.is_file() else data_files(path, notes)
     parts = [ParquetPart(str(file), file.resolve(), partition_of(file, path)) for file in files]
     if not parts:
         raise InputError(f"The folder {path} holds no Parquet files. Give a folder that does, or a file.")
     columns = parts[0].columns()
+    classes = class_names(parts[0].schema())
     for part in parts[1:]:
+        for name, names in class_names(part.schema()).items():
+            if classes.get(name, names) != names:
+                raise InputError(
+                    f"The classes of {name!r} are numbered differently in {part.name} and {parts[0].name}. Write "
+                    "all the parts with the same ClassLabel."
+                )
         columns += [name for name in part.columns() if name not in columns]
     table = Table(str(path), columns, list[Part](parts), streamed=True, notes=notes)
-    return set_index_aside(table, parts[0].schema())
+    return apply_metadata(table, parts[0].schema())
 
 
 @dataclass
