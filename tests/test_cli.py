@@ -142,3 +142,25 @@ def test_the_commands_names_for_learners_are_those_of_fit():
     from torchss.learners import choice
 
     assert set(catalogue.LEARNERS) == set(choice.LEARNERS)
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_every_command_loads_a_deep_fit_with_its_encoders(capsys):
+    Path("own.py").write_text(
+        "import torch\nclass Powers(torch.nn.Module):\n"
+        "    def forward(self, x): return torch.stack([x, x**2], 1)\n"
+    )
+    deep = "{class_path: torchss.learners.Deep, init_args: {encoders: {x1: 'own.py:Powers'}, max_epochs: 1}}"
+    fitting = ["study.csv", *LINEAR, "--propensity-model", deep, "--n-folds", "2", "--save", "fit"]
+    assert main(["estimate", *fitting, "--json"]) == 0
+    expected = json.loads(capsys.readouterr().out)["results"]
+    Path("load.yaml").write_text("load: fit\nencoders:\n  x1: {class_path: 'own.py:Powers'}\n")
+    assert main(["estimate", "--config", "load.yaml", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["results"] == [pytest.approx(row) for row in expected]
+    loading = ["--load", "fit", "--encoders.x1", "own.py:Powers"]
+    assert main(["choose", *loading, "--n", "5", "--output", "review.csv"]) == 0
+    assert main(["predict", "study.csv", "--load", "fit", "--encoders", "{x1: 'own.py:Powers'}"]) == 0
+    capsys.readouterr()
+    for wrong in (loading[:2], ["study.csv", *LINEAR, *loading[2:]]):
+        assert main(["estimate", *wrong]) == 2
+        assert "--encoders" in capsys.readouterr().err

@@ -7,7 +7,8 @@ import difflib
 import pkgutil
 import runpy
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -114,16 +115,35 @@ def instantiate(value: Any) -> Any:
         return value
     if "class_path" not in value:
         return {key: instantiate(item) for key, item in value.items()}
-    arguments = instantiate(value.get("init_args") or {})
+    given = dict(value.get("init_args") or {})
+    if isinstance(given.get("encoders"), dict):
+        given["encoders"] = build_encoders(given["encoders"])
+    arguments = instantiate(given)
     for name in ("factory", "optimizer"):
         if isinstance(arguments.get(name), str):
             arguments[name] = _imported(arguments[name])
-    if isinstance(arguments.get("encoders"), dict):
-        arguments["encoders"] = {name: _imported(path) for name, path in arguments["encoders"].items()}
     try:
         return _imported(value["class_path"])(**arguments)
     except TypeError as error:
         raise InputError(f"Cannot build {value['class_path']} from its init_args: {error}") from None
+
+
+def build_encoders(described: dict[Any, Any] | None) -> dict[str, Callable[[], Any]]:
+    """By column, the function that builds its encoder, from an import path or a class_path with init_args."""
+    factories = {}
+    for column, value in (described or {}).items():
+        factory = None
+        if isinstance(value, str):
+            factory = _imported(value)
+        elif isinstance(value, dict) and "class_path" in value:
+            factory = partial(instantiate, value)
+        if not callable(factory):
+            raise InputError(
+                f"The encoder of {column!r} must name a function or a class, as module.name or file.py:name, or be "
+                f"a class_path with init_args, not {value!r}."
+            )
+        factories[str(column)] = factory
+    return factories
 
 
 def _imported(path: str) -> Any:

@@ -52,6 +52,10 @@ def check_study(options: Options) -> Options:
     if options.load is not None:
         _refuse_fitting_options(options)
         return options
+    if options.encoders is not None:
+        raise InputError(
+            "--encoders goes with --load. For a new fit, give them in the init_args of torchss.learners.Deep."
+        )
     if options.file is None or options.outcome is None:
         raise InputError(
             "Give a data file and --outcome, or a --config that does. See torchss estimate --help."

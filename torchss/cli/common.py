@@ -12,9 +12,9 @@ import pandas as pd
 
 import torchss
 from torchss.api.requests import saves_only_by_pickle
-from torchss.cli.catalogue import build_model, instantiate
+from torchss.cli.catalogue import build_encoders, build_model, instantiate
 from torchss.cli.checks import data_file
-from torchss.cli.options import Options, Use
+from torchss.cli.options import Options, PredictOptions, Use
 from torchss.errors import InputError
 from torchss.io.spreadsheet import write_spreadsheet
 
@@ -23,7 +23,7 @@ def obtain_fit(options: Options) -> torchss.Fit:
     """Train or load the fit, and save it if that was asked for."""
     if options.save and not options.allow_pickle:
         _refuse_unsavable(options)
-    fit = _fit(options) if options.load is None else _load(options.load, options)
+    fit = _fit(options) if options.load is None else load_fit(options.load, options)
     if options.save is not None:  # first, so that a failing estimand does not cost the training
         fit.save(options.save, allow_pickle=options.allow_pickle)
     return fit
@@ -38,8 +38,10 @@ def _refuse_unsavable(options: Options) -> None:
             raise InputError(f"{class_path} can be saved only by pickle. Add --allow-pickle, or drop --save.")
 
 
-def _load(path: str, options: Options) -> torchss.Fit:
-    return torchss.load(path, allow_pickle=options.allow_pickle, **_arguments(options, Use.FIT_AND_LOAD))
+def load_fit(path: str, options: Options | PredictOptions) -> torchss.Fit:
+    encoders = build_encoders(options.encoders)
+    arguments = _arguments(options, Use.FIT_AND_LOAD)
+    return torchss.load(path, allow_pickle=options.allow_pickle, encoders=encoders, **arguments)
 
 
 def _fit(options: Options) -> torchss.Fit:
@@ -48,7 +50,7 @@ def _fit(options: Options) -> torchss.Fit:
     return torchss.fit(data, **_arguments(options, Use.FIT, Use.FIT_AND_LOAD, Use.DISPLAY))
 
 
-def _arguments(options: Options, *uses: Use) -> dict[str, Any]:
+def _arguments(options: Options | PredictOptions, *uses: Use) -> dict[str, Any]:
     """The options as Python objects. Most are that already."""
     builders: dict[str, Callable[[Any], Any]] = {
         "unlabeled": partial(data_file, options=options),

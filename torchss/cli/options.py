@@ -145,6 +145,11 @@ class Options(BaseOptions):
         Use.FIT_AND_LOAD,
     )
     load: str | None = data(None, "FILE", "A saved fit, in place of the data.")
+    encoders: dict[str, Any] | None = data(
+        None,
+        "YAML",
+        "For --load of a Deep fit, what builds each column's encoder: --encoders.note file.py:Name.",
+    )
 
     estimand: list[str] | None = question(None, "NAME", "One or more of {estimands}. By default ate.")
     contrast: str | None = question(
@@ -240,6 +245,7 @@ class PredictOptions(BaseOptions):
 
     file: str | None = data(None, "FILE", "The new rows. They need only the fit's covariates.")
     load: str | None = data(None, "FILE", "The saved fit. It may also come first, before the new rows.")
+    encoders: dict[str, Any] | None = _as_in_estimate("encoders")
     key: str | None = data(None, "COLUMN", "What names each row. It is copied to the output.")
     quantiles: list[float] | None = question(None, "Q", "Also give each arm's quantiles at these levels.")
     output: str | None = written(None, "FILE", "The .xlsx or .csv file to write. Without it, CSV is printed.")

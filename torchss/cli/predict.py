@@ -1,9 +1,8 @@
 """torchss predict: what a saved fit expects of new rows."""
 
-import torchss
 from torchss.api.fitted import contents_of
 from torchss.cli.checks import data_file
-from torchss.cli.common import tell, tell_of_formulas, write_sheet
+from torchss.cli.common import load_fit, tell, tell_of_formulas, write_sheet
 from torchss.cli.options import PredictOptions
 from torchss.data.ingest.keys import read_keys
 from torchss.data.new_rows import NewRows
@@ -21,7 +20,7 @@ def predict(options: PredictOptions) -> str:
     assert options.file is not None and options.load is not None
     table = open_table(data_file(options.file, options), "the new rows")
     keys = None if options.key is None else read_keys([table], options.key)
-    fit = torchss.load(options.load, allow_pickle=options.allow_pickle, accelerator=options.accelerator)
+    fit = load_fit(options.load, options)
     contents = contents_of(fit)
     levels = quantile_levels(options.quantiles, contents.fits, contents.settings.outcome_model)
     rows = NewRows(contents.study, table)

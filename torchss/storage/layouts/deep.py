@@ -40,7 +40,7 @@ def layouts(factories: Factories) -> list[Layout]:
         if name not in factories:
             raise InputError(
                 f"This fit has an encoder for {name!r}, and the file holds only its weights. Give the function "
-                f"that builds it: torchss.load(path, encoders={{{name!r}: make_encoder}})."
+                f"that builds it: torchss.load(path, encoders={{{name!r}: make_encoder}}) (--encoders)."
             )
         with seeded_draws(0):  # as at the fit of a frozen encoder
             return build(factories, name)
