@@ -1,6 +1,8 @@
+import multiprocessing
 import os
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,6 +56,29 @@ def pytest_configure():
 @pytest.fixture
 def data():
     return simulated()
+
+
+@pytest.fixture
+def ddp(monkeypatch):
+    """Keeps DDP on the loopback address, and lists the number of processes that each training spawns.
+
+    The processes are forked from one server, which pays for the imports once. They get their work by pickle, as
+    spawned ones do.
+    """
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
+    preloaded = ["torchss.api.fitting", "torchss.learners.lightning.trainer", "torch._dynamo"]
+    multiprocessing.set_forkserver_preload(preloaded)
+    start = torch.multiprocessing.start_processes
+    launches = []
+
+    def start_cheaply(*arguments, start_method, nprocs, **options):
+        assert start_method == "spawn"
+        launches.append(nprocs)
+        return start(*arguments, start_method="forkserver", nprocs=nprocs, **options)
+
+    monkeypatch.setattr(torch.multiprocessing, "start_processes", start_cheaply)
+    return launches
 
 
 @pytest.fixture(scope="session")

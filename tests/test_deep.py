@@ -175,9 +175,7 @@ def test_each_folds_models_and_curves_can_be_reached(fit):
     assert models["propensity"][0].curve[-1] < models["propensity"][0].curve[0]
 
 
-def test_mixed_precision_and_two_processes(monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
+def test_mixed_precision_and_two_processes(ddp):
     data, severe = study(size=3000)
     inputs = Inputs(data[["age"]].to_numpy(), [], raw={"scan": np.stack(data.scan)})
     rows = np.arange(len(data))

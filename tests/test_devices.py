@@ -199,6 +199,12 @@ def test_each_rank_has_its_gpu(variable, asked, visible, index, monkeypatch):
     assert Runtime("cuda", {"devices": asked}).device == torch.device("cuda", index)
 
 
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_gpu_has_its_index_as_its_tensors_do(kind):
+    runtime = Runtime(kind, {"devices": "auto"})
+    assert runtime.network_device == torch.device(kind, 0) and not runtime.distributed
+
+
 @needs_cuda
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_cuda_agrees_with_the_cpu(tmp_path, precision):

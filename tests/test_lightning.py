@@ -11,7 +11,9 @@ from functools import cache
 
 import lightning
 import numpy as np
+import pandas as pd
 import pytest
+import pytorch_lightning
 import torch
 from conftest import assert_same, simulated
 from lightning.pytorch import callbacks, plugins, strategies
@@ -121,7 +123,7 @@ def test_trainer_options_reach_lightning(tmp_path, plain_fit):
 
 
 @pytest.mark.parametrize(
-    "options", [{"max_epochs": 1}, {"devices": "auto"}, {"precision": "16-true"}, {"colour": 1}]
+    "options", [{"max_epochs": 1}, {"devices": 0}, {"precision": "16-true"}, {"colour": 1}]
 )
 def test_unusable_trainer_options_are_refused(options):
     with pytest.raises(InputError, match="trainer|device|precision"):
@@ -134,6 +136,7 @@ def test_unusable_trainer_options_are_refused(options):
         {"overfit_batches": 1},
         {"callbacks": callbacks.Timer("00:00:00:01")},
         {"callbacks": [print]},
+        {"callbacks": callbacks.DeviceStatsMonitor()},
         {"strategy": "fsdp"},
         {"strategy": strategies.SingleDeviceStrategy()},
         {"devices": 2, "num_nodes": 0},
@@ -192,6 +195,103 @@ def test_a_users_lightning_module_reaches_least_squares():
         quick_fit(learner).estimate(torchss.ATE()) for learner in (Module(OwnRegression, 40), Linear())
     )
     assert_same(own, exact, rtol=1e-3)
+
+
+class OlderRegression(pytorch_lightning.LightningModule):
+    def __init__(self, n_inputs, n_outputs):
+        super().__init__()
+        self.save_hyperparameters()
+        self.layer = torch.nn.Linear(n_inputs, n_outputs)
+
+    forward = OwnRegression.forward
+    configure_optimizers = OwnRegression.configure_optimizers
+
+    def training_step(self, batch):
+        loss = OwnRegression.training_step(self, batch)
+        self.log("loss", loss)
+        return loss
+
+
+@pytest.mark.parametrize(
+    "factory",
+    [
+        OlderRegression,
+        lambda *sizes: torch.compile(OlderRegression(*sizes), backend="eager"),
+        lambda *sizes: torch.nn.Sequential(OwnRegression(*sizes)),
+    ],
+    ids=["pytorch_lightning", "compiled", "wrapped"],
+)
+def test_a_hidden_lightning_module_trains_by_its_own_steps(factory, plain_fit):
+    expected = plain_fit(Module(OwnRegression, 2)).predictions()
+    pd.testing.assert_frame_equal(quick_fit(Module(factory, 2)).predictions(), expected, atol=1e-6)
+
+
+def test_a_wrapper_that_changes_a_lightning_modules_output_is_refused():
+    with pytest.raises(InputError, match="another function"):
+        quick_fit(Module(lambda *sizes: torch.nn.Sequential(OwnRegression(*sizes), torch.nn.Tanh())))
+
+
+class Hooked(torch.nn.Module):
+    """Returns what a hook has caught, by a closure over itself."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+        layer.register_forward_hook(lambda _, __, output: setattr(self, "caught", output))
+
+    def forward(self, x):
+        self.layer(x)
+        return self.caught
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::torchss.TorchssWarning")
+@pytest.mark.parametrize("trains", [True, False])
+@pytest.mark.parametrize("part", ["hook", "weight_norm", "lazy"])
+def test_modules_with_hooks_weight_norm_and_lazy_layers(part, trains):
+    def factory(n_inputs, n_outputs):
+        if part == "lazy":
+            first = torch.nn.LazyBatchNorm1d(affine=trains)
+        else:
+            wrap = Hooked if part == "hook" else torch.nn.utils.weight_norm
+            first = wrap(torch.nn.Linear(n_inputs, 8)).requires_grad_(trains)
+        return torch.nn.Sequential(first, torch.nn.LazyLinear(n_outputs))
+
+    found = quick_fit(Module(factory, max_epochs=8, batch_size=16, learning_rate=0.03)).predictions()
+    exact = quick_fit(Linear()).predictions()
+    assert found["outcome[1]"].corr(exact["outcome[1]"]) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("learner", "names"),
+    [
+        (LEARNERS[0], ["outcome/round1", "outcome/round2", "outcome/distribution"]),
+        (LEARNERS[1], [f"outcome/arm{arm}/fold{fold}" for arm in (0, 1) for fold in (0, 1)]),
+    ],
+    ids=["networks", "module"],
+)
+def test_logs_and_checkpoints_name_each_training(learner, names, tmp_path, plain_fit):
+    logger = CSVLogger(tmp_path)
+    watchers = [callbacks.LearningRateMonitor(None, True, True), callbacks.ModelCheckpoint(tmp_path, "model")]
+    fit = quick_fit(learner, trainer={"logger": logger, "callbacks": watchers, "log_every_n_steps": 2})
+    assert fit.predictions().equals(plain_fit(learner).predictions())
+    logs = pd.read_csv(next(tmp_path.rglob("metrics.csv")))
+    for name in names:
+        assert logs[f"{name}/training_loss"].notna().any()
+        assert logs.filter(like=f"{name}/lr-").max(axis=None) > 0
+    assert {path.stem for path in tmp_path.glob("*.ckpt")} == {f"model-{n.replace('/', '-')}" for n in names}
+    assert "log_metrics" not in vars(logger)
+
+
+@pytest.mark.parametrize("callback", [callbacks.BatchSizeFinder(), callbacks.ModelPruning("l1_unstructured")])
+def test_callbacks_that_cannot_steer_a_plain_network_are_refused(callback):
+    with pytest.raises(InputError, match=type(callback).__name__):
+        quick_fit(LEARNERS[1], trainer={"callbacks": callback})
+
+
+def test_rates_are_monitored_without_a_logger_on_automatic_devices():
+    monitor = callbacks.LearningRateMonitor()
+    quick_fit(LEARNERS[1], trainer={"callbacks": monitor, "devices": "auto"})
+    assert monitor.lrs == {"lr-AdamW": [0.01, 0.01]}
 
 
 def test_a_users_module_as_propensity():

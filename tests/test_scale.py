@@ -9,12 +9,16 @@ import numpy as np
 import pytest
 import torch
 from conftest import assert_same, linear_fit, simulated
+from lightning.pytorch.callbacks import LearningRateMonitor
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import DDPStrategy
 from scipy.special import logit
 
 import torchss
 from torchss import InputError
 from torchss.data.unlabeled.shards import FileShard
-from torchss.learners import KernelSmoother, Linear, Networks
+from torchss.learners import Deep, KernelSmoother, Linear, Networks
+from torchss.learners.lightning.strategy import ddp_strategy
 from torchss.runtime.execution import Runtime
 
 ESTIMANDS = [torchss.ATE(), torchss.QTE(0.5), torchss.ATT(), torchss.LinearRegression(["x1"])]
@@ -142,9 +146,7 @@ def test_a_killed_dask_worker_does_not_change_the_result(study, tmp_path):
         assert_same(result, other)
 
 
-def test_ddp_learns_from_unequal_sorted_shards(tmp_path, monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
+def test_ddp_learns_from_unequal_sorted_shards(tmp_path, ddp):
     draw = torchss.datasets.simulate(300, 90_000, p=3)
     folder = write_parts(draw.data[300:].sort_values("t"), tmp_path / "parts", [2_000, 20_000, 90_000])
 
@@ -154,15 +156,69 @@ def test_ddp_learns_from_unequal_sorted_shards(tmp_path, monkeypatch):
     def log_odds(fit):
         return logit(fit.predictions()["propensity[1]"])
 
-    two = fitted(devices=2)
+    two = fitted(devices=2, strategy="ddp", logger=CSVLogger(tmp_path), callbacks=LearningRateMonitor())
     one = fitted(strategy="ddp_spawn")
     sample_only = fitted()
+    assert ddp == [2, 1]
+    assert (tmp_path / "lightning_logs" / "version_0" / "propensity-all_rows" / "metrics.csv").exists()
     np.testing.assert_allclose(log_odds(two), log_odds(one), atol=1e-5)
     errors = [np.mean((log_odds(fit) - logit(draw.propensity[:300])) ** 2) for fit in (two, sample_only)]
     assert errors[0] < errors[1] / 3  # thirty times the rows
     assert "fitted on 90,000 unlabeled rows." in two.summary()
     two.save(tmp_path / "fit")
     assert_all_same(torchss.load(tmp_path / "fit"), two, 1e-12)
+
+
+class WithPooler(torch.nn.Module):
+    """An encoder with a layer that it never uses."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = torch.nn.Linear(1, 2)
+        self.pooler = torch.nn.Linear(2, 2)
+
+    def forward(self, x):
+        return self.body(x[:, None])
+
+
+@pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
+def test_ddp_trains_a_network_with_unused_layers_and_names_one_that_cannot_be_sent(ddp, tmp_path):
+    def fitted(encoder):
+        deep = Deep({"x1": encoder}, max_epochs=2)
+        trainer = {"devices": 2, "logger": CSVLogger(tmp_path)}
+        return linear_fit(simulated(100, 200), propensity_model=deep, n_folds=2, trainer=trainer)
+
+    fitted(WithPooler)
+    assert set(ddp) == {2}
+    logs = "".join(path.read_text() for path in tmp_path.rglob("metrics.csv"))
+    assert "propensity/fold0/training_loss" in logs
+
+    class Local(WithPooler):
+        pass
+
+    with pytest.raises(InputError, match="top level of a module"):
+        fitted(Local)
+
+
+@pytest.mark.parametrize(
+    ("environment", "joins"),
+    [
+        ({}, False),
+        ({"TORCHELASTIC_RUN_ID": "0", "LOCAL_RANK": "1"}, True),
+        ({"SLURM_NTASKS": "2", "SLURM_JOB_NAME": "study", "SLURM_PROCID": "1"}, True),
+        ({"SLURM_NTASKS": "1", "SLURM_JOB_NAME": "study", "SLURM_PROCID": "0"}, False),
+    ],
+)
+def test_ddp_joins_a_launchers_processes_and_otherwise_spawns(environment, joins, monkeypatch):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    for asked in ("ddp", "ddp_find_unused_parameters_true", DDPStrategy()):
+        strategy, launched = ddp_strategy({"strategy": asked}, [])
+        assert (launched, strategy._start_method) == (joins, "popen" if joins else "spawn")
+        assert strategy._ddp_kwargs == {"find_unused_parameters": True}
+    if not joins:
+        with pytest.raises(InputError, match="needs a launcher"):
+            ddp_strategy({"num_nodes": 2}, [])
 
 
 def test_ddp_is_refused_where_it_has_no_work(study):

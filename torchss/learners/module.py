@@ -3,7 +3,6 @@
 This file standardizes the inputs and targets, and predicts. The training is in `lightning.supervised`.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchss.errors import InputError, require_integer
+from torchss.learners.deep.copying import copied
 from torchss.learners.models import DeviceInputs, FoldModel, blend
 from torchss.learners.solvers import center_and_scale
 from torchss.learners.stacked import Regressor, TrainingFolds
@@ -31,7 +31,7 @@ class Module(Regressor):
     An ``nn.Module`` is trained by AdamW, and stopped early on a fifth of its training rows. A
     ``LightningModule`` brings its ``training_step`` and optimizer. Its batches are ``(x, target)``, with
     a weight as third item if the fit has survey weights, and it gets validation batches if it has a
-    ``validation_step``.
+    ``validation_step``. It may be compiled, or come from ``pytorch_lightning``.
 
     The networks may share a part that is frozen by ``requires_grad_(False)``. Each gets a copy of it, which runs
     in evaluation mode.
@@ -91,7 +91,8 @@ class Module(Regressor):
                 standardized = (rows.target - level) / np.where(spread > 0, spread, 1)
                 target = torch.as_tensor(standardized, dtype=torch.float32)
             seed = folds.seed + fold
-            network = train_module(self, x[folds.train[fold]], target, rows, n_outputs, seed, worker)
+            named = worker.named(f"fold{fold}")
+            network = train_module(self, x[folds.train[fold]], target, rows, n_outputs, seed, named)
             return network, level, spread
 
         networks, levels, spreads = zip(*runtime.map(fit_fold, range(len(folds.train))), strict=True)
@@ -143,7 +144,7 @@ class ModuleModel(FoldModel):
         """Class probabilities, or conditional means in the target's own units."""
         x = inputs.x
         if x.device not in self._by_device:
-            self._by_device[x.device] = [copy.deepcopy(network).to(x.device) for network in self.networks]
+            self._by_device[x.device] = [copied(network).to(x.device) for network in self.networks]
         z = ((x - self.center) / self.scale).float()
         outputs = [network(z).reshape(len(z), -1) for network in self._by_device[x.device]]
         by_fold = torch.stack(outputs).double()  # (folds, rows, outputs)

@@ -79,7 +79,7 @@ class OutcomeFolds:
         """Each arm's rows, with a runtime that reports that arm's part of the progress."""
         for arm in range(self.n_arms):
             portion = runtime.portion(arm / self.n_arms, (arm + 1) / self.n_arms)
-            yield self.labeled.select(self.arm == arm), portion
+            yield self.labeled.select(self.arm == arm), portion.named(f"arm{arm}")
 
 
 class StackedLearner(Learner):
@@ -161,7 +161,9 @@ class RegressionModel(OutcomeModel):
     def expectation(self, values: Tensor, regress_as: Tensor, runtime: Runtime) -> Expectation:
         fitted, columns = regress_as.unique(return_inverse=True)
         folds = replace(self.folds, target=values[:, fitted].cpu().numpy(), role="psi")
-        return _Regressed(to_device(self.learner.regress(folds, runtime), values.device), columns)
+        return _Regressed(
+            to_device(self.learner.regress(folds, runtime.named("psi")), values.device), columns
+        )
 
     def one_fold(self) -> Predictor:
         return self.mean.one_fold()

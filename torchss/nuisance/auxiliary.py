@@ -93,7 +93,9 @@ def fit_event(
             models.append(_ConstantProbability(torch.as_tensor(totals / totals.sum(axis=1, keepdims=True))))
         else:
             in_arm = replace(in_arm, weight=in_arm.weight / in_arm.weight.mean())
-            models.append(learner.for_one_fit().fit_classes(in_arm, 2, runtime))
+            models.append(
+                learner.for_one_fit().fit_classes(in_arm, 2, runtime.named("event").named(f"arm{arm}"))
+            )
     is_fallback = settings.propensity_learner is None and not fit.models["propensity"].is_known
     return EventModel(models, fit.n_folds, is_fallback)
 

@@ -148,17 +148,21 @@ def _cross_fit(
     study: Study, learners: NuisanceLearners, settings: Settings, repeat: int, runtime: Runtime
 ) -> CrossFit:
     """Train ρ, then δ, then π, then the outcome models, since each may weight its rows by those before it."""
+    if settings.n_repeats > 1:
+        runtime = runtime.named(f"repeat{repeat}")
     random = np.random.default_rng([settings.seed, 1, repeat])
     fold = assign_folds(study, settings.n_folds, random)
     labeling_seed, propensity_seed, outcome_seed = random.integers(2**31 - 1, size=3).tolist()
 
-    labeling = fit_labeling(study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1))
+    labeling = fit_labeling(
+        study, learners.labeling, fold, labeling_seed, runtime.portion(0, 0.1).named("labeling")
+    )
 
     seen = None
     blank_findings: list[Finding] = []
     if needs_models(study):
         seen, blank_findings = fit_seen(
-            study, learners.blanks, fold, propensity_seed, runtime.portion(0.1, 0.1)
+            study, learners.blanks, fold, propensity_seed, runtime.portion(0.1, 0.1).named("treatment_seen")
         )
     with_treatment = _unlabeled_with_treatment(study, learners, seen, runtime)
 
@@ -172,7 +176,7 @@ def _cross_fit(
         labeling.probability,
         propensity_pretrains,
         propensity_seed,
-        runtime.portion(0.1, 0.4),
+        runtime.portion(0.1, 0.4).named("propensity"),
     )
 
     pretrained = None
@@ -188,7 +192,8 @@ def _cross_fit(
             pretrains=True,
             seed=propensity_seed,
         )
-        pretrained = learners.outcome.fit_classes(folds, len(study.arms), runtime.portion(0.4, 0.4))
+        portion = runtime.portion(0.4, 0.4).named("pretraining")
+        pretrained = learners.outcome.fit_classes(folds, len(study.arms), portion)
         findings += pretrained.warnings()
 
     fit = CrossFit(
@@ -205,8 +210,9 @@ def _cross_fit(
     if seen is not None:
         fit.models["seen"] = seen
     if needs_models(study) and (study.uses_surrogates or not _labeled_at_random(study, learners)):
+        portion = runtime.portion(0.4, 0.4).named("treatment_guess")
         fit.models["guess"] = fit_guess(
-            study, learners.blanks, fold, labeling.probability, propensity_seed, runtime.portion(0.4, 0.4)
+            study, learners.blanks, fold, labeling.probability, propensity_seed, portion
         )
 
     roles: list[OutcomeRole] = ["outcome", "with_surrogates"] if study.uses_surrogates else ["outcome"]
@@ -218,7 +224,7 @@ def _cross_fit(
         ):
             fit.findings.append(warning("labeling_unused", learner=repr(learners.outcome)))
         portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
-        fit.models[role] = learners.outcome.fit_outcome(outcomes, portion)
+        fit.models[role] = learners.outcome.fit_outcome(outcomes, portion.named(role))
         fit.findings.extend(fit.models[role][0].warnings())
     return fit
 

@@ -109,7 +109,7 @@ def fit_labeling(
     if learner is None or not study.unlabeled.n_rows:
         return FittedLabeling(KnownLabeling(), np.full(len(labeled), share), 0, [])
 
-    sample, findings = _without_blank_treatments(study, learner, seed, runtime.portion(0, 0))
+    sample, findings = _without_blank_treatments(study, learner, seed, runtime.portion(0, 0).named("blanks"))
     rows, row_folds = with_unlabeled(study, fold, sample)
     # The survey weight is an input, so a learner that cannot weight its rows still learns the same ρ.
     inputs = labeling_inputs(study, rows)

@@ -43,6 +43,9 @@ class Runtime:
     trainer: Mapping[str, Any] = field(default_factory=dict)
     n_jobs: int | None = None
     report: Callable[[float], None] = ignore_progress  # takes the finished share of the current piece of work
+    name: tuple[
+        str, ...
+    ] = ()  # of that piece, for logs and checkpoints, such as ("outcome", "arm1", "fold0")
 
     def for_work(self, heavy: bool, mps: bool = True) -> "Runtime":
         """Settle "auto" for one piece of work: a GPU if it is heavy, and Apple's only if `mps` allows it."""
@@ -64,17 +67,21 @@ class Runtime:
 
     @property
     def network_device(self) -> torch.device:
-        """Where a float32 network trains and predicts."""
-        kind = "cpu" if self.accelerator == "auto" else self.accelerator
-        return torch.device(kind) if self.gpu_index is None else torch.device(kind, self.gpu_index)
+        """Where a float32 network trains and predicts. A GPU has its index, so it equals its tensors' device."""
+        if self.accelerator in ("auto", "cpu"):
+            return torch.device("cpu")
+        return torch.device(self.accelerator, self.gpu_index or 0)
 
     @property
     def gpu_index(self) -> int | None:
-        """This process's CUDA device, if the user or a launcher has a say in it."""
+        """This process's CUDA device: the one that the user or a launcher chose, or else torch's current one."""
         rank = local_rank()
         listed = self._listed_gpus
-        if self.accelerator != "cuda" or (rank is None and not listed):
+        if self.accelerator != "cuda":
             return None
+        if rank is None and not listed:
+            # Asking would start CUDA, after which this process could not fork.
+            return torch.cuda.current_device() if torch.cuda.is_initialized() else 0
         # The remainder serves a launcher that shows each process its one GPU alone.
         choices = listed or range(max(torch.cuda.device_count(), 1))
         return choices[(rank or 0) % len(choices)]
@@ -89,10 +96,10 @@ class Runtime:
 
     @property
     def distributed(self) -> bool:
-        """Whether the user asked Lightning for several processes."""
+        """Whether the user asked Lightning for several processes. devices="auto" alone does not."""
         listed = self._listed_gpus
         devices = self.trainer.get("devices", 1)
-        several_devices = len(listed) > 1 if listed else devices not in (1, "1")
+        several_devices = len(listed) > 1 if listed else devices not in (1, "1", "auto")
         several_nodes = self.trainer.get("num_nodes", 1) != 1
         has_strategy = self.trainer.get("strategy", "auto") != "auto"
         return several_devices or several_nodes or has_strategy
@@ -100,6 +107,10 @@ class Runtime:
     def portion(self, start: float, stop: float) -> "Runtime":
         """The runtime of a step that takes the work's progress from `start` to `stop`, both in [0, 1]."""
         return replace(self, report=lambda done: self.report(start + done * (stop - start)))
+
+    def named(self, part: str) -> "Runtime":
+        """The runtime of a part of this work, such as a role or a fold, which is added to its name."""
+        return replace(self, name=(*self.name, part))
 
     def in_worker(self) -> "Runtime":
         """The runtime to send to a worker, which starts no workers of its own and reports nothing."""

@@ -120,9 +120,8 @@ class FoldTrainer:
             )
             with seeded(seed, self.runtime):
                 network = self._new_network(objective.n_outputs)
-                curves.append(
-                    train_network(network, task, self.schedule, seed, self.runtime, self.runtime.distributed)
-                )
+                runtime = self.runtime.named(f"part{inner}")
+                curves.append(train_network(network, task, self.schedule, seed, runtime, runtime.distributed))
             output = network.predict(self.rows[task.validation], device=self.runtime.network_device)
             means[task.validation] = arm_means(output, outcomes.n_arms)[:, :, 0].numpy()
             n_weights = sum(each.numel() for each in network.parameters() if each.requires_grad)

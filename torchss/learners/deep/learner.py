@@ -167,7 +167,7 @@ class Deep(StackedLearner):
         stacks = []
         sums = np.zeros((n_classes - 1, 3))
         for fold in range(n_folds):
-            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds)
+            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds).named(f"fold{fold}")
             fold_trainer = replace(trainer, runtime=portion)
             network, stack = fold_trainer.pretrained(folds, fold, n_classes, hold_out_labeled, described)
             networks.append(network)
@@ -200,7 +200,7 @@ class Deep(StackedLearner):
         mean_scores = []
         heads: list[list[Any]] = []  # by fold, then by arm
         for fold, seen in enumerate(labeled.train):
-            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds)
+            portion = runtime.portion(fold / n_folds, (fold + 1) / n_folds).named(f"fold{fold}")
             training = described[seen]
             if classifier:
                 pretrained = classifier.pretrained[fold]

@@ -6,15 +6,13 @@ is copied for each, so that nothing passes from fold to fold.
 
 import copy
 import inspect
-import multiprocessing
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from torchss.errors import InputError
 from torchss.learners.lightning.process import contained, environments, pl
-from torchss.runtime.devices import local_rank
+from torchss.learners.lightning.strategy import ddp_strategy
 from torchss.runtime.execution import Runtime
 
 _HISTORY = "_torchss_history"  # kept on a callback, so that it follows it to workers and to later fits
@@ -39,9 +37,8 @@ _SHORTENING = (
     "overfit_batches",
     "fast_dev_run",
 )
-_SPAWNING = ("ddp_spawn", "ddp_fork")
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
-_LONGER_OR_SHORTER = "Use Networks(effort=...) or Module(max_epochs=...)."
+_LONGER_OR_SHORTER = "Use the learner's own option: effort for Networks, and max_epochs for Module or Deep."
 
 
 def check_options(runtime: Runtime) -> None:
@@ -64,11 +61,35 @@ def user_callbacks(runtime: Runtime) -> list[pl.Callback]:
             raise InputError(
                 f"trainer cannot have a Timer with a duration: it would cut training short. {_LONGER_OR_SHORTER}"
             )
+        if isinstance(callback, pl.callbacks.DeviceStatsMonitor) and not runtime.trainer.get("logger"):
+            raise InputError(
+                "trainer's DeviceStatsMonitor has nowhere to write. Add a logger, such as CSVLogger(folder)."
+            )
     return callbacks
 
 
+def refuse_unsuited(callbacks: Sequence[pl.Callback], module: pl.LightningModule) -> None:
+    """Refuse callbacks that cannot steer this module."""
+    keeps_best_weights = type(module).__module__.startswith("torchss.")
+    for callback in callbacks:
+        if isinstance(callback, pl.callbacks.BatchSizeFinder):
+            raise InputError(
+                "trainer cannot have a BatchSizeFinder: the learners make their own batches. Set the learner's "
+                "batch_size."
+            )
+        if isinstance(callback, pl.callbacks.ModelPruning) and keeps_best_weights:
+            raise InputError(
+                "trainer's ModelPruning replaces the weights, so the best epoch could not be restored. Remove it, "
+                "or give Module a LightningModule."
+            )
+
+
 def build_trainer(
-    runtime: Runtime, callbacks: Sequence[pl.Callback], distributed: bool, fixed: dict[str, Any]
+    runtime: Runtime,
+    callbacks: Sequence[pl.Callback],
+    distributed: bool,
+    fixed: dict[str, Any],
+    may_skip_layers: bool = True,
 ) -> pl.Trainer:
     """A Trainer from quiet defaults, overridden by the user's options and then by the learner's `fixed` ones."""
     user = dict(runtime.trainer)
@@ -84,25 +105,24 @@ def build_trainer(
         "max_epochs": 1,
     }
     options |= user | fixed | {"callbacks": list(callbacks)}
+    if not options["logger"] and any(
+        isinstance(each, pl.callbacks.LearningRateMonitor) for each in callbacks
+    ):
+        options["logger"] = pl.loggers.logger.DummyLogger()  # it insists on one, and keeps the rates in `lrs`
     plugins = _as_list(user.get("plugins"))
     environment = environments.ClusterEnvironment
+    launched = False  # by srun or torchrun, which Lightning then detects
     if distributed:
-        # Spawning leaves the caller's script alone. Learners shard their rows themselves.
-        strategy = user.get("strategy", "auto")
-        if strategy == "auto":
-            strategy = "ddp" if user.get("num_nodes", 1) != 1 else "ddp_spawn"
-        # A strategy object binds itself to one Trainer.
-        options |= {"strategy": copy.deepcopy(strategy), "use_distributed_sampler": False}
+        options["strategy"], launched = ddp_strategy(user, plugins, may_skip_layers)
+        options["use_distributed_sampler"] = False  # learners shard their rows themselves
     else:
         if runtime.gpu_index is not None:
             options["devices"] = [runtime.gpu_index]
-        elif runtime.distributed:
+        elif runtime.distributed or options["devices"] == "auto":
             options["devices"] = 1
         if runtime.distributed:
             options |= {"num_nodes": 1, "strategy": "auto"}
             plugins = [plugin for plugin in plugins if not isinstance(plugin, environment)]
-    # Launched by srun or torchrun, which Lightning detects.
-    launched = distributed and options["strategy"] not in _SPAWNING
     if not launched and not any(isinstance(plugin, environment) for plugin in plugins):
         plugins.append(_OneProcess())
     arguments: dict[str, Any] = options | {"plugins": plugins}
@@ -122,7 +142,7 @@ def build_trainer(
 
 
 def _refuse_unusable(user: dict[str, Any]) -> None:
-    """Refuse options that shorten the training, choose the accelerator or split a network between processes."""
+    """Refuse options that shorten the training or choose the accelerator."""
     for name in _SHORTENING:
         if name in user and (name != "overfit_batches" or user[name]):
             raise InputError(
@@ -130,15 +150,6 @@ def _refuse_unusable(user: dict[str, Any]) -> None:
             )
     if "accelerator" in user:
         raise InputError("Pass accelerator to torchss.fit itself, not inside trainer.")
-    strategy = user.get("strategy", "auto")
-    replicates = isinstance(strategy, pl.strategies.DDPStrategy) and not isinstance(
-        strategy, pl.strategies.DeepSpeedStrategy
-    )
-    if not replicates and strategy not in ("auto", "ddp", *_SPAWNING):
-        raise InputError(
-            f"trainer's strategy cannot be {strategy!r}: each process must hold the whole network. Use 'ddp', "
-            "'ddp_spawn', 'ddp_fork' or a DDPStrategy, or pick one GPU with devices=[index]."
-        )
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -211,17 +222,10 @@ def _copied(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_state(callback: pl.Callback, state: dict[str, Any]) -> pl.Callback:
-    """A copy of the callback with these attributes. A checkpoint's copy never overwrites another's files."""
+    """A copy of the callback with these attributes."""
     fresh = copy.copy(callback)
     vars(fresh).clear()
     vars(fresh).update(_copied(state))
-    if isinstance(fresh, pl.callbacks.ModelCheckpoint):
-        # Lightning numbers files of the same name, unless told not to, but two processes can take one number.
-        alone = multiprocessing.current_process().name == "MainProcess" and local_rank() is None
-        if not (alone and state.get("_enable_version_counter", True)):
-            tag = uuid.uuid4().hex[:8]
-            fresh.filename = f"{fresh.filename or '{epoch}-{step}'}-{tag}"
-            fresh.CHECKPOINT_NAME_LAST += f"-{tag}"
     return fresh
 
 

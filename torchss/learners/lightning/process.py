@@ -16,7 +16,13 @@ import torch
 
 from torchss.runtime.execution import Runtime
 
-_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
+_LOGGERS = (
+    "lightning",
+    "lightning.pytorch",
+    "lightning.fabric",
+    "lightning.pytorch.utilities.rank_zero",
+    "pytorch_lightning.utilities.rank_zero",  # once that package is imported, Lightning logs here
+)
 # What is saved and restored here belongs to the whole process, so trainings in threads take turns.
 _TURN = threading.RLock()
 

@@ -7,7 +7,7 @@ parts, such as an encoder that every fold is given, are copied and kept in evalu
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from torchss.errors import EstimationError, InputError
+from torchss.learners.deep.copying import copied
+from torchss.learners.lightning.own_steps import as_lightning, defines, find_own_steps
 from torchss.learners.lightning.trainer import LightningModule, contained, seed_generators, train
 from torchss.learners.protocol import TrainingSet
 from torchss.learners.solvers import validation_folds
@@ -71,37 +73,45 @@ def train_module(
     with contained(runtime):
         seed_generators(runtime, seed)
         network = _build(learner, x, n_outputs)
-        if isinstance(network, LightningModule):
-            if type(network).validation_step is LightningModule.validation_step:  # it does not validate
-                train(network, batches(all_rows), runtime, max_epochs=learner.max_epochs)
-            else:
-                train(network, batches(training), runtime, batches(validation), max_epochs=learner.max_epochs)
-            network.trainer = None  # type: ignore[assignment]
+        own = find_own_steps(network, x[:_CHECKED_ROWS])
+        start_training(network)
+        if own is not None:
+            validates = defines(own, "validation_step")
+            with as_lightning(own) as module:
+                if validates:
+                    train(
+                        module, batches(training), runtime, batches(validation), max_epochs=learner.max_epochs
+                    )
+                else:
+                    train(module, batches(all_rows), runtime, max_epochs=learner.max_epochs)
         else:
             wrapper = _Supervised(network, validation, learner.learning_rate)
             train(wrapper, batches(training), runtime, max_epochs=learner.max_epochs)
             network.load_state_dict(wrapper.best_weights)
     network = network.cpu().float().eval()
-    if not network(x[:_CHECKED_ROWS]).isfinite().all():
-        raise EstimationError(_DIVERGED)
+    network.zero_grad()
+    with torch.no_grad():
+        if not network(x[:_CHECKED_ROWS]).isfinite().all():
+            raise EstimationError(_DIVERGED)
     return network
 
 
 def _build(learner: Recipe, x: Tensor, n_outputs: int) -> nn.Module:
-    """A new network from the user's factory, whose shape has been checked on two rows."""
+    """A new network from the user's factory, in evaluation mode, whose shape has been checked on two rows."""
     network = learner.factory(x.shape[1], n_outputs)
     if not isinstance(network, nn.Module):
         raise InputError(
             f"The factory must return an nn.Module or a LightningModule, not {type(network).__name__}."
         )
-    _copy_frozen_parts(network, {})
-    output = network.float().eval()(x[:2])
+    network = _with_own_frozen_parts(network)
+    with torch.no_grad():  # this also gives lazy layers their shapes
+        output = network.float().eval()(x[:2])
     if output.numel() != 2 * n_outputs:
         raise InputError(
             f"The network must return (rows, {n_outputs}) here, and returned {tuple(output.shape)} for 2 rows. "
             "Size its last layer by the factory's second argument."
         )
-    return start_training(network)
+    return network
 
 
 class _ShuffledBatches:
@@ -176,22 +186,20 @@ def start_training(network: nn.Module) -> nn.Module:
     return network
 
 
-def _copy_frozen_parts(network: nn.Module, copies: dict[int, Any]) -> None:
-    """Give the network copies of what no optimizer updates, so that training cannot touch a shared original.
+def _with_own_frozen_parts(network: nn.Module) -> nn.Module:
+    """The network, or a copy if it has frozen parts, so that training cannot touch an original that folds share.
 
-    `copies` is deepcopy's memo. One for the whole network keeps tied weights tied.
+    It is copied whole, since a hook or a closure anywhere in it may refer to such a part.
     """
-    for name, tensor in (*network.named_parameters(recurse=False), *network.named_buffers(recurse=False)):
-        if not tensor.requires_grad:
-            setattr(network, name, copy.deepcopy(tensor, copies))
-    # named_children would skip the second name of a child that has two.
-    for name, child in list(network.named_modules(remove_duplicate=False)):
-        if not name or "." in name:
-            continue
-        if _trains(child):
-            _copy_frozen_parts(child, copies)
-        elif child.state_dict():
-            setattr(network, name, copy.deepcopy(child, copies))
+    has_frozen_weight = not all(weight.requires_grad for weight in network.parameters())
+    has_frozen_buffer = any(list(part.buffers()) and not _trains(part) for part in network.modules())
+    if not (has_frozen_weight or has_frozen_buffer):
+        return network
+    network = copied(network)
+    for weight in network.parameters():
+        if not weight.requires_grad and not nn.parameter.is_lazy(weight):
+            weight.data = weight.data.clone()  # a callback may unfreeze it
+    return network
 
 
 def _trains(module: nn.Module) -> bool:

@@ -4,14 +4,16 @@ It writes no file unasked and never returns a half-trained model in silence: an 
 `Scheduled` is the base of networks that train side by side for a fixed number of steps.
 """
 
+import pickle
 import signal
 from typing import Any
 
 import torch
 
-from torchss.errors import EstimationError
-from torchss.learners.lightning.options import STEERING, build_trainer, lent, user_callbacks
+from torchss.errors import EstimationError, InputError
+from torchss.learners.lightning.options import STEERING, build_trainer, lent, refuse_unsuited, user_callbacks
 from torchss.learners.lightning.process import contained, pl, quiet, seed_generators
+from torchss.learners.lightning.records import TrainingLoss, named
 from torchss.runtime.execution import Runtime
 
 # isort: split
@@ -46,12 +48,29 @@ def train(
         theirs = [callback for callback in theirs if not isinstance(callback, STEERING)]
         fixed = _WHOLE_SCHEDULE | fixed
         ours.append(_EveryStep(len(batches)))
+    refuse_unsuited(theirs, module)
     if not distributed:
         ours.append(_Progress(runtime))
+    is_watched = theirs or runtime.trainer.get("logger")
+    if is_watched and getattr(module, "step_returns_loss", True):
+        ours.append(TrainingLoss(within_epoch=isinstance(module, Scheduled)))
     with contained(runtime), lent(theirs) as callbacks:
-        trainer = build_trainer(runtime, ours + callbacks, distributed, fixed)
+        may_skip_layers = not isinstance(module, Scheduled)
+        trainer = build_trainer(runtime, ours + callbacks, distributed, fixed, may_skip_layers)
+        environment = getattr(trainer.strategy, "cluster_environment", None)
+        spawns = environment is not None and not environment.creates_processes_externally
         try:
-            trainer.fit(module, batches, validation)
+            with named(trainer, runtime.name, spawns):
+                trainer.fit(module, batches, validation)
+        except pl.utilities.exceptions.MisconfigurationException as error:
+            raise InputError(f"Lightning refused the module or trainer's options: {error}") from error
+        except (pickle.PicklingError, AttributeError) as error:
+            if spawns and (isinstance(error, pickle.PicklingError) or "local object" in str(error)):
+                raise InputError(
+                    f"The network or a callback cannot be sent to another process ({error}). Define its classes "
+                    "and functions at the top level of a module, or start the script by torchrun."
+                ) from error
+            raise
         except SystemExit as exit_request:
             if isinstance(exit_request.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
                 raise KeyboardInterrupt from None
@@ -70,6 +89,7 @@ class Scheduled(LightningModule):
     """
 
     network_axis = 0  # of every parameter
+    step_returns_loss = True  # or only a stand-in with the loss's gradient, which is not worth logging
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         """As the optimizer would, without its wrappers, which cost a twentieth of a small step."""

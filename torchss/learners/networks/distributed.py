@@ -33,6 +33,7 @@ def train_output_layers(
     """The portfolio, which was trained on the sample, with its output layers refitted to all rows of the sources."""
     module = _FisherScoring(portfolio, sample, sources)
     # The layer is in float64, and a clipped step would no longer be one of Fisher scoring.
+    runtime = runtime.named("all_rows")
     train(module, np.arange(_PASSES), runtime, distributed=True, precision="32-true", gradient_clip_val=None)
     trained: list[Any] = [module.portfolio, module.layers, module.coefficients()]
     portfolio, layers, coefficients = to_device(trained, torch.device("cpu"))
@@ -87,6 +88,8 @@ class _FisherScoring(Scheduled):
 
     I is the sample's Fisher information. The parameters are w = I^½ β, for which this is gradient descent at rate 1.
     """
+
+    step_returns_loss = False
 
     def __init__(self, portfolio: Portfolio, sample: TrainingFolds, sources: Sequence[RowReader]) -> None:
         super().__init__()

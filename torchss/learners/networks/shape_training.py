@@ -69,7 +69,7 @@ def train_shapes(
     arms = [_start_arm(data, portfolio, arm, output) for arm, output in enumerate(outputs)]
     n_steps = max(round(_STEPS * growth(min(data.n_rows, 2 * _MOST_ROWS)) ** _STEPS_POWER * effort), 1)
     module = _Shapes(arms, n_steps)
-    train(module, range(n_steps), runtime.for_work(heavy=False))
+    train(module, range(n_steps), runtime.for_work(heavy=False).named("distribution"))
     module = module.cpu().float().requires_grad_(False)
     if not all(weight.isfinite().all() for weight in module.parameters()):
         raise EstimationError("The network for the outcome's distribution diverged. Train in full precision.")

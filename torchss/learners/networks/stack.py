@@ -223,7 +223,8 @@ class Stack(Scheduled):
             # A shared weight and an arm's separate one move the same output, so each takes half of the step.
             sparse_rate = _SPARSE_RATE * penalty / min(len(share), 2)
             settings.update(
-                lr=torch.where(sparse, sparse_rate, dense_rate).to(size),
+                lr=dense_rate,
+                rates=torch.where(sparse, sparse_rate, dense_rate).to(size),
                 floor=torch.where(sparse, penalty * share, _ADAM_FLOOR),
                 penalty=factor * (penalty * share.sqrt()),
             )
@@ -326,14 +327,16 @@ class ProximalAdam(torch.optim.Optimizer):
 
     Each group has one tensor, a learning rate `lr`, a `floor` under the step's divisor, and an L1 `penalty`. With the
     moving averages m of the gradient and v of its square, and rate = lr / (√v + floor), a step is
-    w ← soft(w − rate · m, rate · penalty).
+    w ← soft(w − rate · m, rate · penalty). A group may give each weight its own `rates` in place of `lr`, which stays
+    one number since Lightning's callbacks log it.
 
     Every operation is elementwise, so networks stacked in one tensor never affect each other, and each
     weight's step is bounded by itself in place of a shared gradient clip.
     """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
-        super().__init__(groups, {"lr": 0.0, "floor": _ADAM_FLOOR, "penalty": None})
+        # There is no weight decay, but LearningRateMonitor may ask for it.
+        super().__init__(groups, {"lr": 0.0, "floor": _ADAM_FLOOR, "penalty": None, "weight_decay": 0.0})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
@@ -349,7 +352,13 @@ class ProximalAdam(torch.optim.Optimizer):
                 state.update(mean=weight.grad.clone(), square=weight.grad.square())
             state["mean"].lerp_(weight.grad, 1 - _MOMENTUM)
             state["square"].mul_(_MEMORY).addcmul_(weight.grad, weight.grad, value=1 - _MEMORY)
-            rate = state["square"].sqrt().add_(group["floor"]).reciprocal_().mul_(group["lr"])
+            rate = (
+                state["square"]
+                .sqrt()
+                .add_(group["floor"])
+                .reciprocal_()
+                .mul_(group.get("rates", group["lr"]))
+            )
             weight.addcmul_(state["mean"], rate, value=-1)
             if group["penalty"] is not None:
                 threshold = rate.mul_(group["penalty"])

@@ -146,7 +146,7 @@ def train_portfolio(
     offsets = [torch.zeros_like(target) for target in data.target]  # by group, each (networks, rows)
     members = [member for member in FIRST_ROUND if member.name not in settings.without]
     stack = Stack(members, space, data, data.batches(features, offsets), settings.first_schedule(data.n_rows))
-    first = _train_round(stack, data, Prior(), runtime.portion(0, 0.5))
+    first = _train_round(stack, data, Prior(), runtime.portion(0, 0.5).named("round1"))
     first = [_bagged(trained, data) for trained in first]
     curves = stack.curves
     importance = torch.as_tensor(stack.importance).to(_CPU)
@@ -159,7 +159,7 @@ def train_portfolio(
     n_chosen = int((selection.features[0] < input_layer.n_covariates).sum())
     space = replace(space, n_selected=selection.n_inputs, n_chosen=n_chosen)
     stack = Stack(members, space, data, batches, settings.second_schedule(data.n_rows), selection)
-    second = _train_round(stack, data, settings.second_prior, runtime.portion(0.5, 1))
+    second = _train_round(stack, data, settings.second_prior, runtime.portion(0.5, 1).named("round2"))
 
     offsets = _add_round(second, features, offsets)
     rounds = [first, second]
