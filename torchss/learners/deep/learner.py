@@ -238,7 +238,8 @@ class Deep(StackedLearner):
         if reader.frozen:
             views.append((FrozenView(len(reader.columns)), [encoder.name for encoder in reader.frozen]))
         graphs = []
-        blocks = [rows.numbers[:, : len(reader.columns)].numpy()]
+        # A copy, since sending a tensor to a spawned process moves its memory from under any view.
+        blocks = [rows.numbers[:, : len(reader.columns)].numpy().copy()]
         with seeded(folds.seed, runtime):
             for name, cells in rows.cells.items():
                 batch = cells[random.permutation(len(cells))[: self.batch_size]]

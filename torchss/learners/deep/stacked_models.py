@@ -34,7 +34,8 @@ class Described:
 
     @staticmethod
     def of(rows: NetworkRows, n_tabular: int, graphs: list[Graph], device: torch.device) -> "Described":
-        return Described(rows, [rows.numbers[:, :n_tabular].numpy(), *describe(graphs, rows, device)])
+        tabular = rows.numbers[:, :n_tabular].numpy().copy()  # DDP moves the tensor's memory
+        return Described(rows, [tabular, *describe(graphs, rows, device)])
 
     def __getitem__(self, chosen: np.ndarray) -> "Described":
         return Described(self.rows[chosen], [block[chosen] for block in self.blocks])
