@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,8 @@ def test_code_runs(page, capsys, monkeypatch):
     if not any(language == "text" for language, _ in blocks(page)):
         # No figure is quoted, so the page only has to run.
         set_default_learner(monkeypatch, torchss.learners.Networks(effort=0.1))
+    if page.name == "text.md":
+        import_module("tiny_transformer").save_tiny_bert(Path("all-MiniLM-L6-v2"))
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", code):

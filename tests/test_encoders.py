@@ -16,6 +16,8 @@ from torch import nn
 
 import torchss
 from torchss import InputError
+from torchss.api.fitted import contents_of
+from torchss.data.rows import join
 from torchss.learners import Deep, Linear, Networks
 from torchss.learners.deep.cache import RowCache, content_key
 from torchss.learners.deep.copying import copied
@@ -267,3 +269,23 @@ def test_a_collapsed_encoder_is_reported_and_a_sound_one_is_not():
 
     assert "encoder_collapsed" in warning_codes(deep_fit(Fading, max_epochs=6))
     assert not warning_codes(deep_fit(small)) & {"encoder_collapsed", "network_never_improved"}
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_large_cells_leave_enough_rows_to_pretrain_on_and_are_held_once(streamed, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchss.data.unlabeled.shards._SAMPLE_BYTES", 1)
+    monkeypatch.setattr("torchss.data.unlabeled.shards._FEWEST_RAW_SAMPLE_ROWS", 10)
+    monkeypatch.setattr("torchss.learners.deep.learner._HEAD", Networks(0.05, without=["trees"]))
+    data = TABLE.assign(c=[cell.tolist() for cell in SERIES] if streamed else SERIES)
+    unlabeled = data[70:]
+    if streamed:
+        unlabeled.to_parquet(tmp_path / "rows.parquet")
+        unlabeled = tmp_path / "rows.parquet"
+    deep = Deep({"c": small}, max_epochs=1)
+    models = {"propensity_model": deep, "outcome_model": deep}
+    contents = contents_of(torchss.fit(data[:70], "y", "t", unlabeled=unlabeled, n_folds=2, **models))
+    assert contents.fits[0].models["propensity"].classifier.held_out_labeled
+    rows = join([contents.study.labeled, contents.study.unlabeled.sample])
+    np.testing.assert_array_equal(rows.raw["c"], np.stack(SERIES)[rows.position])
+    assert np.shares_memory(rows.raw["c"], contents.study.labeled.raw["c"])
+    assert not np.shares_memory(rows.raw["c"], SERIES[0])

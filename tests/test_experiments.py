@@ -118,6 +118,16 @@ def test_every_experiment_has_a_tiny_run():
     assert [name for name in names if f"test_{name}" not in globals()] == []
 
 
+def test_encoder_cost(experiment, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(
+        "torchss.learners.deep.learner._HEAD", torchss.learners.Networks(0.05, without=["trees"])
+    )
+    import_module("tiny_transformer").save_tiny_bert(tmp_path)
+    experiment.text(str(tmp_path), n_rows=180, lora=True)
+    experiment.images(n_rows=400, side=8)
+    assert capsys.readouterr().out.count("peak memory") == 3
+
+
 def test_runner(experiment, log):
     calls = []
 

@@ -4,6 +4,7 @@
 rows can be indexed and joined as a whole. Labeled and unlabeled rows have the same form.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
@@ -49,5 +50,20 @@ _ARRAYS = [entry.name for entry in fields(Rows) if entry.name != "raw"]
 def join(pieces: Sequence[Rows]) -> Rows:
     """The pieces' rows, one piece after another."""
     arrays = {name: np.concatenate([getattr(rows, name) for rows in pieces]) for name in _ARRAYS}
-    raw = {name: np.concatenate([rows.raw[name] for rows in pieces]) for name in pieces[0].raw}
+    raw = {name: _joined_cells([rows.raw[name] for rows in pieces]) for name in pieces[0].raw}
     return Rows(**arrays, raw=raw)
+
+
+def _joined_cells(pieces: list[np.ndarray]) -> np.ndarray:
+    """Pieces that lie end to end in one array, as the labeled rows and the sample do, are joined without a copy."""
+    first = pieces[0]
+    end = first.ctypes.data
+    for piece in pieces:
+        is_next = piece.base is first.base and piece.flags.c_contiguous and piece.ctypes.data == end
+        if not is_next or first.base is None or first.dtype == object or not len(first):
+            return np.concatenate(pieces)
+        end += piece.nbytes
+    shape = (sum(map(len, pieces)), *first.shape[1:])
+    return np.lib.stride_tricks.as_strided(first.reshape(-1), (math.prod(shape),), (first.itemsize,)).reshape(
+        shape
+    )

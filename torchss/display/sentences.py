@@ -127,6 +127,11 @@ TEMPLATES = {
         "A network of Deep never improved on its random start, so it adjusts for nothing. {advice} learning_rate, "
         "or the rate of your optimizer."
     ),
+    "too_few_to_pretrain": (
+        "The sample of the unlabeled rows holds only {rows:,} with a treatment, which is fewer than the labeled "
+        "rows, so the outcome's networks were not pretrained. Give large images as paths, or leave out the "
+        "unlabeled rows that have no treatment."
+    ),
     "nothing_learned": (
         "No epoch improved Deep's networks. Either their inputs do not predict their target, or they need another "
         "learning_rate or more max_epochs."

@@ -167,6 +167,8 @@ def _cross_fit(
     with_treatment = _unlabeled_with_treatment(study, learners, seen, runtime)
 
     pretrains = _can_pretrain(study, learners)
+    if pretrains and len(with_treatment) < len(study.labeled):
+        blank_findings.append(warning("too_few_to_pretrain", rows=len(with_treatment)))
     propensity_pretrains = pretrains and learners.propensity is learners.outcome
     propensity_model, propensity, findings = _fit_propensity(
         study,

@@ -73,7 +73,7 @@ def load_study(
     checked, copy_findings = read_unlabeled(parser, main, source.places, source.n_rows, second, seed)
     if second is not None:
         require_same_units(table, second)
-    sample, _ = checked.reservoir.sample()
+    sample, sample_positions = checked.reservoir.sample()
     schema = _fix_schema(parser, source, labeled, sample, checked, arm_of_code)
 
     findings += arm_findings
@@ -86,12 +86,13 @@ def load_study(
         findings.append(note("zero_weights", rows=len(schema.weightless), column=roles.weights))
     findings += copy_findings
 
+    labeled, sample = parser.end_to_end(labeled, sample)
     study = Study(
         roles=roles,
         arms=arms,
         schema=schema,
         labeled=schema.rows(labeled, source.places[is_labeled]),
-        unlabeled=checked.encoded(schema),
+        unlabeled=checked.encoded(schema, schema.rows(sample, sample_positions)),
         n_clusters=_count_codes(parser, "cluster"),
         notes=_reading_notes([table, sheet, second], second, roles),
         findings=findings,

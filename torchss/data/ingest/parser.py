@@ -141,6 +141,8 @@ class Form:
                 self.content = "ragged arrays"
         if self.shape is None:
             result = objects([cell.copy() if is_numeric(cell) else cell for cell in values])
+        elif self.shape and not cells.table.streamed and all(cell.dtype == self.dtype for cell in values):
+            return digests(values), objects(values)  # the user's own arrays, which `conformed` copies once
         else:
             result = self._in_dtype(np.array(values), cells, closed)
         if not closed:
@@ -166,7 +168,11 @@ class Form:
 
     def conformed(self, cells: np.ndarray) -> np.ndarray:
         """The cells in the final form, for those that were read before it widened."""
-        return as_objects(cells) if self.shape is None else cells.astype(self.dtype, copy=False)
+        if self.shape is None:
+            return as_objects(cells)
+        if cells.dtype == object:
+            return np.array(list(cells), dtype=self.dtype).reshape(len(cells), *self.shape)
+        return cells.astype(self.dtype, copy=False)
 
 
 @dataclass
@@ -284,6 +290,17 @@ class Parser:
     def index(self, role: str) -> list[int]:
         """The columns of a parsed batch that have this role."""
         return [index for index, entry in enumerate(self.fields) if entry.role == role]
+
+    def end_to_end(self, first: ParsedBatch, second: ParsedBatch) -> tuple[ParsedBatch, ParsedBatch]:
+        """The batches with each raw column's arrays in one block of memory, so that joining their rows copies none."""
+        first_cells = dict(first.cells)
+        second_cells = dict(second.cells)
+        for index, entry in enumerate(self.fields):
+            if entry.form and entry.kind == "raw" and entry.form.shape:
+                both = entry.form.conformed(objects([*first.cells[index], *second.cells[index]]))
+                first_cells[index] = both[: len(first)]
+                second_cells[index] = both[len(first) :]
+        return ParsedBatch(first.matrix, first_cells), ParsedBatch(second.matrix, second_cells)
 
     def is_labeled(self, batch: ParsedBatch) -> np.ndarray:
         """(rows,) whether each row has its label. This is the one place that says what a label is."""

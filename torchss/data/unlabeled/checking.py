@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchss.data.ingest.parser import ParsedBatch, Parser, join_batches
+from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.data.unlabeled.copies import Copies, Matches
 from torchss.data.unlabeled.shards import (
+    SAMPLE_ROWS,
     FileShard,
     MemoryShard,
     Shard,
@@ -25,6 +27,7 @@ from torchss.io.formats.parquet import pieces_of, start_of
 from torchss.io.table import Part, Table
 
 _SLACK = 1.5  # times the sample's size that may pile up, so that sorting is rare
+_PER_LABELED_ROW = 1.25  # sampled rows: pretraining needs one for each, and some may lack a treatment
 
 
 def read_unlabeled(
@@ -37,9 +40,13 @@ def read_unlabeled(
     is_labeled = parser.is_labeled(main)
     labeled = main.matrix[is_labeled]
     unlabeled_rows = np.flatnonzero(~is_labeled)
+    # Rows that are in memory anyway cost the sample nothing, however large their cells.
+    fewest = SAMPLE_ROWS
+    if second is not None and second.streamed:
+        fewest = max(len(unlabeled_rows), int(_PER_LABELED_ROW * len(labeled)))
 
     def read(watcher: Matches | Copies) -> CheckingPass:
-        checked = CheckingPass(parser, ReservoirSample(parser, main[np.arange(0)], seed), watcher)
+        checked = CheckingPass(parser, ReservoirSample(parser, main[np.arange(0)], seed, fewest), watcher)
         size = parser.batch_rows
         for start in range(0, len(unlabeled_rows), size):
             rows = unlabeled_rows[start : start + size]
@@ -142,9 +149,8 @@ class CheckingPass:
             self._in_memory.append((batch, position))
         return copies
 
-    def encoded(self, schema: Schema) -> Unlabeled:
+    def encoded(self, schema: Schema, sample: Rows) -> Unlabeled:
         """The unlabeled rows of the study, once the finished pass has settled the schema."""
-        sample = schema.rows(*self.reservoir.sample())
         shards: list[Shard] = []
         if self.n_rows > len(sample):
             shards += [MemoryShard(schema.rows(batch, position)) for batch, position in self._in_memory]
@@ -181,8 +187,9 @@ class ReservoirSample:
     not from how the rows were batched.
     """
 
-    def __init__(self, parser: Parser, empty: ParsedBatch, seed: int) -> None:
+    def __init__(self, parser: Parser, empty: ParsedBatch, seed: int, fewest: int) -> None:
         self._parser = parser
+        self._fewest = fewest
         self._random = np.random.default_rng([seed, 0])
         self._threshold = 1.0  # a row with a larger key can no longer enter
         self._keys = [np.empty(0)]
@@ -195,7 +202,7 @@ class ReservoirSample:
         self._keys.append(keys[entering])
         self._batches.append(batch[entering])
         self._positions.append(position[entering])
-        if sum(map(len, self._keys)) > _SLACK * sample_capacity(self._parser):
+        if sum(map(len, self._keys)) > _SLACK * sample_capacity(self._parser, self._fewest):
             self._prune()
 
     def sample(self) -> tuple[ParsedBatch, np.ndarray]:
@@ -205,7 +212,7 @@ class ReservoirSample:
 
     def _prune(self) -> None:
         """Keep only the rows with the smallest keys, as one sorted batch."""
-        capacity = sample_capacity(self._parser)
+        capacity = sample_capacity(self._parser, self._fewest)
         keys = np.concatenate(self._keys)
         order = np.argsort(keys)[:capacity]
         self._keys = [keys[order]]

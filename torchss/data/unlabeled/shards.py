@@ -46,10 +46,13 @@ class Unlabeled:
         return self.n_with_treatment >= (1 - _FEW_BLANKS) * self.n_rows
 
 
-def sample_capacity(parser: Parser) -> int:
-    """The most rows that the sample may hold. It falls during the checking pass if later rows have larger cells."""
+def sample_capacity(parser: Parser, fewest: int) -> int:
+    """The most rows that the sample may hold. It falls during the checking pass if later rows have larger cells.
+
+    Large cells never bring it below `fewest`.
+    """
     by_numbers = max(_SAMPLE_CELLS // parser.width, _FEWEST_SAMPLE_ROWS)
-    by_raw_cells = max(_SAMPLE_BYTES // parser.raw_bytes, _FEWEST_RAW_SAMPLE_ROWS)
+    by_raw_cells = max(_SAMPLE_BYTES // parser.raw_bytes, _FEWEST_RAW_SAMPLE_ROWS, fewest)
     return min(SAMPLE_ROWS, by_numbers, by_raw_cells)
 
 
