@@ -405,28 +405,13 @@ def test_surrogates(experiment, log, linear_default, tmp_path, capsys):
     assert float(ratios["with"]) < 0.5 and float(ratios["shuffled"]) == pytest.approx(1, abs=0.05)
 
 
-def test_images(experiment, log, monkeypatch, small_peers):
+def test_cells(experiment, log, monkeypatch):
     monkeypatch.setattr(experiment, "N_UNLABELED", 400)
     monkeypatch.setattr(experiment, "Deep", partial(experiment.Deep, max_epochs=1))
-    data, canvas = experiment.draw(0)
-    assert canvas.shape == (800, 1, 14, 14) and np.diff(data.groupby("t").y.mean()) > 1.8  # the effect is 1
-    experiment.main(("Deep", "IRM/lightgbm"), replications=1, n_folds=2, **log)
-    assert Path(log["out"]).read_text().count("std_error") == 2
-
-
-def test_text(experiment, log, two_folds, monkeypatch, tmp_path, capsys):
-    class Keyword:
-        def embed(self, texts, norm):
-            return np.array([["please" in text] for text in texts], dtype=float)
-
-    monkeypatch.setattr(experiment, "pretrained", Keyword)
-    monkeypatch.setattr(experiment, "Deep", partial(experiment.Deep, max_epochs=3))
-    polite = np.arange(900) % 2
-    texts = [f"request {row} please" if flag else f"request {row} " for row, flag in enumerate(polite)]
-    (tmp_path / "surrogates").mkdir()
-    pd.DataFrame({"Text": texts, "Prediction_human": polite}).to_csv(tmp_path / "surrogates/politeness.csv")
-    experiment.main(str(tmp_path), ("Deep",), replications=1, **log)
-    assert abs(float(re.search(r"Deep +1 +(\S+)", capsys.readouterr().out)[1])) < 0.4  # unadjusted, it is 0.9
+    rows, _ = experiment.draw("digits", 0)
+    assert rows.cell[0].shape == (1, 14, 14) and np.diff(rows.groupby("t").y.mean()) > 1.8  # the effect is 1
+    experiment.main(tasks=("disc size",), replications=1, n_folds=2, **log)
+    assert Path(log["out"]).read_text().count("expected_bias") == 1
 
 
 def test_follow_ups(experiment, log, two_folds, capsys):

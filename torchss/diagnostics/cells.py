@@ -7,11 +7,12 @@ order, a part of the log odds with variance u that is not adjusted for biases an
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.stats import norm
 
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, warning
 
-_LEAST_Z = 2.0
+_LEVEL = 0.025  # one-sided, for all treated arms together
 _LEAST_BIAS = 0.5  # standard errors; less costs an interval under three points of coverage
 _LEAST_PROBABILITY = 1e-3  # keeps a few extreme log odds from deciding their variance
 _ROWS_PER_COVARIATE = 3  # with fewer, the tabular covariates are not taken out, which errs on the safe side
@@ -21,14 +22,14 @@ def check_cells(evidence: Evidence) -> Iterator[Finding]:
     """Whether the cells still predict the treatment's residuals, by enough to bias an average effect."""
     model = evidence.fit.models["propensity"].classifier
     encoded = model.encoded() if model else None
-    if encoded is None or encoded.missed is None:
+    if encoded is None or encoded.missed is None or not len(encoded.missed):
         return
     variance, z = encoded.missed.T
     slope, _ = _slopes_and_variances(evidence, encoded.tabular)
     arm_variances = np.square(evidence.final_residuals) @ np.square(evidence.arm_weights)
     errors = np.sqrt(arm_variances[0] + arm_variances[1:])
     bias = np.abs(slope * variance)
-    fails = (z > _LEAST_Z) & (bias > _LEAST_BIAS * errors)
+    fails = (z > norm.isf(_LEVEL / len(z))) & (bias > _LEAST_BIAS * errors)
     if fails.any():
         yield warning("confounding_left", columns=encoded.names, bias=float(bias[fails].max()))
 

@@ -7,6 +7,7 @@ import torch
 from scipy.special import softmax
 
 from torchss.learners.deep.encoders import Factories, NetworkRows
+from torchss.learners.deep.graph import BLOCKS
 from torchss.learners.deep.models import OutcomeNetworks, PretrainedNetwork
 from torchss.learners.deep.neighbours import neighbour_sums
 from torchss.learners.deep.network import ByArm, Classes, DeepNetwork, arm_means, new_network, standardized
@@ -95,9 +96,11 @@ class FoldTrainer:
         if len(rows) < 2 or n_classes == 1 or len(described.blocks) == 1:
             return np.zeros((n_classes - 1, 3))
         held_out = described[rows]
-        scores, _ = fold_scores(pretrained, stack, held_out, self.runtime.network_device)
+        scores, units = fold_scores(pretrained, stack, held_out, self.runtime.network_device)
         probability = softmax(np.pad(scores[:, : n_classes - 1], ((0, 0), (1, 0))), axis=1)
-        return neighbour_sums(held_out.blocks[1::2], folds.target[rows], probability, folds.group[rows])
+        # Each view's components, and what the network has learned.
+        spaces = [*held_out.blocks[1::BLOCKS], (units - units.mean(axis=0)).astype(np.float32)]
+        return neighbour_sums(spaces, folds.target[rows], probability, folds.group[rows])
 
     def outcome_networks(self, outcomes: OutcomeFolds, fold: int) -> tuple[OutcomeNetworks, np.ndarray]:
         """The networks, and for each training row the (rows, arms) means of the one that left it out."""

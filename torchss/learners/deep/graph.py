@@ -10,24 +10,33 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.special import softmax
 from sklearn.utils.extmath import randomized_svd
 
 from torchss.learners.deep.cache import RowCache
 from torchss.learners.deep.encoders import NetworkRows
-from torchss.learners.deep.views import InitialView, View, unit_rows
+from torchss.learners.deep.views import InitialView, View, spherical_k_means, unit_rows
 
 _MOST_ANCHORS = 8_000
 _MOST_ANCHOR_VALUES = 20_000_000  # 80 MB of a wide view
-_COMPONENTS = 128
+_COMPONENTS = 256
+_REGRESSED_COMPONENTS = 128  # the others only help to find neighbours
 _COMPONENT_ROWS = 3_000  # enough to find the principal components
 _LEAST_SPREAD = 1e-3  # of a component, relative to the first; less is rounding
 _FEWEST_FOR_ANGLES = 16  # components; with fewer, a vector's length holds too much to be dropped
-_NEIGHBOURS = 10
+_NEIGHBOURS = 12
 _EIGENVECTORS = 64
-_DIFFUSION_STEPS = 10  # the power of the eigenvalues, which favours the clearest clusters
-_POWER_ROUNDS = 6  # of that many steps each, in the search for the eigenvectors
+_DIFFUSION_STEPS = 20  # the power of the eigenvalues, which favours the clearest clusters
+_POWER_ROUNDS = 4  # of that many steps each, in the search for the eigenvectors
 _CHUNK_ROWS = 512
-_CACHED_BYTES = 200_000_000  # of components, which is some 400,000 rows
+_CACHED_BYTES = 200_000_000  # of components, which is some 200,000 rows
+# Soft clusters give a linear score the steps between classes. Broad ones lie in the leading components, as topics
+# do, and fine ones in the graph's coordinates.
+_BROAD_COMPONENTS = 16
+_BROAD_CLUSTERS = 12
+_FINE_CLUSTERS = 40
+_SHARPNESS = 9.0  # of a membership, as the factor of the cosine in a softmax
+BLOCKS = 4  # of columns, from each graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +48,8 @@ class Graph:
     projection: np.ndarray  # (the view's width, components)
     anchors: np.ndarray  # (anchors, components)
     coordinates: np.ndarray  # (anchors, eigenvectors)
+    broad: np.ndarray  # (clusters, leading components), their centers
+    fine: np.ndarray  # (clusters, eigenvectors)
     cache: RowCache = field(default_factory=lambda: RowCache(_CACHED_BYTES), compare=False)
 
     @staticmethod
@@ -60,13 +71,16 @@ class Graph:
         components = np.empty((len(rows), projection.shape[1]), dtype=np.float32)
         components[order[:n_anchors]] = values @ projection
         anchors = np.unique(points(components[order[:n_anchors]]), axis=0)
-        graph = Graph(view, center, projection, anchors, _eigenmap(anchors, random))
+        coordinates = _eigenmap(anchors, random)
+        broad = spherical_k_means(unit_rows(anchors[:, :_BROAD_COMPONENTS]), _BROAD_CLUSTERS, random)
+        fine = spherical_k_means(unit_rows(coordinates), _FINE_CLUSTERS, random)
+        graph = Graph(view, center, projection, anchors, coordinates, broad, fine)
         for chunk in _chunks(order[n_anchors:]):
             components[chunk] = graph._components(rows[chunk], device)
-        return graph, [components, graph._extended(components)]
+        return graph, graph._blocks(components)
 
     def describe(self, rows: NetworkRows, device: torch.device) -> list[np.ndarray]:
-        """The rows' principal components, and their coordinates."""
+        """The rows' principal components, their coordinates, and their memberships of broad and fine clusters."""
 
         def compute(new: np.ndarray) -> np.ndarray:
             return np.vstack([self._components(rows[chunk], device) for chunk in _chunks(new)])
@@ -75,7 +89,13 @@ class Graph:
             components = self.cache(rows.keys(), compute)
         else:
             components = compute(np.arange(len(rows)))
-        return [components, self._extended(components)]
+        return self._blocks(components)
+
+    def _blocks(self, components: np.ndarray) -> list[np.ndarray]:
+        coordinates = self._extended(components)
+        broad = softmax(_SHARPNESS * unit_rows(components[:, :_BROAD_COMPONENTS]) @ self.broad.T, axis=1)
+        fine = softmax(_SHARPNESS * unit_rows(coordinates) @ self.fine.T, axis=1)
+        return [components[:, :_REGRESSED_COMPONENTS].copy(), coordinates, broad, fine]
 
     def _components(self, rows: NetworkRows, device: torch.device) -> np.ndarray:
         return (np.nan_to_num(self.view(rows, device), posinf=0, neginf=0) - self.center) @ self.projection
@@ -90,7 +110,7 @@ class Graph:
 
 
 def describe(graphs: Sequence[Graph], rows: NetworkRows, device: torch.device) -> list[np.ndarray]:
-    """Two blocks of columns for each graph: its components, then its coordinates."""
+    """The blocks of columns of each graph in turn."""
     return [block for graph in graphs for block in graph.describe(rows, device)]
 
 

@@ -46,7 +46,7 @@ from torchss.runtime.execution import Runtime
 if TYPE_CHECKING:
     from torchss.learners.deep.folds import FoldTrainer
 
-_PATIENCE = 8  # epochs; an encoder that starts from scratch may show no progress for the first few
+_PATIENCE = 6  # epochs; an encoder that starts from scratch may show no progress for the first few
 _COPIES = 8  # of an untrained encoder, in its view
 _MOST_COPIED_WEIGHTS = 2_000_000  # in all of them, so that a large encoder runs once
 _MOST_COPIED_UNITS = 2_048  # in all their outputs

@@ -30,7 +30,7 @@ class Described:
     """Some rows as the networks read them, and as the ridge regressions do."""
 
     rows: NetworkRows
-    blocks: list[np.ndarray]  # the tabular columns, then each graph's components and coordinates
+    blocks: list[np.ndarray]  # the tabular columns, then those of each graph
 
     @staticmethod
     def of(rows: NetworkRows, n_tabular: int, graphs: list[Graph], device: torch.device) -> "Described":

@@ -92,10 +92,7 @@ class PatchView:
         patches = patches[patches.std(axis=1) > 0]
         if len(patches) < _ATOMS:
             return None
-        atoms = unit_rows(patches[:_ATOMS])
-        for _ in range(_K_MEANS_STEPS):
-            nearest = (patches @ atoms.T).argmax(axis=1)
-            atoms = unit_rows(atoms + np.eye(_ATOMS, dtype=np.float32)[nearest].T @ patches)
+        atoms = spherical_k_means(patches, _ATOMS, random)
         return PatchView(name, atoms.reshape(_ATOMS, channels, *size))
 
     def __call__(self, rows: NetworkRows, device: torch.device) -> np.ndarray:
@@ -125,6 +122,15 @@ def _as_images(cells: np.ndarray) -> Tensor:
     if max(height, width) > longest:
         images = functional.adaptive_avg_pool2d(images, (min(height, longest), min(width, longest)))
     return images
+
+
+def spherical_k_means(vectors: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """At most `count` centers of unit length, each the direction of the vectors that are nearest to it in angle."""
+    centers = unit_rows(vectors[random.permutation(len(vectors))[:count]])
+    for _ in range(_K_MEANS_STEPS):
+        nearest = (vectors @ centers.T).argmax(axis=1)
+        centers = unit_rows(centers + np.eye(len(centers), dtype=np.float32)[nearest].T @ vectors)
+    return centers
 
 
 def unit_rows(vectors: np.ndarray) -> np.ndarray:

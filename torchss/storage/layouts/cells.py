@@ -10,7 +10,7 @@ LAYOUTS = [
     by_fields("frozen_view", FrozenView, "start"),
     by_fields("initial_view", InitialView, "encoders batch_size"),
     by_fields("patch_view", PatchView, "name atoms"),
-    by_fields("neighbour_graph", Graph, "view center projection anchors coordinates"),
+    by_fields("neighbour_graph", Graph, "view center projection anchors coordinates broad fine"),
     by_fields("linear_score", LinearScore, "intercept slopes"),
     by_fields("fold_stack", FoldStack, "ridges coefficients"),
     by_fields(
