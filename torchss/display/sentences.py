@@ -112,8 +112,8 @@ TEMPLATES = {
     ),
     "confounding_left": (
         "Rows that are alike in {columns} are still alike in their treatment, beyond what the propensity "
-        "predicts. So the encoders missed some confounding, which may bias an average effect by {bias:.2g} or "
-        "more. Use a pretrained or better suited encoder, more unlabeled rows, or surrogates."
+        "predicts. So the encoders missed some confounding, which may bias an average effect by about "
+        "{bias:.2g}. Use a pretrained or better suited encoder, more unlabeled rows, or surrogates."
     ),
     "encoder_range": (
         "If the encoders found only three quarters of the confounding in {columns}, the 95% interval extends to: "
