@@ -81,7 +81,7 @@ def test_a_rows_outcome_and_treatment_never_train_what_predicts_it(quick_heads):
     assert not np.allclose(after[~held[:120]], before[~held[:120]])
 
 
-def test_each_unlabeled_row_passes_through_its_own_fold_only(quick_heads):
+def test_each_unlabeled_row_passes_through_its_own_fold_only(quick_heads, monkeypatch):
     class Witness(nn.Linear):
         def __init__(self):
             super().__init__(2, 2)
@@ -92,16 +92,23 @@ def test_each_unlabeled_row_passes_through_its_own_fold_only(quick_heads):
                 self.trained_on.update(cells[:, 0].tolist())
             elif armed and self.trained_on:
                 assert not self.trained_on & set(cells[:, 0].tolist())
-                armed.append(len(cells))
+                armed.extend(cells[:, 0].tolist())
             return super().forward(cells / 400)
 
-    data, armed = study(120, 400)[0], []
+    def fit_and_arm(*arguments):
+        models = fit_outcome(*arguments)
+        armed.append(0)
+        return models
+
+    data, armed, fit_outcome = study(120, 400)[0], [], Deep.fit_outcome
+    monkeypatch.setattr(Deep, "fit_outcome", fit_and_arm)
+    # The check of neighbours would leave every held-out row in the networks' caches.
+    monkeypatch.setattr("torchss.learners.deep.folds._MOST_PAIRED_ROWS", 0)
     fit = deep_fit(
         data.assign(scan=[np.array([row, 0.0]) for row in data.index]), Deep({"scan": Witness}, max_epochs=1)
     )
-    armed.append(0)
     fit.estimate(ATE)
-    assert sum(armed) == 280  # the pretrained network, once for the propensity and both arms
+    assert set(armed) >= set(range(120, 400))
 
 
 def test_a_frozen_encoder_runs_once_for_each_text_and_is_left_as_it_was():

@@ -120,3 +120,29 @@ def test_a_propensity_that_misses_the_clusters_is_warned_of(monkeypatch):
     monkeypatch.setattr("torchss.learners.deep.folds.stack_classes", weak)
     monkeypatch.setattr("torchss.learners.deep.folds.train_network", lambda *_, **__: torch.zeros(1))
     assert "confounding_left" in [message.code for message in clustered_fit(2)[0].warnings]
+
+
+def test_streamed_rows_of_ragged_cells_get_the_answer_of_rows_in_memory(tmp_path, monkeypatch):
+    class Pooled(torch.nn.Linear):
+        def __init__(self):
+            super().__init__(1, 3)
+
+        def forward(self, series):
+            return super().forward(torch.stack([each.mean() for each in series])[:, None])
+
+    random = np.random.default_rng(0)
+    severity = random.normal(size=500)
+    t = (random.random(500) < expit(severity)) * 1
+    cells = [np.full(2 + row % 3, value) for row, value in enumerate(severity)]
+    data = pd.DataFrame({"y": t + severity + 0.3 * random.normal(size=500), "t": t, "cell": cells})
+    unlabeled = data[150:].drop(columns="y")
+    unlabeled.to_parquet(tmp_path / "rows.parquet", index=False)
+    monkeypatch.setattr("torchss.learners.deep.learner._HEAD", Networks(0.2, without=["trees"]))
+    deep = Deep({"cell": Pooled}, max_epochs=1)
+    options = {"propensity_model": deep, "outcome_model": deep, "n_folds": 2}
+    in_memory, streamed = (
+        torchss.fit(data[:150], "y", "t", unlabeled=source, **options).estimate(torchss.ATE())
+        for source in (unlabeled, tmp_path / "rows.parquet")
+    )
+    assert abs(streamed.estimate[0] - 1) < 3 * streamed.std_error[0] < 0.4
+    assert abs(streamed.estimate[0] - in_memory.estimate[0]) < streamed.std_error[0]
