@@ -86,7 +86,8 @@ class _Training(LightningModule):
         self.register_buffer("curve", torch.full((schedule.max_epochs + 1,), torch.nan, dtype=torch.float32))
         self.register_buffer("training_curve", torch.zeros(schedule.max_epochs, dtype=torch.float32))
         self._average: dict[str, Tensor] = {}
-        self._best: dict[str, Tensor | Change] = {}
+        self._best: dict[str, Tensor] = {}
+        self._best_changes: dict[str, Change] = {}  # of the pretrained weights
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         quiet()  # a spawned process starts by unpickling this module
@@ -108,8 +109,9 @@ class _Training(LightningModule):
         if self.trainer.world_size > 1 or self.trainer.strategy.launcher is not None:
             torch.manual_seed(self.seed + self.global_rank)  # a spawned process has generators of its own
             seed_draws(self.seed + self.global_rank)
-        saved = self.network.state_dict()
-        self._average = {name: value.detach().clone() for name, value in self._moving() if name in saved}
+        # Pretrained weights take steps too small to be noisy, and their average would take much memory.
+        averaged = self.network.state_dict().keys() - self.network.start.pretrained
+        self._average = {name: value.detach().clone() for name, value in self._moving() if name in averaged}
         self._check(0)
 
     def on_train_epoch_start(self) -> None:
@@ -161,10 +163,12 @@ class _Training(LightningModule):
         for optimizer in self.trainer.optimizers:
             optimizer.state.clear()
         for name, value, _average in self._averaged():
-            best = self._best[name]
-            value.copy_(best.added_to(self.network.start.weights[name]) if isinstance(best, Change) else best)
+            value.copy_(self._best[name])
+        for name, start in self.network.pretrained_weights().items():
+            self.network.get_parameter(name).copy_(self._best_changes[name].added_to(start))
         self._average = {}
         self._best = {}
+        self._best_changes = {}
         self._batches = iter(())
         vars(self).pop("_batch", None)
 
@@ -204,11 +208,9 @@ class _Training(LightningModule):
             )
         if not epoch or loss < float(self.curve[self._best_epoch]):
             self._best_epoch = epoch
-            starts = self.network.pretrained_weights()
-            for name, average in self._average.items():
-                self._best[name] = (
-                    Change.between(starts[name], average) if name in starts else average.clone()
-                )
+            self._best = {name: average.clone() for name, average in self._average.items()}
+            for name, start in self.network.pretrained_weights().items():
+                self._best_changes[name] = Change.between(start, self.network.get_parameter(name))
         self.curve[epoch] = loss
 
 
