@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchss.errors import InputError
 from torchss.learners.deep.copying import copied
 from torchss.learners.deep.draws import seeded_draws
-from torchss.learners.deep.encoders import FrozenEncoder, Reader, embed
+from torchss.learners.deep.encoders import CPU, FrozenEncoder, Reader, embed, is_on
 from torchss.learners.deep.models import (
     DeepClassifier,
     DeepOutcome,
@@ -148,7 +148,7 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
 def _probe(name: str, encoder: nn.Module, cells: np.ndarray, batch_size: int) -> dict[str, Any]:
     """The cells, and their embeddings on the CPU unless the encoder cannot repeat those there."""
     try:
-        on_cpu = copied(encoder).cpu()
+        on_cpu = encoder if is_on(encoder, CPU) else copied(encoder).cpu()
         embeddings = embed(name, on_cpu, cells, batch_size)
         is_repeatable = _agree(embed(name, on_cpu, cells, batch_size), embeddings)
     except InputError:  # its files may be gone by now, which must not cost the user the fit
