@@ -167,7 +167,7 @@ def test_unusual_layers_train_and_save(make, tmp_path):
 def test_empty_sequences_take_the_type_of_the_others():
     class Visits(nn.Embedding):
         def forward(self, cells):
-            assert all(cell.dtype == torch.int64 for cell in cells)
+            assert all(cell.dtype == torch.int64 for cell in cells) and any(map(len, cells))
             return torch.stack([self.weight[cell].sum(0) for cell in cells])
 
     cells = [[1, 2][: row % 2 + 1] if flag else [] for row, flag in enumerate(SEVERE)]

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import joblib
@@ -91,23 +91,30 @@ class Batch:
 
     value: Any
     n_rows: int
+    n_empty: int = 0  # rows that all take the first output, if the batch stands for empty cells alone
 
 
 def prepared(name: str, encoder: nn.Module, cells: np.ndarray, examples: np.ndarray | None = None) -> Batch:
     """Arrays become one tensor and other cells a list, which then pass through any `prepare_cells` of the encoder."""
     value: Any
+    n_empty = 0
     if cells.dtype == object:
         known = cells if examples is None else examples
         like = next((cell for cell in known if not _is_empty(cell)), None)
         value = [_empty_like(like, cell) if _is_empty(cell) else cell for cell in cells]
+        if like is not None and all(map(_is_empty, cells)):
+            # Padding these alone would give a length of zero, which recurrent layers refuse.
+            n_empty = len(cells)
+            value = [value[0], like]
         value = [_tensor(cell) if isinstance(cell, np.ndarray) else cell for cell in value]
     else:
         value = _tensor(cells)
     prepare = getattr(encoder, "prepare_cells", None)
+    batch = Batch(value, len(value), n_empty)
     if prepare is None:
-        return Batch(value, len(cells))
-    with _blamed(name, Batch(value, len(cells))), torch.no_grad():
-        return Batch(prepare(value), len(cells))
+        return batch
+    with _blamed(name, batch), torch.no_grad():
+        return replace(batch, value=prepare(value))
 
 
 def encoded(name: str, encoder: nn.Module, batch: Batch, device: torch.device) -> Tensor:
@@ -120,6 +127,8 @@ def encoded(name: str, encoder: nn.Module, batch: Batch, device: torch.device) -
             f"The encoder of {name!r} must return a tensor (rows, k), and returned {found} for {batch.n_rows} "
             "rows. End it with pooling or nn.Flatten()."
         )
+    if batch.n_empty:
+        output = output[:1].repeat(batch.n_empty, 1)
     return output.float().to(device)  # in this order, since MPS has no float64
 
 
