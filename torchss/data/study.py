@@ -5,7 +5,7 @@ rows may stay on disk.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Study:
     notes: list[str]  # sentences about the files
     findings: list[Finding]  # warnings and notes about the data
     outcome_values: list[Hashable] | None = None  # those read as 0 and 1, if the outcome is a named event
+    variable_labels: dict[str, str] = field(default_factory=dict)  # by column, as the files describe them
 
     @property
     def covariates(self) -> list[Covariate]:

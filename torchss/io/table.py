@@ -7,7 +7,7 @@ stored, and `cells.values` turns them into numbers, dates or categories.
 import difflib
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -54,6 +54,7 @@ class Table:
     day_first: bool | None = None
     notes: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)  # by column and code
+    variable_labels: dict[str, str] = field(default_factory=dict)  # by column, what the file says it holds
     index_columns: list[str] = field(default_factory=list)  # found by name, but not among `columns`
     missing: dict[str, list[str | float]] = field(default_factory=dict)  # by column, stated by the user
     # Settled by the first batch of a column that shows it, so that later batches are read the same way:
@@ -72,6 +73,13 @@ class Table:
         line = f"{self.name}: {text}"
         if line not in self.notes:
             self.notes.append(line)
+
+    def describe_columns(self, texts: Iterable[str | None]) -> None:
+        """Take one variable label for each column. One that is blank or repeats the name says nothing."""
+        for name, text in zip(self.columns, texts, strict=False):
+            tidy = " ".join((text or "").split())
+            if tidy and tidy != name:
+                self.variable_labels[name] = tidy
 
     def find(self, wanted: Hashable) -> str | None:
         """The column meant by a name: an exact match, else the one that differs in case or spaces."""

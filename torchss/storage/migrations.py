@@ -52,6 +52,8 @@ def _to_version_3(root: dict[str, Any]) -> None:
         }
         fit["models"].update(zip(("outcome", "with_surrogates"), fit.pop("outcome_models"), strict=False))
     root["settings"].fields |= {"n_folds": int(fits[0]["fold"].max()) + 1, "n_repeats": len(fits)}
+    for record in [root["study"], *each_record(root, "table")]:
+        record.fields["variable_labels"] = {}
     for record in each_record(root, "covariate"):
         record.fields["declared"] = None
     for record in each_record(root, "rows"):

@@ -97,6 +97,7 @@ def load_study(
         notes=_reading_notes([table, sheet, second], second, roles),
         findings=findings,
         outcome_values=source.outcome_values,
+        variable_labels=_variable_labels(parser, [table, sheet, second]),
     )
     if roles.labeling is not None and not checked.n_rows:
         return _with_sampling_weights(study)
@@ -278,6 +279,16 @@ def _fold_of_code(parser: Parser, labeled: np.ndarray) -> np.ndarray:
     used = np.unique(labeled[:, parser.index("folds")]).astype(np.int64)
     folds[used] = np.arange(len(used))
     return folds
+
+
+def _variable_labels(parser: Parser, tables: Sequence[Table | None]) -> dict[str, str]:
+    """The variable label of each column that is read, from the first table that gives one."""
+    labels: dict[str, str] = {}
+    for table in filter(None, tables):
+        for entry in parser.fields:
+            if entry.name in table.variable_labels:
+                labels.setdefault(entry.name, table.variable_labels[entry.name])
+    return labels
 
 
 def _count_codes(parser: Parser, role: str) -> int:

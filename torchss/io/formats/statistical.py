@@ -1,7 +1,7 @@
 """The files of statistical packages: Stata, SPSS and SAS.
 
 These store a category as a numeric code with a value label. Cells stay the stored codes, and the table
-carries the labels, so that a user can name an arm by either.
+carries the labels, so that a user can name an arm by either. A variable label describes a whole column.
 """
 
 from io import BytesIO
@@ -21,7 +21,9 @@ def open_stata(content: bytes, name: str) -> Table:
     with pd.read_stata(BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
         label_sets = reader.value_labels()
+        variable_labels = reader.variable_labels()
     table = frame_table(frame, name)
+    table.describe_columns(map(variable_labels.get, table.columns))
     if not label_sets:
         return table
     for column, shown in _labelled_columns(content, table.columns).items():
@@ -87,6 +89,7 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
                 notes.append(f"{name} declares {codes} missing in {column!r} ({declared.sum():,} cells).")
     table = frame_table(frame, name)
     table.notes = notes
+    table.describe_columns(metadata.column_labels)
     for column, labels in metadata.variable_value_labels.items():
         ranges = missing.get(column, [])
         kept = {
@@ -101,10 +104,19 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
 
 def open_sas(content: bytes, name: str, transport: bool, encoding: str | None) -> Table:
     """A .sas7bdat file, or a transport (.xpt) file, as a table."""
-    frame = pd.read_sas(
-        BytesIO(content), format="xport" if transport else "sas7bdat", encoding=encoding or "latin-1"
-    )
+    encoding = encoding or "latin-1"
+    kind = "xport" if transport else "sas7bdat"
+    with pd.read_sas(BytesIO(content), format=kind, encoding=encoding, iterator=True) as reader:
+        frame = reader.read()
+        if transport:
+            labels = [entry["label"] for entry in reader.fields]
+        else:
+            labels = [column.label for column in reader.columns]
     if transport:
         for column, values in frame.select_dtypes("float").items():
             frame[column] = values.mask(values.abs() == _TRANSPORT_ZERO, 0.0)
-    return frame_table(frame, name)
+    table = frame_table(frame, name)
+    table.describe_columns(
+        text.decode(encoding, errors="replace") if isinstance(text, bytes) else text for text in labels
+    )
+    return table

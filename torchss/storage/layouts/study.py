@@ -25,7 +25,7 @@ _TABLE = by_fields(
     "table",
     Table,
     "name columns parts streamed decimal likely_decimal day_first notes value_labels "
-    "index_columns missing units dash_is_missing",
+    "variable_labels index_columns missing units dash_is_missing",
 )
 
 
@@ -40,7 +40,9 @@ def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
 
 
 _STUDY = by_fields(
-    "study", Study, "roles arms schema labeled unlabeled n_clusters notes findings outcome_values"
+    "study",
+    Study,
+    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values variable_labels",
 )
 
 
