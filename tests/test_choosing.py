@@ -198,7 +198,10 @@ def test_the_sheet_holds_all_that_the_next_fit_needs(keyed, output, capsys):
     read = pd.read_csv if output.endswith("csv") else pd.read_excel
     sheet, plan = read(output, dtype={"id": str}), fit_of(data.drop(columns="id")).choose_labels(100)
     rows = np.r_[np.flatnonzero(plan["chosen"]), np.flatnonzero(data["y"].notna())]
-    assert list(sheet.columns) == ["id", "review", "y", "labeling"]
+    assert list(sheet.columns) == ["id", "review", "y", "labeling", "torchss_design"]
+    shuffled = sheet["id"][:100].astype(int).to_numpy()
+    assert sorted(shuffled) == rows[:100].tolist() != shuffled.tolist()
+    rows[:100] = shuffled
     assert sheet["id"].tolist() == data["id"][rows].tolist()
     assert sheet["review"].tolist() == ["yes"] * 100 + ["no"] * 250
     np.testing.assert_allclose(sheet["y"], data["y"][rows], rtol=1e-12)

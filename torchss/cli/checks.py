@@ -23,9 +23,12 @@ from torchss.cli.options import (
     as_number,
     flag,
 )
+from torchss.cli.protection import refuse_to_lose_labels
 from torchss.data.arms import arm_key
+from torchss.data.ingest.keys import read_column
 from torchss.data.roles import Roles
 from torchss.errors import InputError, require_integer
+from torchss.io.cells.values import Cells
 from torchss.io.file import File
 from torchss.io.readers import open_table
 from torchss.io.spreadsheet import check_spreadsheet
@@ -49,6 +52,10 @@ def check_study(options: Options) -> Options:
     inputs = [path for path in (options.file, options.labels, options.unlabeled, options.load) if path]
     _check_outputs(options.output, [options.report, options.save], [*inputs, *options.config])
     _check_inputs(inputs)
+    # The sheet of `choose` keeps the labels of its run, so it is checked when those are known.
+    results = None if isinstance(options, ChooseOptions) else options.output
+    for path in filter(None, (results, options.report, options.save)):
+        refuse_to_lose_labels(path, options.key, [options.outcome] if options.outcome else [])
     if options.load is not None:
         _refuse_fitting_options(options)
         return options
@@ -81,13 +88,28 @@ def check_choice(options: ChooseOptions) -> ChooseOptions:
     if options.n is None or options.output is None:
         raise InputError("Give --n, the number of rows to review, and --output, the sheet to write.")
     require_integer("--n", options.n, 1)
+    require_integer("--seed", options.seed, 0)
     if len(estimand_names(options)) > 1:
         raise InputError("Labels are chosen for one estimand. Give --estimand the one that matters most.")
     if options.key is not None and options.file is None:
         raise InputError(
             "--key is read from the data, which a saved fit does not hold. Give the data file too."
         )
+    if options.show and options.file is None:
+        raise InputError(
+            "--show is read from the data, which a saved fit does not hold. Give the data file too."
+        )
     return options
+
+
+def has_no_outcomes(options: Options, table: Table) -> bool:
+    """Whether `torchss choose` is to draw a first sample, because nothing is labeled yet."""
+    if not isinstance(options, ChooseOptions) or options.load or options.labels or options.outcome is None:
+        return False
+    if table.find(options.outcome) is None:
+        return True
+    cells = Cells(read_column(table, options.outcome, "outcome"), table, table.name)
+    return all(value is None for value in cells.distinct()[1])
 
 
 def check_prediction(options: PredictOptions) -> PredictOptions:
@@ -101,6 +123,8 @@ def check_prediction(options: PredictOptions) -> PredictOptions:
         raise InputError("--quantiles must lie strictly between 0 and 1, as in --quantiles 0.1 0.9.")
     _check_outputs(options.output, [], [options.file, options.load, *options.config])
     _check_inputs([options.file, options.load])
+    if options.output is not None:
+        refuse_to_lose_labels(options.output, options.key, [])
     if options.key is not None:
         table = peek(options.file, options)
         if table is not None:
@@ -182,6 +206,11 @@ def _all_columns(options: Options) -> Table | None:
     for each in (table, labels):
         if each is not None and options.key is not None:
             each.require(options.key, "key")
+    if table is not None and isinstance(options, ChooseOptions):
+        for name in options.show or ():
+            table.require(name, "--show")
+        if options.labels is None and options.outcome and table.find(options.outcome) is None:
+            return Table(table.name, [*table.columns, options.outcome], table.parts)  # a first sample
     if table is None or options.labels is None:
         return table
     roles = named_roles(options)

@@ -1,11 +1,12 @@
 """torchss choose: write the rows to review next, and say what to expect of them.
 
-The sheet has a key, a review mark, the outcome and each row's probability of being labeled. Once its outcomes
-are filled in, it is the --labels file of the next fit.
+With no outcomes yet the rows are a random sample, and otherwise a fit says which are worth most. Once the sheet is
+filled in, it is the --labels file of the next fit, or of the next wave.
 """
 
 import math
 import shlex
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,50 +14,87 @@ import numpy as np
 import pandas as pd
 
 import torchss
-from torchss.api.fitted import contents_of
+from torchss.api.fitted import contents_of, plan_wave
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
-from torchss.cli.checks import data_file
-from torchss.cli.common import obtain_fit, tell, write_report, write_sheet
+from torchss.cli.checks import data_file, has_no_outcomes
+from torchss.cli.common import obtain_fit, tell, tell_of_formulas, write_report
+from torchss.cli.first_wave import draw_first_wave
 from torchss.cli.options import ChooseOptions
-from torchss.data.ingest.keys import read_column, read_keys, refuse_repeats
+from torchss.cli.sheet import LabelColumn, Written, shown_columns, write_review
+from torchss.data.ingest.keys import read_column, read_keys
+from torchss.data.study import Study
 from torchss.display import export
 from torchss.display.text import wrap
 from torchss.errors import InputError
 from torchss.io.cells.values import Cells
 from torchss.io.readers import open_table
-from torchss.io.table import Table, fold_name
+from torchss.io.table import Table
 
 _FORECAST_LEVEL = 0.95  # of the widths that Fit.choose_labels forecasts
 
 
 def choose(options: ChooseOptions) -> str:
-    """Fit or load, draw the rows, write the sheet, and return the text for standard output."""
+    """Draw the rows, write the sheet, and return the text for standard output."""
     assert options.n is not None and options.output is not None
-    estimands = build_estimands(options)
-    paths = [path for path in (options.file, options.unlabeled) if path and options.key is not None]
+    paths = [path for path in (options.file, options.unlabeled) if path and options.file]
     tables = [open_table(data_file(path, options), path) for path in paths]
     keys = None if options.key is None else read_keys(tables, options.key)
+    shown = shown_columns(tables, options.show or ())
+    if tables and has_no_outcomes(options, tables[0]):
+        return _first_wave(options, tables, keys, shown)
+    if options.stratify:
+        raise InputError(
+            "--stratify is for the first sample, and some outcomes are known already. Drop it, and name the "
+            "column in --surrogates or --covariates, which guide the later waves."
+        )
 
+    estimands = build_estimands(options)
     fit = obtain_fit(_for_fitting(options))
-    plan = fit.choose_labels(options.n, estimands[0], options.seed)
-    if keys is not None and options.load is not None:
-        _refuse_other_data(fit, tables[0], len(keys), len(plan))
-    sheet = _sheet(fit, plan, keys, options.all_rows)
+    contents = contents_of(fit)
+    plan = plan_wave(fit, options.n, estimands[0], options.seed)
+    if options.load is not None and (keys is not None or shown):
+        n_rows = len(keys if keys is not None else next(iter(shown.values())))
+        _refuse_other_data(fit, tables[0], n_rows, len(plan))
     (result,) = fit.estimate(estimands)
+    written = write_review(options, plan, keys, _label_columns(contents.study, len(plan), options), shown)
+    tell_of_formulas(written.n_marked)
     write_report(fit, [result], options)
-    write_sheet(options.output, sheet)
     widths = _widths(plan, result, options.level)
     if not options.json:
-        return _text(options, fit, widths, list(sheet.columns), result.warnings)
+        return _text(options, fit, widths, written, result.warnings)
 
     tell("warning", result.warnings)
     (name,) = estimand_names(options)
     estimates, _ = unwrap(result)
     answers = export.Answers([(name, estimates)], options.level, simultaneous=False)
     rows = widths.assign(estimand=name).to_dict("records")
-    chosen = {"n_chosen": options.n, "output": options.output, "results": rows}
-    return export.as_json(answers.heading(contents_of(fit).study) | chosen)
+    return export.as_json(answers.heading(contents.study) | _files(options, written) | {"results": rows})
+
+
+def _first_wave(
+    options: ChooseOptions, tables: Sequence[Table], keys: pd.Series | None, shown: dict[str, np.ndarray]
+) -> str:
+    """Draw a random sample, which takes no fit."""
+    assert options.outcome is not None
+    plan, strata = draw_first_wave(options, tables)
+    outcome = tables[0].find(options.outcome) or options.outcome
+    labels = [LabelColumn(outcome, np.full(len(plan), np.nan), options.choices or ())]
+    written = write_review(options, plan, keys, labels, shown)
+    tell_of_formulas(written.n_marked)
+    if options.json:
+        counts = {"n_labeled": 0, "n_unlabeled": len(plan), "results": []}
+        return export.as_json(_files(options, written) | counts)
+    opening = (
+        f"{tables[0].name} has no values of {outcome!r} yet, so this is a first, random sample. "
+        f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, of {len(plan):,}."
+    )
+    table = ["", strata.reset_index().to_string(index=False)] if options.stratify else []
+    return "\n".join([*wrap([opening]), *table, "", *_next_steps(options, outcome, written)])
+
+
+def _files(options: ChooseOptions, written: Written) -> dict[str, object]:
+    return {"n_chosen": options.n, "output": options.output, "design_file": str(written.design_file)}
 
 
 def _widths(plan: pd.DataFrame, result: torchss.Result, level: float) -> pd.DataFrame:
@@ -98,48 +136,24 @@ def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int)
         )
 
 
-def _sheet(fit: torchss.Fit, plan: pd.DataFrame, keys: pd.Series | None, all_rows: bool) -> pd.DataFrame:
-    """The rows to review, then the labeled rows, then all others if they are asked for."""
-    study = contents_of(fit).study
-    chosen = plan["chosen"].to_numpy()
-    outcome = np.full(len(plan), np.nan)
+def _label_columns(study: Study, n_rows: int, options: ChooseOptions) -> list[LabelColumn]:
+    """The columns that reviewers fill in, with the labels so far in the user's own words."""
+    outcome = np.full(n_rows, np.nan)
     outcome[study.positions] = study.labeled.y
-    is_labeled = ~np.isnan(outcome)
-    groups = [chosen, is_labeled]
-    if all_rows:
-        groups.append(~chosen & ~is_labeled)
-    order = np.concatenate([np.flatnonzero(group) for group in groups])
-    if keys is None:
-        keys = pd.Series(np.arange(1, len(plan) + 1), name=_free_name("row", study.roles.outcome))
-    else:
-        refuse_repeats(keys, chosen)
-    if keys.name == study.roles.outcome:
-        raise InputError(f"{keys.name!r} is both the key and the outcome. Name two columns.")
-    taken = (str(keys.name), study.roles.outcome)
+    choices: Sequence[Hashable] = ()
     if study.outcome_values is not None:
-        words = dict(enumerate(study.outcome_values))
-        outcome = pd.Series(outcome).map(words).to_numpy()
-    columns = {
-        keys.name: keys.to_numpy(),
-        _free_name("review", *taken): np.where(chosen, "yes", "no"),
-        study.roles.outcome: outcome,
-        _free_name("labeling", *taken): plan["labeling"].to_numpy(),
-    }
-    return pd.DataFrame({name: values[order] for name, values in columns.items()})
-
-
-def _free_name(name: str, *taken: str) -> str:
-    """A name for one of our columns that the user's columns do not have."""
-    while fold_name(name) in map(fold_name, taken):
-        name += "_2"
-    return name
+        outcome = pd.Series(outcome).map(dict(enumerate(study.outcome_values))).to_numpy()
+        choices = study.outcome_values[::-1]
+    elif len(values := np.unique(study.labeled.y)) == 2:
+        choices = [f"{value:.15g}" for value in values[::-1]]
+    return [LabelColumn(study.roles.outcome, outcome, options.choices or choices)]
 
 
 def _text(
     options: ChooseOptions,
     fit: torchss.Fit,
     widths: pd.DataFrame,
-    columns: list[str],
+    written: Written,
     warnings: tuple[str, ...],
 ) -> str:
     """What was written, the forecast widths, and what to do next."""
@@ -149,23 +163,30 @@ def _text(
         .set_axis(["now", "with these", "with as many at random", "with every row"], axis=1)
     )
     shown = table.map(lambda width: "unknown" if math.isnan(width) else f"{width:.4g}")
-    written = (
+    opening = (
         f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, then the {fit.n_labeled:,} that have a "
         f"label{', then all others' if options.all_rows else ''}."
     )
-    steps = _next_steps(options, *columns)
+    steps = _next_steps(options, contents_of(fit).study.roles.outcome, written)
     heading = f"Width of the {100 * options.level:g}% interval, as forecast from the present labels:"
     return "\n".join(
-        [*wrap([written]), "", heading, shown.to_string(), "", *steps, *wrap(warnings, "Warning: ")]
+        [*wrap([opening]), "", heading, shown.to_string(), "", *steps, *wrap(warnings, "Warning: ")]
     )
 
 
-def _next_steps(options: ChooseOptions, key: str, review: str, outcome: str, labeling: str) -> list[str]:
-    """How to bring the filled-in sheet back. The other arguments are the names of its columns."""
-    fill = f"Next, fill in {outcome!r} on every row where {review!r} is yes: skipping some would bias the estimate."
+def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[str]:
+    """How to bring the filled-in sheet back."""
+    key = written.key
+    labeling = written.labeling
+    fill = f"Next, fill in {outcome!r} on the rows where {written.review!r} is yes, from the top down and skipping none."
+    if Path(options.output or "").suffix.lower() == ".csv":
+        fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate. For a blind review, write .xlsx."
     if options.key and options.file and not options.unlabeled:  # --labels is matched to the main file's rows
-        flags = ["--labels", options.output or "", "--key", key, "--labeling", labeling]
-        then = "Then run this, with the options of this fit for the dots. Without --labeling the estimate is wrong."
+        flags = ["--labels", options.output or "", "--key", key]
+        then = (
+            f"Keep {written.design_file} beside the sheet or the data, for later waves. Then run this, with the "
+            "study's options for the dots. The sheet carries its probabilities, so --labeling labeling is implied."
+        )
         return [
             *wrap([f"{fill} {then}"]),
             "",
@@ -178,7 +199,7 @@ def _next_steps(options: ChooseOptions, key: str, review: str, outcome: str, lab
         by = f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
         apart = ""
     merge = (
-        f"Merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss "
+        f"Finish them all, and merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss "
         f"estimate with --labeling {labeling}, without which the estimate is wrong.{apart}"
     )
     return wrap([f"{fill} {merge}"])

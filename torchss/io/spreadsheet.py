@@ -8,7 +8,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -25,6 +26,20 @@ _MOST_DIGITS = 15  # of a whole number that Excel does not round
 _NARROWEST_COLUMN = 14  # characters: room for a number and its sign
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+([.,]\d+)?")  # starts like a formula, and cannot run
+_TO_FILL = "FFF9DB"  # pale yellow
+_WIDEST_COLUMN = 60  # characters; longer text wraps
+_INSTRUCTIONS_WIDTH = 80  # characters, which fit a printed page
+_LINE_POINTS = 15  # the height of a line of text
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a workbook presents a table that is to be filled in."""
+
+    n_open: int  # the first rows, which are to be filled in. The others are hidden.
+    choices: Mapping[str, Sequence[Any]]  # for each column to fill in, its dropdown, which may be empty
+    hidden: Sequence[str]  # columns
+    instructions: Sequence[str]  # a title and a few paragraphs
 
 
 def write_spreadsheet(path: str | PathLike[str], frame: pd.DataFrame, **others: pd.DataFrame) -> int:
@@ -41,6 +56,61 @@ def write_spreadsheet(path: str | PathLike[str], frame: pd.DataFrame, **others: 
     encoding = "ascii" if text.isascii() else "utf-8-sig"  # Excel needs the byte order mark
     write_atomically(path, text.encode(encoding))
     return n_marked
+
+
+def write_form(path: str | PathLike[str], frame: pd.DataFrame, form: Form) -> int:
+    """As `write_spreadsheet`. A workbook is laid out as a form, and CSV has the table alone."""
+    if Path(path).suffix.lower() != ".xlsx":
+        return write_spreadsheet(path, frame)
+    from openpyxl import Workbook
+
+    book = Workbook()
+    book.active.title = "Review"
+    _fill(book.active, frame)
+    _lay_out(book.active, frame, form)
+    _instruct(book.create_sheet("Instructions"), form.instructions)
+    content = io.BytesIO()
+    book.save(content)
+    write_atomically(path, content.getvalue())
+    return 0
+
+
+def _lay_out(sheet: Any, frame: pd.DataFrame, form: Form) -> None:
+    """Mark the cells to fill in, give them their dropdowns, and hide what the reader should not see."""
+    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.worksheet.datavalidation import DataValidation
+
+    for name, (header, *cells) in zip(frame.columns, sheet.iter_cols(max_row=form.n_open + 1), strict=True):
+        header.font = Font(bold=True)
+        column = sheet.column_dimensions[header.column_letter]
+        column.hidden = name in form.hidden
+        longest = max(len(str(cell.value or "")) for cell in cells)
+        column.width = max(column.width, min(longest + 2, _WIDEST_COLUMN))
+        for cell in cells:
+            cell.alignment = Alignment(horizontal="left", vertical="top", wrap_text=name not in form.hidden)
+            if name in form.choices:
+                cell.fill = PatternFill("solid", fgColor=_TO_FILL)
+        choices = [str(choice).replace('"', '""') for choice in form.choices.get(name, ())]
+        if choices and not any("," in choice for choice in choices):  # a comma would split a choice in two
+            dropdown = DataValidation(
+                type="list", formula1=f'"{",".join(choices)}"', allow_blank=True, showErrorMessage=True
+            )
+            dropdown.add(f"{cells[0].coordinate}:{cells[-1].coordinate}")
+            sheet.add_data_validation(dropdown)
+    for row in range(form.n_open + 2, len(frame) + 2):
+        sheet.row_dimensions[row].hidden = True
+
+
+def _instruct(sheet: Any, paragraphs: Sequence[str]) -> None:
+    from openpyxl.styles import Alignment, Font
+
+    sheet.column_dimensions["A"].width = _INSTRUCTIONS_WIDTH
+    for row, text in enumerate(paragraphs, 1):
+        cell = sheet.cell(row, 1)
+        _set_cell(cell, text)
+        cell.alignment = Alignment(vertical="top", wrap_text=True)
+        sheet.row_dimensions[row].height = _LINE_POINTS * (len(text) // _INSTRUCTIONS_WIDTH + 2)
+    sheet["A1"].font = Font(bold=True)
 
 
 def check_spreadsheet(path: str | PathLike[str]) -> Path:

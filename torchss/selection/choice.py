@@ -40,6 +40,7 @@ class LabelChoice:
 
     chosen: np.ndarray  # (rows,) by position
     labeling: np.ndarray  # (rows,) ρ
+    before: np.ndarray  # (rows,) ρ₀
     expected_width: np.ndarray  # (components,) at 95%
     random_width: np.ndarray  # the same, with as many labels drawn at random
     all_labeled_width: np.ndarray  # the same, with every row labeled
@@ -107,12 +108,15 @@ def choose_rows(
     chosen[position[drawn]] = True
     labeling = np.full(n_rows, overall.mean())
     labeling[position] = overall
+    before = np.full(n_rows, so_far.mean())
+    before[position] = so_far
 
     pilot = Worth.joined([judge.in_own_arm(block) for block in split.labeled])
     forecast = Forecast(estimates, pilot, cohort)
     return LabelChoice(
         chosen,
         labeling,
+        before,
         expected_width=forecast.width(probability),
         random_width=forecast.width(np.full(len(position), n / is_open.sum())),
         all_labeled_width=forecast.width(np.ones(len(position))),

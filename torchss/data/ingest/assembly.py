@@ -24,7 +24,8 @@ from torchss.data.ingest.keys import key_cells
 from torchss.data.ingest.labels import Labels, code_event, read_outcomes
 from torchss.data.ingest.missing_codes import missing_codes
 from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
-from torchss.data.roles import Roles
+from torchss.data.ingest.review import Review
+from torchss.data.roles import Roles, as_names
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
 from torchss.data.unlabeled.checking import CheckingPass, read_unlabeled
@@ -32,6 +33,7 @@ from torchss.errors import Finding, InputError, note
 from torchss.io.cells.notation import require_same_units
 from torchss.io.cells.values import Cells
 from torchss.io.readers import Source, open_table
+from torchss.io.review_sheet import TAG, sheet_labeling
 from torchss.io.table import Table
 
 _MOST_DOSES = 5  # more numeric arms than this, with too few rows in one, are likely a measurement
@@ -46,6 +48,7 @@ def load_study(
     raw_columns: Sequence[str] = (),
     labels: Source | None = None,
     event: Hashable = None,
+    estimates_labeling: bool = False,
 ) -> Study:
     """Read, check and encode the tables of a study.
 
@@ -54,6 +57,10 @@ def load_study(
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
     covariates_by_default = roles.covariates is None
+    if sheet is not None and roles.labeling is None and not estimates_labeling:
+        roles = replace(roles, labeling=sheet_labeling(sheet, [str(roles.key), str(roles.outcome)]))
+    if table.find(TAG):  # a sheet was merged into the data
+        roles = replace(roles, exclude=[*as_names(roles.exclude), TAG])
     roles = roles.resolve(table, sheet)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
     source = _read_main(table, roles, event, sheet, second)
@@ -116,6 +123,7 @@ class MainTable:
     outcome: np.ndarray
     outcome_values: list[Hashable] | None
     findings: list[Finding]
+    label_source: str  # the tables that hold the labels, for a message
 
     def cells(self, name: str) -> Cells:
         return PlacedCells(self.frame[name], self.table, self.table.name, places=self.places)
@@ -156,26 +164,35 @@ def _read_main(
     if roles.outcome in frame:
         outcomes = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
     findings = []
+    holders = [table.name] if outcomes is not None else []
     if sheet is not None:
         labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
         outcomes = labels.outcomes(outcomes, places)
         has_outcome = outcomes.values.notna().to_numpy()
-        findings += labels.findings
-        for name in _merge_design_columns(frame, places, labels, design, has_outcome):
+        holders.append(sheet.name)
+        review = labels.review(places[has_outcome])
+        findings += labels.findings(review)
+        for name in _merge_design_columns(frame, places, labels, design, has_outcome, review):
             findings.append(note("column_from_labels", column=name, table=sheet.name))
     assert outcomes is not None  # the roles found the outcome in one table or the other
     declared = declared_order(frame[roles.outcome]) if roles.outcome in frame else None
-    outcome, outcome_values = code_event(outcomes, event, roles.outcome, declared)
-    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings)
+    label_source = " and ".join(holders)
+    outcome, outcome_values = code_event(outcomes, event, roles.outcome, declared, label_source)
+    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings, label_source)
 
 
 def _merge_design_columns(
-    frame: pd.DataFrame, places: np.ndarray, labels: Labels, design: Sequence[Field], has_outcome: np.ndarray
+    frame: pd.DataFrame,
+    places: np.ndarray,
+    labels: Labels,
+    design: Sequence[Field],
+    has_outcome: np.ndarray,
+    review: Review | None,
 ) -> list[str]:
     """Put the labels table's labeling probabilities and folds in the frame. Returns the columns that it had too."""
     replaced = []
     for entry in design:
-        column = labels.design_column(entry)
+        column = labels.design_column(entry, review)
         if column is None:
             continue
         column = column[places]
@@ -185,6 +202,11 @@ def _merge_design_columns(
             if needed.any():
                 column = np.where(needed, frame[entry.name].to_numpy(dtype=object), column)
             replaced.append(entry.name)
+        lacking = pd.isna(column)
+        if entry.role == "labeling":
+            lacking |= column == 0
+        if (lacking & has_outcome).any():
+            raise labels.refuse_lacking(entry, places[lacking & has_outcome])
         frame[entry.name] = column
     return replaced
 
@@ -198,11 +220,12 @@ def _check_labeled_rows(
     y = matrix[is_labeled, outcome_index]
     if not len(y):
         raise InputError(
-            f"There are no labeled rows: the outcome {outcome!r} is missing everywhere. Check the column name."
+            f"There are no labeled rows: the outcome {outcome!r} is missing everywhere in {source.label_source}. "
+            "Check the column name. If no row has been reviewed yet, torchss choose draws a first sample."
         )
     if np.ptp(y) == 0:
         raise InputError(
-            f"The outcome {outcome!r} is constant ({y[0]:g}) on the labeled rows, so no "
+            f"The outcome {outcome!r} is constant ({y[0]:g}) on the labeled rows of {source.label_source}, so no "
             "interval can be formed. Check the column, and that a missing outcome does not stand for zero."
         )
     for index, entry in enumerate(parser.fields):
@@ -216,8 +239,18 @@ def _check_labeled_rows(
             raise source.cells(entry.name).refuse(
                 int(invalid.argmax()),
                 f"a labeled row with no {entry.role} value ({invalid.sum()} such rows). "
-                "Fill them in, or remove those rows.",
+                + _remedy(parser, matrix[is_labeled], invalid[is_labeled]),
             )
+
+
+def _remedy(parser: Parser, labeled: np.ndarray, invalid: np.ndarray) -> str:
+    """What to do about labeled rows that lack a value. Removal is offered only if every arm keeps most labels."""
+    arm = np.nan_to_num(labeled[:, parser.index("treatment")], nan=-1).sum(axis=1)
+    is_minor = [invalid[arm == code].mean() < 0.5 for code in np.unique(arm[arm >= 0])]
+    has_every_arm = len(is_minor) > 1 or not parser.index("treatment")
+    if invalid.mean() < 0.5 and has_every_arm and all(is_minor):
+        return "Fill them in, or remove those rows."
+    return "Fill them in: they hold too many of the labels, or of an arm's, to do without."
 
 
 def _find_arms(

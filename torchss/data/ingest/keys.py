@@ -72,7 +72,7 @@ def match_keys(wanted: Cells, present: Cells) -> np.ndarray:
                 index,
                 f"an ambiguous key: it matches {len(rows):,} rows of {present.part} "
                 f"({examples([keys[row] for row in rows])}, in data rows {examples([row + 1 for row in rows])}). "
-                "Name a key that is different on every row, or remove the repeated rows.",
+                "Name a key that is different on every row.",
             )
         if rows:
             found[index] = rows[0]

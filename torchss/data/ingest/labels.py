@@ -16,17 +16,28 @@ import pandas as pd
 from torchss.data.arms import arm_key, as_level, coded_label, match_value
 from torchss.data.ingest.keys import examples, key_cells, loose, match_keys, written_keys
 from torchss.data.ingest.parser import Field, read_columns
+from torchss.data.ingest.review import Review
 from torchss.data.ingest.spelling import value_labels
 from torchss.data.orientation import infer_one
 from torchss.data.roles import Roles
 from torchss.errors import Finding, InputError, note, warning
 from torchss.io.cells.values import TRUTH, Cells, label
+from torchss.io.review_sheet import (
+    EARLIER,
+    REVIEW,
+    TAG,
+    UNSURE,
+    free_name,
+    label_column,
+    read_tags,
+    sheet_labeling,
+)
 from torchss.io.table import Table
 
 _ANSWERS = TRUTH | {"y": 1.0, "n": 0.0}  # words that need no event= to say which of them is 1
+_DIGITS = {"1": 1.0, "0": 0.0, "1.0": 1.0, "0.0": 0.0, "1,0": 1.0, "0,0": 0.0}  # may stand beside those words
 _MOST_SHOWN = 6  # of an outcome's values, in a message
 _KEY_BATCH_ROWS = 65_536  # of the unlabeled table's keys at a time
-_REVIEW = "review"  # the column in which `torchss choose` marks the rows to label
 
 
 @dataclass(frozen=True)
@@ -60,9 +71,10 @@ def _read_words(cells: Cells) -> Outcomes | None:
     words = []
     for value in values:
         words.append(None if value is None else spellings.setdefault(str(value).casefold(), str(value)))
-    if set(spellings) <= set(_ANSWERS):
-        numbers = pd.Series([_ANSWERS.get(str(word).casefold(), np.nan) for word in words])
-        names = {label(_ANSWERS[folded]): word for folded, word in spellings.items()}
+    answers = _ANSWERS | _DIGITS
+    if set(spellings) <= set(answers):
+        numbers = pd.Series([answers.get(str(word).casefold(), np.nan) for word in words])
+        names = {label(_ANSWERS[folded]): word for folded, word in spellings.items() if folded in _ANSWERS}
         return Outcomes(numbers.take(codes), names)
     if len(spellings) > 2 and any(character.isdigit() for word in spellings for character in word):
         return None
@@ -87,7 +99,7 @@ def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.n
 
 
 def code_event(
-    outcomes: Outcomes, event: Hashable, column: str, declared: list[str] | None
+    outcomes: Outcomes, event: Hashable, column: str, declared: list[str] | None, source: str = "the data"
 ) -> tuple[np.ndarray, list[Hashable] | None]:
     """The outcome's numbers, and if it is an event that has a name, the values that became 0 and 1."""
     values = outcomes.values
@@ -104,7 +116,7 @@ def code_event(
         shown = examples(levels, _MOST_SHOWN)
         raise InputError(
             f"An outcome in words, or with event=, needs exactly two values, and {column!r} has {len(levels):,}: "
-            f"{shown}. Recode it to two values or to numbers. If one means that the outcome is not known, empty "
+            f"{shown}, in {source}. Recode it to two values or to numbers. If one means that the outcome is not known, empty "
             "those cells or name it in torchss.File(path, missing=[...]) (--missing)."
         )
     keys = [arm_key(level) for level in levels]
@@ -145,16 +157,92 @@ class Labels:
         self._table = table
         self._roles = roles
         self._n_rows = len(data_keys.values)
-        wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, _REVIEW)
+        taken = [str(roles.key), roles.outcome]
+        self._mark = table.find(free_name(REVIEW, taken))
+        self._own_labeling = sheet_labeling(table, taken)
+        wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, self._mark, TAG)
         found = [table.find(name) for name in wanted if name]
-        self._frame = read_columns(table, [name for name in found if name])
+        self._frame = read_columns(table, [name for name in found if name]).reset_index(drop=True)
         self._key_cells = key_cells(self._frame[table.require(roles.key, "key")], table.name)
         self._keys = written_keys(self._key_cells)
-        self._outcomes = read_outcomes(self._cells(roles.outcome))
         self._rows = match_keys(self._key_cells, data_keys)  # in the data, or -1
+        self._n_listed = len(self._rows)
+        tags = self._frame[name] if (name := table.find(TAG)) else pd.Series([""] * self._n_listed)
+        self._wave, self._tags = read_tags(tags, table.name)
+        self._restore_rows(data_keys)
+        self._unsure = self._empty_unsure()
+        self._outcomes = read_outcomes(self._cells(roles.outcome))
         self._filled = self._outcomes.values.notna().to_numpy()
         self._refuse_unmatched(data_keys, second)
-        self.findings = self._findings()
+
+    @property
+    def name(self) -> str:
+        return self._table.name
+
+    def _restore_rows(self, data_keys: Cells) -> None:
+        """Append the rows of the sheet's design file that the sheet does not list."""
+        if self._wave is None:
+            return
+        design = self._wave.find_design([self.name, data_keys.part])
+        if design is None:
+            n_lost = self._wave.n_earlier - int((self._tags["order"] == EARLIER).sum())
+            if n_lost > 0:
+                raise InputError(
+                    f"{n_lost:,} rows that were labeled earlier have been deleted from {self.name}, and the estimate "
+                    f"needs them. Give the whole sheet, or put its design file {self._wave.file_name} beside it."
+                )
+            return
+        design = design[~design["key"].duplicated(keep=False)]  # such a key names no one row
+        rows = match_keys(key_cells(design["key"], self._wave.file_name), data_keys)
+        is_absent = (rows >= 0) & ~np.isin(rows, self._rows)
+        absent = design[is_absent]
+        sources = {
+            self._own_labeling: "labeling",
+            self._table.find(self._roles.outcome): label_column(self._roles.outcome),
+        }
+        added = {name: absent[own] for name, own in sources.items() if name in self._frame and own in absent}
+        restored = pd.DataFrame(added, index=absent.index).reindex(columns=self._frame.columns)
+        self._frame = pd.concat([self._frame.astype(object), restored.astype(object)], ignore_index=True)
+        self._tags = pd.concat([self._tags, absent[["order", "before"]]], ignore_index=True)
+        self._keys += absent["key"].tolist()
+        self._rows = np.r_[self._rows, rows[is_absent]]
+
+    def _empty_unsure(self) -> np.ndarray:
+        """In a review sheet, Unsure is no label. Empty those cells, and return which rows had it."""
+        if self._own_labeling is None and self._wave is None:
+            return np.zeros(len(self._rows), dtype=bool)
+        name = self._table.require(self._roles.outcome, "outcome")
+        is_unsure = (self._frame[name].astype(str).str.strip().str.casefold() == UNSURE.casefold()).to_numpy(
+            bool
+        )
+        if is_unsure.any():
+            self._frame[name] = self._frame[name].astype(object).mask(is_unsure)
+        return is_unsure
+
+    def review(self, labeled_places: np.ndarray) -> Review | None:
+        """How far the review got, given the data's labeled rows, if the sheet carries its design."""
+        if self._wave is None:
+            return None
+        return Review(
+            self._wave,
+            self._keys,
+            order=self._tags["order"].to_numpy(),
+            before=self._tags["before"].to_numpy(),
+            is_listed=np.arange(len(self._rows)) < self._n_listed,
+            is_labeled=self._filled | np.isin(self._rows, labeled_places),
+            is_unsure=self._unsure,
+        )
+
+    def refuse_lacking(self, entry: Field, places: np.ndarray) -> InputError:
+        """The error for labeled rows, at these places in the data, to which this table gives no value."""
+        problem = f"a labeled row with no {entry.role} value ({len(places):,} such rows)."
+        (listed,) = np.nonzero(np.isin(self._rows[: self._n_listed], places))
+        if len(listed):
+            return self._cells(entry.name).refuse(int(listed[0]), f"{problem} Restore the values.")
+        return InputError(
+            f"{self.name} does not list data row {places[0] + 1:,}, which is {problem} Give the whole sheet, "
+            f"with {entry.name!r} for every labeled row."
+        )
 
     def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
         """The outcomes of the rows at these places in the data, merged with those `given` in the data."""
@@ -175,13 +263,16 @@ class Labels:
         merged = np.where(pd.notna(in_data), in_data, in_sheet)
         return Outcomes(pd.Series(merged), self._outcomes.names | given.names)
 
-    def design_column(self, entry: Field) -> np.ndarray | None:
+    def design_column(self, entry: Field, review: Review | None) -> np.ndarray | None:
         """The labeling probabilities or folds of all the data's rows, if this table has them."""
         if entry.role not in ("labeling", "folds") or not self._table.find(entry.name):
             return None
         cells = self._cells(entry.name)
         if entry.role == "labeling":
-            return self._spread(entry.read(cells), entry.role).astype(float)
+            labeling = entry.read(cells)
+            if review is not None and cells.values.name == self._own_labeling:
+                labeling = review.adjusted(labeling)
+            return self._spread(labeling, entry.role).astype(float)
         codes, values = cells.distinct()
         folds = np.array([value if value is None else label(value) for value in values], dtype=object)
         return self._spread(folds[codes], "fold")
@@ -214,14 +305,14 @@ class Labels:
         lost = self._filled & (self._rows < 0)
         blank = lost & np.array([not key for key in self._keys])
         if blank.any():
-            raise self._key_cells.refuse(
-                int(blank.argmax()), "a label with no key. Fill in the key, or remove the row."
-            )
+            raise self._key_cells.refuse(int(blank.argmax()), "a label with no key. Fill in the key.")
         keys = self._where(lost)
         if not keys:
             return
         usual = examples(written_keys(data_keys)[:3])
-        advice = f"The data's keys look like {usual}. Correct the keys, or remove those labels."
+        advice = f"The data's keys look like {usual}. Correct the keys, and check that these files belong together."
+        if 2 * len(keys) < self._filled.sum():
+            advice = f"The data's keys look like {usual}. Correct the keys, or add those rows to the data."
         moved = self._among_unlabeled(keys, second)
         if moved:
             advice = (
@@ -246,7 +337,7 @@ class Labels:
                 found |= wanted.intersection(map(loose, present))
         return [key for key in keys if loose(key) in found]
 
-    def _findings(self) -> list[Finding]:
+    def findings(self, review: Review | None) -> list[Finding]:
         """Notes on repeated and blank rows, and a warning if rows that were marked for review were skipped."""
         findings = []
         matched = self._rows >= 0
@@ -257,14 +348,21 @@ class Labels:
                     finding.with_values(table=self._table.name, rows=len(keys), keys=examples(keys))
                 )
 
-        blank = ~self._filled & ~np.isin(self._rows, self._rows[self._filled])
+        blank = ~self._filled & ~self._unsure & ~np.isin(self._rows, self._rows[self._filled])
         say(note("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
-        say(note("labels_blank"), blank & matched)
+        if review is None:
+            say(note("labels_blank"), blank & matched)
         say(note("labels_blank_unmatched"), ~matched)
-        if self._table.find(_REVIEW) not in (None, self._table.find(self._roles.outcome)):
-            codes, marks = self._cells(_REVIEW).distinct()
+        say(warning("reviews_unsure"), self._unsure)
+        if review is not None:
+            findings += review.findings(self.name)
+        elif self._mark is not None:
+            codes, marks = self._cells(self._mark).distinct()
             asked = np.array([arm_key(mark) in ("1", "y") for mark in marks])[codes]
             say(warning("reviews_skipped"), asked & blank)
+        used = self._roles.labeling and self._table.find(self._roles.labeling)
+        if self._own_labeling is not None and used != self._own_labeling:
+            findings.append(warning("sheet_labeling_unused", table=self.name, column=self._own_labeling))
         return findings
 
 
