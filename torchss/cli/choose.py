@@ -178,9 +178,12 @@ def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[
     """How to bring the filled-in sheet back."""
     key = written.key
     labeling = written.labeling
-    fill = f"Next, fill in {outcome!r} on the rows where {written.review!r} is yes, from the top down and skipping none."
+    fill = (
+        f"Next, fill in {outcome!r} where {written.review!r} is yes, from the top down and skipping no row."
+    )
     if Path(options.output or "").suffix.lower() == ".csv":
-        fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate. For a blind review, write .xlsx."
+        fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate."
+        fill += " For a blind review, write .xlsx."
     if options.key and options.file and not options.unlabeled:  # --labels is matched to the main file's rows
         flags = ["--labels", options.output or "", "--key", key]
         then = (
@@ -199,7 +202,7 @@ def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[
         by = f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
         apart = ""
     merge = (
-        f"Finish them all, and merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. Then run torchss "
-        f"estimate with --labeling {labeling}, without which the estimate is wrong.{apart}"
+        f"Finish them all, and merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. "
+        f"Then run torchss estimate with --labeling {labeling}, without which the estimate is wrong.{apart}"
     )
     return wrap([f"{fill} {merge}"])

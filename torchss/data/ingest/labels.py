@@ -116,8 +116,8 @@ def code_event(
         shown = examples(levels, _MOST_SHOWN)
         raise InputError(
             f"An outcome in words, or with event=, needs exactly two values, and {column!r} has {len(levels):,}: "
-            f"{shown}, in {source}. Recode it to two values or to numbers. If one means that the outcome is not known, empty "
-            "those cells or name it in torchss.File(path, missing=[...]) (--missing)."
+            f"{shown}, in {source}. Recode it to two values or to numbers. If one means that the outcome is not "
+            "known, empty those cells or name it in torchss.File(path, missing=[...]) (--missing)."
         )
     keys = [arm_key(level) for level in levels]
     if event is not None:
