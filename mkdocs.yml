@@ -18,6 +18,7 @@ nav:
   - Start:
       - Overview: README.md
       - Tutorial: docs/tutorial.md
+      - Checking a language model: docs/verdicts.md
   - Guides:
       - Estimands: docs/estimands.md
       - Study designs: docs/designs.md

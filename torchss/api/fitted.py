@@ -268,5 +268,11 @@ def _require_estimand(wanted: object) -> None:
         raise InputError(f"Expected an estimand such as torchss.ATE(), with parentheses, not {wanted!r}.")
 
 
+@with_autograd
+def plan_wave(fit: Fit, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
+    """For the command: the plan of `Fit.choose_labels`, with each row's probability ``before`` the draw."""
+    return plan_labels(contents_of(fit), n, estimand, seed, with_before=True)
+
+
 def contents_of(fit: Fit) -> Contents:
     return fit._contents

@@ -144,7 +144,19 @@ def fit(
 
     propensity_columns = [source for source in (known or {}).values() if isinstance(source, str)]
     roles = Roles.from_arguments(arguments, propensity_columns)
-    study = load_study(table, unlabeled, roles, control, settings.seed, raw_columns, labels, event)
+    study = load_study(
+        table,
+        unlabeled,
+        roles,
+        control,
+        settings.seed,
+        raw_columns,
+        labels,
+        event,
+        settings.estimates_labeling,
+    )
+    if study.roles.labeling is not None and roles.labeling is None:  # a review sheet brought its own
+        settings = replace(settings, labeling=study.roles.labeling)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
     refuse_impossible_labeling(study, estimated=settings.estimates_labeling)
     given = None if known is None else bind_known(known, study)

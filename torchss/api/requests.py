@@ -82,8 +82,13 @@ def _support_warnings(contents: Contents, solution: Solution) -> list[Finding]:
     return [finding for finding in findings if finding.warns]
 
 
-def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
-    """Solve the estimand, and plan the next labels from its influence values."""
+def plan_labels(
+    contents: Contents, n: int, estimand: Estimand, seed: int, with_before: bool = False
+) -> pd.DataFrame:
+    """Solve the estimand, and plan the next labels from its influence values.
+
+    `with_before` adds each row's probability before this draw, which a review sheet carries.
+    """
     refuse_impossible_choice(contents.study, contents.fits[0], contents.settings, n)
     (solution,) = solve_estimands(
         [estimand], contents.splits, None, None, False, contents.settings, contents.runtime
@@ -92,6 +97,8 @@ def plan_labels(contents: Contents, n: int, estimand: Estimand, seed: int) -> pd
     plan = choose_rows(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
     emit(warning_sentences(findings))
     frame = pd.DataFrame({"chosen": plan.chosen, "labeling": plan.labeling})
+    if with_before:
+        frame["before"] = plan.before
     # Lists, because pandas compares attrs when it joins frames.
     frame.attrs = {
         "names": list(estimates.names),

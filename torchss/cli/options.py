@@ -231,7 +231,18 @@ class ChooseOptions(Options):
         None, "COLUMN", "What names each row; by default its number. With --load, give the data too.", Use.FIT
     )
     output: str | None = written(None, "FILE", "The sheet to write, as .xlsx or .csv.")
-    all_rows: bool = written(False, "", "List the other rows too, whose probabilities a later wave needs.")
+    all_rows: bool = written(False, "", "List the rows that were not chosen too, with their probabilities.")
+    stratify: list[str] | None = design(
+        None,
+        "COLUMN",
+        "For a first sample, draw equally from each value of these, or each quarter of a score.",
+    )
+    show: list[str] | None = written(None, "COLUMN", "Columns of the data that the reviewers may see.")
+    choices: list[str] | None = written(
+        None,
+        "VALUE",
+        "The workbook's dropdown, as in Yes No. By default the two values of the labels so far.",
+    )
 
 
 def _as_in_estimate(name: str) -> Any:

@@ -62,8 +62,32 @@ TEMPLATES = {
         "{rows:,} rows of {table} have a blank outcome and match no row of the data: {keys}."
     ),
     "reviews_skipped": (
-        "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Their "
-        "probabilities assume that they were labeled, so skipping them can bias the estimate. Fill them in."
+        "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Unless they "
+        "were skipped by chance, that biases the estimate. Fill them in."
+    ),
+    "review_stopped": (
+        "The review in {table} stopped after {rows:,} of {total:,} rows. They were in random order, so they are a "
+        "valid sample, and the labeling probabilities were scaled to match."
+    ),
+    "review_not_begun": (
+        "None of the {total:,} rows to review in {table} is filled in, so only the earlier labels are used. Check "
+        "that this is the copy that came back from the reviewers."
+    ),
+    "reviews_deleted": (
+        "{rows:,} of the {total:,} rows chosen for review have been deleted from {table}. The probabilities were "
+        "scaled as if they were lost by chance, and the estimate is biased if not. Restore them, blank if unreviewed."
+    ),
+    "reviews_unsure": (
+        "{rows:,} rows of {table} are marked Unsure, and count as unlabeled: {keys}. That biases the estimate if "
+        "their outcomes differ from those of similar rows. Settle them, or estimate again with each extreme answer."
+    ),
+    "reviews_unasked": (
+        "{rows:,} rows of {table} have an outcome but were not chosen for review: {keys}. The probabilities do not "
+        "allow for them, which can bias the estimate. Keep those outcomes in another column."
+    ),
+    "sheet_labeling_unused": (
+        "{table} is a review sheet, whose probabilities in {column!r} are not used because labeling was set to "
+        "something else. Drop labeling= (--labeling) to use them."
     ),
     "column_from_labels": (
         "{column!r} is in both the data and {table}. The data's was read only for labeled rows that have "
@@ -369,7 +393,7 @@ TEMPLATES = {
     ),
     "new_rows_skipped": (
         "{rows:,} blank or footer rows of {table} were skipped, and have no prediction. Match the "
-        "predictions to the table by a key (--key), or remove those rows."
+        "predictions to the table by a key (--key)."
     ),
 }
 

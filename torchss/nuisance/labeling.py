@@ -51,8 +51,9 @@ class KnownLabeling(Labeling):
         if len(blank):
             raise InputError(
                 f"Choosing needs every row's probability so far, and {study.roles.labeling!r} is missing on "
-                f"unlabeled rows, such as data row {blank.min() + 1:,}. Fill it in for all rows, from the last "
-                "plan (torchss choose --all-rows), and fit again."
+                f"unlabeled rows, such as data row {blank.min() + 1:,}. Give the last review sheet as labels, with "
+                "the .design file that was written with it in the same folder. Or fill in the column for all rows, "
+                "from the last plan (torchss choose --all-rows)."
             )
         return rows.known_labeling
 

@@ -128,7 +128,7 @@ class Form:
                 raise cells.refuse(
                     row,
                     "and a learner reads this column's cells as they are, so none may be missing. Fill it in "
-                    "(empty text is fine), or remove the row.",
+                    "(empty text is fine).",
                 )
             if self.shape is not None and not (is_numeric(cell) and list(cell.shape) == self.shape):
                 if closed or not is_numeric(cell):

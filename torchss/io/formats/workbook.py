@@ -59,7 +59,7 @@ def _choose_sheet(sheets: dict[str, pd.DataFrame], file: File) -> str:
         candidates = [title for title in sheets if title == file.sheet]
     else:
         candidates = [title for title, cells in sheets.items() if len(cells) >= _SMALLEST_DATA_SHEET]
-        candidates = candidates or list(sheets)
+        candidates = candidates or [title for title in sheets if title != "Instructions"] or list(sheets)
     if len(candidates) != 1:
         raise InputError(
             f"{file.path} has the sheets {list(sheets)}. Name the one that holds the data: "
