@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
+PYTEST_FLAGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-oldest lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/torchss demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(PYTEST_FLAGS)
+
+test-oldest: $(OLDEST)/.dev
+	$(OLDEST)/bin/pytest $(PYTEST_FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,4 +39,18 @@ $(VENV)/.dev: $(VENV)/.installed
 
 $(VENV)/.docs: $(VENV)/.installed
 	$(BIN)/pip install -q -e ".[docs]"
+	touch $@
+
+# The oldest torch is a large download on Linux, so OLDEST_TORCH can name another, such as torch==2.13.0+cpu.
+OLDEST_PINS = $(PYTHON) .ci/oldest.py
+OLDEST_TORCH ?= $(shell $(OLDEST_PINS) | grep '^torch==')
+
+# DoubleML, which tests compare with, asks for a newer NumPy and Matplotlib than it needs there. So it is installed
+# without its requirements, and those that it alone imports are named.
+$(OLDEST)/.dev: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST_PINS) > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install -q --no-compile -e . "$(OLDEST_TORCH)" optuna plotly seaborn \
+		$$(grep -v -e '^torch==' -e '^doubleml==' $(OLDEST)/pins.txt)
+	$(OLDEST)/bin/pip install -q --no-deps $$(grep '^doubleml==' $(OLDEST)/pins.txt)
 	touch $@
