@@ -1,6 +1,8 @@
 """An analyst's export gives the clean table's result, or a message that says what to do."""
 
+import csv
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from conftest import assert_same, linear_fit, simulated
 
 import torchss
 from torchss import File, InputError
+from torchss.data.ingest.assembly import load_study
+from torchss.data.roles import Roles
 from torchss.io.cells.values import Cells
 from torchss.io.readers import open_table
 
@@ -27,7 +31,22 @@ def with_missing_marks(table, path):
     table.assign(y=table.y.astype(object).where(table.y.notna(), marks)).to_csv(path, index=False)
 
 
+QUESTIONS = [f"What is your {name},\nroughly?" for name in TABLE]
+IMPORT_IDS = [f'{{"ImportId":"QID{number}"}}' for number in range(TABLE.shape[1])]
+
+
+def below_header(rows, write):
+    return lambda table, path: write(pd.concat([pd.DataFrame(rows, columns=table.columns), table]), path)
+
+
 WRITERS = {
+    "qualtrics.csv": below_header([QUESTIONS, IMPORT_IDS], text()),
+    "qualtrics.tsv": below_header([QUESTIONS, IMPORT_IDS], text("utf-16", sep="\t")),
+    "qualtrics.xlsx": below_header([QUESTIONS], lambda table, path: table.to_excel(path, index=False)),
+    "units.csv": below_header([QUESTIONS, ["mmHg", "", "kg", "cm", "", ""]], text()),
+    "spaces.txt": text(sep=" "),
+    "spaces-and-commas.txt": text(sep=" ", decimal=",", na_rep="NA"),
+    "aligned.txt": lambda table, path: path.write_text(table.to_string(index=False), encoding="utf-16"),
     "bom.csv": text("utf-8-sig"),
     "utf16.txt": text("utf-16", sep="\t"),
     "utf16-no-bom.csv": text("utf-16-le"),
@@ -157,3 +176,76 @@ def test_a_damaged_file_is_refused(tmp_path, write, message):
     write(TABLE, tmp_path / "a.csv")
     with pytest.raises(InputError, match=message):
         ate(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("gap", [" ", "   ", "\t"])
+def test_row_names_of_r_do_not_shift_the_columns(gap, tmp_path):
+    table = TABLE.assign(site=TABLE.site + "  Nord").rename(index=str)
+    options = {"sep": "|", "index_label": False, "quoting": csv.QUOTE_NONNUMERIC, "na_rep": "NA"}
+    (tmp_path / "r.txt").write_text(table.to_csv(**options).replace("|", gap), encoding="utf-8")
+    found = read(tmp_path / "r.txt")
+    np.testing.assert_array_equal(found[["y", "x3"]], TABLE[["y", "x3"]])
+    assert list(found.site) == list(TABLE.site + " Nord")
+
+
+@pytest.mark.parametrize("row", ["high,1,low,,,", "high,,low,,,Basel", "unknown,,refused,,,", "high,,,,,"])
+def test_a_first_row_that_may_be_data_is_kept(row, tmp_path):
+    text(edit=lambda content: content.replace("\n", f"\n{row}\n", 1))(TABLE, tmp_path / "a.csv")
+    assert len(next(open_table(tmp_path / "a.csv", "").parts[0].batches(["y"], 1000))) == len(TABLE) + 1
+
+
+def test_questions_become_variable_labels(tmp_path):
+    WRITERS["qualtrics.csv"](TABLE, tmp_path / "a.csv")
+    study = load_study(tmp_path / "a.csv", None, Roles("y", "t"), None, 0)
+    assert study.variable_labels["x1"] == "What is your x1, roughly?"
+    assert any("2 rows below" in note for note in study.notes)
+
+
+def test_spss_labels_name_text_codes(clean, tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    labels = {"t": {"A": "Active", "C": "Placebo"}, "site": {"Basel": "Rhine", "X": "Unknown"}}
+    coded = TABLE.assign(t=TABLE.t.map({0: "C", 1: "A"}))
+    pyreadstat.write_sav(coded, str(tmp_path / "a.sav"), variable_value_labels=labels)
+    for control in (None, "Placebo", "C"):
+        np.testing.assert_allclose(
+            ate(tmp_path / "a.sav", control=control).estimate, clean.estimate, rtol=1e-5
+        )
+
+
+FAR_DATES = np.array(["9999-12-31", "0001-01-01", "1600-02-29", "2024-01-31", "NaT"], dtype="datetime64[s]")
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.Series(FAR_DATES),
+        pd.Series(FAR_DATES).dt.tz_localize("UTC"),
+        pd.Series(FAR_DATES.astype("datetime64[D]").tolist()),
+        pd.Series(["31/12/9999", "01/01/0001", "29 Feb 1600", "31/01/2024", ""]),
+    ],
+)
+def test_dates_beyond_nanoseconds_keep_their_year(column):
+    days = Cells(column, open_table(TABLE, "the data"), "the data").days()
+    np.testing.assert_array_equal(days, [2932896, -719162, -135081, 19753, np.nan])
+
+
+def test_an_open_end_date_is_pointed_out():
+    dates = np.datetime64("2020-01-01") + np.arange(300) % 50
+    for last, expected in (("9999-12-31", ["date_code"]), ("2021-12-31", [])):
+        dates[:20] = last
+        study = load_study(TABLE.assign(end=dates.astype("datetime64[s]")), None, Roles("y", "t"), None, 0)
+        assert [finding.code for finding in study.findings] == expected
+
+
+def test_levels_count_towards_the_sample(tmp_path, monkeypatch):
+    table = TABLE.assign(site=[f"s{row % 30}" for row in range(300)])
+    whole = load_study(table, None, Roles("y", "t"), None, 0).unlabeled.sample
+    monkeypatch.setattr("torchss.data.unlabeled.shards._SAMPLE_CELLS", 2900)
+    unlabeled = load_study(table, None, Roles("y", "t"), None, 0).unlabeled
+    assert len(unlabeled.sample) == 100
+    (rows,) = unlabeled.shards[0].chunks()
+    np.testing.assert_array_equal(rows.x, whole.x[np.argsort(whole.position)])
+    with warnings.catch_warnings(action="ignore"):  # so many levels are too many for 150 labels
+        fitted = linear_fit(table, n_folds=2)
+        fitted.save(tmp_path / "fit")
+        assert_same(torchss.load(tmp_path / "fit").estimate(torchss.ATE()), fitted.estimate(torchss.ATE()))

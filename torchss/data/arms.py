@@ -26,13 +26,19 @@ GROUP_IT = (
 class CodedLabel(str):
     """A value label of a Stata or SPSS file, which also answers to its code."""
 
-    code: float
+    code: float | str
 
 
-def coded_label(text: str, code: float) -> CodedLabel:
+def coded_label(text: str, code: float | str) -> CodedLabel:
     result = CodedLabel(text)
     result.code = code
     return result
+
+
+def as_code(text: str) -> float | str:
+    """The code that `label` spells so: a number, or else the text, since SPSS labels text codes too."""
+    number = read_number(text, ".")
+    return number if number is not None and label(number) == text else text
 
 
 def arm_key(value: Hashable) -> str:

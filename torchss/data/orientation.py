@@ -7,7 +7,7 @@ estimand turns a column round where it has to.
 
 from collections.abc import Hashable, Sequence
 
-from torchss.data.arms import CodedLabel, as_level, coded_label, infer_control
+from torchss.data.arms import CodedLabel, as_code, as_level, coded_label, infer_control
 from torchss.data.covariates import Covariate
 from torchss.data.ingest.parser import Parser
 
@@ -27,10 +27,10 @@ def infer_one(values: Sequence[Hashable], declared: Sequence[str] | None) -> tup
 
 def coded_levels(covariate: Covariate, parser: Parser) -> list[Hashable]:
     """A category's levels as the user knows them: numbers as numbers, and value labels with their codes."""
-    codes: dict[str, float] = {}
+    codes: dict[str, float | str] = {}
     for entry in parser.fields:
         if entry.name == covariate.name and entry.spelling is not None:
-            codes = {text.casefold(): float(code) for code, text in entry.spelling.labels.items()}
+            codes = {text.casefold(): as_code(code) for code, text in entry.spelling.labels.items()}
     return [
         coded_label(level, codes[level.casefold()]) if level.casefold() in codes else as_level(level)
         for level in covariate.levels or []

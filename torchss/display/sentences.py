@@ -39,6 +39,11 @@ TEMPLATES = {
         "missing value but was read as a real one. If it is a code, say so: torchss.File(path, "
         "missing=[{code}]), or --missing {code}. In a DataFrame, replace it with NaN."
     ),
+    "date_code": (
+        "Column {column!r} has the date {code} on {bound}{rows:,} rows, which is probably a code for 'still "
+        "open' or 'unknown' but was read as a real date. If it is a code, name it as the file writes it: "
+        "torchss.File(path, missing=['{code}']), or --missing {code}. In a DataFrame, replace it with NaT."
+    ),
     "case_merged": (
         "In {column!r}, {n:,} spellings that differ from another only in letter case were merged with it, "
         "such as {variant!r} with {shown!r}."

@@ -31,7 +31,7 @@ class File:
         path: A delimited text, Parquet, Feather, Excel, Stata, SPSS or SAS file, a zip archive of one, or a
             folder of Parquet files.
         encoding: Text encoding, such as ``"cp1250"``.
-        delimiter: The character between cells.
+        delimiter: The character between cells. A space also stands for runs of spaces.
         decimal: ``"."`` or ``","``. Settles whether ``1,234`` is near one or near a thousand.
         day_first: Whether ``01/02/2024`` is the first of February.
         header_row: The line that holds the column names, counted from 1.

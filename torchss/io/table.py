@@ -53,7 +53,7 @@ class Table:
     likely_decimal: str | None = None  # shown by other cells of the file; "?" if a point cannot be assumed
     day_first: bool | None = None
     notes: list[str] = field(default_factory=list)
-    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)  # by column and code
+    value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)  # by column and code
     variable_labels: dict[str, str] = field(default_factory=dict)  # by column, what the file says it holds
     index_columns: list[str] = field(default_factory=list)  # found by name, but not among `columns`
     missing: dict[str, list[str | float]] = field(default_factory=dict)  # by column, stated by the user

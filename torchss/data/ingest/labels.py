@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import arm_key, as_level, coded_label, match_value
+from torchss.data.arms import arm_key, as_code, as_level, coded_label, match_value
 from torchss.data.ingest.keys import examples, key_cells, loose, match_keys, written_keys
 from torchss.data.ingest.parser import Field, read_columns
 from torchss.data.ingest.review import Review
@@ -78,14 +78,14 @@ def _read_words(cells: Cells) -> Outcomes | None:
         return Outcomes(numbers.take(codes), names)
     if len(spellings) > 2 and any(character.isdigit() for word in spellings for character in word):
         return None
-    return Outcomes(pd.Series(words, dtype=object).take(codes), {})
+    return Outcomes(pd.Series(words, dtype=object).take(codes), value_labels(cells))
 
 
 def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.ndarray]:
     """Two tables' outcomes, so that equal ones compare equal: a word becomes its code, or one spelling."""
     all_names = second.names | first.names
-    known: dict[str, Hashable] = {text.casefold(): float(code) for code, text in all_names.items()}
-    first_codes = {text.casefold(): float(code) for code, text in first.names.items()}
+    known: dict[str, Hashable] = {text.casefold(): as_code(code) for code, text in all_names.items()}
+    first_codes = {text.casefold(): as_code(code) for code, text in first.names.items()}
 
     def common(value: Hashable, names: dict[str, str]) -> Hashable:
         if isinstance(value, str):
@@ -145,9 +145,9 @@ def code_event(
 
 def _named(value: str | float, names: dict[str, str]) -> Hashable:
     """A value as the user knows it: by its value label, if it has one."""
-    if isinstance(value, str):
-        return value
-    return coded_label(names[label(value)], value) if label(value) in names else as_level(label(value))
+    if label(value) in names:
+        return coded_label(names[label(value)], value)
+    return value if isinstance(value, str) else as_level(label(value))
 
 
 class Labels:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from torchss.data.arms import CodedLabel
+from torchss.data.arms import CodedLabel, as_code
 from torchss.data.ingest.parser import Field, Parser
 from torchss.data.ingest.spelling import value_labels
 from torchss.errors import Finding, warning
@@ -26,6 +26,10 @@ _TAIL = 20  # values that show how fast a tail falls
 _THINNEST_TAIL = 0.05  # added to Hill's estimate, which is zero where the last values are tied
 _SIGNIFICANCE = 1e-4  # the probability that a real tail puts that many rows that far out
 _LEAST_STEPS = 3  # of a scale; a value nearer to the rest is its next point
+# Databases write an open end as 9999-12-31 or 2099-12-31, and an unknown date as 1900-01-01 or 0001-01-01.
+_USUAL_DATES = (np.datetime64("1900-01-02"), np.datetime64("2099-01-01"))
+_DATE_CODE = re.compile(r"9\d{3}-.*|.*-(01-01|12-3[01])|2262-04-11")
+_LEAST_DAYS = 3650  # between such a date and the others, which else may be a long history or a forecast
 
 
 def missing_codes(
@@ -39,12 +43,18 @@ def missing_codes(
     for index, entry in enumerate(parser.fields):
         if entry.role not in ("outcome", "treatment", "covariate", "surrogate"):
             continue
-        values = _numbers(entry, np.concatenate([matrix[:, index] for matrix in matrices]))
+        column = np.concatenate([matrix[:, index] for matrix in matrices])
+        if entry.kind == "date":
+            for date, count in _coded_dates(column):
+                bound = "at least " if sampled else ""
+                yield warning("date_code", column=entry.name, code=date, rows=count, bound=bound)
+        values = _numbers(entry, column)
         labels = value_labels(cells[entry.name]) if entry.name in cells else {}
         if not len(values):
             continue
         codes = {*_far_codes(values, labels, 1), *_far_codes(values, labels, -1)}
-        codes |= {float(code) for code, text in labels.items() if _NO_ANSWER.search(text)}
+        unanswered = [as_code(code) for code, text in labels.items() if _NO_ANSWER.search(text)]
+        codes |= {code for code in unanswered if isinstance(code, float)}
         for code in sorted(codes):
             if count := int((values == code).sum()):
                 text = labels.get(label(code))
@@ -56,6 +66,19 @@ def missing_codes(
                     rows=count,
                     bound="at least " if sampled and entry.role != "outcome" else "",
                 )
+
+
+def _coded_dates(column: np.ndarray) -> Iterator[tuple[str, int]]:
+    """The dates that look like codes and lie far from all the others, each with its number of rows."""
+    days, counts = np.unique(np.floor(column[~np.isnan(column)]).astype(np.int64), return_counts=True)
+    dates = days.astype("datetime64[D]")
+    is_suspect = (dates < _USUAL_DATES[0]) | (dates >= _USUAL_DATES[1])
+    is_suspect[is_suspect] = [bool(_DATE_CODE.fullmatch(str(date))) for date in dates[is_suspect]]
+    if is_suspect.sum() > _MOST_CODES:  # as in a yearly series
+        return
+    for index in np.flatnonzero(is_suspect):
+        if (np.abs(days[~is_suspect] - days[index]) > _LEAST_DAYS).all():
+            yield str(dates[index]), int(counts[index])
 
 
 def _numbers(entry: Field, column: np.ndarray) -> np.ndarray:

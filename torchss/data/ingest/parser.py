@@ -276,6 +276,12 @@ class Parser:
         return sum(entry.form.length if entry.form and entry.kind == "array" else 1 for entry in self.fields)
 
     @property
+    def extra_indicators(self) -> int:
+        """The columns that a row gains when its categories, with the levels seen so far, become indicators."""
+        counts = [len(entry.codes) for entry in self.fields if entry.kind == "category"]
+        return sum(count - 1 for count in counts if count > 2)
+
+    @property
     def raw_bytes(self) -> int:
         """The size of a row's raw cells, and at least 1."""
         sizes = [entry.form.cell_bytes for entry in self.fields if entry.form and entry.kind == "raw"]

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchss.data.arms import coded_label
+from torchss.data.arms import as_code, coded_label
+from torchss.io.cells.notation import trim
 from torchss.io.cells.values import Cells, label
 
 _COMMON_SHARE = 0.1  # of the rows with those letters; a rarer spelling is a slip of the hand
@@ -22,7 +23,10 @@ _INITIALS = ({"m", "f", "u", "o", "x"}, {"y", "n", "u"}, {"t", "f"})  # of words
 def value_labels(cells: Cells) -> dict[str, str]:
     """The file's labels for this column, by code. Codes that share a label stay apart."""
     given = cells.table.value_labels.get(str(cells.values.name), {})
-    texts = {label(code): " ".join(str(text).split()) for code, text in given.items() if str(text).strip()}
+    given = {code: text for code, text in given.items() if trim(code) is not None}
+    texts = {
+        label(trim(code)): " ".join(str(text).split()) for code, text in given.items() if str(text).strip()
+    }
     uses = Counter(text.casefold() for text in texts.values())
     return {code: text if uses[text.casefold()] == 1 else f"{text} ({code})" for code, text in texts.items()}
 
@@ -46,7 +50,7 @@ class Spelling:
     def named(self, value: Hashable, labels: dict[str, str]) -> Hashable:
         """A code's label: that of its file if it has one, else that of the main table."""
         text = labels.get(label(value)) or self.labels.get(label(value))
-        return value if text is None else coded_label(text, float(label(value)))
+        return value if text is None else coded_label(text, as_code(label(value)))
 
     def unified(self, text: str) -> str:
         """The spelling that stands for this text in any letter case. A new variant is recorded."""

@@ -16,11 +16,11 @@ from torchss.data.unlabeled.copies import Copies, Matches
 from torchss.data.unlabeled.shards import (
     SAMPLE_ROWS,
     FileShard,
-    MemoryShard,
     Shard,
     Unlabeled,
     add_checksum,
     sample_capacity,
+    shard_in_memory,
 )
 from torchss.errors import Finding, InputError, warning
 from torchss.io.formats.parquet import pieces_of, start_of
@@ -153,7 +153,7 @@ class CheckingPass:
         """The unlabeled rows of the study, once the finished pass has settled the schema."""
         shards: list[Shard] = []
         if self.n_rows > len(sample):
-            shards += [MemoryShard(schema.rows(batch, position)) for batch, position in self._in_memory]
+            shards += [shard_in_memory(schema, batch, position) for batch, position in self._in_memory]
             for found in self._on_disk:
                 table = replace(
                     found.table, parts=[]

@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from torchss.data.ingest.parser import Parser
+from torchss.data.covariates import MAX_FEATURES, feature_names
+from torchss.data.ingest.parser import ParsedBatch, Parser
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.errors import InputError
@@ -19,7 +20,7 @@ from torchss.io.table import Part, Table
 
 SAMPLE_ROWS = 100_000  # enough for a propensity whose error is small beside that of the labeled rows
 _SAMPLE_CELLS = 20_000_000  # 160 MB, which a wide table's sample keeps within
-_FEWEST_SAMPLE_ROWS = 20_000  # however wide the table
+_FEWEST_SAMPLE_ROWS = 20_000  # however many columns the table has
 _SAMPLE_BYTES = 500_000_000  # of raw cells: some 3,000 colour images of 224 × 224 pixels
 _FEWEST_RAW_SAMPLE_ROWS = 200  # however large the cells
 _CHUNK_CELLS = 4_000_000  # 32 MB of encoded covariates at a time
@@ -47,13 +48,14 @@ class Unlabeled:
 
 
 def sample_capacity(parser: Parser, fewest: int) -> int:
-    """The most rows that the sample may hold. It falls during the checking pass if later rows have larger cells.
+    """The most rows that the sample may hold. It falls as the checking pass meets more levels or larger cells.
 
     Large cells never bring it below `fewest`.
     """
-    by_numbers = max(_SAMPLE_CELLS // parser.width, _FEWEST_SAMPLE_ROWS)
+    by_numbers = max(_SAMPLE_CELLS // (parser.width + parser.extra_indicators), _FEWEST_SAMPLE_ROWS)
+    by_levels = _SAMPLE_CELLS // int(np.clip(parser.extra_indicators, 1, MAX_FEATURES))
     by_raw_cells = max(_SAMPLE_BYTES // parser.raw_bytes, _FEWEST_RAW_SAMPLE_ROWS, fewest)
-    return min(SAMPLE_ROWS, by_numbers, by_raw_cells)
+    return min(SAMPLE_ROWS, by_numbers, by_levels, by_raw_cells)
 
 
 class Shard(Protocol):
@@ -70,6 +72,37 @@ class MemoryShard:
 
     def chunks(self) -> Iterator[Rows]:
         yield self.rows
+
+
+@dataclass(frozen=True)
+class ParsedShard:
+    """Rows that were given in memory, and are encoded at each reading because their indicators would fill it."""
+
+    schema: Schema
+    batch: ParsedBatch
+    position: np.ndarray
+
+    def chunks(self) -> Iterator[Rows]:
+        size = _chunk_rows(self.schema)
+        for start in range(0, len(self.batch), size):
+            rows = slice(start, start + size)
+            yield self.schema.rows(self.batch[rows], self.position[rows])
+
+
+def shard_in_memory(schema: Schema, batch: ParsedBatch, position: np.ndarray) -> Shard:
+    """The rows, encoded once and for all unless that would multiply their size."""
+    parser = schema.parser
+    if parser.extra_indicators <= parser.width:
+        return MemoryShard(schema.rows(batch, position))
+    cells = dict(batch.cells)
+    for index, entry in enumerate(parser.fields):
+        if entry.form and entry.kind == "raw":  # until now these may be the user's own arrays
+            cells[index] = entry.form.conformed(cells[index])
+    return ParsedShard(schema, ParsedBatch(batch.matrix, cells), position)
+
+
+def _chunk_rows(schema: Schema) -> int:
+    return _CHUNK_CELLS // (schema.width + len(feature_names(schema.surrogates)))
 
 
 @dataclass(frozen=True)
@@ -93,7 +126,7 @@ class FileShard:
             )
         n_rows = start_of(self.part)
         checksum = 0
-        size = _CHUNK_CELLS // self.schema.width
+        size = _chunk_rows(self.schema)
         for batch, places, end in self.schema.parser.unlabeled_batches(self.table, self.part):
             n_rows = end
             checksum = add_checksum(checksum, batch.matrix)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchss.errors import InputError
 from torchss.io.table import Table
@@ -116,6 +117,10 @@ _UNAMBIGUOUS_DATE = re.compile(
     rf"|{_MONTH}\.? \d{{1,2}},? \d{{4}}){_TIME}",
     re.IGNORECASE,
 )
+_YEAR = re.compile(r"[^:]*?(?<!\d)(\d{4})(?!\d)")  # four digits before any time of day
+_CYCLE_YEARS = 400  # after which the Gregorian calendar repeats
+_CYCLE_DAYS = 146_097
+_FIRST_SAFE_YEAR = 1800  # of a whole cycle that timestamps in nanoseconds can hold
 
 
 def is_date(text: str) -> bool:
@@ -124,8 +129,12 @@ def is_date(text: str) -> bool:
 
 def days(moments: pd.Series) -> np.ndarray:
     """Timestamps as days since the start of 1970 in UTC, with NaN where they are missing."""
-    elapsed = pd.to_datetime(moments, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-    return (elapsed / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+    # NumPy keeps the timestamps' own unit. pandas 2 would go through nanoseconds, which overflow after 2262.
+    if isinstance(moments.dtype, pd.PeriodDtype):
+        stamps = moments.array.asfreq("s", how="start").asi8.view("datetime64[s]")
+    else:
+        stamps = pa.array(moments, from_pandas=True).to_numpy(zero_copy_only=False)
+    return (stamps - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
 def possible_orders(texts: list[str]) -> list[bool]:
@@ -146,13 +155,23 @@ def possible_orders(texts: list[str]) -> list[bool]:
 def read_dates(texts: list[str], day_first: bool) -> np.ndarray:
     """Days since 1970 for each cell, and NaN where it is no date."""
     result = np.full(len(texts), np.nan)
-    cells = pd.Series(texts, dtype=object)
+    moved = [_in_safe_years(text) for text in texts]
+    cells = pd.Series([text for text, _ in moved], dtype=object)
     for pattern, order in ((_NUMERIC_DATE, day_first), (_UNAMBIGUOUS_DATE, False)):
         chosen = np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
         with warnings.catch_warnings(action="ignore"):
             moments = pd.to_datetime(cells[chosen], format="mixed", dayfirst=order, errors="coerce", utc=True)
         result[chosen] = days(moments)
-    return result
+    return result + _CYCLE_DAYS * np.array([cycles for _, cycles in moved])
+
+
+def _in_safe_years(text: str) -> tuple[str, int]:
+    """The date moved back by whole cycles of the calendar to a year that pandas 2 reads, and how many cycles."""
+    year = _YEAR.match(text)
+    if year is None or pd.Timestamp.min.year < int(year[1]) < pd.Timestamp.max.year:
+        return text, 0
+    cycles, offset = divmod(int(year[1]) - _FIRST_SAFE_YEAR, _CYCLE_YEARS)
+    return f"{text[: year.start(1)]}{_FIRST_SAFE_YEAR + offset}{text[year.end(1) :]}", cycles
 
 
 # Units, currencies and percent signs

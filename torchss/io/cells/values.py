@@ -175,9 +175,8 @@ class Cells:
 
     def days(self) -> np.ndarray:
         """The column's dates as days since 1970, with NaN where a cell is missing."""
-        if isinstance(self.values.dtype, pd.PeriodDtype):
-            return notation.days(self.values.dt.to_timestamp())
-        if types.is_datetime64_any_dtype(self.values.dtype):
+        dtype = self.values.dtype
+        if types.is_datetime64_any_dtype(dtype) or isinstance(dtype, pd.PeriodDtype):
             return notation.days(self.values)
         codes, values = self.distinct()
         texts = ["" if value is None else str(value) for value in self._without_dashes(values)]

@@ -26,10 +26,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from torchss.errors import InputError
-from torchss.io.cells.notation import decimal_evidence
+from torchss.io.cells.notation import decimal_evidence, is_number
 from torchss.io.file import File, option_hint
 from torchss.io.formats.containers import ZIP_MAGIC, table_member
 from torchss.io.formats.footer import TAIL_ROWS, count_footer
+from torchss.io.formats.spaces import RUNS, LineStream, squeezed
+from torchss.io.formats.subheader import count_subheader
 from torchss.io.table import Table, find_header, header_names
 
 _GUESSING_BYTES = 1 << 20  # given to charset-normalizer, which is slow
@@ -51,6 +53,7 @@ _ENCODING_BYTES = 1 << 24  # many, because the first accented letter may come la
 _LAYOUT_CHARACTERS = 1 << 20  # of the head, in which the delimiter and the header are looked for
 _LAYOUT_ROWS = 300  # enough that rows of data outnumber any titles
 _DELIMITERS = ("\t", ";", "|", ",")  # ties go to the character that is rarer inside cells
+_ID_NAME = re.compile(r".*(id|no|nr|number)|row|index|obs|case|subject|#", re.IGNORECASE)
 _SUMMING_ROWS = 65_536  # in a batch, when columns are added up to recognize a Total row
 _BLOCK_BYTES = 1 << 22  # parsed at a time, which bounds both the memory and the length of a row
 
@@ -61,13 +64,15 @@ def open_delimited(file: File) -> Table:
     name = str(file.path)
     encoding, text = _read_head(file)
     first_line = file.header_row or 1
-    delimiter = file.delimiter or max(_DELIMITERS, key=lambda mark: _regularity(_split(text, mark)))
+    delimiter = file.delimiter or _detect_delimiter(text)
+    if delimiter == " ":
+        delimiter = _kind_of_spaces(text, first_line)
     rows = [(line, cells) for line, cells in _split(text, delimiter) if line >= first_line]
     usual_width = _usual_width([cells for _, cells in rows])
     with _open_bytes(path) as stream:
-        lines = enumerate(io.TextIOWrapper(stream, encoding, errors="replace", newline=""), 1)
+        lines = enumerate(_lines(stream, encoding, delimiter, errors="replace"), 1)
         below = islice(lines, first_line - 1, None)
-        records = _last_records(below, delimiter, usual_width, name, TAIL_ROWS)
+        records = _last_records(below, delimiter[0], usual_width, name, TAIL_ROWS)
 
     if len(rows) < 2:
         raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
@@ -75,6 +80,9 @@ def open_delimited(file: File) -> Table:
     header_line, header_cells = rows[header]
     body = [cells for _, cells in rows[header + 1 :]]
     width = _usual_width(body)
+    has_row_names = _has_row_names(header_cells, body, delimiter, text)
+    if has_row_names:
+        header_cells = ["", *header_cells]
     unnamed_values = any(cell.strip() for cells in body for cell in cells[len(header_cells) : width])
     if unnamed_values or any(cell.strip() for cell in header_cells[width:]):
         raise InputError(
@@ -87,6 +95,8 @@ def open_delimited(file: File) -> Table:
     notes = []
     if header > 0:
         notes.append(f"{name}: column names taken from line {header_line}.")
+    if has_row_names:
+        notes.append(f"{name}: the header is one name short, so the first column is taken for row names.")
     if file.encoding is None and not encoding.startswith("utf"):
         notes.append(f"{name} is not UTF-8 and was read as {encoding}.")
     likely_decimal = decimal_evidence(cell for cells in body for cell in cells)
@@ -102,8 +112,12 @@ def open_delimited(file: File) -> Table:
         likely_decimal=likely_decimal,
         notes=notes,
     )
+    n_subheader = count_subheader(table, body, file)
+    part.skip_lines = rows[header + n_subheader][0]
+    if n_subheader == len(body):
+        raise InputError(f"{name} has no rows below a header. Give a table with column names and data.")
     # In a short file the last records reach up to the header, which is no part of the tail.
-    tail_rows = len(body) if len(rows) < _LAYOUT_ROWS else TAIL_ROWS
+    tail_rows = len(body) - n_subheader if len(rows) < _LAYOUT_ROWS else TAIL_ROWS
     table.parts = [_without_footer(table, part, records, tail_rows)]
     return table
 
@@ -115,7 +129,7 @@ class DelimitedPart:
     name: str
     path: Path
     encoding: str
-    delimiter: str
+    delimiter: str  # one character, or RUNS
     skip_lines: int
     columns: list[str]
     blank_rows: int = 0
@@ -130,7 +144,7 @@ class DelimitedPart:
         def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
             if row.text.strip() in self.footnotes:
                 return "skip"
-            if row.text.strip(f' \t\x1a"{self.delimiter}'):
+            if row.text.strip(f' \t\x1a"{self.delimiter[0]}'):
                 ragged.append(row)
                 return "error"
             self.blank_rows += 1
@@ -151,10 +165,11 @@ class DelimitedPart:
         except (pa.ArrowException, OSError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
             if ragged:
                 row = ragged[0]
+                blanks = " Write NA in an empty cell." if self.delimiter == RUNS else ""
                 raise InputError(
                     f"Row {row.number} of {self.name} has {row.actual_columns} cells where the others have "
                     f"{row.expected_columns}: {row.text[:80]!r}. Mend or remove that row, or quote cells "
-                    f"that contain {self.delimiter!r}."
+                    f"that contain {self.delimiter[0]!r}.{blanks}"
                 ) from None
             raise InputError(
                 f"Cannot read {self.name}: {error}. If the file is intact, name its encoding: "
@@ -165,15 +180,19 @@ class DelimitedPart:
         self, stream: pa.NativeFile, on_ragged: Callable[[pyarrow.csv.InvalidRow], str]
     ) -> pyarrow.csv.CSVStreamingReader:
         """pyarrow's reader, with its type inference off: it knows neither decimal commas nor units."""
+        encoding = self.encoding
+        if self.delimiter == RUNS:
+            stream = pa.PythonFile(LineStream(_lines(stream, encoding, RUNS, errors="strict")), mode="r")
+            encoding = "utf-8"
         reading = pyarrow.csv.ReadOptions(
             column_names=self.columns,
             skip_rows=self.skip_lines,
-            encoding=self.encoding,
+            encoding=encoding,
             block_size=_BLOCK_BYTES,
             use_threads=False,
         )
         parsing = pyarrow.csv.ParseOptions(
-            delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+            delimiter=self.delimiter[0], newlines_in_values=True, invalid_row_handler=on_ragged
         )
         as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.columns, pa.string()))
         return pyarrow.csv.open_csv(stream, reading, parsing, as_text)
@@ -202,6 +221,14 @@ def _open_bytes(path: Path) -> Iterator[pa.NativeFile]:
         codec = "detect"
     with pa.input_stream(str(path), compression=codec) as stream:
         yield stream
+
+
+def _lines(stream: pa.NativeFile, encoding: str, delimiter: str, errors: str) -> Iterator[str]:
+    """The file's lines, with one character between cells."""
+    lines = io.TextIOWrapper(stream, encoding, errors=errors, newline="")
+    if delimiter == RUNS:
+        return squeezed(line.lstrip("\ufeff") for line in lines)
+    return lines
 
 
 def _read_head(file: File) -> tuple[str, str]:
@@ -267,7 +294,8 @@ def _detect_encoding(head: bytes, name: str) -> str:
 
 def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     """The first non-blank rows, each with the number of the line it ends on."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(squeezed(lines) if delimiter == RUNS else lines, delimiter=delimiter[0])
     rows: list[tuple[int, list[str]]] = []
     try:
         for cells in reader:
@@ -278,6 +306,62 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     except csv.Error:  # an unclosed quote: `_last_records` names the line
         pass
     return rows
+
+
+def _detect_delimiter(text: str) -> str:
+    """The character that parts the rows most evenly. Spaces are common inside cells, so they need more evidence."""
+    best = max(_DELIMITERS, key=lambda mark: _regularity(_split(text, mark)))
+    best_fit = _regularity(_split(text, best))
+    spaced = _split(text, _kind_of_spaces(text, 1))
+    if not _regularity(spaced):
+        return best
+    rows = [cells for _, cells in spaced]
+    header = rows[find_header(rows)]
+    has_numbers = any(is_number(cell) for cells in rows[1:] for cell in cells)
+    if not has_numbers or len(header) < 2:
+        return best
+    if not best_fit:
+        return " "
+    # Decimal commas part the rows evenly too, but they leave the header whole.
+    names_only = not any(best in cell or is_number(cell) for cell in header)
+    header_fits = _usual_width(rows) - len(header) in (0, 1)
+    is_title = any(not any(map(is_number, cells)) for _, cells in _split(text, best)[1:2])
+    if best == "," and names_only and header_fits and not is_title and _regularity(spaced) >= best_fit:
+        return " "
+    return best
+
+
+def _kind_of_spaces(text: str, first_line: int) -> str:
+    """A single space if that parts the rows evenly, so that two in a row enclose an empty cell. Otherwise RUNS."""
+    single = [row for row in _split(text, " ") if row[0] >= first_line]
+    runs = [row for row in _split(text, RUNS) if row[0] >= first_line]
+    if not single:
+        return " "
+    rows = [cells for _, cells in single]
+    is_padded = not all(rows[find_header(rows)][1:])
+    if is_padded or '\\"' in text or _regularity(runs) > _regularity(single):
+        return RUNS
+    has_empty_column = any(not any(column) for column in zip(*rows[1:], strict=False))
+    if has_empty_column and len(rows[0]) != _usual_width(rows):
+        return RUNS
+    return " "
+
+
+def _has_row_names(header: list[str], body: list[list[str]], delimiter: str, text: str) -> bool:
+    """Whether the first column holds row names, for which R's write.table puts no name in the header.
+
+    They are distinct, and are either quoted like the header or, in a file parted by spaces or tabs, row numbers.
+    """
+    rows = [cells for cells in body if len(cells) == len(header) + 1]
+    names = [cells[0] for cells in rows]
+    if len(rows) <= len(body) / 2 or len(set(names)) < len(names) or not any(cells[-1] for cells in rows):
+        return False
+    starts = (rf'^"{re.escape(cell)}"' for cell in (header[0], names[0]))
+    if all(re.search(start, text, re.MULTILINE) for start in starts):
+        return True
+    # Under a name such as "id", the numbers are a column of the data and some other name is lacking.
+    are_row_numbers = all(map(str.isdigit, names)) and not _ID_NAME.fullmatch(header[0])
+    return delimiter[0].isspace() and are_row_numbers
 
 
 def _regularity(rows: list[tuple[int, list[str]]]) -> int:
@@ -334,7 +418,7 @@ def _without_footer(table: Table, part: DelimitedPart, records: list[str], tail_
     """The part, told to leave out any totals and footnotes among its last records."""
     tail = []
     for text in records:
-        rows = _split(text.strip("\x1a"), part.delimiter)  # old programs end a file with Ctrl-Z
+        rows = _split(text.strip("\x1a"), part.delimiter[0])  # old programs end a file with Ctrl-Z
         if rows:
             _, cells = rows[0]
             tail.append((text, cells))

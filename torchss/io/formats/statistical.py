@@ -1,11 +1,10 @@
 """The files of statistical packages: Stata, SPSS and SAS.
 
-These store a category as a numeric code with a value label. Cells stay the stored codes, and the table
+These store a category as a code with a value label. Cells stay the stored codes, and the table
 carries the labels, so that a user can name an arm by either. A variable label describes a whole column.
 """
 
 from io import BytesIO
-from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -93,9 +92,9 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
     for column, labels in metadata.variable_value_labels.items():
         ranges = missing.get(column, [])
         kept = {
-            float(code): text
+            code if isinstance(code, str) else float(code): text
             for code, text in labels.items()
-            if isinstance(code, Real) and not any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)
+            if not any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)
         }
         if kept:
             table.value_labels[column] = kept

@@ -16,7 +16,8 @@ from torchss.io.cells.notation import UNCALCULATED, decimal_evidence
 from torchss.io.file import File, option_hint
 from torchss.io.formats.containers import ZIP_MAGIC
 from torchss.io.formats.footer import without_footer
-from torchss.io.table import Table, find_header, frame_table, header_names
+from torchss.io.formats.subheader import count_subheader
+from torchss.io.table import FramePart, Table, find_header, frame_table, header_names
 
 _SMALLEST_DATA_SHEET = 10  # rows; anything shorter is a cover or a legend
 _LAYOUT_ROWS = 300  # in which the header and the decimal mark are looked for
@@ -42,6 +43,8 @@ def open_workbook(content: bytes, file: File) -> Table:
     header = 0 if file.header_row else find_header(head)
     body = cells.iloc[header + 1 :].set_axis(header_names(head[header], cells.shape[1]), axis=1)
     table = frame_table(body, name)
+    body = body.iloc[count_subheader(table, head[header + 1 :], file) :]
+    table.parts = [FramePart(name, body)]
     table.decimal = file.decimal
     first_cells = body.head(_LAYOUT_ROWS).to_numpy().flat
     table.likely_decimal = decimal_evidence(cell for cell in first_cells if isinstance(cell, str))

@@ -7,14 +7,14 @@ from typing import Any
 
 from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
-from torchss.data.ingest.parser import Field, Form, Parser
+from torchss.data.ingest.parser import Field, Form, ParsedBatch, Parser
 from torchss.data.ingest.spelling import Spelling
 from torchss.data.inputs import Inputs
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
 from torchss.data.study import Study
-from torchss.data.unlabeled.shards import FileShard, MemoryShard, Unlabeled
+from torchss.data.unlabeled.shards import FileShard, MemoryShard, ParsedShard, Unlabeled
 from torchss.errors import Finding
 from torchss.io.formats.delimited import DelimitedPart
 from torchss.io.formats.parquet import ParquetPart
@@ -52,7 +52,7 @@ def _write_study(study: Study) -> dict[str, Any]:
     return _STUDY.write(study) | {"arm_codes": codes}
 
 
-def _read_study(arms: list[Any], arm_codes: list[float | None], **stored: Any) -> Study:
+def _read_study(arms: list[Any], arm_codes: list[float | str | None], **stored: Any) -> Study:
     pairs = zip(arms, arm_codes, strict=True)
     return _STUDY.read(
         arms=[arm if code is None else coded_label(arm, code) for arm, code in pairs], **stored
@@ -81,6 +81,13 @@ LAYOUTS = [
     by_fields("inputs", Inputs, "x raw", covariates="_covariates"),
     by_fields("unlabeled", Unlabeled, "n_rows total_weight n_with_treatment sample shards"),
     by_fields("memory_shard", MemoryShard, "rows"),
+    by_fields("parsed_shard", ParsedShard, "schema batch position"),
+    Layout(
+        "parsed_batch",
+        ParsedBatch,
+        write=lambda batch: {"matrix": batch.matrix, "cells": list(batch.cells.items())},
+        read=lambda matrix, cells: ParsedBatch(matrix, dict(cells)),
+    ),
     by_fields("file_shard", FileShard, "schema table part n_rows checksum skipped first_position"),
     Layout("table", Table, _write_table, _read_table),
     by_fields("parquet_part", ParquetPart, "name path partition start stop"),
