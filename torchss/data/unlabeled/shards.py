@@ -70,6 +70,10 @@ class MemoryShard:
 
     rows: Rows
 
+    @property
+    def position(self) -> np.ndarray:
+        return self.rows.position
+
     def chunks(self) -> Iterator[Rows]:
         yield self.rows
 

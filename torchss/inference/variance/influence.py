@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.data.unlabeled.shards import MemoryShard
+from torchss.data.unlabeled.shards import MemoryShard, ParsedShard
 from torchss.inference.blocks import Block, Split
 from torchss.inference.solve.one_step import ScoreSystem
 from torchss.inference.variance.estimate import JointEstimate
@@ -56,9 +56,10 @@ def _blocks_in_memory(split: Split) -> Iterator[Block]:
     if not split.shards:
         yield from split.pilot
         return
-    held = [shard.rows for shard in split.shards if isinstance(shard, MemoryShard)]
-    held_positions = np.concatenate([[], *(rows.position for rows in held)])
+    held = [shard for shard in split.shards if isinstance(shard, MemoryShard | ParsedShard)]
+    held_positions = np.concatenate([[], *(shard.position for shard in held)])
     sample = split.study.unlabeled.sample
     from_files = sample[~np.isin(sample.position, held_positions)]
-    for rows in (*held, from_files):
-        yield from split.nuisances.blocks(rows)
+    for shard in (*held, MemoryShard(from_files)):
+        for rows in shard.chunks():
+            yield from split.nuisances.blocks(rows)
