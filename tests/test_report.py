@@ -56,7 +56,7 @@ def test_the_report_is_complete_and_self_contained(network_fit, tmp_path):
         "confounding",
         "Calibration",
         "lightning 2",
-        "seed0",
+        "seed=0",
     ):
         assert text in page.text
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
@@ -104,16 +104,18 @@ def test_the_baseline_table_and_crude_estimate_are_those_of_the_users_columns(da
     variances = []
     balanced = []
     for arm, rows in enumerate(arms):
-        seen = rows.dropna(subset="x2")
-        women = rows.sex == "f"
+        everyone = data[data.t == arm]
+        seen = everyone.dropna(subset="x2")
+        women = everyone.sex == "f"
         means.append(np.average(seen.x2, weights=seen.w))
         variances.append(np.cov(seen.x2, aweights=seen.w))
+        seen = rows.dropna(subset="x2")
         balanced.append(np.average(seen.x2, weights=seen.w / (seen.p if arm else 1 - seen.p)))
         assert figures(page.row("x2")[arm]) == pytest.approx([means[-1], variances[-1] ** 0.5], abs=0.051)
-        assert page.row("sex = f")[arm] == f"{women.sum()} ({np.average(women, weights=rows.w):.1%})"
-        assert figures(page.row("x2: missing")[arm])[0] == rows.x2.isna().sum()
+        assert page.row("sex = f")[arm] == f"{np.average(women, weights=everyone.w):.1%}"
+        assert page.row("x2: missing")[arm] == f"{np.average(everyone.x2.isna(), weights=everyone.w):.1%}"
     gaps = np.diff([means, balanced]).ravel() / np.mean(variances) ** 0.5
-    assert figures(" ".join(page.row("x2")[2:])) == pytest.approx(gaps, abs=0.0051)
+    assert figures(" ".join(page.row("x2")[3:])) == pytest.approx(gaps, abs=0.0051)
     assert page.row("seen")[0].startswith("2020-03-0") and page.row("vector (3 numbers; largest SMD)")
     crude = np.diff([np.average(rows.y, weights=rows.w) for rows in arms])[0]
     error = sum(np.square(r.w * (r.y - np.average(r.y, weights=r.w)) / r.w.sum()).sum() for r in arms) ** 0.5
@@ -142,7 +144,7 @@ def test_rows_count_from_one_and_can_be_left_out(data, tmp_path):
         row[0] for row in whole.rows if "98,765" in row
     ] == [str(position + 1)]
     assert "One row dominates" in bare.text and not re.search(r"data row \d|98,765", bare.text)
-    assert len(bare.links) == len(whole.links) - 2
+    assert len(bare.links) == len(whole.links) - 3
     propensity = fit.predictions()["propensity[1]"]
     arm = data.t[data.y.notna()].to_numpy()
     medians = [float(row[6]) for row in whole.rows if len(row) == 10 and row[0] == "1"]
@@ -157,7 +159,7 @@ def test_many_covariates_are_folded_and_the_methods_follow_the_design(tmp_path):
     for text in (
         "3 folds of whole clusters",
         "40 clusters of ward",
-        "known (0.5)",
+        "analysed as randomized",
         "labeled (rho)",
         "Bell RM",
     ):

@@ -247,7 +247,7 @@ def test_the_command_and_the_report(fit, data, tmp_path, capsys, no_figures):
     for name, value in expected.to_frame().iloc[0].items():
         assert row[name] == pytest.approx(value)
     page = (tmp_path / "r.html").read_text()
-    assert page.count("robustness value") == 1 and f"at least {expected.robustness_value:.1%}" in page
+    assert page.count("robustness value") == 1 and f"less than {expected.robustness_value:.1%}" in page
     assert main([*words, "0.5", "--sensitivity"]) == 0
     assert "Robustness value" in capsys.readouterr().out
     assert main([*words, "linear", "--sensitivity", "--estimand", "qte"]) == 2

@@ -1,6 +1,6 @@
 """`Fit`: the fitted nuisance models, ready to answer any estimand."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from typing import Any, overload
 
@@ -14,7 +14,7 @@ from torchss.data.new_rows import NewRows
 from torchss.diagnostics.signal import prediction_checks
 from torchss.display.description import event_lines
 from torchss.display.sentences import warning_sentences
-from torchss.display.text import wrap
+from torchss.display.text import lines_html, warnings_html, wrap
 from torchss.errors import InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
@@ -217,6 +217,7 @@ class Fit:
         level: float = 0.95,
         simultaneous: bool = False,
         row_level: bool = True,
+        names: Mapping[str, str] | None = None,
     ) -> None:
         """Write one self-contained HTML page: the answer, a baseline table, a methods paragraph and diagnostics.
 
@@ -225,12 +226,19 @@ class Fit:
             estimands: Estimands, or results already computed from this fit. By default the ATE, or the mean.
             level: The confidence level.
             simultaneous: Whether each table's intervals and p-values hold jointly.
-            row_level: False leaves out the values and numbers of single rows, in tables, plots and warnings.
+            row_level: False leaves out keys, row numbers, the values of single rows and figures of very few rows.
+            names: What to call columns, such as ``{"sbp": "Systolic pressure"}``. By default they have the
+                variable labels of a Stata or SPSS file, or else their own names.
 
         Example:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
         check_writable(path)
+        if not isinstance(names, Mapping | None):
+            raise InputError(
+                f"names must map columns to what to call them, as in {{'y': 'Cost'}}, not {names!r}."
+            )
+        labels = {str(column): str(name) for column, name in (names or {}).items() if name is not None}
         wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
         if not wanted:
             raise InputError("The list of estimands is empty. Give at least one, such as torchss.ATE().")
@@ -243,7 +251,7 @@ class Fit:
             )
         computed = iter(self.estimate([item for item in wanted if not isinstance(item, Result)]))
         results = [item if isinstance(item, Result) else next(computed) for item in wanted]
-        write_report(path, self._contents, results, level, simultaneous, row_level)
+        write_report(path, self._contents, results, level, simultaneous, row_level, labels)
 
     def save(self, path: str | PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write the fit for :func:`torchss.load`, whole or not at all.
@@ -261,6 +269,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return lines_html(self._contents.description) + warnings_html(self.warnings)
 
 
 def _require_estimand(wanted: object) -> None:

@@ -1,6 +1,6 @@
 """Requests to a fit: the wiring behind `Fit.estimate`, `Fit.choose_labels` and `Fit.report`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -117,10 +117,12 @@ def write_report(
     level: float,
     simultaneous: bool,
     row_level: bool,
+    names: Mapping[str, str],
 ) -> None:
     """Gather what the page shows, and write it."""
     # Imported here, since Matplotlib and Jinja take a while to load.
     from torchss.display.report.methods import Methods
+    from torchss.display.report.names import Names
     from torchss.display.report.page import Section, render_report
 
     is_observational = not contents.fits[0].models["propensity"].is_known
@@ -128,9 +130,12 @@ def write_report(
     for estimates, origin in map(unwrap, results):
         robustness = report_statements(origin.scores, estimates) if is_observational else []
         sections.append(Section(estimates, origin.request, origin.paper_variance, robustness))
-    methods = Methods(contents.study, contents.fits, contents.settings)
+    used = {entry.name for entry in contents.study.schema.parser.fields} | {contents.study.roles.key}
+    if unused := [column for column in names if column not in used]:
+        emit([sentence(Finding("names_unused", {"columns": unused}, warns=True))])
+    methods = Methods(contents.study, contents.fits, contents.settings, Names.of(contents.study, names))
     tables = Tables(contents.evidence(0))
-    page = render_report(sections, methods, tables, contents.description, level, simultaneous, row_level)
+    page = render_report(sections, methods, tables, contents.findings, level, simultaneous, row_level)
     write_atomically(path, page.encode("utf-8", "backslashreplace"))
 
 

@@ -59,6 +59,9 @@ class Sensitivity(Robustness):
     def __repr__(self) -> str:
         return self.summary()
 
+    def _repr_html_(self) -> str:
+        return wording.summarize_html(self)
+
 
 class Scores:
     """The solved estimating equations behind a result, its arms and its labeled-only comparison.

@@ -74,7 +74,9 @@ def tell(kind: str, messages: Iterable[str]) -> None:
 def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Options) -> None:
     if options.report is not None:
         intervals: dict[str, Any] = {"level": options.level, "simultaneous": options.simultaneous}
-        fit.report(options.report, results, row_level=not options.no_row_level, **intervals)
+        fit.report(
+            options.report, results, row_level=not options.no_row_level, names=options.display_names, **intervals
+        )
 
 
 def write_sheet(path: str, frame: pd.DataFrame, **others: pd.DataFrame) -> None:

@@ -4,7 +4,6 @@ The same lines open a fit's summary and close its report.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -16,20 +15,6 @@ from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.settings import Settings
 
 _MOST_NAMES = 100  # in one line; any more are only counted
-
-
-def arguments(study: Study, fits: Sequence[CrossFit], settings: Settings) -> dict[str, object]:
-    """Everything needed to repeat a fit."""
-    design = {"control": study.arms[0], "n_folds": fits[0].n_folds, "n_repeats": len(fits)}
-    event = {"event": study.outcome_values[1]} if study.outcome_values else {}
-    sources = {"data": None, "unlabeled": None}  # the settings fill them in, and they are shown first
-    given = sources | asdict(study.roles) | event | design | vars(settings)
-    # The entries of the two models name these already.
-    for name in ("propensities", "propensity_learner", "outcome_learner"):
-        del given[name]
-    if study.roles.treatment is None and settings.labeling != "estimate":
-        del given["propensity_model"]
-    return {name: value for name, value in given.items() if value not in (None, [])}
 
 
 def adjustment_set(study: Study) -> list[str]:

@@ -7,6 +7,7 @@ import io
 import math
 import textwrap
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,7 +28,6 @@ _STRONGEST = 0.99  # the bound is infinite at cf_d = 1
 _MOST_PANELS = 3  # side by side; more would be too narrow to read
 _MOST_POINTS = 2_000  # of one arm in a scatter plot; more only hide each other
 _UNITS = {"points": ", in percentage points", "percent": ", in percent", "ratio": ", as a ratio"}
-_OF_SINGLE_ROWS = ("outcome_fit", "influence")  # plots that show row-level values
 
 
 class NotebookFigure(Figure):
@@ -340,7 +340,6 @@ _PLOTS = {
 }
 
 
-def plot_tables(tables: Tables, row_level: bool = True) -> dict[str, Figure]:
+def plot_tables(tables: Tables, topics: Iterable[str] = tuple(_PLOTS)) -> dict[str, Figure]:
     """By topic, a figure of each diagnostic table that is not empty."""
-    topics = [topic for topic in _PLOTS if row_level or topic not in _OF_SINGLE_ROWS]
     return {topic: _PLOTS[topic](tables) for topic in topics if len(getattr(tables, topic))}

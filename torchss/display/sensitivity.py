@@ -1,8 +1,9 @@
 """The text of a sensitivity analysis: its summary, its warning, and its sentence in the report."""
 
 import numpy as np
+import pandas as pd
 
-from torchss.display.text import wrap
+from torchss.display.text import lines_html, table_html, warnings_html, wrap
 from torchss.errors import Finding, Message, note
 from torchss.results.sensitivity import Robustness
 
@@ -22,22 +23,22 @@ def warnings(robustness: Robustness) -> tuple[str, ...]:
 
 
 def statement(robustness: Robustness) -> str:
-    """The robustness value in one sentence, for the report."""
+    """The robustness value in plain words, for the report."""
     shares = [f"{value:.1%}" for value in np.atleast_1d(robustness.robustness_value)]
-    aside = "the robustness value"
     if len(shares) == 1:
-        amount = shares[0]
+        value = shares[0]
+        amount = value
     else:
-        amount = "a share"
-        each = [f"{share} for {name}" for share, name in zip(shares, robustness.names, strict=True)]
-        aside += ": " + "; ".join(each)
-    if robustness.bias_scale.unsteady:
-        aside += ", which extreme propensities make unreliable here"
-    return (
-        f"To explain the estimate away, unmeasured confounding would have to account for at least {amount} of the "
-        "remaining variation in the outcome or in the treatment's weights, and that much of both could do it "
-        f"({aside})."
+        value = "; ".join(f"{share} for {name}" for share, name in zip(shares, robustness.names, strict=True))
+        amount = "that much"
+    text = (
+        f"Could an unmeasured confounder bring the estimate to zero? The robustness value is {value}. A confounder that "
+        f"explains less than {amount} of the remaining variation in both the outcome and the treatment's weights "
+        "could not. A stronger one might."
     )
+    if robustness.bias_scale.unsteady:
+        text += " Extreme propensities make this value unreliable here."
+    return text
 
 
 def encoder_note(robustness: Robustness, columns: list[str], limits: np.ndarray) -> Finding:
@@ -52,15 +53,39 @@ def encoder_note(robustness: Robustness, columns: list[str], limits: np.ndarray)
 
 def summarize(robustness: Robustness) -> str:
     """The scenario, a paragraph for each effect, and any warning."""
+    lines = _heading(robustness)
+    for index in range(len(robustness.names)):
+        lines += ["", *_effect(robustness, index)]
+    return "\n".join([*wrap(lines), *wrap(warnings(robustness), "Warning: ")])
+
+
+def summarize_html(robustness: Robustness) -> str:
+    """The same for a notebook, with the bounds in a table."""
+    scale = robustness.bias_scale
+    rows = []
+    paragraphs = []
+    for index, value in enumerate(np.atleast_1d(robustness.robustness_value)):
+        layout = _number_format(scale.theta[index], np.sqrt(scale.cov[index, 0, 0]))
+        figures = [scale.theta[index], *robustness.bounds[index], *robustness.conf_bounds[index]]
+        rows.append([*(format(figure, layout) for figure in figures), f"{value:.1%}"])
+        paragraphs.append(" ".join(_effect(robustness, index)))
+    columns = ["estimate", "lower bound", "upper bound", "lower limit", "upper limit", "robustness value"]
+    table = table_html(pd.DataFrame(rows, list(robustness.names), columns))
+    return (
+        lines_html(_heading(robustness))
+        + table
+        + lines_html(paragraphs)
+        + warnings_html(warnings(robustness))
+    )
+
+
+def _heading(robustness: Robustness) -> list[str]:
     scenario = robustness.scenario
-    lines = [
+    return [
         "Sensitivity to unmeasured confounding",
         f"Scenario: a confounder explains {scenario.cf_y * 100:g}% of the outcome's remaining variation (cf_y) and "
         f"{scenario.cf_d * 100:g}% of that in the treatment's weights (cf_d), with rho = {scenario.rho:g}.",
     ]
-    for index in range(len(robustness.names)):
-        lines += ["", *_effect(robustness, index)]
-    return "\n".join([*wrap(lines), *wrap(warnings(robustness), "Warning: ")])
 
 
 def _effect(robustness: Robustness, index: int) -> list[str]:

@@ -16,6 +16,10 @@ from torchss.errors import Finding, Message
 TEMPLATES = {
     # ---- Reading the columns ----
     "recorded": "{text}",
+    "withheld": (
+        "A {kind} with the code {code} is withheld, since it may name single rows. The analyst can read it in "
+        "the result's summary."
+    ),
     "id_left_out": (
         "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. Leave "
         "it out of the list."
@@ -358,6 +362,7 @@ TEMPLATES = {
         "{strength:.1f}. The estimate and its standard error are unreliable. Report the interval, which "
         "stays valid and may be unbounded, or the effect of the instrument itself (ATE)."
     ),
+    "names_unused": "The display names of {columns} were not used, since the fit reads no such columns.",
     # ---- Predicting for new rows ----
     "effects_are_noise": (
         "The differences between rows in {columns} are probably noise: they have a standard deviation of "
@@ -402,7 +407,15 @@ TEMPLATES = {
     ),
 }
 
-_WITHHELD = object()  # in place of a row's number, in a report without row-level values
+
+class _Withheld:
+    """Stands for a value in a report without row-level data, under any format or conversion."""
+
+    def __repr__(self) -> str:
+        return "(withheld)"
+
+
+WITHHELD = _Withheld()
 _TERMS = {"covariate": "{!r}", "square": "the square of {!r}", "prediction": "the predicted outcome"}
 
 
@@ -443,11 +456,6 @@ def _message(text: str, code: str) -> Message:
     return message
 
 
-def without_rows(finding: Finding) -> Finding:
-    """The finding without the number of the single row that it names, if it names one."""
-    return finding.with_values(row=_WITHHELD) if "row" in finding.values else finding
-
-
 class _Wording(Formatter):
     """Formats a finding's values.
 
@@ -460,8 +468,8 @@ class _Wording(Formatter):
         self.finding = finding
 
     def format_field(self, value: Any, format_spec: str) -> str:
-        if value is _WITHHELD:
-            return "(number withheld)"
+        if value is WITHHELD:
+            return repr(value)
         if format_spec == "in arm":
             return "" if value is None else f" in arm {value!r}"
         if format_spec == "or":

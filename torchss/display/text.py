@@ -219,12 +219,35 @@ def title(subject: Subject) -> str:
 
 
 def brief(result: Estimates) -> str:
-    return f"{title(result.subject)}\n{result.frame().rename_axis(None)}"
+    """The estimates and their intervals, in full whatever the terminal's width and pandas' options."""
+    table = rounded(result.frame())
+    rows = [["", *table.columns], *([str(name), *cells] for name, *cells in table.itertuples())]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [title(result.subject)]
+    for name, *cells in rows:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)]
+        lines.append("  ".join([name.ljust(widths[0]), *padded]))
+    return "\n".join([*lines, *_brief_notes(result)])
 
 
 def brief_html(result: Estimates) -> str:
-    table = result.frame().rename_axis(None).to_html()
-    return f"<p>{escape(title(result.subject))}</p>{table}{warnings_html(warning_sentences(result.findings))}"
+    table = table_html(rounded(result.frame()))
+    warnings = warnings_html(warning_sentences(result.findings))
+    return f"{lines_html([title(result.subject)])}{table}{lines_html(_brief_notes(result))}{warnings}"
+
+
+def _brief_notes(result: Estimates) -> list[str]:
+    return ratio_lines(result, 0.95, False) if result.subject.log_scale else []
+
+
+def table_html(table: pd.DataFrame) -> str:
+    """A table of text as escaped HTML, with no cell cut short."""
+    with pd.option_context("display.max_colwidth", None):
+        return table.to_html()
+
+
+def lines_html(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
 def warnings_html(warnings: Iterable[str]) -> str:
@@ -267,14 +290,11 @@ def summarize(result: Estimates, description: Iterable[str], level: float, simul
 # The diagnostics
 
 
-def heads(tables: Tables, row_level: bool = True) -> dict[str, tuple[str, pd.DataFrame]]:
+def heads(tables: Tables) -> dict[str, tuple[str, pd.DataFrame]]:
     """By topic, a title and the first rows of each table that is not empty."""
     found = {}
     shown = {topic: getattr(tables, topic) for topic in _TOPICS}
     shown |= {"overlap": overlap_by_rows(tables), "influence": influence_by_data_row(tables)}
-    if not row_level:
-        shown["overlap"] = shown["overlap"].drop(columns=["min", "max"])
-        del shown["influence"]
     for topic, table in shown.items():
         title = topic.replace("_", " ").capitalize()
         if topic == "labeling" and len(table):

@@ -9,7 +9,10 @@ import numpy as np
 
 from torchss.data.study import Study
 from torchss.display.description import adjustment_set
+from torchss.display.report.names import Names
+from torchss.display.report.repeat import learner_class
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
+from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
 
@@ -34,6 +37,7 @@ LEARNERS = {
     "Deep": "a neural network with encoders",
     "Module": "a custom neural network",
 }
+_PENALTIES = {"l1": "a lasso penalty", "l2": "a ridge penalty"}
 _MOST_NAMES = 25  # a paragraph that lists more is no longer read
 
 
@@ -42,15 +46,25 @@ def listed(names: Sequence[str], most: int = _MOST_NAMES) -> str:
     if len(names) > most:
         names = [*names[:most], f"{len(names) - most:,} more"]
     *first, last = names
+    if first and any(", " in name for name in names):  # as in "Age, years"
+        return f"{'; '.join(first)}; and {last}"
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def learner_name(call: str, classifies: bool = True) -> str:
     """A learner in words, from its repr, which is all that a saved fit keeps of it."""
-    linear = {"Linear": "logistic regression" if classifies else "linear regression"}
-    words = (LEARNERS | linear).get(call.partition("(")[0])
-    call = re.sub(r" at 0x[0-9a-fA-F]+", "", call)
-    return f"{words} ({call.partition('(')[2][:-1] or 'default settings'})" if words else call
+    kind = learner_class(call)
+    if kind == "Linear":
+        words = "logistic regression" if classifies else "linear regression"
+        degree = re.search(r"degree=(\d+)", call)
+        terms = [f"terms up to degree {degree[1]}"] if degree and degree[1] != "1" else []
+        terms += [penalty for code, penalty in _PENALTIES.items() if f"penalty='{code}'" in call]
+        return f"{words} with {listed(terms)}" if terms else words
+    if kind in LEARNERS:
+        return LEARNERS[kind]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", kind)
+    spelled = " ".join(word if word.isupper() else word.lower() for word in words.split())
+    return f"a model supplied by the analyst ({spelled})"
 
 
 class _Statement(NamedTuple):
@@ -85,6 +99,7 @@ class Methods:
     study: Study
     fits: Sequence[CrossFit]
     settings: Settings
+    names: Names
 
     def write(
         self, results: Sequence[Estimates], level: float, simultaneous: bool, paper_variance: bool
@@ -118,7 +133,7 @@ class Methods:
             seen = f"{n_labeled:,} of {n_labeled + n_unlabeled:,} records (the labeled records)"
         else:
             seen = f"all {n_labeled:,} records"
-        yield _Statement(f"The outcome, {roles.outcome}, was observed in {seen}")
+        yield _Statement(f"The outcome, {self.names(roles.outcome)}, was observed in {seen}")
 
         kind = "semi-supervised " if n_unlabeled else ""
         phrases = dict.fromkeys(result.subject.measure.phrase for result in results)
@@ -128,15 +143,15 @@ class Methods:
         else:
             arms = f"{listed([str(arm) for arm in study.arms[1:]])} against {study.arms[0]}"
             yield _Statement(
-                f"We compared {roles.treatment} = {arms}, and estimated {asked} with a {kind}doubly robust "
+                f"We compared {self.names(roles.treatment)} = {arms}, and estimated {asked} with a {kind}doubly robust "
                 "estimator, which combines inverse probability weighting with an outcome model",
                 "framework",
             )
 
-        names = adjustment_set(study)
+        names = [self.names(name) for name in adjustment_set(study)]
         yield _Statement(f"The covariates were {listed(names)}" if names else "No covariates were used")
         if study.uses_surrogates:
-            surrogates = listed([entry.name for entry in study.schema.surrogates])
+            surrogates = listed([self.names(entry.name) for entry in study.schema.surrogates])
             yield _Statement(
                 f"Surrogates of the outcome ({surrogates}) entered a second outcome model to improve precision, and "
                 "were not adjusted for as confounders",
@@ -147,14 +162,14 @@ class Methods:
                 "Estimates marked as from the labeled rows only average over those alone, without surrogates"
             )
         if roles.weights is not None:
-            yield _Statement(f"Records were weighted by {roles.weights}")
+            yield _Statement(f"Records were weighted by {self.names(roles.weights)}")
 
     def _outcome_model(self) -> Iterator[_Statement]:
         """The outcome's learner, the folds and the repeats."""
         study = self.study
         n_folds = self.fits[0].n_folds
         if study.roles.folds:
-            folds = f"the {n_folds} folds given in {study.roles.folds}"
+            folds = f"the {n_folds} folds given in {self.names(study.roles.folds)}"
         elif study.n_clusters:
             folds = f"{n_folds} folds of whole clusters"
         else:
@@ -174,8 +189,8 @@ class Methods:
         if study.roles.treatment is None:
             return
         model = fit.models["propensity"]
-        if model.is_known:
-            yield _Statement(f"The propensity score was {self.settings.propensity_model}")
+        if isinstance(model, KnownPropensity):
+            yield _Statement(self._assignment(model))
         else:
             rows = []
             n_unlabeled = model.n_rows
@@ -204,6 +219,16 @@ class Methods:
         if n_blank:
             yield _Statement(f"The treatment was not recorded in {n_blank:,} unlabeled records")
 
+    def _assignment(self, model: KnownPropensity) -> str:
+        """Known probabilities are the analyst's word that treatment was randomized. The data cannot show it."""
+        start = "The study was analysed as randomized, with known probabilities of assignment"
+        if not model.is_constant:
+            columns = listed([self.names(name) for name in self.study.roles.propensities])
+            return f"{start} that were given for each record ({columns})"
+        probabilities = zip(self.study.arms, model.values(self.study.labeled[:1])[0], strict=True)
+        each = listed([f"{probability:.3g} for arm {arm}" for arm, probability in probabilities])
+        return f"{start} ({each})"
+
     def _labeling(self) -> Iterator[_Statement]:
         """What was assumed about who has a label."""
         study = self.study
@@ -212,7 +237,7 @@ class Methods:
         if study.roles.labeling is not None:
             yield _Statement(
                 "Labeled records were weighted by the inverse of their known probability of being labeled "
-                f"({labeling})"
+                f"({self.names(labeling)})"
             )
         elif study.unlabeled.n_rows and labeling == "estimate":
             is_known = study.roles.treatment is not None and fit.models["propensity"].is_known
@@ -241,7 +266,7 @@ class Methods:
         for column in columns:
             if column.n_missing:
                 names = numeric if column.levels is None else categorical
-                names.append(f"{column.name} ({column.n_missing:,} records)")
+                names.append(f"{self.names(column.name)} ({column.n_missing:,} records)")
         if numeric:
             yield _Statement(
                 f"Missing values of {listed(numeric)} were replaced by the median, with an indicator"
@@ -256,11 +281,11 @@ class Methods:
         study = self.study
         text = f"Standard errors and {level * 100:g}% confidence intervals came from the estimated influence function"
         if study.n_clusters:
-            text += f", summed within the {study.n_clusters:,} clusters of {study.roles.cluster}"
+            text += f", summed within the {study.n_clusters:,} clusters of {self.names(study.roles.cluster)}"
         yield _Statement(text)
         if paper_variance:
             yield _Statement(
-                "Where variance='paper' was set, they ignore the sampling error of the unlabeled records"
+                "Where the paper's variance was chosen, they ignore the sampling error of the unlabeled records"
             )
         if any(result.subject.log_scale for result in results):
             yield _Statement("Intervals of ratios were formed on the log scale")

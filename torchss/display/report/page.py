@@ -7,22 +7,27 @@ so users' text stays text.
 import base64
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from torchss.diagnostics.tables import Tables
-from torchss.display.description import adjustment_set, arguments
+from torchss.display.description import adjustment_set, describe
 from torchss.display.plots import plot_result, plot_tables, render
 from torchss.display.report.answers import answers, gain, question
-from torchss.display.report.methods import Methods, listed
+from torchss.display.report.disclosure import PLOTS, Disclosure
+from torchss.display.report.methods import Methods, learner_name, listed
+from torchss.display.report.repeat import repeat_call
 from torchss.display.report.tables import Baseline, arms_table, estimate_table, weighting
-from torchss.display.sentences import note_sentences, sentence, warning_sentences, without_rows
+from torchss.display.sentences import note_sentences, sentence, warning_sentences
 from torchss.display.text import gain_table, group_lines, group_table, heads, short, surrogate_lines, title
+from torchss.errors import Finding
+from torchss.nuisance.propensity import KnownPropensity
 from torchss.results.estimates import Estimates
 
 
@@ -40,7 +45,7 @@ def render_report(
     sections: Sequence[Section],
     methods: Methods,
     tables: Tables,
-    description: Sequence[str],
+    fit_findings: Sequence[Finding],
     level: float,
     simultaneous: bool,
     row_level: bool,
@@ -51,50 +56,97 @@ def render_report(
     )
     environment.filters.update(table=_table, image=_image)
     study = methods.study
-    results = [section.result for section in sections]
-    findings = [finding for result in results for finding in result.findings]
+    names = methods.names
+    disclosure = Disclosure(study, [section.result for section in sections], row_level)
+    results = [names.result(disclosure.result(section.result), section.request) for section in sections]
+    findings = [finding for section in sections for finding in section.result.findings]
+    populations = disclosure.findings(result.subject.population for result in results)
+    tables = disclosure.tables(tables)
+    options = {"level": level, "simultaneous": simultaneous, "row_level": row_level}
+    requests = [section.request for section in sections]
+    named = {"names": names.labels} if names.labels else {}
     paper_variance = any(section.paper_variance for section in sections)
     paragraph, references = methods.write(results, level, simultaneous, paper_variance)
     propensity = methods.fits[0].models["propensity"]
-    covariates = adjustment_set(study)
+    covariates = [names(name) for name in adjustment_set(study)]
     return environment.get_template("page.html.jinja").render(
-        sections=[_section(section, level, simultaneous) for section in sections],
-        populations=dict.fromkeys(
-            sentence(r.subject.population).removeprefix("Population: ") for r in results
-        ),
+        sections=[
+            _section(section, result, disclosure, level, simultaneous)
+            for section, result in zip(sections, results, strict=True)
+        ],
+        populations=dict.fromkeys(_population(finding, study.unlabeled.n_rows) for finding in populations),
         covariates=listed(covariates) if covariates else "",
-        warnings=warning_sentences(findings if row_level else map(without_rows, findings)),
-        baseline=Baseline.of(tables.evidence),
-        weighting=weighting(tables.evidence),
+        warnings=warning_sentences(disclosure.findings(findings)),
+        baseline=Baseline.of(tables.evidence, names, row_level),
+        weighting=weighting(tables.evidence, names),
         methods=paragraph,
         references=references,
-        tables=heads(tables, row_level),
-        figures=plot_tables(tables, row_level),
+        tables=disclosure.heads(heads(tables)),
+        figures=plot_tables(tables) if row_level else plot_tables(tables, PLOTS),
         study=study,
         roles=study.roles,
         labeling=methods.settings.labeling,
         known_propensity=propensity.is_known,
+        constant_propensity=isinstance(propensity, KnownPropensity) and propensity.is_constant,
         both_models_needed=propensity.n_folds > 1,
-        description=description,
-        settings=arguments(study, methods.fits, methods.settings),
+        description=_description(methods, fit_findings, disclosure),
+        names=names,
+        versions=methods.settings.versions,
+        repeat=repeat_call(study, methods.settings, requests, options | named, disclosure.is_private),
         percent=f"{level * 100:g}%",
         row_level=row_level,
     )
 
 
-def _section(section: Section, level: float, simultaneous: bool) -> dict[str, Any]:
-    """What the template shows of one result."""
-    result = section.result
-    return {
+def _population(finding: Finding, n_unlabeled: int) -> str:
+    text = sentence(finding).removeprefix("Population: ")
+    return text if n_unlabeled else text.replace(", labeled or not", "")
+
+
+def _description(methods: Methods, findings: Sequence[Finding], disclosure: Disclosure) -> list[str]:
+    """The fit's description. Notes on reading quote the files, and a learner's repr may quote the data."""
+    study = methods.study
+    settings = methods.settings
+    if not disclosure.row_level:
+        is_known = methods.fits[0].models["propensity"].is_known
+        study = replace(study, notes=[])
+        settings = replace(
+            settings,
+            propensity_model="known" if is_known else learner_name(settings.propensity_model),
+            outcome_model=learner_name(settings.outcome_model, len(np.unique(study.labeled.y)) == 2),
+        )
+    return [*describe(study, methods.fits, settings), *note_sentences(disclosure.findings(findings))]
+
+
+def _section(
+    section: Section, result: Estimates, disclosure: Disclosure, level: float, simultaneous: bool
+) -> dict[str, Any]:
+    """What the template shows of one result. `result` is the section's, under its display names."""
+    withheld = disclosure.withheld(section.result)
+    shown = {
+        "title": title(result.subject),
+        "simultaneous": simultaneous and len(result.names) > 1,
+        "estimates": estimate_table(result, level, simultaneous).loc[~withheld],
+        "has_crude": result.crude is not None,
+        "notes": note_sentences(disclosure.findings(section.result.findings)),
+    }
+    if withheld.any():  # the sentences, plots and other tables would each give those components away
+        answer = (
+            f"Withheld: {withheld.sum()} of {len(withheld)} estimates, which would show a rare level, a very small "
+            "group or the outcomes of single rows."
+        )
+        if not withheld.all():
+            answer += " The others are in the table below."
+        return shown | {
+            "question": shown["title"],
+            "answers": [answer],
+            "gain_lines": ["Withheld."],
+            **dict.fromkeys(["groups", "figure", "arms", "gain"]),
+        }
+    return shown | {
         "question": question(result),
         "answers": [*answers(result, level, simultaneous), *section.statements],
         "gain_lines": gain(result, level),
-        "title": title(result.subject),
-        "estimand": section.request,
-        "simultaneous": simultaneous and len(result.names) > 1,
-        "estimates": estimate_table(result, level, simultaneous),
-        "has_crude": result.crude is not None,
-        "notes": note_sentences(result.findings),
         "groups": group_table(result.groups) if result.groups else None,
         "group_lines": group_lines(result),
         "figure": plot_result(result, level, simultaneous, for_report=True),
