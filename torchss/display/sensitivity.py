@@ -32,8 +32,8 @@ def statement(robustness: Robustness) -> str:
         value = "; ".join(f"{share} for {name}" for share, name in zip(shares, robustness.names, strict=True))
         amount = "that much"
     text = (
-        f"Could an unmeasured confounder bring the estimate to zero? The robustness value is {value}. A confounder that "
-        f"explains less than {amount} of the remaining variation in both the outcome and the treatment's weights "
+        f"Could an unmeasured confounder bring the estimate to zero? The robustness value is {value}. A confounder "
+        f"that explains less than {amount} of the remaining variation in both the outcome and the treatment's weights "
         "could not. A stronger one might."
     )
     if robustness.bias_scale.unsteady:

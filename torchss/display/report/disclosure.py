@@ -36,12 +36,13 @@ _CODES = """
     skewed_intervals few_errors few_effective_clusters too_skewed risk_outside instrument ratio_intervals
     weak_instrument everyone among_treated among_untreated overlap_population trimmed_population compliers
     small_group few_events_in_group ranked_by_arm ranked_by_mean_effect thin_budget few_events_in_budget
-    small_regression value_guessed
+    small_regression value_guessed date_code review_stopped review_not_begun reviews_deleted reviews_unsure
+    reviews_unasked sheet_labeling_unused
 """
 # Counts and statistics of many rows. They are shown only if they are numbers.
 _STATISTICS = """
     rows n gap expected observed covariates bias r_squared share slips wanted p ratio floor clipped sizes clusters
-    others freedom inflation moved strength threshold low high coefficients
+    others freedom inflation moved strength threshold low high coefficients total
 """
 # The names of columns, arms and estimates, and the library's own words.
 _NAMES = """
