@@ -10,6 +10,7 @@ from torchss.api.contents import Contents
 from torchss.api.diagnostics import Diagnostics
 from torchss.api.requests import estimate_all, plan_labels, write_report
 from torchss.api.result import Result, unwrap
+from torchss.data.index import under_index
 from torchss.data.new_rows import NewRows
 from torchss.diagnostics.signal import prediction_checks
 from torchss.display.description import event_lines
@@ -18,6 +19,7 @@ from torchss.display.text import lines_html, warnings_html, wrap
 from torchss.errors import InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
+from torchss.io.formats.memory import from_columns
 from torchss.io.readers import Source, open_table
 from torchss.io.table import frame_table
 from torchss.learners.access import TrainedModel, trained_models
@@ -116,6 +118,8 @@ class Fit:
 
         Returns:
             One row for each row of the data, then of the unlabeled table, with ``chosen`` and ``labeling`` (ρ).
+            It has the tables' own index. If neither has more than the default one, the rows are numbered from 0
+            through both, so the unlabeled table's part is ``plan.iloc[len(data):].set_axis(unlabeled.index)``.
             Its ``attrs`` hold lists with an entry for each component: ``names``, the present 95% ``width``, the
             ``expected_width`` with these labels, the ``random_width`` with as many random ones, and the
             ``all_labeled_width`` with every row labeled. The last three are NaN for a quantile at a point mass.
@@ -129,7 +133,11 @@ class Fit:
         require_integer("n", n, 1)
         require_integer("seed", seed, 0)
         _require_estimand(estimand)
-        return plan_labels(self._contents, int(n), estimand, int(seed))
+        plan = plan_labels(self._contents, int(n), estimand, int(seed))
+        index = self._contents.study.index
+        if index is not None:
+            plan.index = index.at(plan.index.to_numpy())
+        return plan
 
     @with_autograd
     def predict(self, new_rows: Source, quantiles: float | Sequence[float] | None = None) -> pd.DataFrame:
@@ -146,7 +154,7 @@ class Fit:
                 that knows the whole distribution, as the default does.
 
         Returns:
-            A row for each new row, under a DataFrame's own index. The columns are ``propensity[arm]``, before
+            A row for each new row, under any pandas index it has. The columns are ``propensity[arm]``, before
             clipping, ``outcome[arm]``, ``effect[arm]`` for each arm but the control, and ``quantile(q)[arm]``.
             Without a treatment they are ``outcome`` and ``quantile(q)``. ``attrs["notes"]`` says how the table
             was read.
@@ -157,6 +165,8 @@ class Fit:
             ['propensity[0]', 'propensity[1]', 'outcome[0]', 'outcome[1]', 'effect[1]']
         """
         contents = self._contents
+        if isinstance(new_rows, Mapping):
+            new_rows = from_columns(new_rows, "the new rows")
         if isinstance(new_rows, pd.DataFrame):  # every row gets its answer, even one that looks like a total
             table = frame_table(new_rows, "the new rows")
         else:
@@ -170,11 +180,13 @@ class Fit:
         return frame.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else frame
 
     def predictions(self, repeat: int = 0) -> pd.DataFrame:
-        """Out-of-fold predictions for the labeled rows, indexed by their position in the data.
+        """Out-of-fold predictions for the labeled rows, under the data's own index.
 
         The columns are ``fold``, ``labeling`` (ρ), and for each arm ``propensity[arm]``, before clipping, and
         ``outcome[arm]``, the conditional mean. Without a treatment the last is ``outcome``. With
         surrogates, ``with_surrogates`` is the conditional mean given them too, under the row's own arm.
+        A row's ``position`` in the data, from 0, is the index if the data has only the default one, and otherwise
+        the last column.
         """
         evidence = self._contents.evidence(repeat)
         columns = {"fold": evidence.fit.fold, "labeling": evidence.fit.labeling}
@@ -184,7 +196,9 @@ class Fit:
             columns["outcome" if level is None else f"outcome[{level}]"] = evidence.means[:, index]
         if self._contents.study.uses_surrogates:
             columns["with_surrogates"] = evidence.final_means[evidence.members]
-        return pd.DataFrame(columns, index=pd.Index(self._contents.study.positions.copy(), name="position"))
+        study = self._contents.study
+        table = pd.DataFrame(columns, index=pd.Index(study.positions.copy(), name="position"))
+        return under_index(table, study.index)
 
     def models(self, repeat: int = 0) -> dict[str, list[TrainedModel]]:
         """Each fold's trained model and training curve, by role.
@@ -256,8 +270,9 @@ class Fit:
     def save(self, path: str | PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write the fit for :func:`torchss.load`, whole or not at all.
 
-        The file holds row-level data: the labeled rows, and the covariates of unlabeled ones. Protect it as you
-        do the data. Learners that are not built in need ``allow_pickle=True``, here and when loading.
+        The file holds row-level data: the labeled rows, the covariates of unlabeled ones, and the index.
+        Protect it as you do the data.
+        Learners that are not built in need ``allow_pickle=True``, here and when loading.
         """
         from torchss.storage.archive import write_fit
 

@@ -8,11 +8,14 @@ from importlib.metadata import version
 from os import PathLike
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 
 from torchss import __version__
 from torchss.api.contents import Contents
 from torchss.api.fitted import Fit
+from torchss.data.index import row_index
 from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles, as_names
 from torchss.data.study import Study
@@ -20,15 +23,27 @@ from torchss.data.unlabeled.shards import relocate
 from torchss.diagnostics.checks import refuse_unusable_surrogates, unread_columns
 from torchss.diagnostics.labeling import refuse_impossible_labeling
 from torchss.errors import InputError, emit
+from torchss.io.formats.memory import index_of
 from torchss.io.readers import Source, describe_source, open_table
 from torchss.io.table import Table, suggest
 from torchss.learners.choice import LEARNERS, as_learner, knowing_covariates
 from torchss.nuisance.crossfit import CrossFit, NuisanceLearners, cross_fits
-from torchss.nuisance.propensity import KnownPropensity, bind_known, known_propensities
+from torchss.nuisance.propensity import KnownPropensity, assumed_shares, bind_known, known_propensities
 from torchss.nuisance.settings import Settings
 from torchss.runtime.devices import resolve_accelerator
 from torchss.runtime.execution import Runtime, progress_bar, with_autograd
 from torchss.storage.archive import read_fit
+
+_COLUMN_ARGUMENTS = (
+    "outcome",
+    "treatment",
+    "key",
+    "cluster",
+    "weights",
+    "labeling",
+    "folds",
+    "propensity_model",
+)
 
 
 @with_autograd
@@ -83,7 +98,7 @@ def fit(
         event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``.
         propensity_model: A learner, its name or a scikit-learn classifier; by default ``"networks"``. If the
             propensity is known: the probability of treatment as a number or a column, or with several arms a
-            mapping from each treated arm to one.
+            mapping from each treated arm to one. A single number is then the probability of each treated arm.
         outcome_model: A learner, its name or a scikit-learn estimator; by default ``"networks"``.
         n_folds: Cross-fitting folds, stratified by arm.
         n_repeats: Independent splits to average. The spread between them is added to the variance.
@@ -109,6 +124,7 @@ def fit(
         (300, 3000)
     """
     arguments = dict(locals())
+    _refuse_values_for_names(arguments)
     runtime = Runtime(resolve_accelerator(accelerator), dict(trainer or {}), n_jobs)
     settings = Settings.from_arguments(arguments)
     if folds is not None and settings.n_repeats > 1:
@@ -158,8 +174,11 @@ def fit(
     if study.roles.labeling is not None and roles.labeling is None:  # a review sheet brought its own
         settings = replace(settings, labeling=study.roles.labeling)
     study = replace(study, findings=[*study.findings, *unread_columns(study, readers)])
+    study = _with_index(study, data, unlabeled)
     refuse_impossible_labeling(study, estimated=settings.estimates_labeling)
     given = None if known is None else bind_known(known, study)
+    if given is not None:
+        study = replace(study, notes=[*study.notes, *assumed_shares(propensity_model, given)])
     if treatment is None:
         given = KnownPropensity([None])
     refuse_unusable_surrogates(study, given)
@@ -230,6 +249,24 @@ def _opened(study: Study, fits: list[CrossFit], settings: Settings, runtime: Run
     opened = Fit(Contents(study, fits, settings, runtime))
     emit(opened.warnings)
     return opened
+
+
+def _refuse_values_for_names(arguments: Mapping[str, Any]) -> None:
+    """Values for each row enter only as columns, where pandas has aligned them with the rest."""
+    for name in _COLUMN_ARGUMENTS:
+        if isinstance(arguments[name], pd.Series | pd.DataFrame | np.ndarray):
+            raise InputError(
+                f"{name} takes the name of a column, not a {type(arguments[name]).__name__}. Add the values to "
+                f"the table, as in data.assign(column=values), and give {name}='column'."
+            )
+
+
+def _with_index(study: Study, data: Source, unlabeled: Source | None) -> Study:
+    """The study with the index of its tables. Rows that were left out keep their place in it."""
+    n_copies = sum(finding.values["rows"] for finding in study.findings if finding.code == "copies_removed")
+    n_rows = len(study.labeled) + study.unlabeled.n_rows + n_copies + len(study.schema.weightless)
+    index = row_index(index_of(data, "the data"), index_of(unlabeled, "the unlabeled data"), n_rows)
+    return replace(study, index=index)
 
 
 def _by_name(model: Any, argument: str, table: Table | None = None) -> Any:

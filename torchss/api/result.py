@@ -129,7 +129,10 @@ class Result:
         return plot_result(self._estimates, level, simultaneous)
 
     def influence(self) -> pd.DataFrame:
-        """Each row's influence value, −H⁻¹ g, indexed by its position in the data and then the unlabeled table.
+        """Each row's influence value, −H⁻¹ g, under the index of the data and then the unlabeled table.
+
+        A row's ``position``, from 0 through both tables, is the index if they have only the default one. Otherwise
+        it is the last column.
 
         A row adds its value over n to the estimate's error, where n counts labeled and unlabeled rows. So without
         clusters or repeats, √(Σ value²) / n is the standard error, apart from allowances for poor overlap

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchss.api.contents import Contents
+from torchss.data.index import under_index
 from torchss.diagnostics.cells import removed_confounding
 from torchss.display import sensitivity as wording
 from torchss.errors import Finding, InputError, TorchssError
@@ -78,9 +79,10 @@ class Scores:
     @with_autograd
     def influence(self, estimates: Estimates) -> pd.DataFrame:
         """Each row's influence value for each of the estimates."""
-        _, solution = self._source("influence()")
+        contents, solution = self._source("influence()")
         position, values = estimates.derived.influence(_splits(solution, estimates.subject.labeled_only))
-        return pd.DataFrame(values, pd.Index(position, name="position"), list(estimates.names)).sort_index()
+        table = pd.DataFrame(values, pd.Index(position, name="position"), list(estimates.names))
+        return under_index(table.sort_index(), contents.study.index)
 
     def sensitivity(
         self,

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchss.data.covariates import Covariate, one_by_one
+from torchss.data.index import RowIndex
 from torchss.data.roles import Roles
 from torchss.data.rows import Rows
 from torchss.data.schema import Schema
@@ -32,6 +33,7 @@ class Study:
     notes: list[str]  # sentences about the files
     findings: list[Finding]  # warnings and notes about the data
     outcome_values: list[Hashable] | None = None  # those read as 0 and 1, if the outcome is a named event
+    index: RowIndex | None = None  # None if the rows are only numbered
     variable_labels: dict[str, str] = field(default_factory=dict)  # by column, as the files describe them
 
     @property

@@ -151,7 +151,7 @@ class LearnedPropensity(Propensity):
 
 
 def known_propensities(model: Any) -> dict[Hashable, float | str] | None:
-    """The user's known values by arm, where the key None stands for the one treated arm. None for a learner."""
+    """The user's known values by arm, where the key None stands for each treated arm. None for a learner."""
     if not isinstance(model, Real | str | Mapping):
         return None
     given = dict(model) if isinstance(model, Mapping) else {None: model}
@@ -175,15 +175,44 @@ def bind_known(known: dict[Hashable, float | str], study: Study) -> KnownPropens
     for level, source in known.items():
         arm = 1 if level is None else find_arm(study.arms, level, "propensity_model's key")
         sources[arm] = next(columns) if isinstance(source, str) else source
+    n_arms = len(study.arms)
+    number = known.get(None)
+    if isinstance(number, float) and n_arms > 2:
+        sources[1:] = [_of_each_treated_arm(number, n_arms)] * (n_arms - 1)
     if None in sources[1:]:
-        raise InputError(
-            f"Give a known propensity for each treated arm, as in {dict.fromkeys(study.arms[1:], 0.25)}."
-        )
+        example = dict.fromkeys(study.arms[1:], round(1 / n_arms, 3))
+        raise InputError(f"Give a known propensity for each treated arm, as in {example}.")
     propensity = KnownPropensity(sources)
     values = propensity.values(study.labeled)
     if values.min() < -_ROUNDING or not np.allclose(values.sum(axis=1), 1, atol=_SUM_TOLERANCE):
         raise InputError("The known propensities of the arms do not add up to 1 on every row. Correct them.")
     return propensity
+
+
+def _of_each_treated_arm(number: float, n_arms: int) -> float:
+    """One number for several treated arms. An equal share may be rounded to two or more decimals, as 0.33 is."""
+    if any(number == round(1 / n_arms, digits) for digits in range(2, 17)):
+        return 1 / n_arms
+    if number * (n_arms - 1) > 1 - _ROUNDING:
+        raise InputError(
+            f"A propensity of {number:g} for each of the {n_arms - 1} treated arms leaves none for the control. "
+            f"Give {1 / n_arms:.3f} for equal arms, or a mapping with a known propensity for each treated arm."
+        )
+    return number
+
+
+def assumed_shares(model: Any, propensity: KnownPropensity) -> list[str]:
+    """A sentence on what a single number was taken to mean, if there are several treated arms."""
+    n_arms = len(propensity.sources)
+    if not isinstance(model, Real) or n_arms <= 2:
+        return []
+    each = propensity.sources[1] or 0.0
+    if each == 1 / n_arms:
+        return [f"The known propensity is taken as 1/{n_arms} for each of the {n_arms} arms."]
+    rest = 1 - each * (n_arms - 1)
+    return [
+        f"The known propensity is taken as {each:g} for each treated arm, which leaves {rest:g} for the control."
+    ]
 
 
 def propensity_folds(

@@ -54,11 +54,14 @@ def _to_version_3(root: dict[str, Any]) -> None:
     root["settings"].fields |= {"n_folds": int(fits[0]["fold"].max()) + 1, "n_repeats": len(fits)}
     for record in [root["study"], *each_record(root, "table")]:
         record.fields["variable_labels"] = {}
+    root["study"].fields["index"] = None
     for record in each_record(root, "covariate"):
         record.fields["declared"] = None
     for record in each_record(root, "rows"):
         y = record.fields.pop("y")
         record.fields |= {"outcome": y[:, None], "is_labeled": ~np.isnan(y)}
+    for record in each_record(root, "scikit_view"):
+        record.fields["as_text"] = []
     for record in each_record(root, "deep_network"):
         record.fields |= {"changes": {}, "shared": [], "batch_size": 64, "probes": {}}
     for record in each_record(root, "frozen_encoder"):

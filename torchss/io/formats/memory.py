@@ -15,7 +15,7 @@ from torchss.errors import InputError
 from torchss.io.cells.arrays import arrow_cells, is_file, is_nested, objects, tensor_values
 from torchss.io.formats.footer import without_footer
 from torchss.io.formats.huggingface import class_names, dataset_rows, is_dataset, without_absent_labels
-from torchss.io.table import Table, frame_table
+from torchss.io.table import FramePart, Table, frame_table
 
 _UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # how pandas and Dask store an index with no name
 
@@ -31,7 +31,7 @@ def open_memory(source: Any, name: str) -> Table:
     if isinstance(source, pd.DataFrame):
         frame = source
     elif isinstance(source, Mapping):
-        frame = _from_columns(source, name)
+        frame = from_columns(source, name)
     elif isinstance(source, np.ndarray) and source.ndim == 2:
         frame = pd.DataFrame(source).infer_objects()
     elif hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dtype"):
@@ -80,10 +80,29 @@ def apply_metadata(table: Table, schema: pa.Schema) -> Table:
     return table
 
 
-def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
-    """A dict of equally long columns as a DataFrame. An array of several dimensions gives array cells."""
+def has_index(source: Any) -> bool:
+    """Whether the source is a DataFrame, or a dict with a pandas column."""
+    if isinstance(source, Mapping):
+        return any(isinstance(values, pd.Series | pd.DataFrame) for values in source.values())
+    return isinstance(source, pd.DataFrame)
+
+
+def index_of(source: Any, name: str) -> pd.Index | None:
+    """The index of the rows that are read from a source, if it has one."""
+    if not has_index(source):
+        return None
+    (part,) = open_memory(source, name).parts
+    assert isinstance(part, FramePart)
+    return part.frame.index
+
+
+def from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """A dict of columns as a DataFrame. Series are aligned by index, and an array's rows become its cells."""
+    index = _common_index(columns, name)
     series = {}
     for key, values in columns.items():
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
+            values = values.reindex(index)
         if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__len__"):
             raise InputError(
                 f"Column {key!r} of {name} is a {type(values).__name__}. Give a list or an array."
@@ -94,11 +113,38 @@ def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
             values = arrow_frame(pa.table({"cells": values}))["cells"]
         if getattr(values, "ndim", 1) > 1:
             values = objects(np.asarray(values))
-        series[key] = pd.Series(values).reset_index(drop=True)  # rows are taken by position
+        series[key] = pd.Series(values).reset_index(drop=True)
     lengths = {len(values): key for key, values in series.items()}
     if len(lengths) > 1:
         shown = ", ".join(f"{key!r} has {length:,}" for length, key in lengths.items())
         raise InputError(
             f"The columns of {name} differ in length: {shown}. Give each one value for every row."
         )
-    return pd.DataFrame(series)
+    frame = pd.DataFrame(series)
+    return frame if index is None else frame.set_axis(index)
+
+
+def _common_index(columns: Mapping[Any, Any], name: str) -> pd.Index | None:
+    """The index of the first of the longest Series. A shorter one is blank in the rows that it lacks."""
+    indexes = {key: one.index for key, one in columns.items() if isinstance(one, pd.Series | pd.DataFrame)}
+    if not indexes:
+        return None
+    longest = max(indexes, key=lambda key: len(indexes[key]))
+    common = indexes[longest]
+    plain = [key for key in columns if key not in indexes]
+    for key, index in indexes.items():
+        if index.equals(common):
+            continue
+        if not (index.is_unique and common.is_unique):
+            problem = "their indexes differ and repeat values"
+        elif index.nlevels != common.nlevels or not index.isin(common).all():
+            problem = "each has index values that the other lacks"
+        elif plain and len(index) == len(common):
+            problem = f"they are in different orders, and {plain[0]!r} has no index to say which it follows"
+        else:
+            continue
+        raise InputError(
+            f"The columns {longest!r} and {key!r} of {name} cannot be aligned: {problem}. Give every column "
+            "the same index, or pass arrays (.to_numpy()) if the rows are in the same order."
+        )
+    return common

@@ -5,6 +5,7 @@ reads its columns, and how survey weights and groups can reach its parts.
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 from inspect import Parameter, signature
 from typing import Any
 
@@ -24,6 +25,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from torchss.learners.scikit.boosters import is_from, make_clonable, quieten
 from torchss.learners.scikit.pipelines import carry
 
 _NATIVE = ("categorical_features", "categorical_feature", "cat_features")  # scikit-learn, LightGBM, CatBoost
@@ -81,9 +83,15 @@ def models(model: Any) -> Iterator[Any]:
 
 
 def seeded_copy(estimator: Any, seed: int) -> Any:
-    """A clone in which every `random_state` that the user left at None is this seed."""
+    """A clone in which every `random_state` that the user left at None is this seed, and boosters are quiet."""
+    if any(is_from(part, "catboost") for part in parts(estimator)):
+        estimator = deepcopy(estimator)  # the user's own object is left as it is
+        for part in parts(estimator):
+            if is_from(part, "catboost"):
+                make_clonable(part)
     copy = clone(estimator, safe=False)
     for part in parts(copy):
+        quieten(part)
         if settings(part).get("random_state", 0) is None:
             part.set_params(random_state=seed)
         elif not hasattr(part, "get_params") and getattr(part, "random_state", 0) is None:
@@ -130,6 +138,8 @@ def names_categories(part: Any) -> bool:
     """Whether a model was told which columns are categories, or to take them as they are."""
     given = settings(part)
     chosen = [given[key] for key in _NATIVE if given.get(key) is not None]
+    if given.get("feature_types") is not None and "c" in given["feature_types"]:  # XGBoost
+        return True
     return given.get("enable_categorical") is True or any(
         not (isinstance(value, str) and value == "from_dtype") for value in chosen
     )

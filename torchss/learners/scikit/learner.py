@@ -97,7 +97,7 @@ class Scikit(PerFold):
     ) -> "FittedEstimator":
         """Fit a clone on one view, and check that it can predict."""
         estimator = seeded_copy(self.estimator, rows.seed)
-        view = adapt(estimator, view, rows.inputs)
+        view = adapt(estimator, view, rows.inputs, self.covariates)
         with np.errstate(invalid="ignore", divide="ignore"):  # a logarithm of ψ, before it is moved up
             fit_with_metadata(estimator, view(rows.inputs), target + offset, rows.weight, rows.group)
         if values is not None and hasattr(estimator, "predict_proba"):

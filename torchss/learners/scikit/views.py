@@ -16,6 +16,7 @@ from sklearn.preprocessing import FunctionTransformer
 from torchss.data.covariates import Covariate
 from torchss.data.inputs import Inputs, as_frame, covariates_of, encode, value_names, without
 from torchss.learners.scikit import inspection
+from torchss.learners.scikit.constraints import Columns, has_column_settings, move_settings
 from torchss.learners.scikit.inspection import models, settings
 from torchss.learners.scikit.pipelines import EncodingPipeline, carry
 
@@ -38,6 +39,11 @@ class View:
     center: np.ndarray | None = None  # of their features, which pass by the user's scaler
     scale: np.ndarray | None = None
     categories: Sequence[str] = ()  # numbers that the user called categories
+    as_text: Sequence[str] = ()  # CatBoost's categories, which can be neither blank nor floats
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A user's pickled learner may hold a view from a release that gave no column as text."""
+        vars(self).update({"as_text": ()} | state)
 
     @property
     def n_added(self) -> int:
@@ -56,6 +62,8 @@ class View:
         else:
             frame = as_frame(known, categories=self.form != "numbers", blanks=self.form != "filled")
             frame = frame.astype(dict.fromkeys(self.categories, "category"))
+            for name in self.as_text:
+                frame[name] = pd.Series([str(cell) for cell in frame[name]], dtype=object)
         if self.n_added:
             added = (inputs.x[:, -self.n_added :] - self.center) / self.scale
             frame = pd.concat([frame, pd.DataFrame(added, columns=inputs.names[-self.n_added :])], axis=1)
@@ -93,8 +101,11 @@ def views(estimator: Any, inputs: Inputs, added: Sequence[str]) -> list[View]:
     return [view, filled, encoded] if by_position else [view, encoded, filled]
 
 
-def adapt(estimator: Any, view: View, inputs: Inputs) -> View:
-    """Change a copy of the user's estimator in place, so that it means on this view what the user meant."""
+def adapt(estimator: Any, view: View, inputs: Inputs, order: Sequence[str] | None) -> View:
+    """Change a copy of the user's estimator in place, so that it means on this view what the user meant.
+
+    `order` names the user's covariates, if they are known.
+    """
     known = view.users_part(inputs[:1])
     if view.n_added:
         for model in list(models(estimator)):
@@ -107,7 +118,24 @@ def adapt(estimator: Any, view: View, inputs: Inputs) -> View:
     elif view.form in ("decoded", "filled"):
         view = replace(view, categories=_take_lightgbm_categories(estimator, as_frame(known).columns))
         _encode_for_plain_members(estimator, covariates_of(known), view.n_added)
+    if has_column_settings(estimator):
+        view = _move_column_settings(estimator, view, inputs[:1], order)
     return view
+
+
+def _move_column_settings(estimator: Any, view: View, inputs: Inputs, order: Sequence[str] | None) -> View:
+    """Rewrite constraints and the like for this view, and give CatBoost its categories as text."""
+    covariates = covariates_of(inputs)
+    if order is None:
+        order = [entry.name for entry in covariates]
+    shown = view(inputs)
+    columns = Columns.of(covariates, order, view.form, shown.shape[1])
+    move_settings(estimator, columns, Columns.of(covariates, order, "array", inputs.x.shape[1]))
+    if view.form not in ("decoded", "filled"):
+        return view
+    readers = inspection.first_readers(estimator)
+    chosen = {column for model in readers for column in settings(model).get("cat_features") or ()}
+    return replace(view, as_text=list(shown.columns[sorted(chosen)]))
 
 
 def _move_positions(estimator: Any, covariates: Sequence[Covariate]) -> None:

@@ -105,7 +105,7 @@ LAYOUTS = [
     by_fields("forest", Forest, "n_trees"),
     Layout("scikit", Scikit, _write_scikit, Scikit),
     replace(by_fields("forest_recipe", ForestRecipe, "name settings"), read=build_forest),
-    by_fields("scikit_view", View, "form added center scale categories"),
+    by_fields("scikit_view", View, "form added center scale categories as_text"),
     by_fields("scikit_predictor", ScikitPredictor, "fits named"),
     Layout("fitted_estimator", FittedEstimator, _write_estimator, FittedEstimator),
     by_fields("trees", ForestNodes, "roots children feature threshold value"),

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchss.data.arms import CodedLabel, coded_label
 from torchss.data.covariates import Covariate
+from torchss.data.index import RowIndex
 from torchss.data.ingest.parser import Field, Form, ParsedBatch, Parser
 from torchss.data.ingest.spelling import Spelling
 from torchss.data.inputs import Inputs
@@ -19,7 +20,10 @@ from torchss.errors import Finding
 from torchss.io.formats.delimited import DelimitedPart
 from torchss.io.formats.parquet import ParquetPart
 from torchss.io.table import Table
+from torchss.storage.layouts.index import read_index, write_index
 from torchss.storage.layouts.layout import Layout, by_fields
+
+_INDEX_LOST = "The index could not be saved, so values for each row are numbered by position."
 
 _TABLE = by_fields(
     "table",
@@ -42,17 +46,26 @@ def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
 _STUDY = by_fields(
     "study",
     Study,
-    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values variable_labels",
+    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values index variable_labels",
 )
 
 
 def _write_study(study: Study) -> dict[str, Any]:
     """A value label is stored as plain text, so its code is kept beside it."""
     codes = [arm.code if isinstance(arm, CodedLabel) else None for arm in study.arms]
-    return _STUDY.write(study) | {"arm_codes": codes}
+    stored = _STUDY.write(study) | {"arm_codes": codes, "index": None}
+    if study.index is not None:
+        indexes = [write_index(study.index.data), write_index(study.index.unlabeled)]
+        if any(index is None for index in indexes):
+            stored["notes"] = [*study.notes, _INDEX_LOST]
+        else:
+            stored["index"] = indexes
+    return stored
 
 
 def _read_study(arms: list[Any], arm_codes: list[float | str | None], **stored: Any) -> Study:
+    if stored["index"] is not None:
+        stored["index"] = RowIndex(*map(read_index, stored["index"]))
     pairs = zip(arms, arm_codes, strict=True)
     return _STUDY.read(
         arms=[arm if code is None else coded_label(arm, code) for arm, code in pairs], **stored
