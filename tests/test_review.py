@@ -90,6 +90,13 @@ def test_no_output_replaces_a_filled_sheet(path, capsys):
     assert choose("--n 9 --output empty.csv") == 0
 
 
+@pytest.mark.parametrize("path", ["one.csv", "one.xlsx"])
+def test_a_sheet_that_cannot_be_read_is_kept_too(path, capsys):
+    sheet = first_wave().assign(a="", b="").rename(columns={"a": "notes", "b": "notes"})
+    (sheet.to_csv if path.endswith("csv") else sheet.to_excel)(path, index=False)
+    assert choose(f"--n 9 --output {path}") == 2 and "cannot be checked" in capsys.readouterr().err
+
+
 def test_an_early_stop_scales_the_probabilities_however_the_sheet_is_saved():
     sheet = first_wave(stop=60).sort_values("id")
     sheet.to_csv("german.csv", sep=";", decimal=",", index=False, encoding="utf-16")

@@ -17,6 +17,8 @@ from torchss.io.review_sheet import LABELING, REVIEW, TAG
 from torchss.io.table import Table, fold_name
 
 _SHEET_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods"}
+_HEAD_ROWS = 20  # in which a header is looked for
+_HEAD_BYTES = 10_000  # the same, of a text file
 _DIGITS = 9  # significant ones, which a spreadsheet program keeps when it saves CSV
 
 
@@ -42,7 +44,7 @@ def refuse_to_lose_labels(
 
 
 def _tables(path: Path) -> Iterator[Table]:
-    """Each table in the file. A file or worksheet that is no table is no review sheet either."""
+    """Each table in the file. One that cannot be read is passed over, unless it has a sheet's column names."""
     if not path.is_file() or path.suffix.lower() not in _SHEET_SUFFIXES:
         return
     titles: list[str | None] = [None]
@@ -50,8 +52,27 @@ def _tables(path: Path) -> Iterator[Table]:
         with suppress(ValueError, KeyError, OSError, ImportError), pd.ExcelFile(path) as book:
             titles = list(book.sheet_names)
     for title in titles:
-        with suppress(InputError):
-            yield open_table(File(path, sheet=title), str(path))
+        try:
+            table = open_table(File(path, sheet=title), str(path))
+        except InputError as error:
+            if _has_sheet_header(path, title):
+                raise InputError(
+                    f"Writing {path} would overwrite a review sheet that cannot be checked for outcomes. Choose "
+                    f"another name. ({error})"
+                ) from None
+        else:
+            yield table
+
+
+def _has_sheet_header(path: Path, title: str | None) -> bool:
+    """Whether one of the first lines names a sheet's columns, and has another below it."""
+    if title is None:
+        with path.open("rb") as file:
+            text = file.read(_HEAD_BYTES).replace(b"\0", b"").decode("latin-1")  # UTF-16 pads with zeros
+    else:
+        text = pd.read_excel(path, sheet_name=title, header=None, nrows=_HEAD_ROWS).to_csv()
+    lines = text.casefold().strip().splitlines()[:-1]
+    return any(TAG in line or (REVIEW in line and LABELING in line) for line in lines)
 
 
 def _label_columns(table: Table, key: str | None, labels: Sequence[str]) -> list[str]:
