@@ -44,6 +44,7 @@ WRITERS = {
     "qualtrics.tsv": below_header([QUESTIONS, IMPORT_IDS], text("utf-16", sep="\t")),
     "qualtrics.xlsx": below_header([QUESTIONS], lambda table, path: table.to_excel(path, index=False)),
     "units.csv": below_header([QUESTIONS, ["mmHg", "", "kg", "cm", "", ""]], text()),
+    "no-units.csv": below_header([["-", "-", "-", "", "", ""]], text()),
     "spaces.txt": text(sep=" "),
     "spaces-and-commas.txt": text(sep=" ", decimal=",", na_rep="NA"),
     "aligned.txt": lambda table, path: path.write_text(table.to_string(index=False), encoding="utf-16"),

@@ -89,7 +89,7 @@ def _pattern(text: str) -> str:
 
 def _describes_columns(row: Row, data: Sequence[Row], codes: set[str]) -> bool:
     """Whether a row has words where the data have numbers or dates, and no cell like those below it."""
-    if all(_RULE.fullmatch(cell) for cell in row if cell):
+    if all(_RULE.fullmatch(cell) or cell in DASHES for cell in row if cell):  # a rule, or no units at all
         return True
     among_values = set()
     among_levels = set()
