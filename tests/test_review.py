@@ -144,7 +144,8 @@ def test_three_waves_with_a_filtered_sheet_and_an_early_stop(capsys):
 
 def test_a_sheet_without_tags_gives_its_probabilities_and_takes_its_own_blame():
     sheet = first_wave()[["id", "review", "y", "labeling"]]
-    assert set(read(sheet).labeled.known_labeling) == {0.5, 0.1}
+    study = read(sheet)
+    assert set(study.labeled.known_labeling) == {0.5, 0.1} and warned(study) == {"sheet_labeling_guessed"}
     sheet.assign(labeling=sheet["labeling"].mask(sheet.index == 4)).to_csv("bad.csv", index=False)
     with pytest.raises(torchss.InputError, match=r"of bad\.csv .* row 5,"):
         read("bad.csv")

@@ -185,10 +185,10 @@ def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[
         fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate."
         fill += " For a blind review, write .xlsx."
     if options.key and options.file and not options.unlabeled:  # --labels is matched to the main file's rows
-        flags = ["--labels", options.output or "", "--key", key]
+        flags = ["--labels", options.output or "", "--key", key, "--labeling", labeling]
         then = (
             f"Keep {written.design_file} beside the sheet or the data, for later waves. Then run this, with the "
-            "study's options for the dots. The sheet carries its probabilities, so --labeling labeling is implied."
+            "study's options for the dots. The sheet carries its probabilities, so the last flag is optional."
         )
         return [
             *wrap([f"{fill} {then}"]),

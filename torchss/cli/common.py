@@ -75,7 +75,11 @@ def write_report(fit: torchss.Fit, results: list[torchss.Result], options: Optio
     if options.report is not None:
         intervals: dict[str, Any] = {"level": options.level, "simultaneous": options.simultaneous}
         fit.report(
-            options.report, results, row_level=not options.no_row_level, names=options.display_names, **intervals
+            options.report,
+            results,
+            row_level=not options.no_row_level,
+            names=options.display_names,
+            **intervals,
         )
 
 

@@ -199,7 +199,9 @@ class Options(BaseOptions):
     output: str | None = written(None, "FILE", "Also write the results to this .xlsx or .csv file.")
     report: str | None = written(None, "FILE", "Also write an HTML report.")
     display_names: dict[str, Any] | None = written(
-        None, "YAML", "What the report calls columns, or one at a time: --display-names.sbp 'Systolic pressure'."
+        None,
+        "YAML",
+        "What the report calls columns, or one at a time: --display-names.sbp 'Systolic pressure'.",
     )
     no_row_level: bool = written(False, "", "Keep every single row's values out of the report.")
     save: str | None = written(None, "FILE", "Also save the fit, which holds row-level data.")

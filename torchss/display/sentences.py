@@ -94,6 +94,11 @@ TEMPLATES = {
         "{rows:,} rows of {table} have an outcome but were not chosen for review: {keys}. The probabilities do not "
         "allow for them, which can bias the estimate. Keep those outcomes in another column."
     ),
+    "sheet_labeling_guessed": (
+        "{table} has a review sheet's columns but no design tag, so {column!r} was taken for the labeling "
+        "probabilities by its name, and deleted rows cannot be seen. If it is right and whole, confirm with "
+        "labeling={column!r} (--labeling)."
+    ),
     "sheet_labeling_unused": (
         "{table} is a review sheet, whose probabilities in {column!r} are not used because labeling was set to "
         "something else. Drop labeling= (--labeling) to use them."

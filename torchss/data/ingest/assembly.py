@@ -29,7 +29,7 @@ from torchss.data.roles import Roles, as_names
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
 from torchss.data.unlabeled.checking import CheckingPass, read_unlabeled
-from torchss.errors import Finding, InputError, note
+from torchss.errors import Finding, InputError, note, warning
 from torchss.io.cells.notation import require_same_units
 from torchss.io.cells.values import Cells
 from torchss.io.readers import Source, open_table
@@ -57,8 +57,11 @@ def load_study(
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
     covariates_by_default = roles.covariates is None
+    guesses = []
     if sheet is not None and roles.labeling is None and not estimates_labeling:
         roles = replace(roles, labeling=sheet_labeling(sheet, [str(roles.key), str(roles.outcome)]))
+        if roles.labeling is not None and not sheet.find(TAG):  # only the columns' names say what they hold
+            guesses.append(warning("sheet_labeling_guessed", table=sheet.name, column=roles.labeling))
     if table.find(TAG):  # a sheet was merged into the data
         roles = replace(roles, exclude=[*as_names(roles.exclude), TAG])
     roles = roles.resolve(table, sheet)
@@ -68,6 +71,7 @@ def load_study(
     raw = find_raw_columns(table, roles, raw_columns)
     predictors, findings = predictor_fields(source.cells, roles, raw, covariates_by_default)
     parser = Parser(design_fields(roles) + predictors)
+    findings += guesses
     findings += source.findings
     findings += settle_spellings(parser.fields, source.cells, roles)
     main = source.parsed(parser)
