@@ -266,7 +266,7 @@ def test_a_file_alone_or_in_a_zip(tmp_path, kind):
 
 
 def test_tables_in_memory():
-    shuffled_index = dict(CLEAN.items()) | {"t": CLEAN.t.set_axis(CLEAN.index[::-1])}
+    shuffled_index = dict(CLEAN.items()) | {"t": CLEAN.t[::-1]}
     for source in (pa.table(CLEAN), CLEAN.to_dict("list"), shuffled_index, CLEAN.to_records(index=False)):
         assert_clean(source)
     assert column(open_table(np.eye(3), ""), "1").numbers().tolist() == [0, 1, 0]

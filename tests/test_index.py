@@ -29,7 +29,7 @@ def fit(data, **options):
 
 
 def tables(fitted):
-    return [fitted.predictions(), fitted.estimate(torchss.ATE()).influence(), fitted.diagnostics().influence]
+    return [fitted.predictions(), fitted.diagnostics().influence]
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +46,12 @@ def test_values_come_back_under_the_index_after_saving(plain, index, tmp_path):
     expected = plain.choose_labels(20)
     np.testing.assert_allclose(data.assign(rho=plan["labeling"])["rho"], expected["labeling"])
     np.testing.assert_array_equal(data[plan["chosen"]], DATA[expected["chosen"]])
+    result = loaded.estimate(torchss.ATE())
+    pd.testing.assert_frame_equal(
+        result.influence(by_position=True), plain.estimate(torchss.ATE()).influence()
+    )
+    assert result.influence().index.equals(index)
+    np.testing.assert_array_equal(result.influence(), result.influence(by_position=True))
     for table, by_position in zip(tables(loaded), tables(plain), strict=True):
         assert by_position.index.name == "position"
         assert table.index.equals(index[by_position.index])

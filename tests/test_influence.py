@@ -48,7 +48,7 @@ def test_squares_add_up_to_the_standard_error(fit, estimand, steps):
         values = part.influence()
         assert tuple(values.columns) == part.names
         np.testing.assert_allclose(error_of(values), part.std_error, rtol=1e-6)
-    assert list(result.influence().index) == list(range(900))
+    assert list(result.influence(by_position=True).index) == list(range(900))
     assert list(result.labeled_only.influence().index) == list(fit.predictions().index)
 
 

@@ -128,11 +128,11 @@ class Result:
 
         return plot_result(self._estimates, level, simultaneous)
 
-    def influence(self) -> pd.DataFrame:
+    def influence(self, *, by_position: bool = False) -> pd.DataFrame:
         """Each row's influence value, −H⁻¹ g, under the index of the data and then the unlabeled table.
 
-        A row's ``position``, from 0 through both tables, is the index if they have only the default one. Otherwise
-        it is the last column.
+        With ``by_position=True``, or if they have only the default index, the index is each row's ``position``, from 0
+        through both tables.
 
         A row adds its value over n to the estimate's error, where n counts labeled and unlabeled rows. So without
         clusters or repeats, √(Σ value²) / n is the standard error, apart from allowances for poor overlap
@@ -145,7 +145,7 @@ class Result:
             >>> round(float((values**2).sum() ** 0.5 / len(values) / result.std_error[0]), 2)
             1.0
         """
-        return self._origin.scores.influence(self._estimates)
+        return self._origin.scores.influence(self._estimates, by_position)
 
     def sensitivity(
         self,

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from torchss.api.contents import Contents
-from torchss.data.index import under_index
 from torchss.diagnostics.cells import removed_confounding
 from torchss.display import sensitivity as wording
 from torchss.errors import Finding, InputError, TorchssError
@@ -77,12 +76,15 @@ class Scores:
         self._bias_scales: dict[bool, BiasScale] = {}  # by whether the result is of the labeled rows only
 
     @with_autograd
-    def influence(self, estimates: Estimates) -> pd.DataFrame:
+    def influence(self, estimates: Estimates, by_position: bool) -> pd.DataFrame:
         """Each row's influence value for each of the estimates."""
         contents, solution = self._source("influence()")
         position, values = estimates.derived.influence(_splits(solution, estimates.subject.labeled_only))
         table = pd.DataFrame(values, pd.Index(position, name="position"), list(estimates.names))
-        return under_index(table.sort_index(), contents.study.index)
+        table = table.sort_index()
+        index = contents.study.index
+        # The positions get no column, since users sum and multiply the whole table.
+        return table if by_position or index is None else table.set_axis(index.at(table.index.to_numpy()))
 
     def sensitivity(
         self,
