@@ -12,8 +12,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS)
 
+# Old releases call what their own newer dependencies have since deprecated. `make test` catches our own such calls.
 test-oldest: $(OLDEST)/.dev
-	$(OLDEST)/bin/pytest $(PYTEST_FLAGS)
+	$(OLDEST)/bin/pytest -W ignore::DeprecationWarning $(PYTEST_FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
