@@ -153,7 +153,7 @@ class _Training(LightningModule):
         mean_weight = float(self.task.weight[self.task.training].mean())
         self.training_curve[epoch] = torch.stack(self._losses).mean() / mean_weight
         self._check(epoch + 1)
-        self.log_dict({"training_loss": self.training_curve[epoch], "validation_loss": self.curve[epoch + 1]})
+        self.log("validation_loss", self.curve[epoch + 1], sync_dist=True)
         if epoch + 1 - self._best_epoch >= self.schedule.patience:
             self.trainer.should_stop = True
 
