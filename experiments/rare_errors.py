@@ -34,7 +34,8 @@ def cells() -> list[Record]:
     Cells that expect under two events among random labels are left out, since a constant outcome is refused.
     """
     grid = []
-    for (i, prevalence), (j, code), (k, labels) in product(*map(enumerate, (PREVALENCES, CODES, LABELS))):
+    combinations = product(enumerate(PREVALENCES), enumerate(CODES), enumerate(LABELS))
+    for (i, prevalence), (j, code), (k, labels) in combinations:
         design = DESIGNS[(i + j + k) % len(DESIGNS)]
         if prevalence * labels >= 2 or design == "stratified":
             grid.append(dict(zip(CELL, (prevalence, *code, labels, design), strict=True)))
@@ -105,7 +106,7 @@ def replicate(learner: str, seed: int, **cell: Any) -> list[Record]:
     mean = risk + effect / 2
     model = {"linear": Linear(), "networks": Networks()}[learner]
     common: Record = {"covariates": ["group"], "outcome_model": model, "seed": seed}
-    trial = common | {"treatment": "t", "propensity_model": 0.5}
+    trial: Record = common | {"treatment": "t", "propensity_model": 0.5}
     coded: Record = {"surrogates": ["code"]}
     records = []
     try:
