@@ -54,6 +54,7 @@ def fit(
     covariates: Sequence[str] | None = None,
     *,
     unlabeled: Source | None = None,
+    expensive: str = "outcome",
     surrogates: Sequence[str] = (),
     exclude: Sequence[str] = (),
     labels: Source | None = None,
@@ -82,18 +83,21 @@ def fit(
     By default the labeled rows must be a random sample of all rows.
 
     Args:
-        data: A DataFrame or a path. Rows whose outcome is missing are unlabeled.
+        data: A DataFrame or a path. Rows that lack the expensive column are unlabeled.
         outcome: The outcome column.
         treatment: The treatment column, or None for plain semi-supervised inference.
         covariates: The columns to adjust for; by default every column without another role. Their cells may be
             vectors, and for a learner that reads them as they are, arrays, text or paths.
         unlabeled: More unlabeled rows: a DataFrame, a file or a Parquet folder. It may lack the treatment.
             Text and Parquet files are streamed.
+        expensive: The column that takes a review, and that only labeled rows have: ``"outcome"`` or
+            ``"treatment"``. With ``"treatment"``, either every unlabeled row has its outcome or none has.
         surrogates: Columns measured after treatment on every row, such as codes, short-term outcomes or a model's
-            guess at the outcome. They narrow the interval, and need not be accurate. They are never covariates.
+            guess at the outcome or the treatment. They narrow the interval, and need not be accurate. They are
+            never covariates.
         exclude: Columns that are not covariates.
-        labels: A table that holds the outcome, and perhaps the ``labeling`` and ``folds`` columns, for some of
-            the rows. It is joined to the data by ``key``.
+        labels: A table that holds the expensive column for some of the rows, and perhaps the other of the outcome
+            and the treatment, and the ``labeling`` and ``folds`` columns. It is joined to the data by ``key``.
         key: The column that names each row. It is not a covariate.
         event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``.
         propensity_model: A learner, its name or a scikit-learn classifier; by default ``"networks"``. If the
@@ -108,8 +112,8 @@ def fit(
         categorical: Covariates to treat as labels even though they look like numbers.
         cluster: A column of groups whose rows are dependent.
         weights: A column of survey weights. Rows of weight zero are left out.
-        labeling: ``"random"``; ``"estimate"`` if the probability of being labeled depends on treatment,
-            covariates, surrogates and weights; or a column of known labeling probabilities.
+        labeling: ``"random"``; ``"estimate"`` if the probability of being labeled depends on covariates,
+            surrogates, weights, and the treatment or outcome if every row has it; or a column of known labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.

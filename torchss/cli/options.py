@@ -118,12 +118,18 @@ class Options(BaseOptions):
     file: str | None = data(
         None,
         "FILE",
-        "The table, such as CSV, Excel, Parquet, Stata or SAS. Rows with no outcome are unlabeled.",
+        "The table, such as CSV, Excel, Parquet, Stata or SAS. Rows with no label are unlabeled.",
     )
     outcome: str | None = data(None, "COLUMN", "The outcome.", Use.FIT)
     event: str | None = data(None, "VALUE", "For an outcome in words, the one that counts as 1.", Use.FIT)
     treatment: str | None = data(
         None, "COLUMN", "The treatment. Leave it out for plain semi-supervised inference.", Use.FIT
+    )
+    expensive: str = data(
+        "outcome",
+        "ROLE",
+        "What takes a review, so that only labeled rows have it: outcome or treatment.",
+        Use.FIT,
     )
     control: str | None = data(None, "VALUE", "The treatment that the others are compared with.", Use.FIT)
     covariates: list[str] | None = data(None, "COLUMN", "What to adjust for; by default all others.", Use.FIT)
@@ -135,7 +141,7 @@ class Options(BaseOptions):
         None, "COLUMN", "Measured after treatment on every row. They narrow the interval.", Use.FIT
     )
     labels: str | None = data(
-        None, "FILE", "A second table with the outcomes, such as a chart review. It needs --key.", Use.FIT
+        None, "FILE", "A second table with the labels, such as a chart review. It needs --key.", Use.FIT
     )
     key: str | None = data(None, "COLUMN", "What names each row, in the data and in --labels.", Use.FIT)
     unlabeled: str | None = data(

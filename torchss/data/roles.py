@@ -13,6 +13,7 @@ from torchss.io.table import Table, is_unnamed
 
 MAX_COVARIATES = 5_000  # a wider table is refused before any of its rows are read
 _SINGLE_ROLES = ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key")
+_LABEL_ROLES = ("outcome", "treatment")
 _LABELING_MODES = ("random", "estimate")  # the values of `labeling` that name no column
 
 
@@ -32,6 +33,22 @@ class Roles:
     surrogates: Sequence[str] = ()
     exclude: Sequence[str] = ()
     key: str | None = None  # the column that joins a labels table to the data
+    expensive: str = (
+        "outcome"  # the role of the column that takes a review: a row is labeled if it has that one
+    )
+
+    @property
+    def label(self) -> str:
+        """The expensive column."""
+        return str(getattr(self, self.expensive))
+
+    @property
+    def reviewable(self) -> dict[str, str]:
+        """By role, the columns that a review may yield, with the expensive one first."""
+        columns = {self.expensive: self.label, "outcome": self.outcome}
+        if self.treatment is not None:
+            columns["treatment"] = self.treatment
+        return columns
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], propensities: Sequence[str]) -> "Roles":
@@ -46,12 +63,21 @@ class Roles:
             given["labeling"] = None
         outcome: Any = given.pop("outcome")  # it has no default, and `resolve` refuses None
         named: dict[str, Any] = {role: value for role, value in given.items() if value is not None}
-        return cls(outcome, **named)
+        roles = cls(outcome, **named)
+        if not isinstance(roles.expensive, str) or roles.expensive not in _LABEL_ROLES:
+            raise InputError(
+                f"expensive must be the word 'outcome' or 'treatment', not {roles.expensive!r}. It says which of "
+                "those two columns only the labeled rows have."
+            )
+        if roles.expensive == "treatment" and roles.treatment is None:
+            raise InputError("expensive='treatment' needs the treatment column. Name it (--treatment).")
+        return roles
 
     def resolve(self, table: Table, labels: Table | None = None) -> "Roles":
         """The same roles under the table's own spellings, with the default covariates filled in.
 
-        With a `labels` table, the outcome is there, and the labeling and folds may be. No rows are read.
+        With a `labels` table, the expensive column is there. The other of the outcome and the treatment may be,
+        and so may the labeling and folds. No rows are read.
         """
         if labels is not None and self.key is None:
             raise InputError(
@@ -97,17 +123,18 @@ class Roles:
                 raise InputError(f"{role} must be the name of one column, not a {type(name).__name__}.")
             if name is None and role != "outcome":
                 continue
-            if labels is not None and role in ("outcome", "key"):
+            if labels is not None and role in (self.expensive, "key"):
                 labels.require(name, role)
             in_labels = None
-            if labels is not None and role in ("outcome", "labeling", "folds"):
+            if labels is not None and role in (*_LABEL_ROLES, "labeling", "folds"):
                 in_labels = labels.find(name)
             if in_labels:
                 singles[role] = table.find(name) or in_labels
             else:
                 singles[role] = table.require(name, role)
-        if singles["outcome"] == singles.get("key"):
-            raise InputError(f"{self.outcome!r} is both the key and the outcome. Name two columns.")
+        for role in ("outcome", self.expensive):
+            if singles[role] == singles.get("key"):
+                raise InputError(f"{getattr(self, role)!r} is both the key and the {role}. Name two columns.")
         if singles["outcome"] == singles.get("treatment"):
             raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
         return singles

@@ -47,6 +47,24 @@ class Study:
         return self.labeled.position
 
     @property
+    def label_is_treatment(self) -> bool:
+        """Whether the labeled rows are those with a treatment, which no unlabeled row then has."""
+        return self.roles.expensive == "treatment"
+
+    @property
+    def unlabeled_have_outcomes(self) -> bool:
+        """Whether there are unlabeled rows with an outcome. Either all of them have one, or none has."""
+        return self.label_is_treatment and bool(np.isfinite(self.unlabeled.sample.y[:1]).any())
+
+    @property
+    def label_columns(self) -> dict[str, str]:
+        """By role, the columns that only the labeled rows have, and so those that a review must yield."""
+        is_shared = self.unlabeled_have_outcomes or self.unlabeled.n_with_treatment > 0
+        if is_shared or not self.unlabeled.n_rows:
+            return {self.roles.expensive: self.roles.label}
+        return self.roles.reviewable
+
+    @property
     def reads_unlabeled_treatments(self) -> bool:
         """Whether the unlabeled rows that have a treatment stand for those with a blank."""
         return self.unlabeled.nearly_all_have_treatment or self.uses_surrogates

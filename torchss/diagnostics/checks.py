@@ -31,8 +31,6 @@ _LARGEST_LOSS = 0.1  # of precision over all arms, as if a tenth of the labels w
 _LOSS_LEVEL = 0.05  # lax, since a useful model is far from this null and is never flagged
 # A surrogate's share seen on unlabeled rows, relative to labeled ones. No usual design makes it so much rarer.
 _LEAST_SEEN = 0.1
-# The share of unlabeled rows with a treatment. With fewer, their weights add more noise than surrogates remove.
-_LEAST_TREATMENTS = 0.5
 _LEAST_PROBABILITY = 1e-6  # keeps log odds finite
 
 
@@ -160,8 +158,8 @@ def _loses_to_a_constant(evidence: Evidence) -> bool:
 
 
 def refuse_unusable_surrogates(study: Study, known: KnownPropensity | None) -> None:
-    """Raise before any training if the unlabeled rows lack the surrogates, treatments or known propensities."""
-    if not study.uses_surrogates:
+    """Raise before any training if the unlabeled rows lack the surrogates or the known propensities."""
+    if not study.uses_surrogates and not study.unlabeled_have_outcomes:
         return
     unlabeled = study.unlabeled
     # Known labeling probabilities may have favoured the rows that have the surrogate.
@@ -178,15 +176,10 @@ def refuse_unusable_surrogates(study: Study, known: KnownPropensity | None) -> N
                 f"{on_unlabeled:.0%} of the others. A surrogate must be measured whether or not a row is labeled. "
                 "Fill it in for the unlabeled rows, or leave it out."
             )
-    if unlabeled.n_with_treatment < _LEAST_TREATMENTS * unlabeled.n_rows:
-        raise InputError(
-            f"A surrogate tells of a row's outcome under the arm that it received, and only "
-            f"{unlabeled.n_with_treatment:,} of {unlabeled.n_rows:,} unlabeled rows have a treatment. Supply "
-            "their treatments, or drop the surrogates."
-        )
     if known is not None and not np.isfinite(known.values(unlabeled.sample)).all():
+        reason = "surrogates" if study.uses_surrogates else "an expensive treatment"
         raise InputError(
-            "With surrogates, unlabeled rows need their known propensity too. Fill it in on every row."
+            f"With {reason}, unlabeled rows need their known propensity too. Fill it in on every row."
         )
 
 

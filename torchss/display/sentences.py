@@ -64,14 +64,14 @@ TEMPLATES = {
     "zero_weights": "{rows:,} rows have a weight of zero in {column!r}, and were left out.",
     # ---- Joining labels and unlabeled rows ----
     "labels_repeated": (
-        "{rows:,} rows of {table} repeat a key without a different outcome, and were merged: {keys}."
+        "{rows:,} rows of {table} repeat a key without a different {label}, and were merged: {keys}."
     ),
-    "labels_blank": "{rows:,} rows of {table} have a blank outcome, so they give no label: {keys}.",
+    "labels_blank": "{rows:,} rows of {table} have a blank {label}, so they give no label: {keys}.",
     "labels_blank_unmatched": (
-        "{rows:,} rows of {table} have a blank outcome and match no row of the data: {keys}."
+        "{rows:,} rows of {table} have a blank {label} and match no row of the data: {keys}."
     ),
     "reviews_skipped": (
-        "{rows:,} rows of {table} are marked for review but have a blank outcome: {keys}. Unless they "
+        "{rows:,} rows of {table} are marked for review but have a blank {label}: {keys}. Unless they "
         "were skipped by chance, that biases the estimate. Fill them in."
     ),
     "review_stopped": (
@@ -88,11 +88,11 @@ TEMPLATES = {
     ),
     "reviews_unsure": (
         "{rows:,} rows of {table} are marked Unsure, and count as unlabeled: {keys}. That biases the estimate if "
-        "their outcomes differ from those of similar rows. Settle them, or estimate again with each extreme answer."
+        "their {label}s differ from those of similar rows. Settle them, or estimate again with each extreme answer."
     ),
     "reviews_unasked": (
-        "{rows:,} rows of {table} have an outcome but were not chosen for review: {keys}. The probabilities do not "
-        "allow for them, which can bias the estimate. Keep those outcomes in another column."
+        "{rows:,} rows of {table} have the {label} but were not chosen for review: {keys}. The probabilities do not "
+        "allow for them, which can bias the estimate. Keep those {label}s in another column."
     ),
     "sheet_labeling_guessed": (
         "{table} has a review sheet's columns but no design tag, so {column!r} was taken for the labeling "
@@ -207,9 +207,22 @@ TEMPLATES = {
     "surrogate_fit": (
         "The surrogates explain {share:.0%} of the outcome's variance that the covariates leave."
     ),
+    "guess_agreement": (
+        "Of the surrogates, {column!r} is the best guess at the treatment: its commonest arm for each value or "
+        "range is right on {share:.0%} of the labeled rows, against {expected:.0%} for the largest arm alone."
+    ),
+    "guess_among_covariates": (
+        "Covariate {column!r} looks like a guess at the treatment: it gives the arm of {share:.0%} of the labeled "
+        "rows. Adjusting for a guess spoils the overlap and can bias the effect. Move it to surrogates "
+        "(--surrogates), unless it was settled before the treatment."
+    ),
+    "treatments_set_aside": (
+        "Only {rows:,} of {total:,} unlabeled rows have a treatment, so those were not read, and the surrogates "
+        "serve as guesses at both the treatment and the outcome."
+    ),
     "surrogates_idle": "The surrogates are not used, since every row is labeled.",
     "surrogate_is_outcome": (
-        "The surrogate {column!r} equals the outcome on every labeled row. If it was corrected or filled in "
+        "The surrogate {column!r} equals the {label} on every labeled row. If it was corrected or filled in "
         "from the labels, the interval is wrong: give its values as they were before labeling."
     ),
     "surrogate_faultless": (
@@ -225,7 +238,7 @@ TEMPLATES = {
     "labeling_test": "Labeled against unlabeled rows: permutation test p = {p:.2g}.",
     "labeling_not_random": (
         "Labeled and unlabeled rows differ in distribution (p = {p:.2g}), most in {column!r}, so the "
-        "estimate may be biased. If labeling depended only on the treatment, covariates, surrogates and "
+        "estimate may be biased. If labeling depended only on the {shared}, covariates, surrogates and "
         "weights, use labeling='estimate' (--labeling estimate), or give the labeling probabilities."
     ),
     "labeling_clipped": (
@@ -421,13 +434,17 @@ class _Withheld:
 
 
 WITHHELD = _Withheld()
+_DEFAULTS = {
+    "label": "outcome",
+    "shared": "treatment",
+}  # the expensive column, and the one that all rows have
 _TERMS = {"covariate": "{!r}", "square": "the square of {!r}", "prediction": "the predicted outcome"}
 
 
 def sentence(finding: Finding) -> str:
     """A finding in words. The string keeps the finding's code."""
     template = finding.values.get("template") or TEMPLATES[finding.code]
-    text = _Wording(finding).format(template, **finding.values)
+    text = _Wording(finding).format(template, **(_DEFAULTS | finding.values))
     arm = finding.values.get("in_arm")
     if arm is not None:
         text = f"Arm {arm!r}: {text}"

@@ -21,7 +21,7 @@ from torchss.data.ingest.fields import (
     settle_spellings,
 )
 from torchss.data.ingest.keys import key_cells
-from torchss.data.ingest.labels import Labels, code_event, read_outcomes
+from torchss.data.ingest.labels import Labels, Outcomes, code_event, named_values, read_outcomes
 from torchss.data.ingest.missing_codes import missing_codes
 from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
 from torchss.data.ingest.review import Review
@@ -37,6 +37,8 @@ from torchss.io.review_sheet import TAG, sheet_labeling
 from torchss.io.table import Table
 
 _MOST_DOSES = 5  # more numeric arms than this, with too few rows in one, are likely a measurement
+# The share of unlabeled rows with a treatment. With fewer, their weights add more noise than surrogates remove.
+_LEAST_TREATMENTS = 0.5
 
 
 def load_study(
@@ -59,7 +61,9 @@ def load_study(
     covariates_by_default = roles.covariates is None
     guesses = []
     if sheet is not None and roles.labeling is None and not estimates_labeling:
-        roles = replace(roles, labeling=sheet_labeling(sheet, [str(roles.key), str(roles.outcome)]))
+        roles = replace(
+            roles, labeling=sheet_labeling(sheet, [str(roles.key), *map(str, roles.reviewable.values())])
+        )
         if roles.labeling is not None and not sheet.find(TAG):  # only the columns' names say what they hold
             guesses.append(warning("sheet_labeling_guessed", table=sheet.name, column=roles.labeling))
     if table.find(TAG):  # a sheet was merged into the data
@@ -70,7 +74,9 @@ def load_study(
 
     raw = find_raw_columns(table, roles, raw_columns)
     predictors, findings = predictor_fields(source.cells, roles, raw, covariates_by_default)
-    parser = Parser(design_fields(roles) + predictors)
+    parser = Parser(design_fields(roles) + predictors, roles.expensive)
+    if roles.expensive == "treatment" and source.outcome_values:
+        parser.fields[0].name_event(source.outcome_values)
     findings += guesses
     findings += source.findings
     findings += settle_spellings(parser.fields, source.cells, roles)
@@ -82,6 +88,10 @@ def load_study(
     arms, arm_of_code, arm_findings = _find_arms(parser, labeled.matrix, control, source)
 
     checked, copy_findings = read_unlabeled(parser, main, source.places, source.n_rows, second, seed)
+    _check_unlabeled_outcomes(parser, checked, main.matrix[~is_labeled], source, second)
+    if n_set_aside := _set_aside_treatments(parser, checked, main, is_labeled):
+        findings.append(note("treatments_set_aside", rows=n_set_aside, total=checked.n_rows))
+        checked, copy_findings = read_unlabeled(parser, main, source.places, source.n_rows, second, seed)
     if second is not None:
         require_same_units(table, second)
     sample, sample_positions = checked.reservoir.sample()
@@ -168,15 +178,14 @@ def _read_main(
     if roles.outcome in frame:
         outcomes = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
     findings = []
-    holders = [table.name] if outcomes is not None else []
+    holders = [table.name] if roles.label in frame else []
     if sheet is not None:
         labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
-        outcomes = labels.outcomes(outcomes, places)
-        has_outcome = outcomes.values.notna().to_numpy()
+        outcomes, is_labeled = _merge_labels(frame, places, table, labels, roles, outcomes)
         holders.append(sheet.name)
-        review = labels.review(places[has_outcome])
+        review = labels.review(places[is_labeled])
         findings += labels.findings(review)
-        for name in _merge_design_columns(frame, places, labels, design, has_outcome, review):
+        for name in _merge_design_columns(frame, places, labels, design, is_labeled, review):
             findings.append(note("column_from_labels", column=name, table=sheet.name))
     assert outcomes is not None  # the roles found the outcome in one table or the other
     declared = declared_order(frame[roles.outcome]) if roles.outcome in frame else None
@@ -185,12 +194,50 @@ def _read_main(
     return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings, label_source)
 
 
+def _merge_labels(
+    frame: pd.DataFrame,
+    places: np.ndarray,
+    table: Table,
+    labels: Labels,
+    roles: Roles,
+    outcomes: Outcomes | None,
+) -> tuple[Outcomes | None, np.ndarray]:
+    """Put the labels table's treatments in the frame. Returns the merged outcomes, and which rows are labeled.
+
+    The column that is not the expensive one is merged only if the data lack it on some labeled row.
+    """
+
+    def treatments() -> Cells | None:
+        if roles.treatment not in frame:
+            return None
+        return PlacedCells(frame[roles.treatment], table, table.name, places=places)
+
+    def is_filled(role: str) -> np.ndarray:
+        if role == "outcome" and outcomes is not None:
+            return outcomes.values.notna().to_numpy()
+        if role == "treatment" and (cells := treatments()) is not None:
+            return pd.notna(named_values(cells))
+        return np.zeros(len(frame), dtype=bool)
+
+    for role, name in roles.reviewable.items():
+        is_lacking = name not in frame or (is_filled(roles.expensive) & ~is_filled(role)).any()
+        if role != roles.expensive and not (is_lacking and labels.has(role)):
+            continue
+        if role == "outcome":
+            outcomes = labels.outcomes(outcomes, places)
+        else:
+            frame[name] = labels.treatments(treatments(), places).set_axis(frame.index)
+    if outcomes is not None and roles.outcome not in frame:
+        frame[roles.outcome] = outcomes.values.to_numpy()  # for messages about its cells
+    return outcomes, is_filled(roles.expensive)
+
+
 def _merge_design_columns(
     frame: pd.DataFrame,
     places: np.ndarray,
     labels: Labels,
     design: Sequence[Field],
-    has_outcome: np.ndarray,
+    is_labeled: np.ndarray,
     review: Review | None,
 ) -> list[str]:
     """Put the labels table's labeling probabilities and folds in the frame. Returns the columns that it had too."""
@@ -202,15 +249,15 @@ def _merge_design_columns(
         column = column[places]
         if entry.name in frame:
             # The data's values are those of an earlier wave, so they serve only labels that the sheet lacks.
-            needed = pd.isna(column) & has_outcome
+            needed = pd.isna(column) & is_labeled
             if needed.any():
                 column = np.where(needed, frame[entry.name].to_numpy(dtype=object), column)
             replaced.append(entry.name)
         lacking = pd.isna(column)
         if entry.role == "labeling":
             lacking |= column == 0
-        if (lacking & has_outcome).any():
-            raise labels.refuse_lacking(entry, places[lacking & has_outcome])
+        if (lacking & is_labeled).any():
+            raise labels.refuse_lacking(entry, places[lacking & is_labeled])
         frame[entry.name] = column
     return replaced
 
@@ -219,13 +266,14 @@ def _check_labeled_rows(
     parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, source: MainTable
 ) -> None:
     """Refuse an absent or constant outcome, and a labeled row that lacks a value which the design needs."""
+    label = parser.fields[parser.index(parser.label_role)[0]]
     outcome_index = parser.index("outcome")[0]
     outcome = parser.fields[outcome_index].name
     y = matrix[is_labeled, outcome_index]
     if not len(y):
         raise InputError(
-            f"There are no labeled rows: the outcome {outcome!r} is missing everywhere in {source.label_source}. "
-            "Check the column name. If no row has been reviewed yet, torchss choose draws a first sample."
+            f"There are no labeled rows: the {label.role} {label.name!r} is missing everywhere in "
+            f"{source.label_source}. Check the column name. If no row has been reviewed yet, torchss choose draws a first sample."
         )
     if np.ptp(y) == 0:
         raise InputError(
@@ -233,18 +281,60 @@ def _check_labeled_rows(
             "interval can be formed. Check the column, and that a missing outcome does not stand for zero."
         )
     for index, entry in enumerate(parser.fields):
-        if entry.role not in ("treatment", "labeling", "folds", "propensity"):
+        if entry.role not in ("outcome", "treatment", "labeling", "folds", "propensity"):
             continue
         lacking = np.isnan(matrix[:, index])
         if entry.role == "labeling":  # a row that was labeled cannot have had probability zero
             lacking |= matrix[:, index] <= 0
         invalid = is_labeled & lacking
         if invalid.any():
+            remedy = _remedy(parser, matrix[is_labeled], invalid[is_labeled])
+            if entry.role == "treatment":
+                remedy += (
+                    " If it is the treatment that takes a review, say expensive='treatment' (--expensive)."
+                )
             raise source.cells(entry.name).refuse(
                 int(invalid.argmax()),
-                f"a labeled row with no {entry.role} value ({invalid.sum()} such rows). "
-                + _remedy(parser, matrix[is_labeled], invalid[is_labeled]),
+                f"a labeled row with no {entry.role} value ({invalid.sum()} such rows). {remedy}",
             )
+
+
+def _check_unlabeled_outcomes(
+    parser: Parser, checked: CheckingPass, in_main: np.ndarray, source: MainTable, second: Table | None
+) -> None:
+    """Refuse unlabeled rows of which only some have an outcome. `in_main` are those of the main table."""
+    index = parser.index("outcome")[0]
+    n_blank = int(checked.n_missing[index])
+    if n_blank in (0, checked.n_rows):
+        return
+    holder = source.table.name
+    if second is not None and not np.isnan(in_main[:, index]).any():
+        holder = second.name
+    raise InputError(
+        f"Of the {checked.n_rows:,} rows without a treatment, {checked.n_rows - n_blank:,} have the outcome "
+        f"{parser.fields[index].name!r} and {n_blank:,} lack it, the first of them in {holder}. With "
+        "expensive='treatment', all of them have it or none does. Fill in the blanks. Or keep the outcome on the "
+        "reviewed rows alone, and give a copy of the column as it was before the review as a surrogate."
+    )
+
+
+def _set_aside_treatments(
+    parser: Parser, checked: CheckingPass, main: ParsedBatch, is_labeled: np.ndarray
+) -> int:
+    """With surrogates, blank the unlabeled rows' treatments if only a minority has one. Returns their number.
+
+    The treatment is then seen exactly where the outcome is, with the probability of being labeled, so nothing
+    has to be assumed about who else had one.
+    """
+    if not parser.index("treatment") or not parser.index("surrogate"):
+        return 0
+    (index,) = parser.index("treatment")
+    n_with_treatment = checked.n_rows - int(checked.n_missing[index])
+    if not 0 < n_with_treatment < _LEAST_TREATMENTS * checked.n_rows:
+        return 0
+    main.matrix[~is_labeled, index] = np.nan
+    parser.fields[index].in_unlabeled = "ignored"
+    return n_with_treatment
 
 
 def _remedy(parser: Parser, labeled: np.ndarray, invalid: np.ndarray) -> str:
@@ -352,8 +442,6 @@ def _reading_notes(tables: Sequence[Table | None], second: Table | None, roles: 
         blank_rows = sum(getattr(part, "blank_rows", 0) for part in source.parts)
         if blank_rows:
             notes.append(f"{source.name}: {blank_rows} blank rows skipped.")
-    if second is not None and second.find(roles.outcome):
-        notes.append(
-            f"The column {roles.outcome!r} of {second.name} is not read: all its rows are unlabeled."
-        )
+    if second is not None and second.find(roles.label):
+        notes.append(f"The column {roles.label!r} of {second.name} is not read: all its rows are unlabeled.")
     return notes

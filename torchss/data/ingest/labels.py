@@ -1,8 +1,8 @@
 """Labels: the outcome column as numbers, from the data or from a labels table.
 
 An outcome may be written in numbers, in words or in labelled codes. `read_outcomes` reads it as it is, and
-`code_event` turns two named values into 0 and 1. In between, `Labels` merges in the outcomes that are kept in a table
-of their own, such as a chart review's sheet. A label that matches no row is an error, and is never dropped.
+`code_event` turns two named values into 0 and 1. In between, `Labels` merges in the outcomes, the treatments or both
+from a table of their own, such as a chart review's sheet. A label that matches no row is an error, and is never dropped.
 """
 
 import math
@@ -150,6 +150,19 @@ def _named(value: str | float, names: dict[str, str]) -> Hashable:
     return value if isinstance(value, str) else as_level(label(value))
 
 
+def named_values(cells: Cells) -> np.ndarray:
+    """(rows,) a treatment column's values, each by its value label if it has one, and None for a blank."""
+    codes, values = cells.distinct()
+    names = value_labels(cells)
+    named = np.full(len(values), None, dtype=object)
+    for index, value in enumerate(values):
+        if value is not None and label(value) in names:
+            named[index] = coded_label(names[label(value)], as_code(label(value)))
+        elif value is not None:
+            named[index] = as_level(value)
+    return named[codes]
+
+
 class Labels:
     """A labels table, with each of its rows matched to a row of the data."""
 
@@ -157,10 +170,12 @@ class Labels:
         self._table = table
         self._roles = roles
         self._n_rows = len(data_keys.values)
-        taken = [str(roles.key), roles.outcome]
+        # By role, the label columns that this table has.
+        self._columns = {role: name for role, name in roles.reviewable.items() if table.find(name)}
+        taken = [str(roles.key), *self._columns.values()]
         self._mark = table.find(free_name(REVIEW, taken))
         self._own_labeling = sheet_labeling(table, taken)
-        wanted = (roles.key, roles.outcome, roles.labeling, roles.folds, self._mark, TAG)
+        wanted = (*taken, roles.labeling, roles.folds, self._mark, TAG)
         found = [table.find(name) for name in wanted if name]
         self._frame = read_columns(table, [name for name in found if name]).reset_index(drop=True)
         self._key_cells = key_cells(self._frame[table.require(roles.key, "key")], table.name)
@@ -171,13 +186,19 @@ class Labels:
         self._wave, self._tags = read_tags(tags, table.name)
         self._restore_rows(data_keys)
         self._unsure = self._empty_unsure()
-        self._outcomes = read_outcomes(self._cells(roles.outcome))
-        self._filled = self._outcomes.values.notna().to_numpy()
+        if roles.expensive == "outcome":
+            self._filled = read_outcomes(self._cells(roles.label)).values.notna().to_numpy()
+        else:
+            self._filled = pd.notna(named_values(self._cells(roles.label)))
         self._refuse_unmatched(data_keys, second)
 
     @property
     def name(self) -> str:
         return self._table.name
+
+    def has(self, role: str) -> bool:
+        """Whether this table has the outcome's column, or the treatment's."""
+        return role in self._columns
 
     def _restore_rows(self, data_keys: Cells) -> None:
         """Append the rows of the sheet's design file that the sheet does not list."""
@@ -196,10 +217,8 @@ class Labels:
         rows = match_keys(key_cells(design["key"], self._wave.file_name), data_keys)
         is_absent = (rows >= 0) & ~np.isin(rows, self._rows)
         absent = design[is_absent]
-        sources = {
-            self._own_labeling: "labeling",
-            self._table.find(self._roles.outcome): label_column(self._roles.outcome),
-        }
+        sources = {self._table.find(name): label_column(name) for name in self._columns.values()}
+        sources[self._own_labeling] = "labeling"
         added = {name: absent[own] for name, own in sources.items() if name in self._frame and own in absent}
         restored = pd.DataFrame(added, index=absent.index).reindex(columns=self._frame.columns)
         self._frame = pd.concat([self._frame.astype(object), restored.astype(object)], ignore_index=True)
@@ -208,15 +227,17 @@ class Labels:
         self._rows = np.r_[self._rows, rows[is_absent]]
 
     def _empty_unsure(self) -> np.ndarray:
-        """In a review sheet, Unsure is no label. Empty those cells, and return which rows had it."""
+        """In a review sheet, Unsure in any label column is no label. Empty those rows' labels, and return the rows."""
         if self._own_labeling is None and self._wave is None:
             return np.zeros(len(self._rows), dtype=bool)
-        name = self._table.require(self._roles.outcome, "outcome")
-        is_unsure = (self._frame[name].astype(str).str.strip().str.casefold() == UNSURE.casefold()).to_numpy(
-            bool
-        )
+        names = [self._table.require(name, role) for role, name in self._columns.items()]
+        is_unsure = np.zeros(len(self._rows), dtype=bool)
+        for name in names:
+            words = self._frame[name].astype(str).str.strip().str.casefold()
+            is_unsure |= (words == UNSURE.casefold()).to_numpy(bool)
         if is_unsure.any():
-            self._frame[name] = self._frame[name].astype(object).mask(is_unsure)
+            self._frame[names] = self._frame[names].astype(object)
+            self._frame.loc[is_unsure, names] = np.nan
         return is_unsure
 
     def review(self, labeled_places: np.ndarray) -> Review | None:
@@ -246,22 +267,56 @@ class Labels:
 
     def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
         """The outcomes of the rows at these places in the data, merged with those `given` in the data."""
-        values = self._spread(self._outcomes.values.to_numpy(), "outcome")[places]
+        own = read_outcomes(self._cells(self._roles.outcome))
+        values = self._spread(own.values.to_numpy(), "outcome")[places]
         if given is None:
-            return Outcomes(pd.Series(values), self._outcomes.names)
-        in_data, in_sheet = in_common_terms(given, Outcomes(pd.Series(values), self._outcomes.names))
+            return Outcomes(pd.Series(values), own.names)
+        in_data, in_sheet = in_common_terms(given, Outcomes(pd.Series(values), own.names))
+        self._refuse_conflicts("outcome", in_data, in_sheet, places)
+        merged = np.where(pd.notna(in_data), in_data, in_sheet)
+        return Outcomes(pd.Series(merged), own.names | given.names)
+
+    def treatments(self, given: Cells | None, places: np.ndarray) -> pd.Series:
+        """The treatments of the rows at these places, merged with those `given` in the data, as it spells them."""
+        cells = self._cells(self._roles.treatment)
+        in_data = np.full(len(places), None) if given is None else named_values(given)
+        levels = list(dict.fromkeys(in_data[pd.notna(in_data)]))
+
+        def level_of(value: Hashable) -> Hashable:
+            index = match_value(levels, value)
+            if index is None:
+                levels.append(value)
+                return value
+            return levels[index]
+
+        def in_one_spelling(values: np.ndarray) -> np.ndarray:
+            spelled = {value: level_of(value) for value in dict.fromkeys(values) if value is not None}
+            return np.array([spelled.get(value) for value in values], dtype=object)
+
+        in_sheet = self._spread(in_one_spelling(named_values(cells)), "treatment")[places]
+        in_data = in_one_spelling(in_data)
+        self._refuse_conflicts("treatment", in_data, in_sheet, places)
+        merged = pd.Series(np.where(pd.notna(in_data), in_data, in_sheet), dtype=object)
+        declared = cells.values.dtype if given is None else given.values.dtype
+        if isinstance(declared, pd.CategoricalDtype) and all(
+            level in declared.categories for level in levels
+        ):
+            return merged.astype(declared)  # its order says which arm is the control
+        return merged
+
+    def _refuse_conflicts(
+        self, role: str, in_data: np.ndarray, in_sheet: np.ndarray, places: np.ndarray
+    ) -> None:
         both = np.flatnonzero(pd.notna(in_data) & pd.notna(in_sheet))
         clashes = [row for row in both if not _same(in_data[row], in_sheet[row])]
         if clashes:
             row = clashes[0]
             key = self._keys[int((self._rows == places[row]).argmax())]
             raise InputError(
-                f"The outcome {self._roles.outcome!r} is in both the data and {self._table.name}, and they conflict "
+                f"The {role} {self._columns[role]!r} is in both the data and {self._table.name}, and they conflict "
                 f"on {len(clashes):,} rows: the key {key!r} has {in_data[row]!r} in the data and {in_sheet[row]!r} "
                 "in the labels. Correct one of them, or remove the column from the data."
             )
-        merged = np.where(pd.notna(in_data), in_data, in_sheet)
-        return Outcomes(pd.Series(merged), self._outcomes.names | given.names)
 
     def design_column(self, entry: Field, review: Review | None) -> np.ndarray | None:
         """The labeling probabilities or folds of all the data's rows, if this table has them."""
@@ -344,9 +399,7 @@ class Labels:
 
         def say(finding: Finding, chosen: np.ndarray) -> None:
             if keys := self._where(chosen):
-                findings.append(
-                    finding.with_values(table=self._table.name, rows=len(keys), keys=examples(keys))
-                )
+                findings.append(finding.with_values(table=self.name, rows=len(keys), keys=examples(keys)))
 
         blank = ~self._filled & ~self._unsure & ~np.isin(self._rows, self._rows[self._filled])
         say(note("labels_repeated"), matched & pd.Series(self._rows).duplicated().to_numpy())
@@ -363,6 +416,8 @@ class Labels:
         used = self._roles.labeling and self._table.find(self._roles.labeling)
         if self._own_labeling is not None and used != self._own_labeling:
             findings.append(warning("sheet_labeling_unused", table=self.name, column=self._own_labeling))
+        if self._roles.expensive != "outcome":
+            return [finding.with_values(label=self._roles.expensive) for finding in findings]
         return findings
 
 

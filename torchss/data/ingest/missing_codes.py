@@ -64,7 +64,7 @@ def missing_codes(
                     code=label(code),
                     meaning=f" ({text!r})" if text else "",
                     rows=count,
-                    bound="at least " if sampled and entry.role != "outcome" else "",
+                    bound="at least " if sampled and entry.role != parser.label_role else "",
                 )
 
 

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import GROUP_IT, MAX_ARMS, TWINS, arm_key, as_level
+from torchss.data.arms import GROUP_IT, MAX_ARMS, TWINS, CodedLabel, arm_key, as_level
 from torchss.data.ingest.spelling import Spelling, value_labels
 from torchss.errors import InputError
 from torchss.io.cells.arrays import digests, is_numeric, memory_of, objects, whole_cells
@@ -27,6 +27,7 @@ _BATCH_CELLS = 2_000_000  # 16 MB of parsed numbers at a time
 _BATCH_BYTES = 32_000_000  # of raw cells
 _FEWEST_BATCH_ROWS = 1_024  # however wide the table, since each column of a batch has a fixed cost
 _MOST_BATCH_ROWS = 65_536  # however narrow the table
+_CODE = "code:"  # keeps the code 1, which may stand for No, apart from the key of Yes
 _ALL_ROWS = 2**30  # a batch size that reads a part whole
 
 FieldKind = Literal[
@@ -184,7 +185,7 @@ class Field:
     kind: FieldKind
     in_unlabeled: Literal["required", "optional", "ignored"] = "required"
     codes: dict[str, int] = field(default_factory=dict)
-    levels: list[Hashable] = field(default_factory=list)  # a treatment's values, by code
+    levels: list[Hashable] = field(default_factory=list)  # a treatment's values, or a named event's, by code
     closed: bool = False  # whether a value not seen so far is an error
     form: Form | None = None  # for the kinds "array", which is expanded into numbers, and "raw"
     key: str = ""  # a raw column's name as its learner spells it
@@ -194,6 +195,8 @@ class Field:
         """(rows,) the checked numbers or codes, with NaN for a missing cell."""
         if self.kind == "date" or (self.kind == "number or date" and cells.kind() == "date"):
             return cells.days()
+        if self.role == "outcome" and self.levels:
+            return self._code_event(cells)
         values = self._code(cells) if self.kind in ("category", "arm", "group") else cells.numbers()
         if self.kind == "weight":
             _require(
@@ -223,6 +226,35 @@ class Field:
                     self.levels.append(as_level(value))
             codes[index] = self.codes[key]
         return codes[positions]
+
+    def name_event(self, levels: list[Hashable]) -> None:
+        """Have other tables' outcomes read as the main table's were, in which these values are 0 and 1."""
+        self.levels = list(levels)
+        for number, level in enumerate(levels):
+            self.codes[arm_key(level)] = number
+            if isinstance(level, CodedLabel):
+                self.codes[_CODE + label(level.code)] = number
+
+    def _code_event(self, cells: Cells) -> np.ndarray:
+        """(rows,) 0 or 1. A cell is known by its own value label, else as a code, else by its name."""
+        positions, values = cells.distinct()
+        labels = value_labels(cells)
+        numbers = np.full(len(values), np.nan)
+        for index, value in enumerate(values):
+            if value is None:
+                continue
+            name = arm_key(labels.get(label(value), value))
+            keys = [_CODE + label(value), name, TWINS.get(name, name)]
+            if label(value) in labels:
+                keys.insert(0, name)
+            known = [key for key in keys if key in self.codes]
+            if not known:
+                raise cells.refuse(
+                    int((positions == index).argmax()),
+                    f"which is neither of the outcome's values {self.levels}. Recode it.",
+                )
+            numbers[index] = self.codes[known[0]]
+        return numbers[positions]
 
     def identify(self, value: Hashable, labels: dict[str, str]) -> tuple[Hashable, str]:
         """The value under its name, and its key in `codes`."""
@@ -269,6 +301,7 @@ class Parser:
     """The fields of a study, in the order of a parsed batch's columns."""
 
     fields: list[Field]
+    label_role: str = "outcome"  # that of the expensive column
 
     @property
     def width(self) -> int:
@@ -310,7 +343,7 @@ class Parser:
 
     def is_labeled(self, batch: ParsedBatch) -> np.ndarray:
         """(rows,) whether each row has its label. This is the one place that says what a label is."""
-        columns = self.index("outcome")
+        columns = self.index(self.label_role)
         if not columns:
             return np.zeros(len(batch), dtype=bool)
         return ~np.isnan(batch.matrix[:, columns]).any(axis=1)

@@ -63,7 +63,8 @@ def read_unlabeled(
     if recurrence.doubled:
         raise InputError(
             "Labeled and unlabeled rows alike appear twice, as if one table had been given both as the data and "
-            "as unlabeled. Give each row once: rows of the data with no outcome already count as unlabeled."
+            f"as unlabeled. Give each row once: rows of the data with no {parser.label_role} already count as "
+            "unlabeled."
         )
     if not recurrence.identified:
         return every_row, [warning("labeled_rows_recur", rows=recurrence.n_rows)]

@@ -115,36 +115,40 @@ def _upper_limit(count: int) -> float:
 
 
 class Copies:
-    """Picks one unlabeled copy of each labeled row. A copy has the same treatment, or none."""
+    """Picks one unlabeled copy of each labeled row. Of the outcome and the treatment, take the one that is not
+    the label: a copy has the same value there, or none.
+    """
 
     def __init__(self, parser: Parser, labeled: np.ndarray) -> None:
         self._parser = parser
-        self._wanted: dict[int, Counter[float]] = {}  # by key and arm, the copies still to be found
-        for key, arm in zip(row_keys(parser, labeled).tolist(), self._arms(labeled), strict=True):
-            self._wanted.setdefault(key, Counter())[arm] += 1
+        self._wanted: dict[int, Counter[float]] = {}  # by key and value, the copies still to be found
+        for key, value in zip(row_keys(parser, labeled).tolist(), self._values(labeled), strict=True):
+            self._wanted.setdefault(key, Counter())[value] += 1
 
     def take(self, matrix: np.ndarray) -> np.ndarray:
         """The positions in this batch of copies that no earlier batch held."""
         keys = row_keys(self._parser, matrix)
-        arms = self._arms(matrix)
+        values = self._values(matrix)
         taken = []
         for row in np.flatnonzero(np.isin(keys, np.fromiter(self._wanted, dtype=np.uint64))):
             key = int(keys[row])
             wanted = self._wanted.get(key)
             if not wanted:
                 continue
-            arm = next(iter(wanted)) if np.isnan(arms[row]) else arms[row]
-            if not wanted[arm]:
+            value = next(iter(wanted)) if np.isnan(values[row]) else values[row]
+            if not wanted[value]:
                 continue
             taken.append(row)
-            wanted -= Counter([arm])  # drops an arm whose count reaches zero
+            wanted -= Counter([value])  # drops a value whose count reaches zero
             if not wanted:
                 del self._wanted[key]
         return np.array(taken, dtype=np.int64)
 
-    def _arms(self, matrix: np.ndarray) -> np.ndarray:
-        """(rows,) the treatment's codes, which are all 0 in a study without a treatment."""
-        return matrix[:, self._parser.index("treatment")].sum(axis=1)
+    def _values(self, matrix: np.ndarray) -> np.ndarray:
+        """(rows,) the outcomes or the treatment's codes, in single precision. Without a treatment all are 0."""
+        role = "outcome" if self._parser.label_role == "treatment" else "treatment"
+        with np.errstate(over="ignore"):
+            return matrix[:, self._parser.index(role)].sum(axis=1).astype(np.float32)
 
 
 def row_keys(parser: Parser, matrix: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ _CODES = """
     weak_instrument everyone among_treated among_untreated overlap_population trimmed_population compliers
     small_group few_events_in_group ranked_by_arm ranked_by_mean_effect thin_budget few_events_in_budget
     small_regression value_guessed date_code review_stopped review_not_begun reviews_deleted reviews_unsure
-    reviews_unasked sheet_labeling_unused
+    reviews_unasked sheet_labeling_unused guess_agreement guess_among_covariates treatments_set_aside
 """
 # Counts and statistics of many rows. They are shown only if they are numbers.
 _STATISTICS = """
@@ -47,7 +47,7 @@ _STATISTICS = """
 # The names of columns, arms and estimates, and the library's own words.
 _NAMES = """
     template role column columns term arm in_arm control treatment weights uptake name names at ranked first
-    advice model ways_out unit ranges bound shape
+    advice model ways_out unit ranges bound shape label shared
 """
 _STAND_INS = {"table": "a table", "learner": "A learner", "meaning": ""}
 _TABLE_COLUMNS = {

@@ -77,11 +77,12 @@ LAYOUTS = [
     by_fields(
         "roles",
         Roles,
-        "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates exclude key",
+        "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates exclude key "
+        "expensive",
     ),
     by_fields("finding", Finding, "code values warns"),
     by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code weightless"),
-    by_fields("parser", Parser, "fields"),
+    by_fields("parser", Parser, "fields label_role"),
     by_fields("field", Field, "name role kind in_unlabeled codes levels closed form key spelling"),
     by_fields("spelling", Spelling, "labels ignores_case shown variants"),
     by_fields("form", Form, "shape dtype content cell_bytes"),
