@@ -94,7 +94,7 @@ def plan_labels(
         [estimand], contents.splits, None, None, False, contents.settings, contents.runtime
     )
     estimates, findings = _answer(contents, solution, plain=False)
-    plan = choose_rows(contents.splits[0], solution.targets, estimates, n, seed, contents.runtime)
+    plan = choose_rows(contents.splits[0], solution.solved[0], estimates, n, seed, contents.runtime)
     emit(warning_sentences(findings))
     frame = pd.DataFrame({"chosen": plan.chosen, "labeling": plan.labeling})
     if with_before:

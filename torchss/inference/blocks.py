@@ -7,6 +7,8 @@ A row is observed in up to three stages, each of which adds to the one before it
 | covariates | x, and any surrogates s | every row | 1 |
 | treatment | T | rows with D = 1 | δ |
 | outcome | y | labeled rows, R = 1 | ρ |
+
+Where only labeled rows show a treatment, D = R and δ = ρ. If the treatment is the only label, the first stage shows y.
 """
 
 import copy
@@ -25,6 +27,7 @@ from torchss.data.study import Study
 from torchss.data.unlabeled.shards import MemoryShard, Shard
 from torchss.errors import EstimationError, InputError
 from torchss.learners.models import DeviceInputs, Prediction
+from torchss.nuisance.blanks import HeldOutClassifier, guess_inputs
 from torchss.nuisance.crossfit import CrossFit, OutcomeRole
 from torchss.nuisance.folds import fold_shares
 from torchss.nuisance.prediction import block_rows
@@ -59,6 +62,11 @@ class Nuisances:
     def n_nodes(self) -> int:
         """The most outcomes on which any model puts its distribution."""
         return max(model.n_nodes for role in self.fit.outcome_roles for model in self.fit.models[role])
+
+    @property
+    def outcome_is_everywhere(self) -> bool:
+        """Whether the first stage shows the outcome."""
+        return "outcome_clues" in self.fit.models
 
     def blocks(self, rows: Rows, labeled: bool = False) -> Iterator["Block"]:
         """Cut unlabeled rows, or all the study's labeled rows, into blocks that fit in memory."""
@@ -134,12 +142,29 @@ class Block:
 
     @cached_property
     def guess(self) -> Tensor | None:
-        """(rows, arms) q, the prediction of 1{T = t} from the covariates and surrogates. None if π serves for it."""
+        """(rows, arms) q, the prediction of 1{T = t} from what the first stage shows. None if π serves for it."""
         model = self.nuisances.fit.models.get("guess")
-        if model is None:
-            return None
+        return None if model is None else self._guess_by(model, with_surrogates=True)
+
+    @cached_property
+    def plain_guess(self) -> Tensor | None:
+        """q for a score without the surrogates."""
+        model = self.nuisances.fit.models.get("plain_guess")
+        if model is not None:
+            return self._guess_by(model, with_surrogates=False)
+        if self.nuisances.seen_share == 0 and not self.nuisances.outcome_is_everywhere:
+            return None  # only the covariates are left
+        return self.guess
+
+    def _guess_by(self, model: HeldOutClassifier, with_surrogates: bool) -> Tensor:
+        clues = self.nuisances.fit.models.get("outcome_clues")
+        if clues is None:
+            inputs = self._inputs_with_surrogates
+        else:
+            host = guess_inputs(self.nuisances.schema, self.rows, clues, with_surrogates)
+            inputs = DeviceInputs(host, self.inputs.device)
         fold = self.fold if self.is_labeled else model.folds(self.rows)
-        return model.predict(self._inputs_with_surrogates, fold).to(self.weight)
+        return model.predict(inputs, fold).to(self.weight)
 
     @cached_property
     def raw_propensity(self) -> Tensor:
@@ -188,6 +213,15 @@ class Block:
         block = copy.copy(self)
         block.weight = self.weight / self.labeling
         block.labeling = torch.ones_like(self.labeling)
+        if self.nuisances.seen_share == 0:  # no treatment is left to guess
+            block.guess = None
+            block.plain_guess = None
+        return block
+
+    def moved_to(self, arm: int) -> "Block":
+        """The same rows and predictions, had they all been in one arm."""
+        block = copy.copy(self)
+        block.arm = torch.full_like(self.arm, arm)
         return block
 
     def check_finite(self, arm: int) -> None:

@@ -79,7 +79,10 @@ def fit_event(
     if "seen" in fit.models:  # blank treatments may depend on the event itself
         weight = seen_weights(study, fit.models["seen"], unlabeled, runtime)
         unlabeled = replace(unlabeled, weight=unlabeled.weight * weight)
-    rows = join([study.labeled, unlabeled])
+    labeled = study.labeled
+    if "guess" in fit.models and not study.unlabeled.n_with_treatment:  # the labeled rows stand for everyone
+        labeled = replace(labeled, weight=labeled.weight / fit.labeling)
+    rows = join([labeled, unlabeled])
     target = happened(rows.s).astype(np.int64)
     folds = training_folds(study.schema.inputs(rows), rows, target, fold, settings.seed, "propensity")
 

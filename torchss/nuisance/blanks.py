@@ -5,6 +5,9 @@
 Blanks are taken to be missing at random (Rubin, 1976): given the covariates and surrogates, whether an unlabeled row
 shows its treatment does not depend on that treatment. The score is then right if δ or q is. Both describe the
 unlabeled rows, since a labeled row always shows its treatment, and its q cancels from the score.
+
+Where no unlabeled row shows a treatment, δ is ρ. Then q learns from the labeled rows alone, and reads the outcome too
+if every row has one.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.data.inputs import Inputs
 from torchss.data.rows import Rows, join
+from torchss.data.schema import Schema
 from torchss.data.study import Study
 from torchss.errors import EstimationError, Finding, note, warning
 from torchss.learners.models import DeviceInputs, FoldModel
@@ -27,6 +32,7 @@ from torchss.nuisance.folds import (
     random_folds,
     training_folds,
 )
+from torchss.nuisance.outcome_clues import OutcomeClues
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
 
@@ -69,13 +75,31 @@ def needs_models(study: Study) -> bool:
     return study.reads_unlabeled_treatments and unlabeled.n_with_treatment > 0 and n_blank >= FEWEST_BLANKS
 
 
+def outcome_is_everywhere(study: Study) -> bool:
+    """Whether there are unlabeled rows, and they lack only the treatment."""
+    return study.unlabeled_have_outcomes and study.unlabeled.n_rows > 0
+
+
+def guesses_every_treatment(study: Study) -> bool:
+    """Whether no unlabeled row has a treatment, and they all show something that follows it."""
+    has_clues = study.uses_surrogates or outcome_is_everywhere(study)
+    return has_clues and study.unlabeled.n_with_treatment == 0
+
+
+def guess_inputs(schema: Schema, rows: Rows, clues: OutcomeClues | None, with_surrogates: bool) -> Inputs:
+    """What a model of q reads."""
+    inputs = schema.inputs(rows, with_surrogates=with_surrogates)
+    return inputs if clues is None else clues.added_to(inputs, rows)
+
+
 def fit_seen(
     study: Study, learner: StackedLearner, fold: np.ndarray, seed: int, runtime: Runtime
 ) -> tuple[HeldOutClassifier | None, list[Finding]]:
     """The model of δ, whose class 1 is a seen treatment. None where only a constant can be learned."""
     rows, row_folds = _training_rows(study, fold, seed)
     is_seen = rows.arm >= 0
-    folds = _training_sets(study, rows, is_seen.astype(np.int64), row_folds, fold, seed, "labeling")
+    inputs = study.schema.inputs(rows, with_surrogates=True)
+    folds = _training_sets(inputs, rows, is_seen.astype(np.int64), row_folds, fold, seed, "labeling")
     if (folds.train @ np.eye(2)[folds.target]).min() < _FEWEST_OF_A_CLASS:
         return None, []
     classifier = learner.for_one_fit().fit_classes(folds, 2, runtime)
@@ -92,7 +116,14 @@ def fit_seen(
 
 
 def fit_guess(
-    study: Study, learner: StackedLearner, fold: np.ndarray, labeling: np.ndarray, seed: int, runtime: Runtime
+    study: Study,
+    learner: StackedLearner,
+    fold: np.ndarray,
+    labeling: np.ndarray,
+    seed: int,
+    runtime: Runtime,
+    clues: OutcomeClues | None = None,
+    with_surrogates: bool = True,
 ) -> HeldOutClassifier:
     """The model of q, from the unlabeled rows that show a treatment and from the labeled rows.
 
@@ -104,7 +135,8 @@ def fit_guess(
     labeled = replace(study.labeled, weight=study.labeled.weight * odds / odds.mean())
     rows = join([labeled, unlabeled[is_seen]])
     row_folds = np.r_[fold, unlabeled_folds[is_seen]]
-    folds = _training_sets(study, rows, rows.arm, row_folds, fold, seed, "propensity")
+    inputs = guess_inputs(study.schema, rows, clues, with_surrogates)
+    folds = _training_sets(inputs, rows, rows.arm, row_folds, fold, seed, "propensity")
     classifier = learner.for_one_fit().fit_classes(folds, len(study.arms), runtime)
     return HeldOutClassifier(classifier, len(folds.train), cluster_folds(study, fold), seed, floor=0.0)
 
@@ -128,7 +160,7 @@ def _unlabeled_folds(rows: Rows, cluster_fold: np.ndarray, n_folds: int, seed: i
 
 
 def _training_sets(
-    study: Study,
+    inputs: Inputs,
     rows: Rows,
     target: np.ndarray,
     row_folds: np.ndarray,
@@ -137,6 +169,5 @@ def _training_sets(
     role: Role,
 ) -> TrainingFolds:
     """One training set for each fold of the labeled rows, even if none of these rows falls in it."""
-    inputs = study.schema.inputs(rows, with_surrogates=True)
     folds = training_folds(inputs, rows, target, row_folds, seed, role)
     return replace(folds, train=row_folds != np.arange(fold.max() + 1)[:, None])

@@ -4,13 +4,15 @@
 | --- | --- | --- |
 | labeling | whether a row is labeled | ρ |
 | seen | whether an unlabeled row shows its treatment, if some are blank | δ |
-| guess | the treatment, given the surrogates too, if some are blank | q |
+| guess | the treatment, if some are blank, given the surrogates and any outcome that every row has | q |
+| plain_guess | the same without the surrogates, to show what they gain where every row has the outcome | |
 | propensity | the treatment, given the covariates | π |
 | outcome | the outcome of each arm, given the covariates | φ |
 | with_surrogates | the same, given the surrogates too | φ̃ |
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
@@ -21,7 +23,15 @@ from torchss.errors import Finding, warning
 from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.networks.learner import Networks
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
-from torchss.nuisance.blanks import HeldOutClassifier, fit_guess, fit_seen, needs_models, seen_weights
+from torchss.nuisance.blanks import (
+    HeldOutClassifier,
+    fit_guess,
+    fit_seen,
+    guesses_every_treatment,
+    needs_models,
+    outcome_is_everywhere,
+    seen_weights,
+)
 from torchss.nuisance.folds import (
     NO_FOLD,
     assign_folds,
@@ -31,6 +41,7 @@ from torchss.nuisance.folds import (
     training_folds,
 )
 from torchss.nuisance.labeling import Labeling, fit_labeling
+from torchss.nuisance.outcome_clues import OutcomeClues
 from torchss.nuisance.propensity import (
     KnownPropensity,
     Propensity,
@@ -58,6 +69,8 @@ class Models(TypedDict):
     with_surrogates: NotRequired[list[OutcomeModel]]
     seen: NotRequired[HeldOutClassifier]  # without it, δ is the share of unlabeled rows with a treatment
     guess: NotRequired[HeldOutClassifier]  # without it, q is π
+    plain_guess: NotRequired[HeldOutClassifier]
+    outcome_clues: NotRequired[OutcomeClues]  # what q reads of the outcome, if every row has one
 
 
 @dataclass(frozen=True)
@@ -67,7 +80,7 @@ class CrossFit:
     models: Models
     fold: np.ndarray
     cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
-    unlabeled_fold_seed: int | None  # of the other unlabeled rows' folds, if they trained the outcome models
+    unlabeled_fold_seed: int | None  # of the other unlabeled rows' folds, if each needs one fold's models
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
     floor: np.ndarray  # (arms,) the clipping bounds
     labeling: np.ndarray  # ρ
@@ -198,11 +211,14 @@ def _cross_fit(
         pretrained = learners.outcome.fit_classes(folds, len(study.arms), portion)
         findings += pretrained.warnings()
 
+    # The first stage multiplies q, 1 / π and φ. It cancels between labeled and unlabeled rows only if both take
+    # all three from one fold.
+    needs_folds = pretrains or guesses_every_treatment(study)
     fit = CrossFit(
         models=Models(labeling=labeling.model, propensity=propensity_model, outcome=[]),
         fold=fold,
         cluster_fold=cluster_folds(study, fold),
-        unlabeled_fold_seed=propensity_seed if pretrains else None,
+        unlabeled_fold_seed=propensity_seed if needs_folds else None,
         propensity=propensity,
         floor=_clipping_bounds(study.labeled, labeling.probability, settings.clip),
         labeling=labeling.probability,
@@ -211,13 +227,11 @@ def _cross_fit(
     )
     if seen is not None:
         fit.models["seen"] = seen
-    if needs_models(study) and (study.uses_surrogates or not _labeled_at_random(study, learners)):
-        portion = runtime.portion(0.4, 0.4).named("treatment_guess")
-        fit.models["guess"] = fit_guess(
-            study, learners.blanks, fold, labeling.probability, propensity_seed, portion
-        )
+    _add_guesses(fit, study, learners, propensity_seed, runtime.portion(0.4, 0.4))
 
-    roles: list[OutcomeRole] = ["outcome", "with_surrogates"] if study.uses_surrogates else ["outcome"]
+    roles: list[OutcomeRole] = ["outcome"]
+    if study.uses_surrogates and not outcome_is_everywhere(study):  # an outcome that is seen needs no φ̃
+        roles.append("with_surrogates")
     for index, role in enumerate(roles):
         by_labeling = role == "outcome" and _labeling_sees_more(study, fit, settings)
         outcomes = _outcome_folds(study, fit, role, by_labeling, pretrained, outcome_seed)
@@ -229,6 +243,23 @@ def _cross_fit(
         fit.models[role] = learners.outcome.fit_outcome(outcomes, portion.named(role))
         fit.findings.extend(fit.models[role][0].warnings())
     return fit
+
+
+def _add_guesses(
+    fit: CrossFit, study: Study, learners: NuisanceLearners, seed: int, runtime: Runtime
+) -> None:
+    """Train q, unless π serves for it."""
+    differs_from_propensity = study.uses_surrogates or not _labeled_at_random(study, learners)
+    if not (guesses_every_treatment(study) or (needs_models(study) and differs_from_propensity)):
+        return
+    clues = None
+    if outcome_is_everywhere(study):
+        clues = OutcomeClues.of(study)
+        fit.models["outcome_clues"] = clues
+    train = partial(fit_guess, study, learners.blanks, fit.fold, fit.labeling, seed, clues=clues)
+    fit.models["guess"] = train(runtime.named("treatment_guess"))
+    if clues is not None and study.uses_surrogates:
+        fit.models["plain_guess"] = train(runtime.named("plain_guess"), with_surrogates=False)
 
 
 def _labeled_at_random(study: Study, learners: NuisanceLearners) -> bool:
@@ -286,9 +317,11 @@ def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.nda
 def _labeling_sees_more(study: Study, fit: CrossFit, settings: Settings) -> bool:
     """Whether labeling may depend on more than the covariates and the arm, so that φ needs weights 1 / ρ.
 
-    It may depend on the surrogates, and known probabilities on anything, even a stratifier that is not in the table.
+    It may depend on the surrogates, and on an outcome that every row has. Known probabilities may depend on anything,
+    even a stratifier that is not in the table.
     """
-    return bool(np.ptp(fit.labeling) > 0) and (study.uses_surrogates or not settings.estimates_labeling)
+    sees_more = study.uses_surrogates or outcome_is_everywhere(study) or not settings.estimates_labeling
+    return bool(np.ptp(fit.labeling) > 0) and sees_more
 
 
 def _outcome_folds(

@@ -1,7 +1,7 @@
 """The labeling probability ρ = P(R = 1 | x, s, T), known by design or learned.
 
 Labels are taken to be missing at random (Rubin, 1976): given what every row shows, whether a row was labeled does
-not depend on its outcome.
+not depend on its label. Where the label is the treatment, ρ = P(R = 1 | x, s, y).
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
 from torchss.errors import Finding, InputError, note
 from torchss.learners.models import FoldModel
 from torchss.learners.stacked import StackedLearner
-from torchss.nuisance.blanks import FEWEST_BLANKS
+from torchss.nuisance.blanks import FEWEST_BLANKS, outcome_is_everywhere
 from torchss.nuisance.folds import NO_FOLD, out_of_fold, training_folds, with_unlabeled
 from torchss.nuisance.levels import LEVEL, labeling_level
 from torchss.runtime.execution import Runtime
@@ -92,6 +92,8 @@ def labeling_inputs(study: Study, rows: Rows) -> Inputs:
     if (rows.arm >= 0).all():
         for arm in range(1, len(study.arms)):
             columns[f"{study.roles.treatment}={study.arms[arm]}"] = rows.arm == arm
+    if outcome_is_everywhere(study):
+        columns[str(study.roles.outcome)] = rows.y
     name = study.roles.weights
     weights_vary = np.ptp(np.r_[study.labeled.weight, study.unlabeled.sample.weight]) > 0
     if name is not None and weights_vary and name not in (study.roles.covariates or ()):
@@ -156,7 +158,7 @@ def _without_blank_treatments(
     """
     sample = study.unlabeled.sample
     blank = sample.arm < 0
-    if not blank.any():
+    if not blank.any() or study.label_is_treatment:
         return sample, []
     seen = sample[~blank]
     if study.unlabeled.nearly_all_have_treatment and blank.sum() < FEWEST_BLANKS:

@@ -53,7 +53,9 @@ class RareErrors:
         observed = observed * np.sqrt(_ratio(variance, squares).clip(max=1))
         upward = _Count.of(observed, by_row, possible)
         downward = _Count.of(-observed, -by_row, -possible)
-        if are_risks:
+        if (
+            are_risks and components.label_is_outcome
+        ):  # a risk says how many outcomes could err, not how many arms
             upward = upward.with_unrepresented(source, gradient)
             downward = downward.with_unrepresented(source, -gradient)
         return RareErrors(upward, downward, rest=(variance - squares).clip(min=0))

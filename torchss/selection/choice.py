@@ -17,6 +17,7 @@ from torchss.data.unlabeled.shards import MemoryShard, Shard
 from torchss.errors import InputError
 from torchss.inference.blocks import PILOT_ROWS, Block, Split, propensity_overfits
 from torchss.inference.score.target import Target
+from torchss.inference.variance.influence import Solved
 from torchss.nuisance.auxiliary import FallbackPropensity
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.folds import NO_FOLD, random_folds
@@ -25,7 +26,7 @@ from torchss.results.estimates import Estimates
 from torchss.runtime.devices import as_tensor
 from torchss.runtime.execution import Runtime
 from torchss.selection.forecast import Cohort, Forecast
-from torchss.selection.importance import Importance, Worth
+from torchss.selection.importance import Importance, TreatmentImportance, Worth
 
 _FLOOR = 0.1  # of a random draw's probability, which every row keeps: other estimands need those rows too
 _CERTAIN = 1 - 1e-9  # rounding in a running sum could hit a row with a larger probability twice
@@ -50,8 +51,9 @@ def refuse_impossible_choice(study: Study, fit: CrossFit, settings: Settings, n:
     """Raise unless n rows can be drawn, and every row's probability so far is known."""
     n_rows = study.unlabeled.n_rows
     if not n_rows:
+        label = "a treatment" if study.label_is_treatment else "an outcome"
         raise InputError(
-            "This fit has no unlabeled rows to choose from. Fit again with the rows that lack an outcome."
+            f"This fit has no unlabeled rows to choose from. Fit again with the rows that lack {label}."
         )
     if n > n_rows:
         raise InputError(f"n={n:,} exceeds the {n_rows:,} unlabeled rows. Ask for at most that many.")
@@ -69,17 +71,22 @@ def refuse_impossible_choice(study: Study, fit: CrossFit, settings: Settings, n:
 
 
 def choose_rows(
-    split: Split, targets: Sequence[Target], estimates: Estimates, n: int, seed: int, runtime: Runtime
+    split: Split, solved: Solved, estimates: Estimates, n: int, seed: int, runtime: Runtime
 ) -> LabelChoice:
     """Draw n unlabeled rows for the sake of these estimates."""
     study = split.study
+    targets = [score.target for score in solved.system.scores]
     # A stream of its own: the user may have drawn the labeled rows with the same seed.
     random = np.random.default_rng([seed, 2, len(study.labeled)])
     model_seed, fold_seed = random.integers(2**31 - 1, size=2).tolist()
 
     derived = estimates.derived
     influence = derived.source.components.labeled_influence @ derived.gradient.T
-    judge = Importance(split, targets, influence, model_seed)
+    judge: Importance | TreatmentImportance
+    if split.nuisances.outcome_is_everywhere:
+        judge = TreatmentImportance(solved, derived.gradient, influence)
+    else:
+        judge = Importance(split, targets, influence, model_seed)
     pieces = [
         (
             block.rows.position,

@@ -2,18 +2,19 @@
 
 Here w is the row's inverse probability weight in the estimand, and σ the standard deviation of its residual. The
 labels' part of the variance, Σ w² σ² / ρ, is least for a given number of labels when ρ is proportional to |w| σ
-(Neyman, 1934).
+(Neyman, 1934). Where the label is the treatment alone, |w| σ is the spread of the labeled term over the arms that the
+row may be in, which needs no model but q.
 """
 
-import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.target import Target
+from torchss.inference.variance.influence import Solved
 from torchss.nuisance.auxiliary import SpreadModel, SpreadPredictors
 
 
@@ -73,9 +74,12 @@ class Importance:
         if self._sees_treatment:
             return self.in_own_arm(block)
         # A probability must be the same function of every row, so no row's treatment may count.
-        moved = [_in_arm(block, arm) for arm in range(self._n_arms)]
+        moved = [block.moved_to(arm) for arm in range(self._n_arms)]
+        membership = block.propensity
+        if block.nuisances.seen_share == 0 and block.guess is not None:
+            membership = block.guess
         return Worth(
-            membership=block.propensity.cpu().numpy(),
+            membership=membership.cpu().numpy(),
             weight=np.column_stack([self._weight(each) for each in moved]),
             spread=np.column_stack([self._spread_of(each) for each in moved]),
         )
@@ -89,10 +93,7 @@ class Importance:
         return self._spread.variance(self._predictors(block), block.fold.cpu().numpy())
 
     def _weight(self, block: Block) -> np.ndarray:
-        weights = torch.stack([target.inverse_propensity(block) for target in self._targets])
-        for target in self._targets:
-            block.check_finite(target.arm)
-        return (block.weight * weights.norm(dim=0)).cpu().numpy()
+        return _row_weight(block, self._targets)
 
     def _predictors(self, block: Block) -> SpreadPredictors:
         in_arm = np.eye(self._n_arms)[block.arm.cpu().numpy()]
@@ -103,8 +104,42 @@ class Importance:
         return SpreadPredictors(leading, np.hstack([block.rows.x, block.rows.s]))
 
 
-def _in_arm(block: Block, arm: int) -> Block:
-    """The same rows and predictions, had they all been in one arm."""
-    moved = copy.copy(block)
-    moved.arm = torch.full_like(block.arm, arm)
-    return moved
+class TreatmentImportance:
+    """|w| σ for rows that lack only their treatment: the root of Σₐ qₐ eₐ², with eₐ the labeled term in arm a."""
+
+    def __init__(self, solved: Solved, gradient: np.ndarray, influence: np.ndarray) -> None:
+        """`gradient` is (components, D), and `influence` is as for `Importance`."""
+        assert solved.joint.slope is not None
+        self._targets = [score.target for score in solved.system.scores]
+        self._labeled_terms = replace(solved.system.summands.without_jacobians(), labeled_terms_only=True)
+        # Each component counts equally, whatever its unit.
+        scale = np.linalg.norm(influence, axis=0)
+        self._slope = solved.joint.slope @ gradient.T / np.where(scale > 0, scale, np.inf)
+
+    def by_arm(self, block: Block) -> Worth:
+        """What the rows would add to the variance in each arm. No row's own treatment counts."""
+        assert block.guess is not None
+        weights = []
+        squares = []
+        for arm in range(block.guess.shape[1]):
+            reviewed = block.moved_to(arm)
+            reviewed.is_labeled = True
+            reviewed.labeling = torch.ones_like(block.weight)
+            errors = self._labeled_terms.weighted_scores(reviewed).cpu().numpy() @ self._slope
+            weights.append(_row_weight(reviewed, self._targets))
+            squares.append(np.square(errors).sum(axis=1))
+        weight = np.column_stack(weights)
+        spread = np.column_stack(squares) / np.where(weight > 0, weight**2, np.inf)
+        return Worth(block.guess.cpu().numpy(), weight, spread)
+
+    def in_own_arm(self, block: Block) -> Worth:
+        """The same, for rows whose treatment is known."""
+        return replace(self.by_arm(block), membership=block.in_arm.cpu().numpy())
+
+
+def _row_weight(block: Block, targets: Sequence[Target]) -> np.ndarray:
+    """(rows,) |w|, over all the targets."""
+    weights = torch.stack([target.inverse_propensity(block) for target in targets])
+    for target in targets:
+        block.check_finite(target.arm)
+    return (block.weight * weights.norm(dim=0)).cpu().numpy()

@@ -23,6 +23,10 @@ class Argument(ABC):
     def observed(self, block: Block) -> Tensor:
         """(rows, columns)."""
 
+    def observed_in(self, block: Block, arm: int) -> Tensor:
+        """The same, were every row in this arm. It does not read a row's own treatment."""
+        return self.observed(block)
+
     def expected(self, block: Block, arm: int) -> Tensor:
         """Its mean in an arm, given the covariates alone."""
         return self.observed(block)

@@ -183,6 +183,9 @@ class ShareRanking(Ranking):
         means = self.means_at_cutoffs[block.arm.clamp(min=0)]
         return torch.cat([self._membership(block), means], dim=1)
 
+    def observed_in(self, block: Block, arm: int) -> Tensor:
+        return self.expected(block, arm)
+
     def expected(self, block: Block, arm: int) -> Tensor:
         membership = self._membership(block)
         return torch.cat([membership, self.means_at_cutoffs[arm].expand_as(membership)], dim=1)

@@ -20,6 +20,10 @@ the surrogates too, this is the score of Kallus and Mao:
 Where some treatments are blank, the first stage puts q = P(T = t | x, s) in place of 1{T = t}, in m and in α:
 
     g = φ + (q / π) (φ̃ − φ) + (D / δ) ((1{T = t} − q) / π) (φ̃ − φ) + (R / ρ) (1{T = t} / π) (ψ − φ̃)
+
+Where a label brings the treatment, D = R and δ = ρ. If every row has the outcome, q reads it too, and φ̃ = ψ:
+
+    g = φ + (q / π) (ψ − φ) + (R / ρ) ((1{T = t} − q) / π) (ψ − φ)
 """
 
 from collections.abc import Sequence
@@ -57,7 +61,8 @@ class Score:
     equation: Equation
     argument: Argument
     target: Target
-    conditionals: Sequence["Conditional"]  # φ, then φ̃ if there are surrogates
+    conditionals: Sequence["Conditional"]  # φ, then φ̃ if surrogates stand in for the outcome
+    reads_surrogates: bool = True
 
     @property
     def roles(self) -> Sequence[OutcomeRole]:
@@ -65,7 +70,11 @@ class Score:
         return ("outcome", "with_surrogates") if len(self.conditionals) > 1 else ("outcome",)
 
     def without_surrogates(self) -> "Score":
-        return replace(self, conditionals=self.conditionals[:1])
+        return replace(self, conditionals=self.conditionals[:1], reads_surrogates=False)
+
+    def guess(self, block: Block) -> Tensor | None:
+        """(rows, arms) q, or None if π serves for it."""
+        return block.guess if self.reads_surrogates else block.plain_guess
 
     def terms(self, block: Block, theta: Tensor) -> list[Term]:
         """One term for each stage that the rows may reach. Their sum is g."""
@@ -92,7 +101,7 @@ class Score:
         """The predictions of f = m φ + α (ψ − φ) and of m, from what a stage shows."""
         guess = None
         if stage.shows == "covariates":
-            guess = block.guess
+            guess = self.guess(block)
             if guess is None:
                 membership = self.target.expected_membership(block)
                 return membership[:, None] * phi, membership
@@ -100,6 +109,9 @@ class Score:
         membership = self.target.membership(block, guess)
         if stage.shows == "outcome":
             psi = self.psi(block, theta)
+        elif guess is not None and block.nuisances.outcome_is_everywhere:
+            x = self.argument.observed_in(block, self.target.arm)
+            psi = self.equation.evaluate(block.y, x, theta)
         elif "with_surrogates" in self.roles:
             psi = self.phi(block, theta, "with_surrogates")
         else:  # nothing is known of ψ beyond φ, so the propensity is not even needed
@@ -110,7 +122,7 @@ class Score:
     def phi(self, block: Block, theta: Tensor, role: OutcomeRole = "outcome") -> Tensor:
         """(rows, d) φ, or φ̃ for the model with surrogates."""
         arm = self.target.arm
-        x = self.argument.expected(block, arm) if role == "outcome" else self.argument.observed(block)
+        x = self.argument.expected(block, arm) if role == "outcome" else self.argument.observed_in(block, arm)
         conditional = self.conditionals[self.roles.index(role)]
         return conditional(block.prediction(arm, role), x, theta)
 

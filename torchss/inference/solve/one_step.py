@@ -80,7 +80,7 @@ class ScoreSystem:
         """Regress ψ at the present θ, for outcome models that know only a mean."""
         if self.steps_are_cheap:
             return
-        uses_surrogates = "with_surrogates" in self.scores[0].roles
+        uses_surrogates = self.scores[0].reads_surrogates
         scores = []
         for start, theta in zip(self.starts, self.thetas, strict=True):
             score = start.score(self.split, theta, runtime)

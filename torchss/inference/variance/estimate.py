@@ -23,6 +23,7 @@ class VarianceComponents:
     # (labels, labeled rows, D) the same under each label that a row could have had. There are no such labels if
     # nothing bounds an error.
     possible_influence: np.ndarray
+    label_is_outcome: bool = True  # or else those labels range over the arms
 
     @property
     def errors_are_bounded(self) -> bool:
@@ -94,8 +95,11 @@ def pool(splits: Sequence[JointEstimate]) -> JointEstimate:
     components = {
         entry.name: np.mean([getattr(split.components, entry.name) for split in splits], axis=0)
         for entry in fields(VarianceComponents)
+        if entry.name != "label_is_outcome"
     }
-    pooled = JointEstimate(thetas.mean(axis=0), within, VarianceComponents(**components)).plus(between)
+    pooled = JointEstimate(thetas.mean(axis=0), within, replace(splits[0].components, **components)).plus(
+        between
+    )
     if all(split.bounds is None for split in splits):
         return pooled
     tables = [split.tabulated() for split in splits]

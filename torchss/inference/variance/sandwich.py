@@ -86,6 +86,7 @@ def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
         leverage=unit_leverage.cpu().numpy(),
         labeled_influence=(labeled_scores @ slope).cpu().numpy(),
         possible_influence=(_possible_scores(system, labeled_terms) @ slope).cpu().numpy(),
+        label_is_outcome=not _guesses_the_arm(system),
     )
     return JointEstimate(theta, cov, components, slope=slope.cpu().numpy())
 
@@ -100,12 +101,33 @@ def _possible_outcomes(outcomes: np.ndarray, are_risks: bool) -> list[float]:
     return []
 
 
+def _guesses_the_arm(system: ScoreSystem) -> bool:
+    """Whether the terms that need a label correct a guess at the treatment."""
+    split = system.split
+    return split.nuisances.seen_share == 0 and system.scores[0].guess(split.labeled[0]) is not None
+
+
+def _under_each_label(system: ScoreSystem) -> list[list[Block]]:
+    """The labeled blocks under each label that is possible: an outcome, an arm, or a pair of them."""
+    split = system.split
+    versions = [split.labeled]
+    guesses_the_arm = _guesses_the_arm(system)
+    if guesses_the_arm:
+        arms = range(len(split.study.arms))
+        versions = [[block.moved_to(arm) for block in split.labeled] for arm in arms]
+    if guesses_the_arm and split.nuisances.outcome_is_everywhere:
+        return versions
+    outcomes = _possible_outcomes(split.study.labeled.y, system.scores[0].equation.are_risks)
+    return [
+        [_with_outcome(block, outcome) for block in blocks] for blocks in versions for outcome in outcomes
+    ]
+
+
 def _possible_scores(system: ScoreSystem, labeled_terms: Summands) -> Tensor:
     """(labels, labeled rows, D) the terms that need a label, had every row had each possible one."""
     study = system.split.study
     scores = []
-    for outcome in _possible_outcomes(study.labeled.y, system.scores[0].equation.are_risks):
-        blocks = [_with_outcome(block, outcome) for block in system.split.labeled]
+    for blocks in _under_each_label(system):
         scores.append(torch.cat([labeled_terms.weighted_scores(block) for block in blocks]))
     if scores:
         return torch.stack(scores)

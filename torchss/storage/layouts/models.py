@@ -24,6 +24,7 @@ from torchss.learners.stacked import RegressionModel, StackedLearner, TrainingFo
 from torchss.nuisance.blanks import HeldOutClassifier
 from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.labeling import KnownLabeling, LearnedLabeling
+from torchss.nuisance.outcome_clues import OutcomeClues
 from torchss.nuisance.propensity import KnownPropensity, LearnedPropensity
 from torchss.nuisance.settings import Settings
 from torchss.storage.layouts.layout import Layout, by_fields
@@ -82,6 +83,7 @@ LAYOUTS = [
     by_fields("kernel_smoother", KernelSmoother, "directions penalty n_directions"),
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("held_out_classifier", HeldOutClassifier, "model n_folds cluster_fold seed floor"),
+    by_fields("outcome_clues", OutcomeClues, "name coefficients bounds is_two_valued"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields(
         "learned_propensity",
