@@ -286,7 +286,7 @@ def replicate_design(design: str, learner: str, seed: int) -> list[Record]:
         options = {"outcome_model": Linear(), "propensity_model": Linear()} | options
     fit = torchss.fit(data, "y", "t", seed=seed, **options)
     result = fit.estimate(torchss.ATE())
-    codes = sorted({message.code for message in (*fit.warnings, *result.warnings)})
+    codes = sorted({vars(message)["code"] for message in (*fit.warnings, *result.warnings)})
     lower, upper = result.conf_int()[0]
     missed = int(not lower <= 0 <= upper)
     silent_miss = 0 if codes else missed

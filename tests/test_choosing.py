@@ -159,7 +159,7 @@ def test_streamed_rows_get_the_plan_of_rows_in_memory(monkeypatch):
     rest.to_parquet("rest.parquet", index=False)
     monkeypatch.setattr("torchss.data.unlabeled.shards.SAMPLE_ROWS", 300)
     plan = fit_of(labeled, unlabeled="rest.parquet", propensity_model=0.25).choose_labels(100)
-    pd.testing.assert_frame_equal(plan, expected)
+    pd.testing.assert_frame_equal(plan.set_axis(expected.index), expected)  # the file has no index
 
 
 def test_copies_keep_their_place_and_are_never_chosen():

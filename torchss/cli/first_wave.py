@@ -36,7 +36,7 @@ def draw_first_wave(options: ChooseOptions, tables: Sequence[Table]) -> tuple[pd
         )
     n_rows = sum(len(read_column(each, each.columns[0], "first")) for each in tables)
     groups = {name: _groups(tables, name) for name in options.stratify or ()}
-    strata = pd.DataFrame(groups or {"stratum": ["all"] * n_rows})
+    strata = pd.DataFrame(groups or {"stratum": np.full(n_rows, "all")})
     stratum = strata.groupby(list(strata)).ngroup().to_numpy()
     chosen, labeling = first_sample(stratum, options.n, options.seed)
     plan = pd.DataFrame({"chosen": chosen, "before": 0.0, "labeling": labeling})

@@ -60,5 +60,5 @@ class Review:
         return len(np.unique(self.order[rows & (self.order > 0)]))
 
     def _about(self, finding: Finding, rows: np.ndarray) -> Finding:
-        keys = [self.keys[index] for index in np.flatnonzero(rows)]
+        keys = [self.keys[index] for index in np.flatnonzero(rows).tolist()]
         return finding.with_values(rows=len(keys), keys=examples(keys))

@@ -113,7 +113,7 @@ def _estimate_arguments(request: str, needed: dict[str, str]) -> str | None:
         return None
     for node in ast.walk(call):
         if isinstance(node, ast.Name) and node is not call.func:
-            if node.id in torchss.__all__:
+            if node.id in dir(torchss):
                 node.id = f"torchss.{node.id}"
             else:
                 needed[node.id] = "your own function or class of that name"

@@ -50,7 +50,7 @@ def dataset_rows(dataset: Any, name: str) -> pa.Table:
     return rows.replace_schema_metadata(dataset.features.arrow_schema.metadata)
 
 
-def class_names(schema: pa.Schema) -> dict[str, dict[float, str]]:
+def class_names(schema: pa.Schema) -> dict[str, dict[float | str, str]]:
     """By column and code, the names of the classes of each `ClassLabel`."""
     try:
         features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]

@@ -91,7 +91,7 @@ def open_spss(content: bytes, name: str, encoding: str | None) -> Table:
     table.describe_columns(metadata.column_labels)
     for column, labels in metadata.variable_value_labels.items():
         ranges = missing.get(column, [])
-        kept = {
+        kept: dict[float | str, str] = {
             code if isinstance(code, str) else float(code): text
             for code, text in labels.items()
             if not any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)

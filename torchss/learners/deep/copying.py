@@ -29,7 +29,8 @@ def copied(module: M) -> M:
                 copies[id(value)] = _unbound(value, own)
                 functions.append(value)
         elif isinstance(value, nn.UninitializedBuffer):
-            copies[id(value)] = nn.UninitializedBuffer(False, value.data.device, value.data.dtype)
+            empty: Any = nn.UninitializedBuffer  # whose stub has the wrong arguments
+            copies[id(value)] = empty(False, value.data.device, value.data.dtype)
         elif type(value) is nn.Parameter and not value.requires_grad:
             copies[id(value)] = nn.Parameter(value.data, requires_grad=False)
         elif isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and not value.is_leaf:

@@ -109,7 +109,7 @@ class FoldTrainer:
         objective = ByArm(standardized(folds.target, seen), torch.as_tensor(outcomes.arm), outcomes.n_arms)
         part = _parts(folds.group, seen, _INNER_PARTS, folds.seed + fold)
         weight = torch.as_tensor(folds.weight).float()
-        networks = []
+        networks: list[DeepNetwork] = []
         curves = []
         means = np.zeros((len(seen), outcomes.n_arms))
         for inner in range(part.max() + 1):

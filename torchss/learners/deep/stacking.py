@@ -137,7 +137,7 @@ def stack_outcome(
     overlaps = [solver @ block for block in blocks[n_free:]]
     rest = [block - design @ overlap for block, overlap in zip(blocks[n_free:], overlaps, strict=True)]
 
-    each_arm = np.eye(n_arms) if n_arms > 1 else []
+    each_arm = list(np.eye(n_arms)) if n_arms > 1 else []
     for in_arms in [np.ones(n_arms), *each_arm]:
         rows = in_arms[arm] > 0
         if not rest or not rows.any():

@@ -77,7 +77,7 @@ class PatchView:
     atoms: np.ndarray  # (atoms, channels, height, width), of unit length
 
     @staticmethod
-    def fit(name: str, cells: np.ndarray, random: np.random.Generator) -> "PatchView | None":
+    def fit(name: str, cells: Any, random: np.random.Generator) -> "PatchView | None":
         """Spherical k-means on a sample of patches. None if the cells are neither images nor series."""
         if cells.dtype == object or cells.ndim not in (2, 3, 4) or max(cells.shape[1:]) < _SHORTEST_SIDE:
             return None

@@ -35,7 +35,7 @@ class TrainingLoss(pl.Callback):
             return
         # Lightning has divided the loss by the number of batches that it accumulates.
         self.losses.append(loss.detach().float().mean() * trainer.accumulate_grad_batches)
-        if self.within_epoch and len(self.losses) == trainer.log_every_n_steps:
+        if self.within_epoch and len(self.losses) == vars(trainer)["log_every_n_steps"]:
             self._log(module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
