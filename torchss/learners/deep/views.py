@@ -5,6 +5,7 @@ differs from task to task, so a column has up to two: its encoder before any tra
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
