@@ -118,3 +118,52 @@ def test_a_saved_fit_gives_the_same_interval(fit, tmp_path):
     fit.save(tmp_path / "fit.torchss")
     loaded = torchss.load(tmp_path / "fit.torchss")
     assert np.array_equal(loaded.estimate(torchss.ATE()).conf_int(), fit.estimate(torchss.ATE()).conf_int())
+
+
+def test_streamed_rows_give_the_same_interval(data, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchss.inference.blocks.PILOT_ROWS", 500)
+    is_reviewed = data["t"].notna()
+    rest = data[~is_reviewed].drop(columns="t")
+    rest.to_parquet(tmp_path / "rest.parquet")
+    streamed = fitted(data[is_reviewed], unlabeled=tmp_path / "rest.parquet")
+    assert streamed._contents.splits[0].shards
+    interval = streamed.estimate(torchss.ATE()).conf_int()
+    monkeypatch.undo()
+    assert interval == pytest.approx(
+        fitted(data[is_reviewed], unlabeled=rest).estimate(torchss.ATE()).conf_int()
+    )
+
+
+def test_three_arms_with_weights_and_clusters(data):
+    row = np.arange(len(data))
+    data = data.assign(t=data["t"] * (1 + row % 2), weight=1.0 + row % 3, cluster=row // 5)
+    fit = fitted(data, weights="weight", cluster="cluster")
+    q, propensity, phi = nuisances(fit)
+    _, inverse_labeling, y = observed(data)
+    in_arm = data["t"].to_numpy()[:, None] == [0, 1, 2]
+    scores = phi + (q + inverse_labeling * (in_arm - q)) / propensity * (y - phi)
+    effects = scores[:, 1:] - scores[:, :1]
+    share = (data["weight"] / data["weight"].sum()).to_numpy()
+    totals = (share[:, None] * (effects - share @ effects)).reshape(-1, 5, 2).sum(axis=1)
+    n_clusters = data.dropna(subset="t")["cluster"].nunique()
+    result = fit.estimate(torchss.ATE())
+    assert result.estimate == pytest.approx(share @ effects, rel=1e-8)
+    assert result.std_error**2 == pytest.approx(
+        (totals**2).sum(axis=0) * n_clusters / (n_clusters - 1), rel=1e-6
+    )
+
+
+def test_the_gain_of_the_guess_is_against_a_fit_without_it(data, fit):
+    in_arm, weight, y = observed(data)
+    _, propensity, phi = nuisances(fit)
+    q = by_row(fit, lambda block: block.plain_guess)
+    scores = (phi + (q + weight * (in_arm - q)) / propensity * (y - phi)) @ [-1, 1]
+    assert_is_mean_of(fitted(data, surrogates=None).estimate(torchss.ATE()), scores)
+
+
+def test_estimated_labeling_reads_the_outcome(data):
+    estimated = fitted(data, labeling="estimate").predictions()["labeling"]
+    reviewed = data.dropna(subset="t")
+    is_high = (reviewed["y"] > 0.5).to_numpy()
+    unflagged = (reviewed["guess"] == 0).to_numpy()
+    assert estimated[is_high & unflagged].mean() > 1.2 * estimated[~is_high & unflagged].mean()

@@ -426,6 +426,12 @@ def test_targeting(experiment, log, capsys):
     assert all(name in printed for name in (*experiment.CASES, "learned", "predict", "covariate"))
 
 
+def test_expensive_treatment(experiment, log):
+    table = experiment.simulated(runs=1, default_runs=0, n_rows=1_500, **log)
+    assert set(table.index.get_level_values("case")) == set(experiment.CASES)
+    assert (table["ratio"] > 0).all()
+
+
 def test_tables(experiment, tmp_path, monkeypatch):
     monkeypatch.setenv("RESULTS", str(tmp_path))
     import_module("experiments.runner").show("A run", pd.DataFrame({"bias": [-0.126]}, index=["ours"]))
