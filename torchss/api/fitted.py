@@ -194,7 +194,7 @@ class Fit:
             if level is not None:
                 columns[f"propensity[{level}]"] = evidence.fit.propensity[:, index]
             columns["outcome" if level is None else f"outcome[{level}]"] = evidence.means[:, index]
-        if self._contents.study.uses_surrogates:
+        if "with_surrogates" in evidence.fit.models:
             columns["with_surrogates"] = evidence.final_means[evidence.members]
         study = self._contents.study
         table = pd.DataFrame(columns, index=pd.Index(study.positions.copy(), name="position"))
