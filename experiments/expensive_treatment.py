@@ -7,6 +7,8 @@ and a guess at the treatment is right 90% of the time.
     python -m experiments.expensive_treatment real --complaints pan_chen.csv
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 from jsonargparse import auto_cli
@@ -31,6 +33,7 @@ CASES = (
     "both expensive",
     "both expensive, useless guesses",
 )
+SIDE_CASES = ("wrong outcome model", "both expensive, useless guesses")  # which get fewer runs
 DEFAULT_LEARNER_CASES = ("random review", "both expensive")
 COMPARED_EVERY = 5  # a mean standard error needs fewer runs than a coverage
 
@@ -99,20 +102,23 @@ def replicate(case: str, learner: str, seed: int, n_rows: int) -> list[Record]:
 
 def simulated(
     runs: int = 500,
-    default_runs: int = 20,
+    default_runs: int = 10,
     first_seed: int = 1_000,
     n_rows: int = 4_000,
     out: str = "runs/expensive_treatment.jsonl",
     n_jobs: int = 1,
 ) -> pd.DataFrame:
-    """Every case with `Linear`, and then two with the default learner. Seeds under 1,000 served in development."""
-    plan = (("linear", CASES, runs), ("default", DEFAULT_LEARNER_CASES, default_runs))
+    """Every case with `Linear`, and two with the default learner. Seeds under 1,000 served in development."""
+    counts = {("linear", case): runs for case in CASES}
+    counts |= {("linear", case): math.ceil(runs / COMPARED_EVERY) for case in SIDE_CASES}
+    counts |= {("default", case): default_runs for case in DEFAULT_LEARNER_CASES}
     tasks: list[Record] = [
         {"case": case, "learner": learner, "seed": first_seed + index, "n_rows": n_rows}
-        for learner, cases, count in plan
+        for (learner, case), count in counts.items()
         for index in range(count)
-        for case in cases
     ]
+    # Every case advances at the same pace, so that a partial log speaks of them all.
+    tasks.sort(key=lambda task: (task["seed"] - first_seed) / counts[task["learner"], task["case"]])
     records = run(replicate, tasks, out, n_jobs)
     by = ["learner", "case", "name"]
     ratios = records.groupby(by, sort=False)["ratio"]
