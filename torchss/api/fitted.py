@@ -36,7 +36,7 @@ class Fit:
 
     @property
     def n_labeled(self) -> int:
-        """Rows with an outcome."""
+        """Rows with a label: the outcome, or with ``expensive="treatment"`` the treatment."""
         return len(self._contents.study.labeled)
 
     @property

@@ -113,7 +113,8 @@ def fit(
         cluster: A column of groups whose rows are dependent.
         weights: A column of survey weights. Rows of weight zero are left out.
         labeling: ``"random"``; ``"estimate"`` if the probability of being labeled depends on covariates,
-            surrogates, weights, and the treatment or outcome if every row has it; or a column of known labeling probabilities.
+            surrogates, weights, and the treatment or outcome if every row has it; or a column of known
+            labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.

@@ -54,8 +54,9 @@ def check_study(options: Options) -> Options:
     _check_inputs(inputs)
     # The sheet of `choose` keeps the labels of its run, so it is checked when those are known.
     results = None if isinstance(options, ChooseOptions) else options.output
+    label = options.treatment if options.expensive == "treatment" else options.outcome
     for path in filter(None, (results, options.report, options.save)):
-        refuse_to_lose_labels(path, options.key, [options.outcome] if options.outcome else [])
+        refuse_to_lose_labels(path, options.key, [label] if label else [])
     if options.load is not None:
         _refuse_fitting_options(options)
         return options
@@ -67,6 +68,7 @@ def check_study(options: Options) -> Options:
         raise InputError(
             "Give a data file and --outcome, or a --config that does. See torchss estimate --help."
         )
+    Roles.from_arguments(vars(options), ())  # checks --expensive
     if options.labels is not None and options.key is None:
         raise InputError("--labels needs --key, the column that names each row in both files.")
     if isinstance(options.outcome_model, str):
@@ -102,14 +104,25 @@ def check_choice(options: ChooseOptions) -> ChooseOptions:
     return options
 
 
-def has_no_outcomes(options: Options, table: Table) -> bool:
+def has_no_labels(options: Options, table: Table) -> bool:
     """Whether `torchss choose` is to draw a first sample, because nothing is labeled yet."""
     if not isinstance(options, ChooseOptions) or options.load or options.labels or options.outcome is None:
         return False
-    if table.find(options.outcome) is None:
+    return is_empty(table, named_roles(options).label)
+
+
+def is_empty(table: Table, name: str) -> bool:
+    """Whether the table lacks the column, or has no value in it."""
+    if table.find(name) is None:
         return True
-    cells = Cells(read_column(table, options.outcome, "outcome"), table, table.name)
+    cells = Cells(read_column(table, name, "label"), table, table.name)
     return all(value is None for value in cells.distinct()[1])
+
+
+def first_labels(options: Options) -> list[str]:
+    """The columns that the data may lack before the first review, with the expensive one first."""
+    roles = named_roles(options)
+    return list(dict.fromkeys([roles.label, roles.outcome]))
 
 
 def check_prediction(options: PredictOptions) -> PredictOptions:
@@ -209,18 +222,21 @@ def _all_columns(options: Options) -> Table | None:
     if table is not None and isinstance(options, ChooseOptions):
         for name in options.show or ():
             table.require(name, "--show")
-        if options.labels is None and options.outcome and table.find(options.outcome) is None:
-            return Table(table.name, [*table.columns, options.outcome], table.parts)  # a first sample
+        if options.labels is None:  # a first sample needs no label columns
+            absent = [name for name in first_labels(options) if table.find(name) is None]
+            return Table(table.name, [*table.columns, *absent], table.parts)
     if table is None or options.labels is None:
         return table
     roles = named_roles(options)
-    supplied = [name for name in (roles.outcome, roles.labeling, roles.folds) if name is not None]
+    supplied = [
+        name for name in (*roles.reviewable.values(), roles.labeling, roles.folds) if name is not None
+    ]
     if labels is not None:
-        labels.require(roles.outcome, "outcome")
+        labels.require(roles.label, roles.expensive)
         both = Table(
             f"{labels.name} or {table.name}", list(dict.fromkeys(labels.columns + table.columns)), []
         )
-        for role in ("labeling", "folds"):
+        for role in ("outcome", "treatment", "labeling", "folds"):
             name = getattr(roles, role)
             if name is not None and not (labels.find(name) or table.find(name)):
                 both.require(name, role)
@@ -258,6 +274,12 @@ def _control(options: Options, table: Table) -> str | None:
         return typed
     if plain == arm_key(typed) or options.treatment is None:
         return typed
+    if options.labels is not None or options.expensive == "treatment":  # the arms may be in either file
+        holders = [peek(path, options) for path in (options.labels, options.file)]
+        holder = next((each for each in holders if each and each.find(options.treatment)), None)
+        if holder is None:
+            return typed
+        table = holder
     column = table.require(options.treatment, "treatment")
     for part in table.parts:
         for head in islice(part.batches([column], _ROWS_FOR_ARMS), 1):

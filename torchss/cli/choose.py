@@ -1,6 +1,6 @@
 """torchss choose: write the rows to review next, and say what to expect of them.
 
-With no outcomes yet the rows are a random sample, and otherwise a fit says which are worth most. Once the sheet is
+With no labels yet the rows are a random sample, and otherwise a fit says which are worth most. Once the sheet is
 filled in, it is the --labels file of the next fit, or of the next wave.
 """
 
@@ -17,19 +17,20 @@ import torchss
 from torchss.api.fitted import contents_of, plan_wave
 from torchss.api.result import unwrap
 from torchss.cli.catalogue import build_estimands, estimand_names
-from torchss.cli.checks import data_file, has_no_outcomes
+from torchss.cli.checks import data_file, has_no_labels, is_empty, named_roles
 from torchss.cli.common import obtain_fit, tell, tell_of_formulas, write_report
 from torchss.cli.first_wave import draw_first_wave
 from torchss.cli.options import ChooseOptions
 from torchss.cli.sheet import LabelColumn, Written, shown_columns, write_review
 from torchss.data.ingest.keys import read_column, read_keys
+from torchss.data.ingest.labels import named_values
 from torchss.data.study import Study
 from torchss.display import export
 from torchss.display.text import wrap
 from torchss.errors import InputError
-from torchss.io.cells.values import Cells
+from torchss.io.cells.values import Cells, label
 from torchss.io.readers import open_table
-from torchss.io.table import Table
+from torchss.io.table import Table, fold_name
 
 _FORECAST_LEVEL = 0.95  # of the widths that Fit.choose_labels forecasts
 
@@ -41,11 +42,11 @@ def choose(options: ChooseOptions) -> str:
     tables = [open_table(data_file(path, options), path) for path in paths]
     keys = None if options.key is None else read_keys(tables, options.key)
     shown = shown_columns(tables, options.show or ())
-    if tables and has_no_outcomes(options, tables[0]):
+    if tables and has_no_labels(options, tables[0]):
         return _first_wave(options, tables, keys, shown)
     if options.stratify:
         raise InputError(
-            "--stratify is for the first sample, and some outcomes are known already. Drop it, and name the "
+            "--stratify is for the first sample, and some labels are known already. Drop it, and name the "
             "column in --surrogates or --covariates, which guide the later waves."
         )
 
@@ -58,6 +59,8 @@ def choose(options: ChooseOptions) -> str:
         _refuse_other_data(fit, tables[0], n_rows, len(plan))
     (result,) = fit.estimate(estimands)
     written = write_review(options, plan, keys, _label_columns(contents.study, len(plan), options), shown)
+    if contents.study.label_is_treatment:
+        _warn_if_unblinded(shown, [contents.study.roles.outcome, *contents.study.roles.surrogates])
     tell_of_formulas(written.n_marked)
     write_report(fit, [result], options)
     widths = _widths(plan, result, options.level)
@@ -78,19 +81,40 @@ def _first_wave(
     """Draw a random sample, which takes no fit."""
     assert options.outcome is not None
     plan, strata = draw_first_wave(options, tables)
-    outcome = tables[0].find(options.outcome) or options.outcome
-    labels = [LabelColumn(outcome, np.full(len(plan), np.nan), options.choices or ())]
+    table = tables[0]
+    wanted = named_roles(options).reviewable.values()
+    names = [table.find(name) or name for name in wanted if is_empty(table, name)]
+    blank = np.full(len(plan), np.nan)
+    labels = [LabelColumn(names[0], blank, options.choices or ())]
+    labels += [LabelColumn(name, blank) for name in names[1:]]
+    if options.expensive == "treatment":
+        _warn_if_unblinded(shown, [options.outcome, *(options.surrogates or ()), *(options.stratify or ())])
     written = write_review(options, plan, keys, labels, shown)
     tell_of_formulas(written.n_marked)
     if options.json:
         counts = {"n_labeled": 0, "n_unlabeled": len(plan), "results": []}
         return export.as_json(_files(options, written) | counts)
     opening = (
-        f"{tables[0].name} has no values of {outcome!r} yet, so this is a first, random sample. "
+        f"{tables[0].name} has no values of {_quoted(names)} yet, so this is a first, random sample. "
         f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, of {len(plan):,}."
     )
-    table = ["", strata.reset_index().to_string(index=False)] if options.stratify else []
-    return "\n".join([*wrap([opening]), *table, "", *_next_steps(options, outcome, written)])
+    counts_by_stratum = ["", strata.reset_index().to_string(index=False)] if options.stratify else []
+    return "\n".join([*wrap([opening]), *counts_by_stratum, "", *_next_steps(options, names, written)])
+
+
+def _warn_if_unblinded(shown: dict[str, np.ndarray], hints: Sequence[str]) -> None:
+    """A reviewer who sees the guess or the outcome may lean towards it, and no correction can undo that."""
+    seen = [name for name in shown if fold_name(name) in map(fold_name, hints)]
+    if seen:
+        message = (
+            f"The sheet shows {_quoted(seen)}, which may sway the review of the treatment and bias the effect. "
+            "For a blind review, leave that out of --show."
+        )
+        tell("warning", [message])
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return " and ".join(map(repr, names))
 
 
 def _files(options: ChooseOptions, written: Written) -> dict[str, object]:
@@ -124,20 +148,43 @@ def _refuse_other_data(fit: torchss.Fit, table: Table, n_keys: int, n_rows: int)
             f"The saved fit has {n_rows:,} rows, and there are {n_keys:,} keys. Give the files that it was "
             "fitted on, with --unlabeled if it had a second one."
         )
+    if study.label_is_treatment and table.find(study.roles.label) is not None:
+        is_filled = pd.notna(
+            named_values(Cells(read_column(table, study.roles.label, "treatment"), table, table.name))
+        )
+        known = np.r_[study.positions, study.schema.weightless]
+        if not np.isin(np.flatnonzero(is_filled), known).all():
+            raise _moved("treatments", table)
     if study.outcome_values is not None or table.find(study.roles.outcome) is None:
         return  # the outcomes are words, or came from a table of their own
     outcome = Cells(read_column(table, study.roles.outcome, "outcome"), table, table.name).numbers()
     if len(outcome) <= study.positions.max() or not np.allclose(
         outcome[study.positions], study.labeled.y, atol=0
     ):
-        raise InputError(
-            f"The outcomes in {table.name} are not where the saved fit had them, so its keys would name the wrong "
-            "rows. Give the file as it was, or fit again without --load."
-        )
+        raise _moved("outcomes", table)
+
+
+def _moved(what: str, table: Table) -> InputError:
+    return InputError(
+        f"The {what} in {table.name} are not where the saved fit had them, so its keys would name the wrong "
+        "rows. Give the file as it was, or fit again without --load."
+    )
 
 
 def _label_columns(study: Study, n_rows: int, options: ChooseOptions) -> list[LabelColumn]:
     """The columns that reviewers fill in, with the labels so far in the user's own words."""
+    builders = {"outcome": _outcome_column, "treatment": _treatment_column}
+    first, *others = [builders[role](study, n_rows) for role in study.label_columns]
+    return [replace(first, choices=options.choices or first.choices), *others]
+
+
+def _treatment_column(study: Study, n_rows: int) -> LabelColumn:
+    treatment = np.full(n_rows, np.nan, dtype=object)
+    treatment[study.positions] = np.array(study.arms, dtype=object)[study.labeled.arm]
+    return LabelColumn(str(study.roles.treatment), treatment, [label(arm) for arm in study.arms])
+
+
+def _outcome_column(study: Study, n_rows: int) -> LabelColumn:
     outcome = np.full(n_rows, np.nan)
     outcome[study.positions] = study.labeled.y
     choices: Sequence[Hashable] = ()
@@ -146,7 +193,7 @@ def _label_columns(study: Study, n_rows: int, options: ChooseOptions) -> list[La
         choices = study.outcome_values[::-1]
     elif len(values := np.unique(study.labeled.y)) == 2:
         choices = [f"{value:.15g}" for value in values[::-1]]
-    return [LabelColumn(study.roles.outcome, outcome, options.choices or choices)]
+    return LabelColumn(study.roles.outcome, outcome, choices)
 
 
 def _text(
@@ -167,20 +214,18 @@ def _text(
         f"Wrote {Path(options.output or '')}: {options.n:,} rows to review, then the {fit.n_labeled:,} that have a "
         f"label{', then all others' if options.all_rows else ''}."
     )
-    steps = _next_steps(options, contents_of(fit).study.roles.outcome, written)
+    steps = _next_steps(options, list(contents_of(fit).study.label_columns.values()), written)
     heading = f"Width of the {100 * options.level:g}% interval, as forecast from the present labels:"
     return "\n".join(
         [*wrap([opening]), "", heading, shown.to_string(), "", *steps, *wrap(warnings, "Warning: ")]
     )
 
 
-def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[str]:
+def _next_steps(options: ChooseOptions, names: Sequence[str], written: Written) -> list[str]:
     """How to bring the filled-in sheet back."""
     key = written.key
     labeling = written.labeling
-    fill = (
-        f"Next, fill in {outcome!r} where {written.review!r} is yes, from the top down and skipping no row."
-    )
+    fill = f"Next, fill in {_quoted(names)} where {written.review!r} is yes, from the top down and skipping no row."
     if Path(options.output or "").suffix.lower() == ".csv":
         fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate."
         fill += " For a blind review, write .xlsx."
@@ -202,7 +247,7 @@ def _next_steps(options: ChooseOptions, outcome: str, written: Written) -> list[
         by = f"{key!r} (the data row, counted from 1 and on through any unlabeled file)"
         apart = ""
     merge = (
-        f"Finish them all, and merge the sheet's {outcome!r} and {labeling!r} columns into the data by {by}. "
+        f"Finish them all, and merge the sheet's {_quoted([*names, labeling])} columns into the data by {by}. "
         f"Then run torchss estimate with --labeling {labeling}, without which the estimate is wrong.{apart}"
     )
     return wrap([f"{fill} {merge}"])

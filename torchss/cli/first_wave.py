@@ -1,4 +1,4 @@
-"""torchss choose on a table with no outcomes yet: what it reads in place of a fit."""
+"""torchss choose on a table with no labels yet: what it reads in place of a fit."""
 
 import difflib
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchss.cli.checks import first_labels, named_roles
 from torchss.cli.options import ChooseOptions
 from torchss.data.first_sample import first_sample
 from torchss.data.ingest.keys import read_column
@@ -22,18 +23,21 @@ def draw_first_wave(options: ChooseOptions, tables: Sequence[Table]) -> tuple[pd
     """The plan, and a table of its strata."""
     assert options.n is not None and options.outcome is not None
     if options.report or options.save:
-        raise InputError("There are no outcomes yet, so there is no fit for --report or --save. Drop them.")
+        raise InputError("There are no labels yet, so there is no fit for --report or --save. Drop them.")
     table = tables[0]
-    named = [options.key, options.treatment, *(options.surrogates or ()), *(options.stratify or ())]
+    named = [options.key, *(options.surrogates or ()), *(options.stratify or ())]
     named += [*(options.covariates or ()), *(options.exclude or ()), *(options.show or ())]
+    if options.expensive == "outcome" or table.find(options.treatment):
+        named.append(options.treatment)
     found = [table.require(name, "named") for name in named if name]
     others = [name for name in table.columns if name not in found]
-    near = difflib.get_close_matches(options.outcome, others, 1, _SLIP)
-    if near and table.find(options.outcome) is None:
-        raise InputError(
-            f"The outcome column {options.outcome!r} is not in {table.name}. Did you mean {near[0]!r}? If no "
-            f"outcome is known yet, add --exclude {near[0]} to draw a first sample."
-        )
+    for role, name in named_roles(options).reviewable.items():
+        near = difflib.get_close_matches(name, others, 1, _SLIP)
+        if near and name in first_labels(options) and table.find(name) is None:
+            raise InputError(
+                f"The {role} column {name!r} is not in {table.name}. Did you mean {near[0]!r}? If no "
+                f"{role} is known yet, add --exclude {near[0]} to draw a first sample."
+            )
     n_rows = sum(len(read_column(each, each.columns[0], "first")) for each in tables)
     groups = {name: _groups(tables, name) for name in options.stratify or ()}
     strata = pd.DataFrame(groups or {"stratum": np.full(n_rows, "all")})

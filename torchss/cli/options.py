@@ -252,7 +252,7 @@ class ChooseOptions(Options):
     choices: list[str] | None = written(
         None,
         "VALUE",
-        "The workbook's dropdown, as in Yes No. By default the two values of the labels so far.",
+        "The workbook's dropdown, as in Yes No. By default the arms, or the outcome's two values, so far.",
     )
 
 

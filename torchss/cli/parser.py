@@ -52,13 +52,14 @@ _STUDY = "cohort.csv --outcome cost --treatment drug"
 
 COMMANDS = {
     "estimate": Command(
-        "Estimate an effect from a table in which most outcomes are missing.",
+        "Estimate an effect from a table in which most outcomes or treatments are missing.",
         Options,
         "torchss.cli.estimate:estimate",
         ("torchss.cli.checks:check_study",),
         (
             f"{_STUDY} --exclude id --report report.html",
             f"{_STUDY} --labels review.xlsx --key id",
+            f"{_STUDY} --expensive treatment --surrogates drug_code",
             f"{_STUDY} --estimand ate qte --output results.xlsx",
             "--load study.torchss --estimand subgroups --by age --cuts 50 65",
             "--config study.yaml --json",

@@ -1,4 +1,4 @@
-"""The protection of reviewers' work: no output replaces a sheet with outcomes that it would not keep."""
+"""The protection of reviewers' work: no output replaces a sheet with labels that it would not keep."""
 
 import re
 import zipfile
@@ -38,8 +38,8 @@ def refuse_to_lose_labels(
                 held -= _entries(kept.iloc[:, 0], kept[name])
         if held:
             raise InputError(
-                f"Writing {path} would overwrite {len(held):,} outcomes that it holds, so it was left as it is. "
-                f"Choose another name. To use those outcomes, add --labels {path} with --key."
+                f"Writing {path} would overwrite {len(held):,} labels that it holds, so it was left as it is. "
+                f"Choose another name. To use those labels, add --labels {path} with --key."
             )
 
 
@@ -57,7 +57,7 @@ def _tables(path: Path) -> Iterator[Table]:
         except InputError as error:
             if _has_sheet_header(path, title):
                 raise InputError(
-                    f"Writing {path} would overwrite a review sheet that cannot be checked for outcomes. Choose "
+                    f"Writing {path} would overwrite a review sheet that cannot be checked for labels. Choose "
                     f"another name. ({error})"
                 ) from None
         else:
@@ -89,10 +89,10 @@ def _label_columns(table: Table, key: str | None, labels: Sequence[str]) -> list
     found = []
     if is_sheet or own_key:
         found = [name for name in map(table.find, labels) if name]
+    if marks and ends:  # a sheet may have more label columns than this run knows of
+        found = list(dict.fromkeys([*found, *names[marks[0] + 1 : ends[-1]]]))
     if found or not is_sheet:
         return found
-    if marks and ends and names[marks[0] + 1 : ends[-1]]:
-        return names[marks[0] + 1 : ends[-1]]
     ours = {own_key or names[0], table.find(TAG), *(names[index] for index in marks + ends)}
     return [name for name in names if name not in ours]
 

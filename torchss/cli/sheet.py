@@ -73,7 +73,7 @@ def write_review(
         refuse_repeats(keys, chosen)
     key = str(keys.name)
     if fold_name(key) in map(fold_name, names):
-        raise InputError(f"{key!r} is both the key and the outcome. Name two columns.")
+        raise InputError(f"{key!r} is both the key and a label. Name two columns.")
     review = free_name(REVIEW, [key, *names])
     labeling = free_name(LABELING, [key, *names])
 

@@ -47,6 +47,8 @@ class Cohort:
         self.has_blank_arms = self.n_arms > 1 and bool((arm < 0).any())
         if self.has_blank_arms:
             groups.append(arm < 0)
+        # The arms then hold labeled rows alone, which must stand for all.
+        self.arms_are_reviewed = study.label_is_treatment and self.has_blank_arms
         self.members = np.column_stack([*groups, np.ones(len(arm), dtype=bool)])
 
         stands_for = np.ones(len(arm))
@@ -70,12 +72,13 @@ class Cohort:
         return blocks
 
     def outcome(self) -> Characteristic:
-        """The labeled rows' outcome under `base_weight`. It is not meant to balance, so it has no differences."""
+        """The outcome of all rows, or else the labeled rows' under `base_weight`. It is not meant to balance."""
         study = self.evidence.study
-        unseen = np.zeros(len(study.unlabeled.sample))
-        y = np.r_[study.labeled.y, unseen]
-        weight = np.r_[self.evidence.base_weight, unseen]
-        line = self._numeric_line(study.roles.outcome, y, np.arange(len(y)) < self.n_labeled, weight)
+        y = np.r_[study.labeled.y, study.unlabeled.sample.y]
+        weight = self.weight
+        if not study.unlabeled_have_outcomes:
+            weight = np.r_[self.evidence.base_weight, np.zeros(len(study.unlabeled.sample))]
+        line = self._numeric_line(study.roles.outcome, y, ~np.isnan(y), weight)
         if study.outcome_values:
             line = replace(line, level=str(study.outcome_values[1]))
         return replace(line, before=np.nan, after=np.nan)
@@ -136,6 +139,8 @@ class Cohort:
         ipw = self.evidence.arm_weights[seen[: self.n_labeled]]
         with np.errstate(invalid="ignore", divide="ignore"):  # a group may have one value, or none
             shares = np.where(members, weight[seen, None], 0)
+            if self.arms_are_reviewed:
+                shares[: len(ipw), : self.n_arms] = self.evidence.design_weights[seen[: self.n_labeled]]
             shares = shares / shares.sum(axis=0)
             mean = np.where(members.any(axis=0), shifted @ shares, np.nan)
             ipw_mean = shifted[: len(ipw)] @ ipw / ipw.sum(axis=0)

@@ -87,7 +87,7 @@ def _mismatched_total(study: Study) -> Level | None:
 
 
 def _check_random_labeling(evidence: Evidence) -> Iterator[Finding]:
-    """Whether labeled and unlabeled rows are alike, as they are if outcomes are missing completely at random."""
+    """Whether labeled and unlabeled rows are alike, as they are if labels are missing completely at random."""
     study = evidence.study
     comparison = evidence.comparison
     if comparison is not None:
@@ -99,7 +99,8 @@ def _check_random_labeling(evidence: Evidence) -> Iterator[Finding]:
         if separation is not None:
             yield warning("labeling_gap", columns=separation.columns, share=separation.share)
         elif differ:
-            yield warning("labeling_not_random", p=comparison.p_value, column=comparison.worst)
+            finding = warning("labeling_not_random", p=comparison.p_value, column=comparison.worst)
+            yield finding.with_values(shared="outcome") if study.unlabeled_have_outcomes else finding
     if not study.unlabeled.nearly_all_have_treatment:
         yield from _check_blank_treatments(study)
 

@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 
 from torchss.data.covariates import feature_owners
 from torchss.diagnostics.evidence import Evidence
+from torchss.diagnostics.guesses import guesses_among_covariates, guesses_at_treatment
 from torchss.errors import Finding, warning
 
 _LARGEST_ASSOCIATION = 0.97  # of one column; an honest predictor seldom comes this close
@@ -36,7 +37,10 @@ def check_leaks(evidence: Evidence) -> Iterator[Finding]:
     ranks = rankdata(evidence.z[rows], axis=0)
     with_treatment = np.max([_association(ranks, member) for member in evidence.members[rows].T], axis=0)
     with_outcome = _association(ranks, study.labeled.y[rows])
-    if with_treatment.max() > _LARGEST_ASSOCIATION:
+    guesses = list(guesses_among_covariates(evidence)) if guesses_at_treatment(evidence) else []
+    if guesses:
+        yield from guesses
+    elif with_treatment.max() > _LARGEST_ASSOCIATION:
         yield warning("treatment_leak", column=evidence.names[with_treatment.argmax()])
     if with_outcome.max() > _LARGEST_ASSOCIATION:
         yield warning("outcome_leak", column=evidence.names[with_outcome.argmax()])

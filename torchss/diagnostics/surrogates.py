@@ -11,6 +11,7 @@ import numpy as np
 from scipy.stats import norm
 
 from torchss.diagnostics.evidence import Evidence, standardized
+from torchss.diagnostics.guesses import agreement, best_guess, guesses_at_treatment
 from torchss.errors import Finding, note, warning
 
 # A judge that is right 98% of the time is faultless on this many labels in under 2% of studies.
@@ -34,6 +35,11 @@ def check_surrogates(evidence: Evidence) -> Iterator[Finding]:
     if not study.uses_surrogates:
         if study.schema.surrogates:
             yield note("surrogates_idle")
+        return
+    if guesses_at_treatment(evidence):
+        yield best_guess(evidence)
+        yield from _check_copies_of_treatment(evidence)
+    if study.unlabeled_have_outcomes:  # no surrogate has to stand for the outcome
         return
     before = evidence.base_weight @ np.square(evidence.residuals)
     after = evidence.base_weight @ np.square(evidence.final_residuals)
@@ -59,6 +65,19 @@ def _check_copies(evidence: Evidence) -> Iterator[Finding]:
             else:
                 yield warning("surrogate_is_outcome", column=surrogate.name)
             break
+
+
+def _check_copies_of_treatment(evidence: Evidence) -> Iterator[Finding]:
+    """The same for a guess that gives the arm of every labeled row."""
+    study = evidence.study
+    for surrogate in study.schema.surrogates:
+        if agreement(evidence, surrogate, study.labeled.s) < 1 - 1e-9:
+            continue
+        indexes = range(surrogate.start, surrogate.start + len(surrogate.features))
+        if all(_may_be_lucky(evidence, index) for index in indexes):
+            yield note("surrogate_faultless", column=surrogate.name, rows=len(study.labeled))
+        else:
+            yield warning("surrogate_is_outcome", column=surrogate.name, label="treatment")
 
 
 def _may_be_lucky(evidence: Evidence, index: int) -> bool:

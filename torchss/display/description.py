@@ -27,6 +27,11 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
     """One line each for the rows, the columns, the models and the study's design. The rows come first."""
     roles = study.roles
     lines = [f"Rows: {len(study.labeled):,} labeled and {study.unlabeled.n_rows:,} unlabeled."]
+    if study.label_is_treatment and study.unlabeled.n_rows:
+        where = (
+            "on every row" if study.unlabeled_have_outcomes else "on the labeled rows too, and on no others"
+        )
+        lines.append(f"The label is the treatment, {roles.treatment}. The outcome is known {where}.")
     if roles.treatment is not None:
         counts = zip(study.arms, np.bincount(study.labeled.arm), strict=True)
         arms = ", ".join(f"{count:,} with {level}" for level, count in counts)
@@ -124,7 +129,7 @@ def _propensity_rows(study: Study, fit: CrossFit) -> str:
             f" (a random sample: training did not see all {n_with_treatment:,}, but every row is averaged)"
         )
     n_without_treatment = study.unlabeled.n_rows - n_with_treatment
-    if n_without_treatment:
+    if n_without_treatment and not study.label_is_treatment:
         text += f". {n_without_treatment:,} unlabeled rows have no treatment"
         if not n_unlabeled_used:
             text += ", so intervals need both models to be right"

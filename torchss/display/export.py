@@ -39,6 +39,7 @@ class Answers:
             "outcome": study.roles.outcome,
             "event": study.outcome_values[1] if study.outcome_values else None,
             "treatment": study.roles.treatment,
+            "expensive": study.roles.expensive,
             "control": arms[0] if arms else None,
             "arms": arms,
             "level": self.level,

@@ -273,7 +273,8 @@ def _check_labeled_rows(
     if not len(y):
         raise InputError(
             f"There are no labeled rows: the {label.role} {label.name!r} is missing everywhere in "
-            f"{source.label_source}. Check the column name. If no row has been reviewed yet, torchss choose draws a first sample."
+            f"{source.label_source}. Check the column name. If no row has been reviewed yet, torchss choose "
+            "draws a first sample."
         )
     if np.ptp(y) == 0:
         raise InputError(

@@ -2,7 +2,8 @@
 
 An outcome may be written in numbers, in words or in labelled codes. `read_outcomes` reads it as it is, and
 `code_event` turns two named values into 0 and 1. In between, `Labels` merges in the outcomes, the treatments or both
-from a table of their own, such as a chart review's sheet. A label that matches no row is an error, and is never dropped.
+from a table of their own, such as a chart review's sheet. A label that matches no row is an error, and is
+never dropped.
 """
 
 import math

@@ -133,7 +133,14 @@ class Methods:
             seen = f"{n_labeled:,} of {n_labeled + n_unlabeled:,} records (the labeled records)"
         else:
             seen = f"all {n_labeled:,} records"
-        yield _Statement(f"The outcome, {self.names(roles.outcome)}, was observed in {seen}")
+        outcome = f"outcome, {self.names(roles.outcome)},"
+        if not study.label_is_treatment:
+            yield _Statement(f"The {outcome} was observed in {seen}")
+        else:
+            where = "all records" if study.unlabeled_have_outcomes else "the same records"
+            yield _Statement(
+                f"The treatment, {self.names(roles.treatment)}, was observed in {seen}, and the {outcome} in {where}"
+            )
 
         kind = "semi-supervised " if n_unlabeled else ""
         phrases = dict.fromkeys(result.subject.measure.phrase for result in results)
@@ -150,8 +157,19 @@ class Methods:
 
         names = [self.names(name) for name in adjustment_set(study)]
         yield _Statement(f"The covariates were {listed(names)}" if names else "No covariates were used")
+        surrogates = ""
         if study.uses_surrogates:
             surrogates = listed([self.names(entry.name) for entry in study.schema.surrogates])
+        if "treatment" in study.label_columns and (surrogates or study.unlabeled_have_outcomes):
+            inputs = ["the covariates"]
+            if study.unlabeled_have_outcomes:
+                inputs.append("the outcome")
+            if surrogates:
+                inputs.append(f"surrogates ({surrogates}), which were not adjusted for as confounders")
+            predicted = "treatment was" if study.unlabeled_have_outcomes else "treatment and outcome were"
+            yield _Statement(f"Each record's {predicted} predicted from {listed(inputs)}")
+            yield _Statement("The errors of those predictions were corrected on the labeled records")
+        elif surrogates:
             yield _Statement(
                 f"Surrogates of the outcome ({surrogates}) entered a second outcome model to improve precision, and "
                 "were not adjusted for as confounders",
@@ -216,7 +234,7 @@ class Methods:
                 text += "; the variance of an arm with poor overlap includes an allowance for extrapolation"
             yield _Statement(text)
         n_blank = study.unlabeled.n_rows - study.unlabeled.n_with_treatment
-        if n_blank:
+        if n_blank and not study.label_is_treatment:
             yield _Statement(f"The treatment was not recorded in {n_blank:,} unlabeled records")
 
     def _assignment(self, model: KnownPropensity) -> str:
@@ -243,7 +261,8 @@ class Methods:
             is_known = study.roles.treatment is not None and fit.models["propensity"].is_known
             learner = LEARNERS["Networks"] if is_known else learner_name(self.settings.propensity_model)
             text = (
-                "Outcomes were assumed missing at random given the recorded data, and labeled records were weighted "
+                f"{study.roles.expensive.capitalize()}s were assumed missing at random given the recorded data, and "
+                "labeled records were weighted "
                 f"by the inverse of their probability of being labeled, estimated by {learner} with cross-fitting"
             )
             if self._found("labeling_shifted"):

@@ -55,6 +55,7 @@ def _fit_arguments(study: Study, settings: Settings, needed: dict[str, str]) -> 
         "outcome": roles.outcome,
         "event": study.outcome_values[1] if study.outcome_values else None,
         "treatment": roles.treatment,
+        "expensive": roles.expensive if study.label_is_treatment else None,
         "control": study.arms[0],
         "covariates": list(roles.covariates or ()),
         "categorical": list(roles.categorical) or None,

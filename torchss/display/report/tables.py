@@ -134,7 +134,8 @@ class _Layout:
         if cohort.evidence.study.unlabeled.n_rows:
             sizes = zip(cohort.labeled_sizes, cohort.sizes, strict=True)
             shares = [f"{labeled:,} ({labeled / size:.1%})" for labeled, size in sizes]
-            rows.append(["Labeled rows, which have an outcome", *shares, _NONE, _NONE])
+            label = "a treatment" if cohort.evidence.study.label_is_treatment else "an outcome"
+            rows.append([f"Labeled rows, which have {label}", *shares, _NONE, _NONE])
         line = cohort.outcome()
         label = f"Outcome: {_label(line, self.names)}"
         if not weighting(cohort.evidence, self.names):
