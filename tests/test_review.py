@@ -85,7 +85,7 @@ def test_no_output_replaces_a_filled_sheet(path, capsys):
     ]
     commands += [f"predict cohort.csv --load empty.csv --output {path}"]
     for command in commands:
-        assert main(command.split()) == 2 and "70 outcomes" in capsys.readouterr().err
+        assert main(command.split()) == 2 and "70 labels" in capsys.readouterr().err
     assert Path(path).read_bytes() == content
     assert choose("--n 9 --output empty.csv") == 0
 

@@ -186,7 +186,6 @@ def test_with_every_row_labeled_nothing_changes():
             lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="s")},
             "surrogate column 's' is not in",
         ),
-        (lambda d: {"data": d[:400], "unlabeled": d[400:].drop(columns="t")}, "Supply their treatments"),
         (lambda d: {"data": d.assign(p=0.5 + 0 * d.y), "propensity_model": "p"}, "known propensity too"),
     ],
 )

@@ -164,7 +164,14 @@ class _Layout:
                 f"They are weighted by {self._weights}; the numbers of rows and the labeled share are not. "
             )
         outcome_weights = weighting(cohort.evidence, self.names)
-        if unlabeled.n_rows:
+        if cohort.arms_are_reviewed:
+            text += "The arms' columns describe the labeled rows, which alone have a treatment"
+            text += (
+                f", and their means and percentages are weighted by {outcome_weights}. "
+                if outcome_weights
+                else ". "
+            )
+        if unlabeled.n_rows and not study.unlabeled_have_outcomes:
             text += "The outcome is that of the labeled rows"
             text += f", weighted by {outcome_weights}. " if outcome_weights else ". "
         if cohort.n_arms > 1:
