@@ -61,8 +61,6 @@ def compare_labeled_with_unlabeled(
     groups = [rows[random.permutation(len(rows))[:size]] for rows in (labeled, sample)]
     rows = join(groups)
     inputs = with_numbers(labeling_inputs(study, rows), rows.raw)
-    if study.unlabeled_have_outcomes and study.roles.outcome not in inputs.names:
-        inputs = with_numbers(inputs, {study.roles.outcome: rows.y})
     start = 0 if study.covariates else 1  # without covariates, the first column is a constant
     if not inputs.names[start:]:
         return None
