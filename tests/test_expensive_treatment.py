@@ -82,6 +82,15 @@ def test_an_event_is_coded_alike_in_the_unlabeled_file(tmp_path):
         linear_fit(data[:300], unlabeled=rest.assign(y="Moved"), event="Dead", **OPTIONS)
 
 
+def test_a_labels_table_keeps_the_codes_of_its_value_labels(tmp_path):
+    data = cohort(800)
+    sheet = data[["id"]].assign(t=data.t + 1)[:300]
+    sheet.to_stata(tmp_path / "sheet.dta", write_index=False, value_labels={"t": {1: "No", 2: "Yes"}})
+    fit = linear_fit(data.drop(columns="t"), labels=tmp_path / "sheet.dta", control=1, **OPTIONS)
+    assert study_of(fit).arms == ["No", "Yes"]
+    assert np.array_equal(study_of(fit).labeled.arm, data.t[:300])
+
+
 def test_copies_of_reviewed_rows_are_left_out():
     data = cohort(800)
     fit = linear_fit(data[:300], unlabeled=data.drop(columns="t"), **OPTIONS)
@@ -148,6 +157,7 @@ def test_the_report_names_the_label(tmp_path):
     fit.report(tmp_path / "report.html", [torchss.ATE()], row_level=False)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "The treatment, t, was observed in 300 of 800 records" in page
+    assert "The rows with a treatment are a random sample" in page
     assert "expensive=" in page and "is withheld, since" not in page
 
 

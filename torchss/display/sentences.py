@@ -355,7 +355,7 @@ TEMPLATES = {
     ),
     "skewed_intervals": "Lengthened on one side for a skewed error: {names}.",
     "few_errors": (
-        "Few labeled rows had an outcome that the model did not expect, so these intervals allow for errors that "
+        "Few labeled rows had a label that the model did not expect, so these intervals allow for errors that "
         "were not seen, and are asymmetric: {names}. Report the interval and not the standard error."
     ),
     "few_effective_clusters": (

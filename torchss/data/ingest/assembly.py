@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchss.data.arms import GROUP_IT, declared_order, order_arms
+from torchss.data.arms import GROUP_IT, CodedLabel, arm_key, declared_order, order_arms
 from torchss.data.covariates import describe_covariates
 from torchss.data.ingest.fields import (
     design_fields,
@@ -25,13 +25,14 @@ from torchss.data.ingest.labels import Labels, Outcomes, code_event, named_value
 from torchss.data.ingest.missing_codes import missing_codes
 from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
 from torchss.data.ingest.review import Review
+from torchss.data.ingest.spelling import Spelling
 from torchss.data.roles import Roles, as_names
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
 from torchss.data.unlabeled.checking import CheckingPass, read_unlabeled
 from torchss.errors import Finding, InputError, note, warning
 from torchss.io.cells.notation import require_same_units
-from torchss.io.cells.values import Cells
+from torchss.io.cells.values import Cells, label
 from torchss.io.readers import Source, open_table
 from torchss.io.review_sheet import TAG, sheet_labeling
 from torchss.io.table import Table
@@ -266,13 +267,13 @@ def _check_labeled_rows(
     parser: Parser, matrix: np.ndarray, is_labeled: np.ndarray, source: MainTable
 ) -> None:
     """Refuse an absent or constant outcome, and a labeled row that lacks a value which the design needs."""
-    label = parser.fields[parser.index(parser.label_role)[0]]
+    expensive = parser.fields[parser.index(parser.label_role)[0]]
     outcome_index = parser.index("outcome")[0]
     outcome = parser.fields[outcome_index].name
     y = matrix[is_labeled, outcome_index]
     if not len(y):
         raise InputError(
-            f"There are no labeled rows: the {label.role} {label.name!r} is missing everywhere in "
+            f"There are no labeled rows: the {expensive.role} {expensive.name!r} is missing everywhere in "
             f"{source.label_source}. Check the column name. If no row has been reviewed yet, torchss choose "
             "draws a first sample."
         )
@@ -363,6 +364,7 @@ def _find_arms(
     (index,) = parser.index("treatment")
     entry = parser.fields[index]
     entry.closed = True  # the unlabeled table cannot add an arm
+    _restore_codes(entry, source.frame[entry.name])
     arms, findings = order_arms(entry.levels, control, source.frame[entry.name])
     counts = np.bincount(labeled[:, index].astype(int), minlength=len(arms))
     if counts.min() < FEWEST_LABELS_PER_ARM:
@@ -376,6 +378,16 @@ def _find_arms(
             message += f" {GROUP_IT.format(entry.name)}"
         raise InputError(message)
     return arms, np.array([arms.index(level) for level in entry.levels]), findings
+
+
+def _restore_codes(entry: Field, column: pd.Series) -> None:
+    """Arms that came from a labels table's value labels answer to their codes, as the main table's do."""
+    if column.dtype != object or entry.spelling is None:
+        return
+    coded = {arm_key(value): value for value in column.unique() if isinstance(value, CodedLabel)}
+    entry.levels = [coded.get(arm_key(level), level) for level in entry.levels]
+    if coded and not entry.spelling.labels:
+        entry.spelling = Spelling({label(value.code): str(value) for value in coded.values()})
 
 
 def _fix_schema(

@@ -16,6 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from torchss.data.study import Study
 from torchss.diagnostics.tables import Tables
 from torchss.display.description import adjustment_set, describe
 from torchss.display.plots import plot_result, plot_tables, render
@@ -86,6 +87,8 @@ def render_report(
         study=study,
         roles=study.roles,
         labeling=methods.settings.labeling,
+        label="a treatment" if study.label_is_treatment else "an outcome",
+        seen_on_all=_seen_on_all(study),
         known_propensity=propensity.is_known,
         constant_propensity=isinstance(propensity, KnownPropensity) and propensity.is_constant,
         both_models_needed=propensity.n_folds > 1,
@@ -96,6 +99,14 @@ def render_report(
         percent=f"{level * 100:g}%",
         row_level=row_level,
     )
+
+
+def _seen_on_all(study: Study) -> str:
+    """What an estimated probability of being labeled may depend on."""
+    roles = [role for role in study.roles.reviewable if role not in study.label_columns]
+    if study.roles.surrogates:
+        roles.append("surrogates")
+    return listed([*roles, "covariates"])
 
 
 def _population(finding: Finding, n_unlabeled: int) -> str:
