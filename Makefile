@@ -14,7 +14,7 @@ test: $(VENV)/.dev
 
 # Old releases call what their own newer dependencies have since deprecated. `make test` catches our own such calls.
 test-oldest: $(OLDEST)/.dev
-	$(OLDEST)/bin/pytest -W ignore::DeprecationWarning -W ignore::FutureWarning:dask.dataframe $(PYTEST_FLAGS)
+	$(OLDEST)/bin/pytest -W ignore::DeprecationWarning -W ignore::FutureWarning $(PYTEST_FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -52,7 +52,9 @@ def test_l1_logistic_is_a_sparse_optimum():
     x, t = data.filter(like="x").to_numpy(), data.t.to_numpy()
     ours = solvers.l1_logistic(x, t, 2, np.ones(1500), np.arange(1500) % 10)[:, 0]
     penalty = np.abs(x.T @ (t - 1 / (1 + np.exp(-ours[0] - x @ ours[1:])))).max()
-    theirs = LogisticRegression(l1_ratio=1, C=1 / penalty, solver="saga", tol=1e-8, random_state=0).fit(x, t)
+    # Before scikit-learn 1.8, the default penalty ignores l1_ratio.
+    lasso = {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
+    theirs = LogisticRegression(C=1 / penalty, solver="saga", tol=1e-8, random_state=0, **lasso).fit(x, t)
     np.testing.assert_allclose(ours[1:], theirs.coef_[0], atol=0.01)
     assert ours[1:4].min() > 0.3 and (ours[4:] == 0).mean() > 0.5
 

@@ -22,7 +22,7 @@ from torchss.inference.variance.influence import Solved
 from torchss.io.table import Table
 from torchss.nuisance.omission import refit_without
 from torchss.results.estimates import Estimates
-from torchss.results.sensitivity import Comparison, Robustness, Scenario
+from torchss.results.sensitivity import Comparison, Robustness, Scenario, encoder_range
 from torchss.runtime.execution import with_autograd
 
 if TYPE_CHECKING:
@@ -180,7 +180,7 @@ def encoder_notes(contents: Contents, scores: Scores, estimates: Estimates) -> l
         sensitivity = scores.sensitivity(estimates, Scenario(cf_y=0, cf_d=0, rho=1, level=0.95))
     except InputError:  # it is no difference of means
         return []
-    return [wording.encoder_note(sensitivity, columns, sensitivity.encoder_range(removed))]
+    return [wording.encoder_note(sensitivity, columns, encoder_range(sensitivity, removed))]
 
 
 def _splits(solution: Solution, labeled_only: bool) -> list[Solved]:

@@ -164,24 +164,6 @@ class Robustness:
             return frame
         return frame.join(benchmark.add_prefix("benchmark_"))
 
-    def encoder_range(self, removed: np.ndarray) -> np.ndarray:
-        """(d, 2) 95% intervals, extended for encoders that found only three quarters of the confounding.
-
-        `removed` is the bias that they took out of each effect, so a third of it is left, in the same direction.
-        On that side, the limit is the confidence limit of the bound under a confounder that is worth so much.
-        """
-        left = removed * (1 - _FOUND_SHARE) / _FOUND_SHARE
-        two_sided = replace(self, scenario=replace(self.scenario, level=0.975))
-        limits = self._estimates.limits()
-        for index, (bias, scale) in enumerate(zip(left, self.bias_scale.scale, strict=True)):
-            margin = two_sided._margin(index, -bias / scale if scale else 0)
-            bound = self.bias_scale.theta[index] - bias
-            if bias > 0:
-                limits[index, 0] = min(limits[index, 0], bound - margin)
-            else:
-                limits[index, 1] = max(limits[index, 1], bound + margin)
-        return limits
-
     @property
     def _strength(self) -> float:
         return self.scenario.strength(self.scenario.cf_y, self.scenario.cf_d)
@@ -223,3 +205,22 @@ class Robustness:
         bias = gap * brentq(room_left, 0, 1) if for_limit else gap
         strength = bias / scale / abs(self.scenario.rho)
         return 2 / (1 + np.sqrt(1 + 4 / strength**2))
+
+
+def encoder_range(robustness: Robustness, removed: np.ndarray) -> np.ndarray:
+    """(d, 2) 95% intervals, extended for encoders that found only three quarters of the confounding.
+
+    `removed` is the bias that they took out of each effect, so a third of it is left, in the same direction.
+    On that side, the limit is the confidence limit of the bound under a confounder that is worth so much.
+    """
+    left = removed * (1 - _FOUND_SHARE) / _FOUND_SHARE
+    two_sided = replace(robustness, scenario=replace(robustness.scenario, level=0.975))
+    limits = robustness._estimates.limits()
+    for index, (bias, scale) in enumerate(zip(left, robustness.bias_scale.scale, strict=True)):
+        margin = two_sided._margin(index, -bias / scale if scale else 0)
+        bound = robustness.bias_scale.theta[index] - bias
+        if bias > 0:
+            limits[index, 0] = min(limits[index, 0], bound - margin)
+        else:
+            limits[index, 1] = max(limits[index, 1], bound + margin)
+    return limits
