@@ -36,6 +36,7 @@ from torchss.storage.archive import read_fit
 
 _COLUMN_ARGUMENTS = (
     "outcome",
+    "status",
     "treatment",
     "key",
     "cluster",
@@ -60,6 +61,9 @@ def fit(
     labels: Source | None = None,
     key: str | None = None,
     event: Hashable = None,
+    status: str | None = None,
+    horizon: float | None = None,
+    censored: Hashable | Sequence[Hashable] = None,
     propensity_model: Any = None,
     outcome_model: Any = None,
     n_folds: int = 5,
@@ -99,7 +103,13 @@ def fit(
         labels: A table that holds the expensive column for some of the rows, and perhaps the other of the outcome
             and the treatment, and the ``labeling`` and ``folds`` columns. It is joined to the data by ``key``.
         key: The column that names each row. It is not a covariate.
-        event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``.
+        event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``. With ``status``, which
+            status is the event of interest.
+        status: For an outcome that is a censored time, the column that says how each row's follow-up ended. It is
+            part of the label, and never a covariate. Censoring may depend on the covariates and the arm alone.
+        horizon: With ``status``, the last time of interest. Nothing past it is estimated.
+        censored: The status, or a list of those, with which follow-up ended before any event. A status that is
+            neither this nor ``event`` is a competing event. If either has to be guessed, you are warned.
         propensity_model: A learner, its name or a scikit-learn classifier; by default ``"networks"``. If the
             propensity is known: the probability of treatment as a number or a column, or with several arms a
             mapping from each treated arm to one. A single number is then the probability of each treated arm.
@@ -175,6 +185,8 @@ def fit(
         labels,
         event,
         settings.estimates_labeling,
+        horizon,
+        censored,
     )
     if study.roles.labeling is not None and roles.labeling is None:  # a review sheet brought its own
         settings = replace(settings, labeling=study.roles.labeling)

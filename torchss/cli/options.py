@@ -121,7 +121,16 @@ class Options(BaseOptions):
         "The table, such as CSV, Excel, Parquet, Stata or SAS. Rows with no label are unlabeled.",
     )
     outcome: str | None = data(None, "COLUMN", "The outcome.", Use.FIT)
-    event: str | None = data(None, "VALUE", "For an outcome in words, the one that counts as 1.", Use.FIT)
+    event: str | None = data(
+        None, "VALUE", "The outcome's value that counts as 1, or the status that is the event.", Use.FIT
+    )
+    status: str | None = data(
+        None, "COLUMN", "For an outcome that is a censored time, how follow-up ended.", Use.FIT
+    )
+    horizon: float | None = data(None, "TIME", "With --status, the last time of interest.", Use.FIT)
+    censored: list[str] | None = data(
+        None, "VALUE", "The statuses that mean no event. Any other but --event is a competing event.", Use.FIT
+    )
     treatment: str | None = data(
         None, "COLUMN", "The treatment. Leave it out for plain semi-supervised inference.", Use.FIT
     )

@@ -12,7 +12,7 @@ from torchss.errors import InputError
 from torchss.io.table import Table, is_unnamed
 
 MAX_COVARIATES = 5_000  # a wider table is refused before any of its rows are read
-_SINGLE_ROLES = ("outcome", "treatment", "cluster", "weights", "labeling", "folds", "key")
+_SINGLE_ROLES = ("outcome", "status", "treatment", "cluster", "weights", "labeling", "folds", "key")
 _LABEL_ROLES = ("outcome", "treatment")
 _LABELING_MODES = ("random", "estimate")  # the values of `labeling` that name no column
 
@@ -36,6 +36,7 @@ class Roles:
     expensive: str = (
         "outcome"  # the role of the column that takes a review: a row is labeled if it has that one
     )
+    status: str | None = None  # how follow-up ended, if the outcome is a censored time
 
     @property
     def label(self) -> str:
@@ -46,6 +47,8 @@ class Roles:
     def reviewable(self) -> dict[str, str]:
         """By role, the columns that a review may yield, with the expensive one first."""
         columns = {self.expensive: self.label, "outcome": self.outcome}
+        if self.status is not None:
+            columns["status"] = self.status
         if self.treatment is not None:
             columns["treatment"] = self.treatment
         return columns
@@ -126,7 +129,7 @@ class Roles:
             if labels is not None and role in (self.expensive, "key"):
                 labels.require(name, role)
             in_labels = None
-            if labels is not None and role in (*_LABEL_ROLES, "labeling", "folds"):
+            if labels is not None and role in (*_LABEL_ROLES, "status", "labeling", "folds"):
                 in_labels = labels.find(name)
             if in_labels:
                 singles[role] = table.find(name) or in_labels
@@ -137,6 +140,9 @@ class Roles:
                 raise InputError(f"{getattr(self, role)!r} is both the key and the {role}. Name two columns.")
         if singles["outcome"] == singles.get("treatment"):
             raise InputError(f"{self.outcome!r} is both the outcome and the treatment. Name two columns.")
+        for role, name in singles.items():
+            if role != "status" and name == singles.get("status"):
+                raise InputError(f"{name!r} is both the status and the {role}. Name two columns.")
         return singles
 
 
@@ -146,8 +152,8 @@ def as_names(names: str | Sequence[str]) -> list[str]:
 
 
 def _check_covariates(covariates: list[str], singles: dict[str, str]) -> None:
-    """Refuse covariates that include the outcome or treatment, repeat, or are too many."""
-    for role in ("outcome", "treatment"):
+    """Refuse covariates that include the outcome, its status or the treatment, repeat, or are too many."""
+    for role in ("outcome", "status", "treatment"):
         if singles.get(role) in covariates:
             raise InputError(f"The {role} {singles[role]!r} is among the covariates. Remove it from them.")
     for name, count in Counter(covariates).items():

@@ -17,7 +17,7 @@ class Rows:
 
     x: np.ndarray  # (rows, p) tabular covariates: float64, in the user's own units
     s: np.ndarray  # (rows, q) surrogates, encoded like the covariates
-    outcome: np.ndarray  # (rows, columns); NaN where it was not observed
+    outcome: np.ndarray  # (rows, columns); NaN where it was not observed. A censored time has its status too
     is_labeled: np.ndarray  # bool; read this, and never infer it from the outcome
     arm: np.ndarray  # index into the list of arms; -1 where the treatment is unknown
     weight: np.ndarray

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchss.data.censoring import Censoring
 from torchss.data.covariates import Covariate, one_by_one
 from torchss.data.index import RowIndex
 from torchss.data.roles import Roles
@@ -35,6 +36,7 @@ class Study:
     outcome_values: list[Hashable] | None = None  # those read as 0 and 1, if the outcome is a named event
     index: RowIndex | None = None  # None if the rows are only numbered
     variable_labels: dict[str, str] = field(default_factory=dict)  # by column, as the files describe them
+    censoring: Censoring | None = None  # None unless the outcome is a censored time
 
     @property
     def covariates(self) -> list[Covariate]:
@@ -60,9 +62,10 @@ class Study:
     def label_columns(self) -> dict[str, str]:
         """By role, the columns that only the labeled rows have, and so those that a review must yield."""
         is_shared = self.unlabeled_have_outcomes or self.unlabeled.n_with_treatment > 0
+        columns = self.roles.reviewable
         if is_shared or not self.unlabeled.n_rows:
-            return {self.roles.expensive: self.roles.label}
-        return self.roles.reviewable
+            return {role: name for role, name in columns.items() if role in (self.roles.expensive, "status")}
+        return columns
 
     @property
     def reads_unlabeled_treatments(self) -> bool:

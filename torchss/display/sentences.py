@@ -20,6 +20,22 @@ TEMPLATES = {
         "A {kind} with the code {code} is withheld, since it may name single rows. The analyst can read it in "
         "the result's summary."
     ),
+    "status_guessed": (
+        "In the status {column!r}, {reading}. That is a guess, and a wrong one gives the curve of something else. "
+        "Say which is which with event= (--event) and censored= (--censored)."
+    ),
+    "status_without_time": (
+        "{rows:,} rows have a status in {column!r} and no time, so they are unlabeled. If every row has a status, "
+        "naming it as a surrogate too narrows the intervals."
+    ),
+    "labeling_follows_status": (
+        "Whether a row has a time depends on its status {column!r}, which biases the curves. Give each row's "
+        "probability of being labeled as labeling=, or name the status as a surrogate too, with labeling='estimate'."
+    ),
+    "few_at_horizon": (
+        "Few labeled rows remain under observation at the horizon of {horizon:g}: {sizes:,}. Intervals near it may "
+        "be too short. Choose an earlier horizon, such as {suggested:g}, or label more rows."
+    ),
     "id_left_out": (
         "{role} {column!r} has another label in nearly every row, like an ID column, and was left out. Leave "
         "it out of the list."

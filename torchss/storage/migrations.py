@@ -55,6 +55,8 @@ def _to_version_3(root: dict[str, Any]) -> None:
     for record in [root["study"], *each_record(root, "table")]:
         record.fields["variable_labels"] = {}
     root["study"].fields["index"] = None
+    root["study"].fields["censoring"] = None
+    root["study"].fields["roles"].fields["status"] = None
     root["study"].fields["roles"].fields["expensive"] = "outcome"
     for record in each_record(root, "parser"):
         record.fields["label_role"] = "outcome"

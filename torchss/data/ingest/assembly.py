@@ -20,12 +20,14 @@ from torchss.data.ingest.fields import (
     predictor_fields,
     settle_spellings,
 )
-from torchss.data.ingest.keys import key_cells
-from torchss.data.ingest.labels import Labels, Outcomes, code_event, named_values, read_outcomes
+from torchss.data.ingest.follow_up import check_arguments, labeled_statuses, settle_horizon
+from torchss.data.ingest.keys import key_cells, written_keys
+from torchss.data.ingest.labels import Labels, Outcomes, check_times, code_event, named_values, read_outcomes
 from torchss.data.ingest.missing_codes import missing_codes
 from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
 from torchss.data.ingest.review import Review
 from torchss.data.ingest.spelling import Spelling
+from torchss.data.ingest.status import Statuses, code_status
 from torchss.data.roles import Roles, as_names
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
@@ -52,11 +54,14 @@ def load_study(
     labels: Source | None = None,
     event: Hashable = None,
     estimates_labeling: bool = False,
+    horizon: float | None = None,
+    censored: object = None,
 ) -> Study:
     """Read, check and encode the tables of a study.
 
     The arguments are those of `fit`, and `raw_columns` are the columns that a learner reads as they are.
     """
+    check_arguments(roles, horizon, censored)
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
     covariates_by_default = roles.covariates is None
@@ -71,7 +76,7 @@ def load_study(
         roles = replace(roles, exclude=[*as_names(roles.exclude), TAG])
     roles = roles.resolve(table, sheet)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
-    source = _read_main(table, roles, event, sheet, second)
+    source = _read_main(table, roles, event, censored, sheet, second, estimates_labeling)
 
     raw = find_raw_columns(table, roles, raw_columns)
     predictors, findings = predictor_fields(source.cells, roles, raw, covariates_by_default)
@@ -121,6 +126,9 @@ def load_study(
         outcome_values=source.outcome_values,
         variable_labels=_variable_labels(parser, [table, sheet, second]),
     )
+    if source.statuses is not None:
+        censoring, sparse = settle_horizon(horizon, source.statuses, study.labeled, arms, roles)
+        study = replace(study, censoring=censoring, findings=[*findings, *sparse])
     if roles.labeling is not None and not checked.n_rows:
         return _with_sampling_weights(study)
     return study
@@ -139,6 +147,7 @@ class MainTable:
     outcome_values: list[Hashable] | None
     findings: list[Finding]
     label_source: str  # the tables that hold the labels, for a message
+    statuses: Statuses | None  # those of a censored time
 
     def cells(self, name: str) -> Cells:
         return PlacedCells(self.frame[name], self.table, self.table.name, places=self.places)
@@ -146,21 +155,28 @@ class MainTable:
     def parsed(self, parser: Parser) -> ParsedBatch:
         names = {index: entry.name for index, entry in enumerate(parser.fields) if entry.role != "outcome"}
         batch = parser.parse(self.frame, names, self.table, self.table.name, places=self.places)
-        batch.matrix[:, parser.index("outcome")] = self.outcome[:, None]
+        columns = [self.outcome] if self.statuses is None else [self.outcome, self.statuses.codes]
+        batch.matrix[:, parser.index("outcome")] = np.column_stack(columns)
         return batch
 
     def value_labelled(self, roles: Roles) -> dict[str, Cells]:
-        """The columns whose value labels still apply. Those of an outcome that was recoded to 0 and 1 do not."""
+        """The columns whose value labels still apply. Those of a recoded outcome or status do not."""
         recoded = roles.outcome if self.outcome_values else None
         return {
             name: self.cells(name)
             for name in self.table.value_labels
-            if name in self.frame and name != recoded
+            if name in self.frame and name not in (recoded, roles.status)
         }
 
 
 def _read_main(
-    table: Table, roles: Roles, event: Hashable, sheet: Table | None, second: Table | None
+    table: Table,
+    roles: Roles,
+    event: Hashable,
+    censored: object,
+    sheet: Table | None,
+    second: Table | None,
+    estimates_labeling: bool,
 ) -> MainTable:
     """Read the columns that have a role, and merge in the labels table `sheet` if there is one."""
     design = design_fields(roles)
@@ -175,14 +191,29 @@ def _read_main(
         raise InputError(f"Every weight in {roles.weights!r} is zero. Check the column.")
     frame = frame.copy(deep=False)  # the user's own frame must not gain columns
 
+    def cells(name: str | None) -> Cells:
+        return PlacedCells(frame[name], table, table.name, places=places)
+
+    def name_row(row: int) -> str:
+        if sheet is None:
+            return f"data row {places[row] + 1:,} of {table.name}"
+        return f"the key {written_keys(key_cells(frame[roles.key], table.name))[row]!r}"
+
     outcomes = None
     if roles.outcome in frame:
-        outcomes = read_outcomes(PlacedCells(frame[roles.outcome], table, table.name, places=places))
+        if roles.status is not None:
+            check_times(cells(roles.outcome))
+        outcomes = read_outcomes(cells(roles.outcome))
+    given_statuses = None
+    if roles.status is not None and roles.status in frame:
+        given_statuses = read_outcomes(cells(roles.status))
     findings = []
     holders = [table.name] if roles.label in frame else []
     if sheet is not None:
         labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
         outcomes, is_labeled = _merge_labels(frame, places, table, labels, roles, outcomes)
+        if labels.has("status"):
+            given_statuses = labels.outcomes(given_statuses, places, "status")
         holders.append(sheet.name)
         review = labels.review(places[is_labeled])
         findings += labels.findings(review)
@@ -191,8 +222,28 @@ def _read_main(
     assert outcomes is not None  # the roles found the outcome in one table or the other
     declared = declared_order(frame[roles.outcome]) if roles.outcome in frame else None
     label_source = " and ".join(holders)
-    outcome, outcome_values = code_event(outcomes, event, roles.outcome, declared, label_source)
-    return MainTable(table, frame, places, len(whole), outcome, outcome_values, findings, label_source)
+    statuses = None
+    if given_statuses is None:
+        outcome, outcome_values = code_event(outcomes, event, roles.outcome, declared, label_source)
+    else:
+        outcome = outcomes.values.to_numpy(dtype=float, na_value=np.nan)
+        outcome_values = None
+        if np.isnan(outcome).all():
+            raise _no_labels("outcome", roles.outcome, label_source)
+        is_random = roles.labeling is None and not estimates_labeling
+        given_statuses, unpaired = labeled_statuses(outcome, given_statuses, roles, name_row, is_random)
+        statuses = code_status(given_statuses, str(roles.status), event, censored)
+        findings += [*unpaired, *statuses.findings]
+    return MainTable(
+        table, frame, places, len(whole), outcome, outcome_values, findings, label_source, statuses
+    )
+
+
+def _no_labels(role: str, name: str, source: str) -> InputError:
+    return InputError(
+        f"There are no labeled rows: the {role} {name!r} is missing everywhere in {source}. Check the column "
+        "name. If no row has been reviewed yet, torchss choose draws a first sample."
+    )
 
 
 def _merge_labels(
@@ -221,6 +272,8 @@ def _merge_labels(
         return np.zeros(len(frame), dtype=bool)
 
     for role, name in roles.reviewable.items():
+        if role == "status":  # it is merged beside the time
+            continue
         is_lacking = name not in frame or (is_filled(roles.expensive) & ~is_filled(role)).any()
         if role != roles.expensive and not (is_lacking and labels.has(role)):
             continue
@@ -272,11 +325,7 @@ def _check_labeled_rows(
     outcome = parser.fields[outcome_index].name
     y = matrix[is_labeled, outcome_index]
     if not len(y):
-        raise InputError(
-            f"There are no labeled rows: the {expensive.role} {expensive.name!r} is missing everywhere in "
-            f"{source.label_source}. Check the column name. If no row has been reviewed yet, torchss choose "
-            "draws a first sample."
-        )
+        raise _no_labels(expensive.role, expensive.name, source.label_source)
     if np.ptp(y) == 0:
         raise InputError(
             f"The outcome {outcome!r} is constant ({y[0]:g}) on the labeled rows of {source.label_source}, so no "

@@ -31,6 +31,8 @@ _PROSE_WORDS = 2.5  # in an average cell; the names of categories are mostly sho
 def design_fields(roles: Roles) -> list[Field]:
     """The fields other than covariates and surrogates, with the outcome first."""
     fields = [Field(roles.outcome, "outcome", "number", "optional")]
+    if roles.status is not None:
+        fields.append(Field(roles.status, "outcome", "number", "optional"))
     if roles.treatment is not None:
         fields.append(Field(roles.treatment, "treatment", "arm", "optional"))
     for entry in fields:

@@ -82,6 +82,29 @@ def _read_words(cells: Cells) -> Outcomes | None:
     return Outcomes(pd.Series(words, dtype=object).take(codes), value_labels(cells))
 
 
+def check_times(cells: Cells) -> None:
+    """Refuse a column that does not hold lengths of time."""
+    if cells.kind() == "date":
+        raise InputError(
+            f"The outcome {cells.values.name!r} holds dates, and a censored outcome is a length of time. Subtract "
+            "the date on which follow-up began, as in (data['end'] - data['start']).dt.days."
+        )
+    values = read_outcomes(cells).values
+    if values.dtype == object:
+        raise cells.refuse(
+            int(values.notna().to_numpy().argmax()),
+            "and with a status the outcome is the length of follow-up. Name the time as the outcome, and the "
+            "column that says how it ended as the status.",
+        )
+    is_negative = (values < 0).to_numpy()
+    if is_negative.any():
+        raise cells.refuse(
+            int(is_negative.argmax()),
+            f"a negative time ({is_negative.sum():,} such rows). Count each time from the start of follow-up. If "
+            "this is a code for an unknown time, empty the time and the status.",
+        )
+
+
 def in_common_terms(first: Outcomes, second: Outcomes) -> tuple[np.ndarray, np.ndarray]:
     """Two tables' outcomes, so that equal ones compare equal: a word becomes its code, or one spelling."""
     all_names = second.names | first.names
@@ -112,7 +135,7 @@ def code_event(
     if not distinct or not may_be_event:
         return values.to_numpy(dtype=float, na_value=np.nan), None
     distinct.sort(key=str if in_words else None)
-    levels = [_named(value, names) for value in distinct]
+    levels = [named_level(value, names) for value in distinct]
     if len(levels) != 2:
         shown = examples(levels, _MOST_SHOWN)
         raise InputError(
@@ -144,7 +167,7 @@ def code_event(
     return indicator, [levels[1 - index], levels[index]]
 
 
-def _named(value: str | float, names: dict[str, str]) -> Hashable:
+def named_level(value: str | float, names: dict[str, str]) -> Hashable:
     """A value as the user knows it: by its value label, if it has one."""
     if label(value) in names:
         return coded_label(names[label(value)], value)
@@ -187,6 +210,8 @@ class Labels:
         self._wave, self._tags = read_tags(tags, table.name)
         self._restore_rows(data_keys)
         self._unsure = self._empty_unsure()
+        if roles.status is not None:
+            check_times(self._cells(roles.outcome))
         if roles.expensive == "outcome":
             self._filled = read_outcomes(self._cells(roles.label)).values.notna().to_numpy()
         else:
@@ -200,6 +225,10 @@ class Labels:
     def has(self, role: str) -> bool:
         """Whether this table has the outcome's column, or the treatment's."""
         return role in self._columns
+
+    def cells_of(self, role: str) -> Cells:
+        """A label column that this table has."""
+        return self._cells(self._columns[role])
 
     def _restore_rows(self, data_keys: Cells) -> None:
         """Append the rows of the sheet's design file that the sheet does not list."""
@@ -266,14 +295,14 @@ class Labels:
             f"with {entry.name!r} for every labeled row."
         )
 
-    def outcomes(self, given: Outcomes | None, places: np.ndarray) -> Outcomes:
-        """The outcomes of the rows at these places in the data, merged with those `given` in the data."""
-        own = read_outcomes(self._cells(self._roles.outcome))
-        values = self._spread(own.values.to_numpy(), "outcome")[places]
+    def outcomes(self, given: Outcomes | None, places: np.ndarray, role: str = "outcome") -> Outcomes:
+        """The outcomes, or statuses, of the rows at these places in the data, merged with those `given` there."""
+        own = read_outcomes(self.cells_of(role))
+        values = self._spread(own.values.to_numpy(), role)[places]
         if given is None:
             return Outcomes(pd.Series(values), own.names)
         in_data, in_sheet = in_common_terms(given, Outcomes(pd.Series(values), own.names))
-        self._refuse_conflicts("outcome", in_data, in_sheet, places)
+        self._refuse_conflicts(role, in_data, in_sheet, places)
         merged = np.where(pd.notna(in_data), in_data, in_sheet)
         return Outcomes(pd.Series(merged), own.names | given.names)
 

@@ -6,6 +6,7 @@ Most are stored field by field. The functions here serve the few whose stored fo
 from typing import Any
 
 from torchss.data.arms import CodedLabel, coded_label
+from torchss.data.censoring import Censoring
 from torchss.data.covariates import Covariate
 from torchss.data.index import RowIndex
 from torchss.data.ingest.parser import Field, Form, ParsedBatch, Parser
@@ -46,7 +47,7 @@ def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
 _STUDY = by_fields(
     "study",
     Study,
-    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values index variable_labels",
+    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values index variable_labels censoring",
 )
 
 
@@ -78,8 +79,9 @@ LAYOUTS = [
         "roles",
         Roles,
         "outcome treatment covariates categorical cluster weights labeling folds propensities surrogates exclude key "
-        "expensive",
+        "expensive status",
     ),
+    by_fields("censoring", Censoring, "horizon event censored competing"),
     by_fields("finding", Finding, "code values warns"),
     by_fields("schema", Schema, "parser covariates surrogates arm_of_code fold_of_code weightless"),
     by_fields("parser", Parser, "fields label_role"),
