@@ -37,12 +37,13 @@ _CODES = """
     weak_instrument everyone among_treated among_untreated overlap_population trimmed_population compliers
     small_group few_events_in_group ranked_by_arm ranked_by_mean_effect thin_budget few_events_in_budget
     small_regression value_guessed date_code review_stopped review_not_begun reviews_deleted reviews_unsure
+    status_guessed status_without_time labeling_follows_status few_at_horizon status_undeclared surrogate_copies_time
     reviews_unasked sheet_labeling_unused guess_agreement guess_among_covariates treatments_set_aside
 """
 # Counts and statistics of many rows. They are shown only if they are numbers.
 _STATISTICS = """
     rows n gap expected observed covariates bias r_squared share slips wanted p ratio floor clipped sizes clusters
-    others freedom inflation moved strength threshold low high coefficients total
+    others freedom inflation moved strength threshold low high coefficients total horizon
 """
 # The names of columns, arms and estimates, and the library's own words.
 _NAMES = """
