@@ -83,6 +83,7 @@ def test_the_engine_knows_no_particular_estimand_or_learner():
         "torchss.estimands.base",
         "torchss.estimands.columns",
         "torchss.estimands.supplied",
+        "torchss.estimands.censored",  # what any ψ may ask of a censored time
         "torchss.estimands.density",  # the window of any ψ with jumps
         "torchss.learners.models",
     }

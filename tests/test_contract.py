@@ -34,6 +34,7 @@ ESTIMANDS = [
     torchss.QTE([0.4, 0.6]),
     torchss.Quantile(0.5),
     torchss.CDF([-1, 0]),
+    torchss.Survival([-1, 0]),
     torchss.CVaR(0.5),
     torchss.Subgroups("x1", [0]),
     torchss.LinearRegression(["x1"]),
@@ -74,11 +75,11 @@ def test_every_public_estimand_is_listed():
     public = [getattr(torchss, name) for name in torchss.__all__]
     shared_bases = set.intersection(*(set(type(estimand).__mro__) for estimand in ESTIMANDS))
     estimands = {kind for kind in public if isinstance(kind, type) and shared_bases < set(kind.__mro__)}
-    assert estimands == {*map(type, ESTIMANDS), torchss.LATE}
+    assert estimands == {*map(type, ESTIMANDS), torchss.LATE, torchss.RMST}  # see test_censored_estimands.py
 
 
 # These ask of a learner only what the ATE, the ATT, the ATO or the QTE asks, so one learner is enough.
-REPEATS = {"Mean", "Contrast", "ATU", "TrimmedATE", "Quantile", "OddsRatio"}
+REPEATS = {"Mean", "Contrast", "ATU", "TrimmedATE", "Quantile", "OddsRatio", "Survival"}
 CASES = [
     pytest.param(estimand, name, id=f"{type(estimand).__name__}-{name}")
     for estimand in ESTIMANDS

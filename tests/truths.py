@@ -40,6 +40,10 @@ def _cdf(points, mean, y, x1):
     return norm.cdf(points, mean, SD), [1.0 * (y <= point) for point in points]
 
 
+def _survival(times, mean, y, x1):
+    return norm.sf(times, mean, SD), [1.0 * (y > time) for time in times]
+
+
 def _upper_half(mean, y, x1):
     return [mean + SD * norm.pdf(0) / 0.5], [np.maximum(y - mean, 0) / 0.5]
 
@@ -102,6 +106,7 @@ _PARAMETERS = {
     "QTE": partial(_quantiles, [0.4, 0.6]),
     "Quantile": partial(_quantiles, [0.5]),
     "CDF": partial(_cdf, [-1, 0]),
+    "Survival": partial(_survival, [-1, 0]),
     "CVaR": _upper_half,
     "Subgroups": _by_sign_of_x1,
     "LinearRegression": _least_squares,

@@ -30,6 +30,8 @@ from torchss.estimands.regression import LogisticRegression as LogisticRegressio
 from torchss.estimands.regression import QuantileRegression as QuantileRegression
 from torchss.estimands.subgroups import EffectGroups as EffectGroups
 from torchss.estimands.subgroups import Subgroups as Subgroups
+from torchss.estimands.survival import RMST as RMST
+from torchss.estimands.survival import Survival as Survival
 from torchss.estimands.tail import CVaR as CVaR
 from torchss.estimands.targeting import TargetingGain as TargetingGain
 from torchss.estimands.untreated import ATU as ATU

@@ -18,6 +18,7 @@ from torchss.display.repeats import identity
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.errors import Finding, emit, note
 from torchss.estimands.base import Estimand
+from torchss.estimands.censored import require_identified
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.learners.choice import as_learner
 from torchss.results.effects import Effects
@@ -62,12 +63,24 @@ def estimate_all(
 
 def _answer(contents: Contents, solution: Solution, plain: bool) -> tuple[Estimates, list[Finding]]:
     """The estimates, and the findings that the fit has not raised already."""
+    _require_identified(solution)
     # The fit's notes are left out, since its description has them.
     shared = [finding for finding in contents.shared_findings if finding.warns]
     findings = (*_support_warnings(contents, solution), *shared, *solution.findings)
     estimates = Effects(solution, contents.study, findings, plain).estimates()
     raised = set(map(identity, contents.findings))
     return estimates, [finding for finding in estimates.findings if identity(finding) not in raised]
+
+
+def _require_identified(solution: Solution) -> None:
+    """For a censored time, ψ must not look past the horizon at any arm's initial or final estimate."""
+    censored = solution.equation.censored
+    if censored is None:
+        return
+    starts = solution.solved[0].system.starts
+    for start, final in zip(starts, np.split(solution.joint.theta, len(starts)), strict=True):
+        for theta in (start.theta, start.theta.new_tensor(final)):
+            require_identified(censored, solution.equation, start.weighted.sample, theta)
 
 
 def _support_warnings(contents: Contents, solution: Solution) -> list[Finding]:

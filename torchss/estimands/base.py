@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 
 from torchss.errors import Finding, InputError, note
-from torchss.estimands.description import Context, Measure, Profile
+from torchss.estimands.description import CensoredTime, Context, Measure, Profile, Response
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -91,6 +91,7 @@ class Equation:
     inversion: Callable[[Sample], Inversion | None] | None = None
     # The (rows,) c(x, θ), if ψ depends on y only through 1{y < c}. Then φ needs the model's CDF at one point a row.
     threshold: Callable[[Tensor, Tensor], Tensor] | None = None
+    censored: CensoredTime | None = None  # of a censored time; `censored.equation_in` fills it in
 
     def evaluate(self, y: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         """ψ as (rows, d) float64, with its shape checked."""
@@ -138,6 +139,7 @@ class Estimand(ABC):
     among: Literal["everyone", "treated", "control"] = "everyone"  # the rows that the population is made of
     needs_treatment: bool = False
     log_scale: bool = False  # whether the effect is the log of a ratio
+    response: Response = "time"  # what ψ takes as y when the outcome is a censored time
 
     @abstractmethod
     def equation(self, columns: Columns) -> Equation:
@@ -163,11 +165,13 @@ class Estimand(ABC):
         """What `describe` says, if this class has a profile of its own, and otherwise the names alone."""
         name = type(self).__name__
         profile = self.own_profile()
+        if context.censored is not None:
+            context = context.censored.in_words(context, self.response)
         described = None if profile is None else self.describe(context)
         phrase = name if profile is None or profile.phrase is None else profile.phrase
         if described is None:
             return Measure(topic=f"the {name} of {context.outcome}", phrase=phrase)
-        return replace(described, phrase=phrase, are_risks=context.are_risks)
+        return replace(described, phrase=described.phrase or phrase, are_risks=context.are_risks)
 
     @property
     def tilt(self) -> Tilt | None:

@@ -17,7 +17,7 @@ from torchss.data.ingest.parser import Parser
 from torchss.data.orientation import coded_levels, infer_one
 from torchss.data.study import Study
 from torchss.errors import Finding, InputError
-from torchss.estimands.description import Sentence
+from torchss.estimands.description import CensoredTime, Sentence
 from torchss.estimands.supplied import LaterEvent, RankGroups, Selection, TopShares
 from torchss.io.table import Table
 
@@ -45,11 +45,16 @@ class Columns:
     s: tuple[np.ndarray, np.ndarray]  # of the labeled rows, and of the sample
     arm: np.ndarray  # of the labeled rows, and then of the sample
     parser: Parser
+    censored: CensoredTime | None  # if the outcome is a censored time
 
     @staticmethod
     def of(study: Study) -> "Columns":
         raw = [entry.name for entry in study.schema.raw_only]
         arrays = [entry.name for entry in study.schema.covariates if entry.shape]
+        censoring = study.censoring
+        censored = None
+        if censoring is not None:
+            censored = CensoredTime(study.roles.outcome, censoring.horizon, censoring.has_competing_events)
         return Columns(
             covariates=study.covariates,
             x=study.labeled.x,
@@ -61,6 +66,7 @@ class Columns:
             s=(study.labeled.s, study.unlabeled.sample.s),
             arm=np.r_[study.labeled.arm, study.unlabeled.sample.arm],
             parser=study.schema.parser,
+            censored=censored,
         )
 
     @property

@@ -55,6 +55,10 @@ class Contrast(Estimand):
         return self.estimand.needs_treatment
 
     @property
+    def response(self) -> str:  # type: ignore[override]
+        return self.estimand.response
+
+    @property
     def tilt(self) -> Tilt | None:
         return self.estimand.tilt
 
@@ -91,7 +95,7 @@ class Contrast(Estimand):
 class RiskRatio(Mean):
     """log(E Y(1) / E Y(0)), for an outcome with positive means. The summary also shows the ratio itself.
 
-    The assumptions are those of :class:`ATE`.
+    The assumptions are those of :class:`ATE`. For a censored time, the risks are those of the event by the horizon.
 
     Example:
         >>> binary_fit.estimate(torchss.RiskRatio()).names
@@ -99,6 +103,7 @@ class RiskRatio(Mean):
     """
 
     profile = Profile("risk-ratio", "the risk ratio")
+    response = "event"
     needs_treatment = True
     log_scale = True
 
@@ -122,7 +127,7 @@ class RiskRatio(Mean):
 class OddsRatio(Mean):
     """logit E Y(1) − logit E Y(0), the marginal log odds ratio of a 0/1 outcome. The summary also shows the ratio.
 
-    The assumptions are those of :class:`ATE`.
+    The assumptions are those of :class:`ATE`. For a censored time, the odds are those of the event by the horizon.
 
     Example:
         >>> binary_fit.estimate(torchss.OddsRatio()).names
@@ -130,6 +135,7 @@ class OddsRatio(Mean):
     """
 
     profile = Profile("odds-ratio", "the marginal odds ratio")
+    response = "event"
     needs_treatment = True
     log_scale = True
 

@@ -8,13 +8,16 @@ All are plain data, so a result that holds them can be pickled, and no other fil
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from torchss.errors import Finding
 
 if TYPE_CHECKING:
     from torchss.estimands.supplied import Cutoff, LaterEvent, PredictedRank
+
+# What an estimand takes as its y when the outcome is a censored time.
+Response = Literal["time", "restricted", "event"]
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,34 @@ class Population(Sentence):
 
 
 @dataclass(frozen=True)
+class CensoredTime:
+    """How far a censored time is known."""
+
+    time: str  # its column
+    horizon: float
+    has_competing_events: bool
+
+    def in_words(self, context: Context, response: Response) -> Context:
+        """The context, with the response in place of the outcome."""
+        outcomes = {
+            "time": context.outcome,
+            "restricted": f"{context.outcome} without the event (up to {self.horizon:g})",
+            "event": f"the event by {context.outcome} = {self.horizon:g}",
+        }
+        parameters = tuple(name.removesuffix(self.suffix(response)) for name in context.parameters)
+        return replace(context, outcome=outcomes[response], parameters=parameters)
+
+    def suffix(self, response: Response) -> str:
+        """What follows the name of each parameter."""
+        suffixes = {
+            "time": "",
+            "restricted": f" (time up to {self.horizon:g})",
+            "event": f" (event by {self.horizon:g})",
+        }
+        return suffixes[response]
+
+
+@dataclass(frozen=True)
 class Context:
     """The result that an estimand is asked to put in words."""
 
@@ -81,6 +112,7 @@ class Context:
     treatment: str | None
     arms: tuple[Hashable, ...]  # one for a potential outcome; for an effect the control, then the others
     cutoffs: tuple[Cutoff, ...] = ()  # of an effect whose equation asked for top shares, ranking by ranking
+    censored: CensoredTime | None = None  # if the outcome is a censored time
 
     @property
     def is_effect(self) -> bool:
@@ -117,7 +149,10 @@ class Measure:
     )  # further columns for JSON and spreadsheets
     axis: str | None = None  # the label of a curve's values
     zero_at: tuple[float, ...] = ()  # positions at which a curve is zero by definition
-    # `Estimand.measure` fills in these two.
+    time_curve: Literal["survival", "incidence"] | None = (
+        None  # if each arm has that curve of a censored time
+    )
+    # `Estimand.measure` fills in these two, unless a phrase is given.
     phrase: str = ""
     are_risks: bool = False
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchss.errors import Finding
-from torchss.estimands.base import Equation, Estimand, Sample, as_numbers, minus_identity
+from torchss.estimands.base import Equation, Sample, as_numbers, minus_identity
+from torchss.estimands.censored import require_within
 from torchss.estimands.density import FEWEST_TAIL_ROWS
 from torchss.estimands.description import Context, Flag, Measure, Profile, Sentence
+from torchss.estimands.populations import AMONG, InPopulation
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -51,11 +54,16 @@ def distribution_equation(points: Sequence[float]) -> Equation:
     )
 
 
-class CDF(Estimand):
+class CDF(InPopulation):
     """The distribution function of each potential outcome at given points: ψ = 1{y ≤ c} − θ.
 
     It needs no density, so it suits counts and outcomes with ties. An arm's interval stays in [0, 1], though its
-    estimate is not forced to.
+    estimate is not forced to. For a censored time it is the cumulative incidence of the event, whether or not other
+    events compete with it.
+
+    Args:
+        points: One value of the outcome or several. For a censored time, none may be past the horizon.
+        among: ``"treated"`` or ``"control"`` for the effect on those who received that arm.
 
     Example:
         >>> fit.estimate(torchss.CDF([0, 2])).names
@@ -65,16 +73,30 @@ class CDF(Estimand):
     profile = Profile(
         "cdf",
         "the distribution function",
-        flags=(Flag("points", list[float], "Y", "the outcome values", required=True),),
+        flags=(Flag("points", list[float], "Y", "the outcome values", required=True), AMONG),
     )
 
-    def __init__(self, points: float | Sequence[float]) -> None:
+    def __init__(self, points: float | Sequence[float], among: str = "everyone") -> None:
         self.points = as_numbers(points, "points")
+        super().__init__(among)
 
     def equation(self, columns: Columns) -> Equation:
-        return distribution_equation(self.points)
+        equation = distribution_equation(self.points)
+        if columns.censored is None:
+            return equation
+        require_within(columns.censored, self.points)
+        return replace(equation, names=[f"incidence({point:g})" for point in self.points])
 
     def describe(self, context: Context) -> Measure:
+        if context.censored is not None:
+            return Measure(
+                "the cumulative incidence of the event",
+                tuple(f"the risk of the event by {context.outcome} = {point:g}" for point in self.points),
+                quotes_arms=self.among == "everyone",
+                crude="average",
+                time_curve="incidence",
+                phrase="the cumulative incidence",
+            )
         shares = tuple(f"the share with {context.outcome} at or below {point:g}" for point in self.points)
         return Measure(f"the distribution of {context.outcome}", shares, crude="average")
 

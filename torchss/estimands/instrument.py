@@ -51,6 +51,7 @@ class LATE(Estimand):
 
     profile = Profile("late", "the local average treatment effect", flags=(_UPTAKE, _TAKEN))
     needs_treatment = True
+    response = "restricted"
 
     def __init__(self, uptake: str, taken: Hashable = None) -> None:
         if not isinstance(uptake, str):

@@ -7,17 +7,24 @@ from typing import TYPE_CHECKING
 
 from torchss.errors import Finding
 from torchss.estimands.base import Equation, Estimand, minus_identity
-from torchss.estimands.description import Context, Measure, Population, Profile
+from torchss.estimands.description import Context, Measure, Profile
+from torchss.estimands.populations import TREATED
 
 if TYPE_CHECKING:
     from torchss.estimands.columns import Columns
 
-_TREATED = Population(
-    "among_treated",
-    "Population: those who received the treated arm of {treatment}, labeled or not{weights:weighted}.",
-    in_question=", among the treated",
-    in_answer=" among those who received {arm}",
-)
+
+def mean_equation(are_risks: bool) -> Equation:
+    """ψ = y − θ."""
+    return Equation(
+        psi=lambda y, x, theta: y[:, None] - theta,
+        names=["mean"],
+        start=lambda sample: (sample.weight @ sample.y)[None],
+        start_is_root=True,
+        smooth=True,
+        jacobian=minus_identity,
+        are_risks=are_risks,
+    )
 
 
 class Mean(Estimand):
@@ -34,15 +41,7 @@ class Mean(Estimand):
     profile = Profile("mean", "means", has_sensitivity_bounds=True)
 
     def equation(self, columns: Columns) -> Equation:
-        return Equation(
-            psi=lambda y, x, theta: y[:, None] - theta,
-            names=["mean"],
-            start=lambda sample: (sample.weight @ sample.y)[None],
-            start_is_root=True,
-            smooth=True,
-            jacobian=minus_identity,
-            are_risks=columns.outcome_is_event,
-        )
+        return mean_equation(columns.outcome_is_event)
 
     def describe(self, context: Context) -> Measure:
         is_everyone = self.among == "everyone" and self.tilt is None
@@ -82,7 +81,7 @@ class ATT(Mean):
     needs_treatment = True
 
     def population(self, columns: Columns) -> Finding:
-        return _TREATED.note()
+        return TREATED.note()
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATT"]

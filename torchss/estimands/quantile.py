@@ -15,6 +15,7 @@ import numpy as np
 
 from torchss.errors import Finding
 from torchss.estimands.base import Bounds, Equation, Estimand, Inversion, Sample, as_probabilities
+from torchss.estimands.censored import require_crossing
 from torchss.estimands.density import FEWEST_TAIL_ROWS, FEWEST_TIED_ROWS, bandwidth, window_mass
 from torchss.estimands.description import Context, Flag, Measure, Profile, Sentence, percentile
 from torchss.estimands.distribution import distribution_equation
@@ -41,13 +42,19 @@ _POINT_MASS = Sentence(
     "error.",
 )
 
+_NEAR_HORIZON = Sentence(
+    "quantile_near_horizon",
+    "Quantile {at:g} is reached shortly before the horizon. Its interval inverts the distribution function's band, and "
+    "has no upper limit where that band does not reach the level in time.",
+)
+
 
 class Quantile(Estimand):
     """Quantiles of each potential outcome: ψ = 1{y < θ} − τ, with H the weighted density at θ.
 
     The Wald interval needs a density at the quantile. On or beside a point mass, the interval comes from
     inverting the confidence band of the distribution function, with a note. An arm's quantiles are sorted,
-    so they never cross.
+    so they never cross. For a censored time, every arm's curve must reach τ before the horizon.
 
     Args:
         quantiles: One τ in (0, 1), or several.
@@ -64,27 +71,41 @@ class Quantile(Estimand):
 
     def equation(self, columns: Columns) -> Equation:
         taus = self.quantiles
+        censored = columns.censored
+        horizon = math.inf if censored is None else censored.horizon
+
+        def start(sample: Sample) -> Tensor:
+            if censored is not None:
+                require_crossing(censored, sample, taus)
+            return weighted_quantiles(sample, taus)
 
         def warnings(sample: Sample) -> list[Finding]:
-            return _tail_warnings(sample, taus) + [
-                _POINT_MASS.note(at=mass.tau, share=mass.share, value=mass.value)
-                for mass in point_masses(sample, taus)
-            ]
+            findings = _tail_warnings(sample, taus)
+            for mass in point_masses(sample, taus):
+                if mass.value > horizon:
+                    findings.append(_NEAR_HORIZON.note(at=mass.tau))
+                else:
+                    findings.append(_POINT_MASS.note(at=mass.tau, share=mass.share, value=mass.value))
+            return findings
 
         return Equation(
             psi=lambda y, x, theta: (y[:, None] < theta).to(y.dtype) - y.new_tensor(taus),
             names=[f"quantile({tau:g})" for tau in taus],
-            start=lambda sample: weighted_quantiles(sample, taus),
+            start=start,
             start_is_root=True,
             smooth=False,
             jacobian=lambda sample, theta: weighted_density(sample, taus, theta).diag(),
             warnings=warnings,
             order=taus,
-            inversion=lambda sample: band_inversion(sample, taus),
+            inversion=lambda sample: band_inversion(sample, taus, horizon),
         )
 
     def describe(self, context: Context) -> Measure:
         quantities = tuple(f"{percentile(tau)} of {context.outcome}" for tau in self.quantiles)
+        if context.censored is not None:
+            quantities = tuple(
+                f"the time by which {tau * 100:g}% have had the event" for tau in self.quantiles
+            )
         topic = quantities[0] if len(quantities) == 1 else f"the distribution of {context.outcome}"
         return Measure(topic, quantities, crude="point")
 
@@ -157,7 +178,7 @@ def point_masses(sample: Sample, taus: list[float]) -> list[PointMass]:
     return found
 
 
-def band_inversion(sample: Sample, taus: list[float]) -> Inversion | None:
+def band_inversion(sample: Sample, taus: list[float], horizon: float = math.inf) -> Inversion | None:
     """For quantiles at point masses: F on a grid, and limits where F ± z·se first reaches τ. None without any."""
     masses = point_masses(sample, taus)
     if not masses:
@@ -176,6 +197,8 @@ def band_inversion(sample: Sample, taus: list[float]) -> Inversion | None:
         margin = Bounds.Z[:, None] * error
         lower = after_previous[first_crossing(estimate + margin)]
         upper = values[grid][first_crossing(estimate - margin)]
+        # Past the horizon of a censored time nothing is known. The first row is the estimate, and stays finite.
+        upper[1:][upper[1:] > horizon] = math.inf
         return Bounds(is_tied, lower, upper)
 
     cdf = shares.cumsum()[grid]

@@ -42,6 +42,7 @@ class LinearRegression(Estimand):
     """
 
     profile = Profile("linear-regression", "linear regression coefficients", flags=(COLUMNS,))
+    response = "restricted"
 
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = as_name_list(columns)
@@ -65,6 +66,7 @@ class LogisticRegression(Estimand):
     """
 
     profile = Profile("logistic-regression", "logistic regression coefficients", flags=(COLUMNS,))
+    response = "event"
 
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = as_name_list(columns)

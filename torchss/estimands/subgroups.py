@@ -70,6 +70,7 @@ class Subgroups(Estimand):
             Flag("cuts", list[float], "X", "the boundaries between groups of a numeric covariate"),
         ),
     )
+    response = "restricted"
 
     def __init__(self, by: str, cuts: Sequence[float] | None = None) -> None:
         self.by = by
@@ -110,6 +111,7 @@ class EffectGroups(Estimand):
         ),
     )
     needs_treatment = True
+    response = "restricted"
 
     def __init__(self, n_groups: int = 4, arm: Hashable = None) -> None:
         from torchss.estimands.columns import MAX_GROUPS

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torchss.errors import Finding, require_choice
 from torchss.estimands.base import Equation, Estimand, Sample, as_probabilities
+from torchss.estimands.censored import require_crossing
 from torchss.estimands.description import Context, Flag, Measure, Profile
 from torchss.estimands.quantile import (
     QUANTILES,
@@ -68,6 +69,8 @@ class CVaR(Estimand):
             return torch.cat([(y[:, None] < q).to(y) - y.new_tensor(taus), tail_values(y, q) - mean], dim=1)
 
         def start(sample: Sample) -> Tensor:
+            if columns.censored is not None and self.tail == "lower":
+                require_crossing(columns.censored, sample, taus)
             q = weighted_quantiles(sample, taus)
             return torch.cat([q, sample.weight @ tail_values(sample.y, q)])
 

@@ -75,6 +75,7 @@ class TargetingGain(Estimand):
         ),
     )
     needs_treatment = True
+    response = "restricted"
 
     def __init__(self, budgets: float | Sequence[float], by: str | None = None) -> None:
         self.budgets = as_numbers(budgets, "budgets")

@@ -6,18 +6,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from torchss.errors import Finding
-from torchss.estimands.description import Population, Profile
+from torchss.estimands.description import Profile
 from torchss.estimands.mean import Mean
+from torchss.estimands.populations import UNTREATED
 
 if TYPE_CHECKING:
     from torchss.estimands.columns import Columns
-
-_UNTREATED = Population(
-    "among_untreated",
-    "Population: those who received the control arm of {treatment}, labeled or not{weights:weighted}.",
-    in_question=", among the untreated",
-    in_answer=" among those who received {control}",
-)
 
 
 class ATU(Mean):
@@ -37,7 +31,7 @@ class ATU(Mean):
     needs_treatment = True
 
     def population(self, columns: Columns) -> Finding:
-        return _UNTREATED.note()
+        return UNTREATED.note()
 
     def transformed_names(self, names: Sequence[str], size: int, is_effect: bool) -> Sequence[str]:
         return ["ATU"]

@@ -13,6 +13,7 @@ import numpy as np
 from torchss.data.study import Study
 from torchss.errors import Finding, InputError, warning
 from torchss.estimands.base import Equation, Estimand, Inversion
+from torchss.estimands.censored import equation_in
 from torchss.estimands.columns import Columns
 from torchss.estimands.supplied import LaterEvent, PredictedRank
 from torchss.inference.blocks import Split, propensity_overfits
@@ -132,7 +133,7 @@ class _Estimation:
         self.settings = settings
         self.runtime = runtime
         self.targets = _targets(estimand, study, only_arm)
-        self.equation = estimand.equation(columns)
+        self.equation = equation_in(estimand, columns)
         self.population = estimand.population(columns)
 
         if self.equation.supplied is not None:

@@ -159,6 +159,7 @@ class Effects:
             parameters=tuple(equation.names),
             are_risks=equation.are_risks,
             supplied=equation.supplied,
+            censored=equation.censored,
             outcome=self.study.roles.outcome,
             treatment=self.study.roles.treatment,
             arms=tuple(levels),
