@@ -26,6 +26,7 @@ from torchss.data.schema import Schema
 from torchss.data.study import Study
 from torchss.data.unlabeled.shards import MemoryShard, Shard
 from torchss.errors import EstimationError, InputError
+from torchss.inference.score.censored import CensoredLabels
 from torchss.learners.models import DeviceInputs, Prediction
 from torchss.nuisance.blanks import HeldOutClassifier, guess_inputs
 from torchss.nuisance.crossfit import CrossFit, OutcomeRole
@@ -92,12 +93,22 @@ class Block:
         self.weight = as_tensor(rows.weight, device)
         self.cluster = as_tensor(rows.cluster, device)
         self._predictions: dict[tuple[int, OutcomeRole], Prediction] = {}
+        self.censored: CensoredLabels | None = None
+        self.is_supposed = False  # whether y is an outcome that the rows could have had, and not their own
+        if labeled is not None and "follow_up" in fit.models:
+            self.censored = CensoredLabels(fit.models["follow_up"], labeled, device)
+            self.y = self.censored.y
         if labeled is None:
             self.fold = as_tensor(fit.unlabeled_folds(rows), device)
         else:
             self.fold = as_tensor(fit.fold[labeled], device)
             self.raw_propensity = as_tensor(fit.propensity[labeled], device)
             self.labeling = as_tensor(fit.labeling[labeled], device)
+
+    @property
+    def response(self) -> Tensor:
+        """(rows,) what the outcome models predict: y, or for a censored time the ψ* of min(y, horizon)."""
+        return self.y if self.censored is None else self.censored.restricted
 
     @property
     def stages(self) -> list[Stage]:
@@ -222,6 +233,13 @@ class Block:
         """The same rows and predictions, had they all been in one arm."""
         block = copy.copy(self)
         block.arm = torch.full_like(self.arm, arm)
+        return block
+
+    def with_outcome(self, outcome: float) -> "Block":
+        """The same rows and predictions, had they all had this outcome."""
+        block = copy.copy(self)
+        block.y = torch.full_like(self.y, outcome)
+        block.is_supposed = True
         return block
 
     def check_finite(self, arm: int) -> None:

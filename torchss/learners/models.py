@@ -180,7 +180,7 @@ class _SumOverNodes:
             return self._by_values(prediction, f(self.nodes, x.new_empty(len(self.nodes), 0)))
         if isinstance(f, Step):
             return self._by_threshold(prediction, f, x)
-        return self._by_pairs(prediction, f, x)
+        return sum_over_nodes(node_weights(prediction), self.nodes, f, x, self.n_components)
 
     def _by_values(self, prediction: Prediction, values: Tensor) -> Tensor:
         """Summation by parts, if the (nodes, d) values change in few places: E f = f(last) − Σ rise · P(Y < node)."""
@@ -205,18 +205,22 @@ class _SumOverNodes:
         high = f(greatest.repeat(len(x)), x)
         return torch.addcmul(high, below[:, None], low - high)
 
-    def _by_pairs(self, prediction: Prediction, f: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        """For any f, evaluate it at every pair of a row and a node, a chunk of rows at a time."""
-        weights = node_weights(prediction)
-        n_nodes = len(self.nodes)
-        cells_per_row = n_nodes * max(self.n_components, x.shape[1])
-        size = max(_VALUE_CELLS // cells_per_row, 1)
-        pieces = []
-        for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
-            # (rows × nodes, d)
-            values = f(self.nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0))
-            pieces.append((chunk_weights[:, None] @ values.reshape(len(chunk), n_nodes, -1))[:, 0])
-        return torch.cat(pieces)
+
+def sum_over_nodes(
+    weights: Tensor, nodes: Tensor, f: Callable[[Tensor, Tensor], Tensor], x: Tensor, n_components: int
+) -> Tensor:
+    """(rows, d) Σⱼ weightsⱼ f(nodeⱼ, x) for any f, from every pair of a row and a node, a chunk of rows at a time."""
+    n_nodes = len(nodes)
+    if not x.shape[1]:  # f is the same on every row
+        return weights @ f(nodes, x.new_empty(n_nodes, 0))
+    cells_per_row = n_nodes * max(n_components, x.shape[1])
+    size = max(_VALUE_CELLS // cells_per_row, 1)
+    pieces = []
+    for chunk_weights, chunk in zip(weights.split(size), x.split(size), strict=True):
+        # (rows × nodes, d)
+        values = f(nodes.repeat(len(chunk)), chunk.repeat_interleave(n_nodes, 0))
+        pieces.append((chunk_weights[:, None] @ values.reshape(len(chunk), n_nodes, n_components))[:, 0])
+    return torch.cat(pieces)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@
 | propensity | the treatment, given the covariates | π |
 | outcome | the outcome of each arm, given the covariates | φ |
 | with_surrogates | the same, given the surrogates too | φ̃ |
+| follow_up | the hazards of censoring and of the events, if the outcome is a censored time | G, λ |
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,8 @@ import numpy as np
 
 from torchss.data.rows import Rows, join
 from torchss.data.study import Study
-from torchss.errors import Finding, warning
+from torchss.errors import Finding, InputError, warning
+from torchss.learners.linear import Linear
 from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.networks.learner import Networks
 from torchss.learners.stacked import OutcomeFolds, StackedLearner
@@ -32,6 +34,8 @@ from torchss.nuisance.blanks import (
     outcome_is_everywhere,
     seen_weights,
 )
+from torchss.nuisance.censoring import FittedFollowUp, FollowUp, fit_follow_up
+from torchss.nuisance.event_times import fit_event_times, held_out_means
 from torchss.nuisance.folds import (
     NO_FOLD,
     assign_folds,
@@ -71,6 +75,7 @@ class Models(TypedDict):
     guess: NotRequired[HeldOutClassifier]  # without it, q is π
     plain_guess: NotRequired[HeldOutClassifier]
     outcome_clues: NotRequired[OutcomeClues]  # what q reads of the outcome, if every row has one
+    follow_up: NotRequired[FollowUp]  # if the outcome is a censored time
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,11 @@ class CrossFit:
         if "with_surrogates" in self.models:
             return ["outcome", "with_surrogates"]
         return ["outcome"]
+
+    def response(self, labeled: Rows) -> np.ndarray:
+        """(n,) what the outcome models predict: the outcome, or for a censored time the ψ* of min(y, horizon)."""
+        follow_up = self.models.get("follow_up")
+        return labeled.y if follow_up is None else follow_up.restricted
 
     def unlabeled_folds(self, rows: Rows) -> np.ndarray:
         """The fold whose models score each unlabeled row, or NO_FOLD for the average of all."""
@@ -145,6 +155,15 @@ def cross_fits(
     study: Study, learners: NuisanceLearners, settings: Settings, runtime: Runtime
 ) -> list[CrossFit]:
     """One cross-fit for each repeat, each on its own random split."""
+    if study.censoring is not None and outcome_is_everywhere(study):
+        raise InputError(
+            "A censored time cannot be combined with expensive='treatment' where the unlabeled rows have that "
+            "time, since censoring is modelled by arm and their arm is unknown. Leave the time and the status "
+            "blank on the rows with no treatment, and name any guess at them among the surrogates."
+        )
+    if _is_kaplan_meier(study):  # there is nothing for a learner to learn
+        propensity = Linear() if isinstance(learners.propensity, StackedLearner) else learners.propensity
+        learners = replace(learners, propensity=propensity, outcome=Linear())
     learners = learners.for_one_fit()
     repeats = range(settings.n_repeats)
     if runtime.parallel and len(repeats) > 1 and not runtime.distributed:
@@ -194,6 +213,9 @@ def _cross_fit(
         runtime.portion(0.1, 0.4).named("propensity"),
     )
 
+    if _is_kaplan_meier(study) and not study.labeled.known_propensity.size:
+        propensity = np.tile(_arm_shares(study.labeled, labeling.probability), (len(fold), 1))
+
     pretrained = None
     if propensity_pretrains:
         pretrained = propensity_model.classifier
@@ -213,7 +235,8 @@ def _cross_fit(
 
     # The first stage multiplies q, 1 / π and φ. It cancels between labeled and unlabeled rows only if both take
     # all three from one fold.
-    needs_folds = pretrains or guesses_every_treatment(study)
+    # So does a censored time's φ, which is not linear in the learner's prediction.
+    needs_folds = pretrains or guesses_every_treatment(study) or study.censoring is not None
     fit = CrossFit(
         models=Models(labeling=labeling.model, propensity=propensity_model, outcome=[]),
         fold=fold,
@@ -232,6 +255,7 @@ def _cross_fit(
     roles: list[OutcomeRole] = ["outcome"]
     if study.uses_surrogates and not outcome_is_everywhere(study):  # an outcome that is seen needs no φ̃
         roles.append("with_surrogates")
+    censored = None if study.censoring is None else _add_follow_up(fit, study)
     for index, role in enumerate(roles):
         by_labeling = role == "outcome" and _labeling_sees_more(study, fit, settings)
         outcomes = _outcome_folds(study, fit, role, by_labeling, pretrained, outcome_seed)
@@ -242,7 +266,36 @@ def _cross_fit(
         portion = runtime.portion(0.4, 1).portion(index / len(roles), (index + 1) / len(roles))
         fit.models[role] = learners.outcome.fit_outcome(outcomes, portion.named(role))
         fit.findings.extend(fit.models[role][0].warnings())
+        if censored is not None:
+            means = held_out_means(fit.models[role], outcomes.labeled.inputs, outcomes.arm, fold, runtime)
+            # A linear prediction tells a Cox model nothing that the covariates do not.
+            if role == "outcome" and learners.outcome != Linear():
+                censored = _add_follow_up(fit, study, means)
+            fit.models[role] = fit_event_times(fit.models[role], means, outcomes, censored.follow_up)
+    if censored is not None:
+        fit.findings.extend(censored.findings(study.arms))
     return fit
+
+
+def _is_kaplan_meier(study: Study) -> bool:
+    """Whether the outcome is a censored time and no column tells rows apart, so that nothing needs cross-fitting."""
+    if study.censoring is None or study.uses_surrogates or study.labeled.raw:
+        return False
+    return not np.ptp(study.labeled.x, axis=0).any()
+
+
+def _add_follow_up(fit: CrossFit, study: Study, means: np.ndarray | None = None) -> FittedFollowUp:
+    """Fit the hazards. They may read the learner's `means`, which catch what is not linear in the covariates."""
+    assert study.censoring is not None
+    rows = study.labeled
+    weight = rows.weight / (fit.propensity_of(rows.arm) * fit.labeling)
+    if _is_kaplan_meier(study):
+        fitted = fit_follow_up(rows, study.censoring.horizon, weight)
+    else:
+        predictors = [rows.x] if means is None else [rows.x, means[:, None]]
+        fitted = fit_follow_up(rows, study.censoring.horizon, weight, fit.fold, predictors)
+    fit.models["follow_up"] = fitted.follow_up
+    return fitted
 
 
 def _add_guesses(
@@ -309,9 +362,13 @@ def _fit_propensity(
 
 def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.ndarray:
     """(arms,) the least propensity that is used as it is: `clip`, or less for an arm that is rare everywhere."""
+    return np.minimum(clip, _arm_shares(labeled, labeling) / _RARE_ARM_RATIO).clip(min=_LOWEST_FLOOR)
+
+
+def _arm_shares(labeled: Rows, labeling: np.ndarray) -> np.ndarray:
+    """(arms,) of the population, as the labeled rows tell them."""
     weight = labeled.weight / labeling
-    arm_shares = np.bincount(labeled.arm, weight) / weight.sum()
-    return np.minimum(clip, arm_shares / _RARE_ARM_RATIO).clip(min=_LOWEST_FLOOR)
+    return np.bincount(labeled.arm, weight) / weight.sum()
 
 
 def _labeling_sees_more(study: Study, fit: CrossFit, settings: Settings) -> bool:
@@ -336,8 +393,11 @@ def _outcome_folds(
         inverse_probability = inverse_probability * (fit.labeling / fit.labeling.mean())
     inputs = study.schema.inputs(rows, with_surrogates=sees_surrogates)
     population = join([study.labeled, study.unlabeled.sample[:_POPULATION_ROWS]])
+    folds = training_folds(inputs, rows, fit.response(rows)[:, None], fit.fold, seed, "outcome")
+    if _is_kaplan_meier(study):
+        folds = replace(folds, train=np.ones_like(folds.train))
     return OutcomeFolds(
-        labeled=training_folds(inputs, rows, rows.y[:, None], fit.fold, seed, "outcome"),
+        labeled=folds,
         arm=rows.arm,
         n_arms=len(study.arms),
         inverse_probability=inverse_probability,

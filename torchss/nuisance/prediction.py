@@ -109,7 +109,11 @@ class _Average:
     def _nodes(self, arm: int) -> Tensor:
         """The outcomes on which the repeats' distributions lie, end to end."""
         models: list[Any] = [fit.models["outcome"][arm] for fit in self.fits]
-        return torch.cat([model.nodes for model in models])
+        nodes = torch.cat([model.nodes for model in models])
+        follow_up = self.fits[0].models.get("follow_up")
+        if follow_up is None:
+            return nodes
+        return nodes.masked_fill(nodes > follow_up.horizon, torch.inf)  # such a quantile is not reached
 
 
 def _require_finite(values: Tensor, role: str) -> None:

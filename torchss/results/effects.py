@@ -19,6 +19,7 @@ from torchss.estimands.base import Equation, Sample
 from torchss.estimands.description import Context, Measure
 from torchss.estimands.supplied import Cutoff
 from torchss.inference.estimation import Solution
+from torchss.inference.score.censored import CensoredLabels
 from torchss.inference.score.ranking import GroupRanking, ShareRanking
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
 from torchss.results.corrections import Corrections
@@ -52,7 +53,7 @@ class Effects:
         measure = self._measure(self.study.arms[:1])
         if measure.crude is None:
             return None
-        joint = _crude_estimate(self.solution, measure, self.study.labeled, weight)
+        joint = _crude_estimate(self.solution, measure, self.study, weight)
         solution = replace(self.solution, joint=joint, labeled_only=None, without_surrogates=None)
         try:
             return Effects(solution, self.study, (), self.plain or not measure.is_average)._contrast()
@@ -280,16 +281,22 @@ class _CrudeArm:
     loadings: Tensor  # (rows, d) each row's share of the weight
 
 
-def _crude_estimate(solution: Solution, measure: Measure, rows: Rows, weight: np.ndarray) -> JointEstimate:
+def _crude_estimate(solution: Solution, measure: Measure, study: Study, weight: np.ndarray) -> JointEstimate:
     """The unadjusted parameters of all targets. Averages get a sandwich covariance, and points a zero one."""
     equation = solution.equation
+    rows = study.labeled
     y = torch.tensor(rows.y)
     x = equation.features(torch.tensor(rows.x))
     solve = _crude_average if measure.is_average else _crude_point
     arms = []
     for target in solution.targets:
         share = torch.tensor(np.where(rows.arm == target.arm, weight, 0))
-        arms.append(solve(equation, Sample(y, x, share / share.sum())))
+        sample = Sample(y, x, share / share.sum())
+        if study.censoring is None:
+            arms.append(solve(equation, sample))
+        else:
+            solve_censored = _censored_average if measure.is_average else _censored_point
+            arms.append(solve_censored(equation, sample, rows, study.censoring.horizon))
     theta = torch.cat([arm.theta for arm in arms]).numpy()
     by_row = torch.cat([arm.influence for arm in arms], dim=1).numpy()
     loadings = torch.cat([arm.loadings for arm in arms], dim=1).numpy()
@@ -321,6 +328,32 @@ def _crude_average(equation: Equation, sample: Sample) -> _CrudeArm:
     loadings = sample.weight[:, None] * member / (sample.weight @ member)
     theta = (loadings * values).sum(0)
     return _CrudeArm(theta, loadings * (values - theta), loadings)
+
+
+def _censored_average(equation: Equation, sample: Sample, rows: Rows, horizon: float) -> _CrudeArm:
+    """The same for a censored time: Kaplan-Meier's or Aalen-Johansen's estimate among each component's rows."""
+    loadings = _crude_average(equation, replace(sample, y=sample.y.clamp(max=horizon))).loadings
+    psi = partial(equation.evaluate, theta=sample.y.new_zeros(len(equation.names)))
+    values = torch.zeros_like(loadings)
+    groups: dict[bytes, list[int]] = {}
+    for component, is_member in enumerate((loadings > 0).T.numpy()):
+        if is_member.any():
+            groups.setdefault(is_member.tobytes(), []).append(component)
+    for components in groups.values():
+        members = (loadings[:, components[0]] > 0).nonzero()[:, 0]
+        labels = CensoredLabels.unadjusted(rows[members.numpy()], horizon, sample.weight[members].numpy())
+        values[members[:, None], components] = labels.expected(psi, sample.x[members], arm=0)[:, components]
+    theta = (loadings * values).sum(0)
+    return _CrudeArm(theta, loadings * (values - theta), loadings)
+
+
+def _censored_point(equation: Equation, sample: Sample, rows: Rows, horizon: float) -> _CrudeArm:
+    """The root on the arm's Kaplan-Meier or Aalen-Johansen distribution."""
+    in_arm = sample.weight > 0
+    labels = CensoredLabels.unadjusted(rows[in_arm.numpy()], horizon, sample.weight[in_arm].numpy())
+    y = torch.zeros_like(sample.y).masked_scatter(in_arm, labels.y)
+    weight = sample.weight * torch.zeros_like(y).masked_scatter(in_arm, labels.weight)
+    return _crude_point(equation, Sample(y, sample.x, weight / weight.sum()))
 
 
 def _crude_point(equation: Equation, sample: Sample) -> _CrudeArm:

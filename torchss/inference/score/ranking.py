@@ -238,7 +238,7 @@ def _local_means(split: Split, windows: Tensor) -> Tensor:
     predicted = torch.cat([block.means() for block in _blocks(split)])
     means = predicted.T @ windows / windows.sum(dim=0)
 
-    y = torch.cat([block.y for block in split.labeled])
+    y = torch.cat([block.response for block in split.labeled])
     arms = torch.cat([block.arm for block in split.labeled])
     probability = torch.cat([block.propensity * block.labeling[:, None] for block in split.labeled])
     for arm in range(len(means)):

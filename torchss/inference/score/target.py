@@ -16,9 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.errors import EstimationError
 from torchss.estimands.base import Sample, Tilt
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.arguments import Argument
+from torchss.runtime.devices import as_tensor
 
 _NEAREST_TO_CERTAIN = 1e-12  # a tilt divides by π and 1 − π
 
@@ -76,6 +78,14 @@ class Target:
         return torch.cat([self.expected_membership(block) for block in split.labeled]).cpu().numpy()
 
     def sample(self, split: Split, argument: Argument) -> Sample:
+        """The arm's rows whose outcome is known. Those that were not censored stand for those that were."""
+        rows = self.labeled_rows(split, argument)
+        follow_up = split.nuisances.fit.models.get("follow_up")
+        if follow_up is None:
+            return rows
+        return uncensored(rows, as_tensor(follow_up.weight[follow_up.arm == self.arm], rows.y.device))
+
+    def labeled_rows(self, split: Split, argument: Argument) -> Sample:
         """The arm's labeled rows with weights α / ρ, normalized to add up to 1 as in Hájek's estimator."""
         pieces = []
         for block in split.labeled:
@@ -84,6 +94,17 @@ class Target:
             pieces.append((block.y[in_arm], argument.observed(block)[in_arm], weight[in_arm]))
         y, x, weight = map(torch.cat, zip(*pieces, strict=True))
         return Sample(y, x, weight / weight.sum())
+
+
+def uncensored(rows: Sample, inverse_probability: Tensor) -> Sample:
+    """The rows that were not censored, weighted by the inverse probability of that. No weight is negative."""
+    kept = inverse_probability > 0
+    if not kept.any():
+        raise EstimationError(
+            "Every labeled row of an arm is censored before the horizon. Choose an earlier horizon."
+        )
+    weight = (rows.weight * inverse_probability)[kept]
+    return Sample(rows.y[kept], rows.x[kept], weight / weight.sum())
 
 
 def _unclipped(block: Block) -> Tensor:

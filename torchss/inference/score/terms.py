@@ -24,6 +24,8 @@ Where some treatments are blank, the first stage puts q = P(T = t | x, s) in pla
 Where a label brings the treatment, D = R and δ = ρ. If every row has the outcome, q reads it too, and φ̃ = ψ:
 
     g = φ + (q / π) (ψ − φ) + (R / ρ) ((1{T = t} − q) / π) (ψ − φ)
+
+Where the outcome is a censored time, ψ* takes the place of ψ.
 """
 
 from collections.abc import Sequence
@@ -36,6 +38,7 @@ from torch import Tensor
 from torchss.estimands.base import Equation
 from torchss.inference.blocks import Block, Stage
 from torchss.inference.score.arguments import Argument
+from torchss.inference.score.censored import CensoredLabels
 from torchss.inference.score.target import Target
 from torchss.inference.solve.weighted import WeightedEquation
 from torchss.learners.models import Expectation, OutcomeModel, Prediction, Step
@@ -127,10 +130,23 @@ class Score:
         return conditional(block.prediction(arm, role), x, theta)
 
     def psi(self, block: Block, theta: Tensor) -> Tensor:
-        """(rows, d) ψ on labeled rows."""
+        """(rows, d) ψ on labeled rows, or ψ* if their times may be censored."""
+        if block.censored is not None:
+            return self._censored_psi(block, block.censored, theta)
         # Rows of other arms get weight zero; they are given an outcome at which ψ is known to be defined.
         y = torch.where(block.arm == self.target.arm, block.y, self.conditionals[0].chord.ends[0])
         return self.equation.evaluate(y, self.argument.observed(block), theta)
+
+    def _censored_psi(self, block: Block, labels: CensoredLabels, theta: Tensor) -> Tensor:
+        x = self.argument.observed(block)
+        psi = partial(self.equation.evaluate, theta=theta)
+        if block.is_supposed:  # the surprise would be seen only on rows under observation, and weigh 1 / G
+            phi = self.phi(block, theta, self.roles[-1])
+            return phi + labels.weight_at_step(psi, x) * (psi(block.y, x) - phi)
+        chord = self.conditionals[0].chord
+        if self.conditionals[0].curved is None and x.shape[1]:  # linear in y, so the nodes can be spared
+            return chord(labels.restricted, x, theta)
+        return labels.expected(psi, x, self.target.arm)
 
 
 @dataclass(frozen=True)

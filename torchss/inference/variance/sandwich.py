@@ -4,7 +4,6 @@ The bread is H⁻¹, the inverse slope of the estimating equation. The meat is t
 the covariance, this module records how it is spread over rows and clusters, which the intervals and the planner need.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.data.study import Study
 from torchss.errors import EstimationError
 from torchss.inference.blocks import Block
 from torchss.inference.score.terms import Score
@@ -54,7 +54,7 @@ def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
     breads = [bread_of(jacobian) for jacobian in last_step.jacobians]
     bread = torch.block_diag(*breads)
     by_score = zip(system.starts, system.scores, system.thetas, strict=True)
-    allowance = torch.block_diag(*(extrapolation_allowance(*each, labeled) for each in by_score))
+    allowance = torch.block_diag(*(extrapolation_allowance(*each, system.split) for each in by_score))
 
     def covariance(part: Sums, clustered: bool) -> np.ndarray:
         cov = sandwich(bread, meat_of(part, sums.mass, clustered) + allowance)
@@ -91,9 +91,11 @@ def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
     return JointEstimate(theta, cov, components, slope=slope.cpu().numpy())
 
 
-def _possible_outcomes(outcomes: np.ndarray, are_risks: bool) -> list[float]:
+def _possible_outcomes(study: Study, are_risks: bool) -> list[float]:
     """The outcomes at which ψ is most extreme, if they are known whatever the sample has missed."""
-    values = np.unique(outcomes).tolist()
+    if study.censoring is not None:
+        return [0.0, float(np.nextafter(study.censoring.horizon, np.inf))] if are_risks else []
+    values = np.unique(study.labeled.y).tolist()
     if len(values) == 2:
         return values
     if are_risks:  # ψ reads only on which side of a point the outcome lies
@@ -117,9 +119,9 @@ def _under_each_label(system: ScoreSystem) -> list[list[Block]]:
         versions = [[block.moved_to(arm) for block in split.labeled] for arm in arms]
     if guesses_the_arm and split.nuisances.outcome_is_everywhere:
         return versions
-    outcomes = _possible_outcomes(split.study.labeled.y, system.scores[0].equation.are_risks)
+    outcomes = _possible_outcomes(split.study, system.scores[0].equation.are_risks)
     return [
-        [_with_outcome(block, outcome) for block in blocks] for blocks in versions for outcome in outcomes
+        [block.with_outcome(outcome) for block in blocks] for blocks in versions for outcome in outcomes
     ]
 
 
@@ -133,13 +135,6 @@ def _possible_scores(system: ScoreSystem, labeled_terms: Summands) -> Tensor:
         return torch.stack(scores)
     theta = torch.cat(system.thetas)
     return theta.new_zeros(0, len(study.labeled), len(theta))
-
-
-def _with_outcome(block: Block, outcome: float) -> Block:
-    """The same rows and predictions, had they all had this outcome."""
-    changed = copy.copy(block)
-    changed.y = torch.full_like(block.y, outcome)
-    return changed
 
 
 def _by_unit(system: ScoreSystem, sums: Sums, row_leverage: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,7 +158,7 @@ def _row_leverage(system: ScoreSystem, breads: Sequence[Tensor]) -> Tensor:
     arm = torch.cat([block.arm for block in system.split.labeled])
     by_score = []
     for start, theta, bread in zip(system.starts, system.thetas, breads, strict=True):
-        sample = start.weighted.sample
+        sample = start.target.labeled_rows(system.split, start.argument)
         reach = (start.chord.rise(sample.x, theta) @ bread.T).abs().nan_to_num()
         reach = torch.where(reach.sum(0) > 0, reach, 1)  # for a parameter that no outcome moves
         reach = sample.weight[:, None] * reach
@@ -173,7 +168,7 @@ def _row_leverage(system: ScoreSystem, breads: Sequence[Tensor]) -> Tensor:
     return torch.cat(by_score, dim=1)
 
 
-def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: Sequence[Block]) -> Tensor:
+def extrapolation_allowance(start: Start, score: Score, theta: Tensor, split: Split) -> Tensor:
     """(d, d) s² Σ / (k + 1), to add to the meat for the rows that an arm all but never reaches.
 
     There the estimate is the outcome model's extrapolation, and the usual variance, which adds up the residuals that
@@ -183,6 +178,7 @@ def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: 
     allowance, and no guarantee.
     """
     target = score.target
+    labeled = split.labeled
     is_clipped = torch.cat(
         [block.raw_propensity[:, target.arm] < block.propensity[:, target.arm] for block in labeled]
     )
@@ -203,7 +199,7 @@ def extrapolation_allowance(start: Start, score: Score, theta: Tensor, labeled: 
     counts = (counts | ~counts[in_arm].any(dim=0)).to(theta)
     share = population[is_clipped] @ counts[is_clipped]
     n_seen = counts[is_clipped & in_arm].sum(dim=0)
-    arm_weight = start.weighted.sample.weight
+    arm_weight = target.labeled_rows(split, score.argument).weight
     scale = share / ((n_seen + 1) * (arm_weight @ counts[in_arm])).sqrt()
 
     role = score.roles[-1]  # what the surrogates tell is seen on the region's unlabeled rows too

@@ -22,7 +22,9 @@ from torchss.learners.scikit.learner import FittedEstimator, Scikit, ScikitPredi
 from torchss.learners.scikit.views import View
 from torchss.learners.stacked import RegressionModel, StackedLearner, TrainingFolds
 from torchss.nuisance.blanks import HeldOutClassifier
+from torchss.nuisance.censoring import ArmHazards, FollowUp
 from torchss.nuisance.crossfit import CrossFit
+from torchss.nuisance.event_times import EventTimeModel
 from torchss.nuisance.labeling import KnownLabeling, LearnedLabeling
 from torchss.nuisance.outcome_clues import OutcomeClues
 from torchss.nuisance.propensity import KnownPropensity, LearnedPropensity
@@ -84,6 +86,9 @@ LAYOUTS = [
     by_fields("learned_labeling", LearnedLabeling, "model factors floor uses_treatment"),
     by_fields("held_out_classifier", HeldOutClassifier, "model n_folds cluster_fold seed floor"),
     by_fields("outcome_clues", OutcomeClues, "name coefficients bounds is_two_valued"),
+    by_fields("arm_hazards", ArmHazards, "nodes cumulative"),
+    by_fields("follow_up", FollowUp, "horizon arms arm fold end y weight risk at_checkpoints floor restricted"),
+    by_fields("event_time_model", EventTimeModel, "nodes learned horizon center coefficients cumulative"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields(
         "learned_propensity",

@@ -1,0 +1,158 @@
+"""Hazards: the Kaplan-Meier estimate, or a ridge Cox model where a score test asks for one.
+
+The probability of lasting past t is exp(−r(x) Λ(t)), where r = exp(xᵀβ) is the relative risk (Cox, 1972). Ties enter
+β by Efron's (1977) approximation. Λ is Kalbfleisch and Prentice's (1973) estimate, which for β = 0 is Kaplan-Meier's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+MOST_LOG_RISK = 8.0  # keeps a row far outside the training rows from overflowing
+_TEST_LEVEL = 0.05  # a needless Cox model costs some width, and a missing one costs coverage
+_FEWEST_ENDINGS = 5  # with fewer, there is nothing to regress
+_MOST_COLUMNS = 40  # of a wider block, only those that stand out on their own are tested together
+_CERTAIN = 1e6  # the rise of Λ at a time that no row outlasts
+_NEWTON_STEPS = 30  # far more than these concave problems need
+_SETTLED = 1e-4  # of a log risk, and far below its sampling error
+_LONGEST_STEP = 1.0  # of a coefficient, so that Newton's method does not overshoot
+_COLLINEAR = 1e-8  # of the largest eigenvalue
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """A proportional hazards model."""
+
+    times: np.ndarray  # (J,) in order
+    cumulative: np.ndarray  # (J + 1,) Λ before the first time, and then at each
+    coefficients: np.ndarray  # (p,) all zero for Kaplan-Meier
+
+    def through(self, times: np.ndarray) -> np.ndarray:
+        """Λ(t)."""
+        return self.cumulative[np.searchsorted(self.times, times, side="right")]
+
+    def before(self, times: np.ndarray) -> np.ndarray:
+        """Λ just before t."""
+        return self.cumulative[np.searchsorted(self.times, times, side="left")]
+
+    def risk(self, x: np.ndarray) -> np.ndarray:
+        """(rows,) r(x)."""
+        return _risk(x, self.coefficients)
+
+
+class RiskSets:
+    """Weighted rows that are each at risk up to and at their time, when some of them end."""
+
+    def __init__(self, time: np.ndarray, ends: np.ndarray, weight: np.ndarray, x: np.ndarray) -> None:
+        order = np.argsort(time, kind="stable")
+        time = time[order]
+        self._x = x[order]
+        self._ends = ends[order]
+        # The weights add up to Kish's effective size, so that the information is not overstated.
+        self._weight = weight[order] * weight.sum() / (weight @ weight or 1)
+        self._times, self._first_tied, self._tie, n_tied = np.unique(
+            time[self._ends], return_index=True, return_inverse=True, return_counts=True
+        )
+        self._first_at_risk = np.searchsorted(time, self._times)
+        self._n_times_at_risk = np.searchsorted(self._times, time, side="right")
+        # Efron: the rows that end at one time leave the risk set in equal steps.
+        self._share_gone = (np.arange(len(self._tie)) - self._first_tied[self._tie]) / n_tied[self._tie]
+        self._tied_weight = (self._by_time(self._weight[self._ends]) / n_tied)[self._tie]
+
+    def tested(self, blocks: Sequence[np.ndarray]) -> Hazard:
+        """The model on those blocks of standardized columns for which the score test rejects β = 0.
+
+        A block's ridge penalty is an empirical Bayes one. If its coefficients have variance τ², the statistic
+        exceeds its degrees of freedom by about τ² times the trace of the information.
+        """
+        penalty = np.full(self._x.shape[1], np.inf)
+        if len(self._tie) < _FEWEST_ENDINGS or not blocks:
+            return self.ridge(penalty)
+        score, information = self._derivatives(self._x, np.zeros(len(penalty)))
+        for block in blocks:
+            columns = _screened(block, score, information.diagonal())
+            values, vectors = np.linalg.eigh(information[np.ix_(columns, columns)])
+            varies = values > _COLLINEAR * values.max(initial=1)
+            statistic = np.sum((score[columns] @ vectors[:, varies]) ** 2 / values[varies])
+            if varies.any() and chdtrc(varies.sum(), statistic) < _TEST_LEVEL:
+                penalty[columns] = values.sum() / (statistic - varies.sum())
+        return self.ridge(penalty)
+
+    def ridge(self, penalty: np.ndarray) -> Hazard:
+        """Maximize the log partial likelihood minus Σ penalty · β² / 2. An infinite penalty leaves a column out."""
+        coefficients = np.zeros(len(penalty))
+        used = np.isfinite(penalty)
+        if used.any() and len(self._tie) >= _FEWEST_ENDINGS:
+            coefficients[used] = self._newton(self._x[:, used], penalty[used])
+        rises = self._baseline_rises(_risk(self._x, coefficients))
+        return Hazard(self._times, np.r_[0, rises.cumsum()], coefficients)
+
+    def _newton(self, x: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        coefficients = np.zeros(len(penalty))
+        for _ in range(_NEWTON_STEPS):
+            score, information = self._derivatives(x, coefficients)
+            step = np.linalg.solve(information + np.diag(penalty), score - penalty * coefficients)
+            length = np.abs(step).max()
+            coefficients += step / max(length / _LONGEST_STEP, 1)
+            if length < _SETTLED:
+                break
+        return coefficients
+
+    def _derivatives(self, x: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (p,) score and the (p, p) information of the partial likelihood."""
+        risk = self._weight * _risk(x, coefficients)
+        moments = np.column_stack([risk, risk[:, None] * x])
+        tied = self._by_time(moments[self._ends])[self._tie]
+        at_risk = self._at_risk(moments)[self._tie] - self._share_gone[:, None] * tied
+        means = at_risk[:, 1:] / at_risk[:, :1]
+
+        rises = self._tied_weight / at_risk[:, 0]
+        exposure = np.r_[0, self._by_time(rises).cumsum()][self._n_times_at_risk]
+        exposure[self._ends] -= self._by_time(rises * self._share_gone)[self._tie]
+        expected = risk * exposure
+        score = (self._weight * self._ends - expected) @ x
+        return score, (x.T * expected) @ x - (means.T * self._tied_weight) @ means
+
+    def _baseline_rises(self, risk: np.ndarray) -> np.ndarray:
+        """(J,) the a at which Σ w r / (exp(a r) − 1) over the rows that end is Σ w r over those that go on."""
+        weighted = self._weight * risk
+        at_risk = self._at_risk(weighted)
+        ending = self._by_time(weighted[self._ends])
+        all_end = ending >= at_risk * (1 - 1e-12)
+        going_on = np.where(all_end, at_risk, at_risk - ending)
+        # This start is exact where the rows that end together have the same risk.
+        rises = np.log1p(ending / going_on) * self._by_time(self._weight[self._ends]) / ending
+        risk = risk[self._ends]
+        weighted = weighted[self._ends]
+        for _ in range(_NEWTON_STEPS):
+            odds = 1 / np.expm1((rises[self._tie] * risk).clip(max=100))
+            total = self._by_time(weighted * odds)
+            slope = self._by_time(weighted * risk * odds * (1 + odds))
+            step = (np.log(total / going_on) * total / (slope * rises)).clip(-1, 1)  # of log a
+            rises = rises * np.exp(step)
+            if (np.abs(step) < _SETTLED).all():
+                break
+        return np.where(all_end, _CERTAIN, rises)
+
+    def _at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each time, the sum of the rows' values over its risk set."""
+        return values[::-1].cumsum(axis=0)[::-1][self._first_at_risk]
+
+    def _by_time(self, values: np.ndarray) -> np.ndarray:
+        """For each time, the sum of the values of the rows that end then."""
+        return np.add.reduceat(values, self._first_tied, axis=0)
+
+
+def _risk(x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    return np.exp((x @ coefficients).clip(-MOST_LOG_RISK, MOST_LOG_RISK))
+
+
+def _screened(block: np.ndarray, score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The block's columns, or if they are many, those whose own test one column in the block passes by chance."""
+    if len(block) <= _MOST_COLUMNS:
+        return block
+    statistics = score[block] ** 2 / information[block].clip(min=_COLLINEAR)
+    largest = np.argsort(-statistics)[:_MOST_COLUMNS]
+    return block[largest[chdtrc(1, statistics[largest]) < 1 / len(block)]]
