@@ -71,7 +71,9 @@ def draw(case: str, seed: int, n_rows: int = 1_500, labeled: float = LABELED) ->
         labeling = labeled * np.where(flag, 1.5, 0.7)
         data = data.assign(flag=flag.astype(float), labeling=labeling)
     is_labeled = random.random(n_rows) < labeling
-    return data.assign(time=np.where(is_labeled, follow_up, np.nan), status=np.where(is_labeled, status, np.nan))
+    return data.assign(
+        time=np.where(is_labeled, follow_up, np.nan), status=np.where(is_labeled, status, np.nan)
+    )
 
 
 @cache
@@ -97,7 +99,13 @@ def truths(case: str) -> tuple[float, float, float]:
 
 def fitted(data: pd.DataFrame, **options: object) -> "torchss.Fit":
     """The fit of a drawn study."""
-    given: Record = {"status": "status", "horizon": HORIZON, "event": 1, "censored": 0, "covariates": COVARIATES}
+    given: Record = {
+        "status": "status",
+        "horizon": HORIZON,
+        "event": 1,
+        "censored": 0,
+        "covariates": COVARIATES,
+    }
     if "flag" in data:
         given |= {"surrogates": ["flag"], "labeling": "labeling"}
     given |= {"n_folds": 3, "n_jobs": 1, "progress": False} | options
@@ -108,11 +116,16 @@ def replicate(case: str, learner: str, seed: int, n_rows: int) -> list[Record]:
     fit = fitted(draw(case, seed, n_rows), seed=seed, **(LINEAR if learner == "linear" else {}))
     risk, restricted_mean, quantile = truths(case)
     results = fit.estimate([torchss.CDF(AT), torchss.RMST()])
-    records = score(results[0], risk, name="risk") + score(results[1], restricted_mean, name="restricted mean")
+    records = score(results[0], risk, name="risk") + score(
+        results[1], restricted_mean, name="restricted mean"
+    )
     if case == "confounding":
         try:
             records += score(fit.estimate(torchss.QTE(TAU)), quantile, name="lower quartile")
-        except (torchss.InputError, torchss.EstimationError):  # not reached by the horizon, so it has fewer runs
+        except (
+            torchss.InputError,
+            torchss.EstimationError,
+        ):  # not reached by the horizon, so it has fewer runs
             pass
     return records
 
@@ -157,21 +170,39 @@ def replicate_colon(learner: str, seed: int) -> list[Record]:
     table = colon_table()
     is_labeled = np.random.default_rng([24, seed]).permutation(len(table)) < 0.2 * len(table)
     table = table.assign(time=table["time"].where(is_labeled), status=table["status"].where(is_labeled))
-    options: Record = {"status": "status", "horizon": COLON_HORIZON, "event": 1, "covariates": COLON_COVARIATES}
-    options |= {"control": "Obs", "propensity_model": 0.5, "outcome_model": learner, "seed": seed, "n_jobs": 1}
+    options: Record = {
+        "status": "status",
+        "horizon": COLON_HORIZON,
+        "event": 1,
+        "covariates": COLON_COVARIATES,
+    }
+    options |= {
+        "control": "Obs",
+        "propensity_model": 0.5,
+        "outcome_model": learner,
+        "seed": seed,
+        "n_jobs": 1,
+    }
     widths = []
     for surrogates in (["recurred", "recurred_on"], None):
         fit = torchss.fit(table, "time", "rx", surrogates=surrogates, progress=False, **options)
         results = fit.estimate([torchss.Survival(COLON_HORIZON), torchss.RMST()])
         widths.append(np.array([np.ptp(result.conf_int()) for result in results]))
     ratios = widths[0] / widths[1]
-    return [{"name": name, "ratio": ratio} for name, ratio in zip(("survival", "restricted mean"), ratios, strict=True)]
+    return [
+        {"name": name, "ratio": ratio}
+        for name, ratio in zip(("survival", "restricted mean"), ratios, strict=True)
+    ]
 
 
-def colon(runs: int = 10, first_seed: int = 1_000, out: str = "runs/survival_colon.jsonl", n_jobs: int = 1) -> pd.DataFrame:
+def colon(
+    runs: int = 10, first_seed: int = 1_000, out: str = "runs/survival_colon.jsonl", n_jobs: int = 1
+) -> pd.DataFrame:
     """With a fifth of the deaths labeled, the interval's width with recurrence as a surrogate over that without."""
     seeds = range(first_seed, first_seed + runs)
-    tasks: list[Record] = [{"learner": learner, "seed": seed} for seed in seeds for learner in ("networks", "linear")]
+    tasks: list[Record] = [
+        {"learner": learner, "seed": seed} for seed in seeds for learner in ("networks", "linear")
+    ]
     ratios = run(replicate_colon, tasks, out, n_jobs).groupby(["learner", "name"], sort=False)["ratio"]
     table = ratios.agg(runs="size", ratio="mean", mc_error="sem")
     show("Censored times on the colon trial", table)

@@ -40,7 +40,9 @@ def test_without_covariates_it_is_kaplan_meier_and_greenwood():
 
 def test_with_competing_events_it_is_aalen_johansen():
     mgus = r_table("survival", "mgus2")
-    table = pd.DataFrame({"time": mgus["ptime"], "status": np.where(mgus["pstat"] == 1, 1, 2 * mgus["death"])})
+    table = pd.DataFrame(
+        {"time": mgus["ptime"], "status": np.where(mgus["pstat"] == 1, 1, 2 * mgus["death"])}
+    )
     fit = torchss.fit(table, "time", status="status", event=1, censored=0, horizon=120)
     result = fit.estimate(torchss.CDF(120))
     peer = CumIncidenceRight(table["time"], table["status"])

@@ -23,6 +23,7 @@ from torchss.io.formats.memory import from_columns
 from torchss.io.readers import Source, open_table
 from torchss.io.table import frame_table
 from torchss.learners.access import TrainedModel, trained_models
+from torchss.nuisance.event_times import EventTimeModel
 from torchss.nuisance.prediction import predict_rows, quantile_levels
 from torchss.runtime.execution import with_autograd
 from torchss.runtime.files import check_writable
@@ -216,7 +217,8 @@ class Fit:
             roles["propensity"] = classifier
         for role in fit.outcome_roles:
             for level, model in zip(self._contents.study.arms, fit.models[role], strict=True):
-                roles[role if level is None else f"{role}[{level}]"] = model
+                learned = model.learned if isinstance(model, EventTimeModel) else model
+                roles[role if level is None else f"{role}[{level}]"] = learned
         return {role: trained_models(model) for role, model in roles.items()}
 
     def diagnostics(self, repeat: int = 0) -> Diagnostics:

@@ -284,6 +284,18 @@ TEMPLATES = {
         "estimate may be biased. If blanks depend on the arm, blank the treatment of every unlabeled row. If "
         "labeling does, use labeling='estimate' (--labeling estimate)."
     ),
+    "censoring_modelled": (
+        "Censoring appears to depend on the covariates, so its probability comes from a Cox model and not from "
+        "the Kaplan-Meier estimate."
+    ),
+    "censoring_clipped": (
+        "The probability of not being censored was raised to {floor:.2g} on {rows:,} of the labeled rows."
+    ),
+    "follow_up_unlikely": (
+        "For {share:.0%} of the rows, the probability of not being censored before the horizon is under "
+        "{floor:.2g}. Late estimates lean on a model's guess at their events, and the intervals may be too short. "
+        "Choose an earlier horizon."
+    ),
     "seen_clipped": (
         "The probability that a treatment is recorded was raised to {floor:.2g} on {share:.2%} of the "
         "unlabeled rows."

@@ -76,7 +76,9 @@ class FollowUp:
         for arm, hazards in enumerate(self.arms):
             rows = np.flatnonzero(self.arm == arm)
             for chunk in self._chunks(arm, len(rows)):
-                times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ self._masses(hazards, rows[chunk])
+                times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ self._masses(
+                    hazards, rows[chunk]
+                )
         return times
 
     def _chunks(self, arm: int, n_rows: int) -> list[slice]:

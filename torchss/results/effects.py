@@ -186,11 +186,15 @@ class Effects:
         """A function's delta-method estimate, with the small-sample corrections that it needs."""
         derived = Derived.of(joint, function)
         ratio_parts = None if ratios is None else Ratios(Derived.of(joint, ratios))
+        horizon = np.inf if self.study.censoring is None else self.study.censoring.horizon
         if self.plain:
-            return Intervals(derived, Corrections.none(derived), are_risks=False, ratios=ratio_parts)
+            corrections = Corrections.none(derived)
+            return Intervals(derived, corrections, are_risks=False, ratios=ratio_parts, horizon=horizon)
         cluster = self.study.labeled.cluster if self.study.n_clusters else None
         corrections = Corrections.of(derived, cluster, self.solution.equation.are_risks)
-        return Intervals(derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale)
+        return Intervals(
+            derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale, horizon
+        )
 
     def _groups(self, estimates: Estimates) -> Groups | None:
         """The groups' sizes and the tests across them, if the components are those of groups."""

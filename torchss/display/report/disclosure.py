@@ -39,6 +39,7 @@ _CODES = """
     small_regression value_guessed date_code review_stopped review_not_begun reviews_deleted reviews_unsure
     status_guessed status_without_time labeling_follows_status few_at_horizon status_undeclared surrogate_copies_time
     reviews_unasked sheet_labeling_unused guess_agreement guess_among_covariates treatments_set_aside
+    censoring_modelled censoring_clipped follow_up_unlikely
     restricted_time event_by_horizon competing_events quantile_near_horizon
 """
 # Counts and statistics of many rows. They are shown only if they are numbers.

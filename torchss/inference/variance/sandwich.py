@@ -120,9 +120,7 @@ def _under_each_label(system: ScoreSystem) -> list[list[Block]]:
     if guesses_the_arm and split.nuisances.outcome_is_everywhere:
         return versions
     outcomes = _possible_outcomes(split.study, system.scores[0].equation.are_risks)
-    return [
-        [block.with_outcome(outcome) for block in blocks] for blocks in versions for outcome in outcomes
-    ]
+    return [[block.with_outcome(outcome) for block in blocks] for blocks in versions for outcome in outcomes]
 
 
 def _possible_scores(system: ScoreSystem, labeled_terms: Summands) -> Tensor:

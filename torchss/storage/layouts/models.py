@@ -87,7 +87,9 @@ LAYOUTS = [
     by_fields("held_out_classifier", HeldOutClassifier, "model n_folds cluster_fold seed floor"),
     by_fields("outcome_clues", OutcomeClues, "name coefficients bounds is_two_valued"),
     by_fields("arm_hazards", ArmHazards, "nodes cumulative"),
-    by_fields("follow_up", FollowUp, "horizon arms arm fold end y weight risk at_checkpoints floor restricted"),
+    by_fields(
+        "follow_up", FollowUp, "horizon arms arm fold end y weight risk at_checkpoints floor restricted"
+    ),
     by_fields("event_time_model", EventTimeModel, "nodes learned horizon center coefficients cumulative"),
     by_fields("known_propensity", KnownPropensity, "sources"),
     by_fields(
