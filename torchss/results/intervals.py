@@ -90,7 +90,6 @@ class Intervals:
     are_risks: bool  # whether the solved parameters are
     ratios: Ratios | None = None
     log_scale: bool = False  # whether the estimates are logarithms of ratios
-    horizon: float = np.inf  # of a censored time: a quantile's limit past it is open
 
     @property
     def uses_ratios(self) -> np.ndarray:
@@ -201,7 +200,6 @@ class Intervals:
         below = np.where(replaced, (source.theta - source.bounds.lower[row]).clip(min=0), z * source.error)
         above = np.where(replaced, (source.bounds.upper[row] - source.theta).clip(min=0), z * source.error)
         slopes = np.abs(self.derived.gradient[component])
-        above[replaced & (slopes > 0) & (source.bounds.upper[row] > self.horizon)] = np.inf
         down, up = self._recovered_distances(component, slopes * below, slopes * above)
         return self.derived.theta[component] + np.array([-down, up])
 
