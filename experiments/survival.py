@@ -10,6 +10,7 @@ depends on the covariates and the arm in all but the first.
 
 import time
 import tracemalloc
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -115,18 +116,12 @@ def fitted(data: pd.DataFrame, **options: object) -> "torchss.Fit":
 def replicate(case: str, learner: str, seed: int, n_rows: int) -> list[Record]:
     fit = fitted(draw(case, seed, n_rows), seed=seed, **(LINEAR if learner == "linear" else {}))
     risk, restricted_mean, quantile = truths(case)
-    results = fit.estimate([torchss.CDF(AT), torchss.RMST()])
-    records = score(results[0], risk, name="risk") + score(
-        results[1], restricted_mean, name="restricted mean"
-    )
+    records = score(fit.estimate(torchss.CDF(AT)), risk, name="risk")
+    if case != "competing events":
+        records += score(fit.estimate(torchss.RMST()), restricted_mean, name="restricted mean")
     if case == "confounding":
-        try:
+        with suppress(torchss.InputError):  # not reached by the horizon, which shows as fewer runs
             records += score(fit.estimate(torchss.QTE(TAU)), quantile, name="lower quartile")
-        except (
-            torchss.InputError,
-            torchss.EstimationError,
-        ):  # not reached by the horizon, so it has fewer runs
-            pass
     return records
 
 

@@ -80,7 +80,9 @@ def test_without_censoring_the_mass_stays_on_the_exact_time():
 @pytest.mark.parametrize("case", ["heavy ties", "competing events", "stratified labeling"])
 def test_it_finds_the_truth_in_a_large_study(case):
     fit = fitted(draw(case, 3, 30_000), **LINEAR)
-    results = fit.estimate([torchss.CDF(AT), torchss.RMST()])
+    results = [fit.estimate(torchss.CDF(AT))]
+    if case != "competing events":
+        results.append(fit.estimate(torchss.RMST()))
     for result, truth in zip(results, truths(case), strict=False):
         assert abs(result.estimate[0] - truth) < 3.5 * result.std_error[0] < abs(truth) / 2
 

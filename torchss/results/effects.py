@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchss.data.rows import Rows
 from torchss.data.study import Study
-from torchss.errors import EstimationError, Finding
+from torchss.errors import EstimationError, Finding, InputError
 from torchss.estimands.base import Equation, Sample
 from torchss.estimands.description import Context, Measure
 from torchss.estimands.supplied import Cutoff
@@ -53,7 +53,10 @@ class Effects:
         measure = self._measure(self.study.arms[:1])
         if measure.crude is None:
             return None
-        joint = _crude_estimate(self.solution, measure, self.study, weight)
+        try:
+            joint = _crude_estimate(self.solution, measure, self.study, weight)
+        except InputError:  # a quantile that the crude curve does not reach before the horizon
+            return None
         solution = replace(self.solution, joint=joint, labeled_only=None, without_surrogates=None)
         try:
             return Effects(solution, self.study, (), self.plain or not measure.is_average)._contrast()
@@ -186,15 +189,11 @@ class Effects:
         """A function's delta-method estimate, with the small-sample corrections that it needs."""
         derived = Derived.of(joint, function)
         ratio_parts = None if ratios is None else Ratios(Derived.of(joint, ratios))
-        horizon = np.inf if self.study.censoring is None else self.study.censoring.horizon
         if self.plain:
-            corrections = Corrections.none(derived)
-            return Intervals(derived, corrections, are_risks=False, ratios=ratio_parts, horizon=horizon)
+            return Intervals(derived, Corrections.none(derived), are_risks=False, ratios=ratio_parts)
         cluster = self.study.labeled.cluster if self.study.n_clusters else None
         corrections = Corrections.of(derived, cluster, self.solution.equation.are_risks)
-        return Intervals(
-            derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale, horizon
-        )
+        return Intervals(derived, corrections, self.solution.equation.are_risks, ratio_parts, log_scale)
 
     def _groups(self, estimates: Estimates) -> Groups | None:
         """The groups' sizes and the tests across them, if the components are those of groups."""

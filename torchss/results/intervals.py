@@ -200,6 +200,7 @@ class Intervals:
         below = np.where(replaced, (source.theta - source.bounds.lower[row]).clip(min=0), z * source.error)
         above = np.where(replaced, (source.bounds.upper[row] - source.theta).clip(min=0), z * source.error)
         slopes = np.abs(self.derived.gradient[component])
+        above[slopes == 0] = 0  # another parameter's limit may be open
         down, up = self._recovered_distances(component, slopes * below, slopes * above)
         return self.derived.theta[component] + np.array([-down, up])
 

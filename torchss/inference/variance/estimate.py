@@ -76,8 +76,13 @@ class JointEstimate:
         return Bounds(replaced, lower, upper)
 
     def with_bounds(self, bounds: Bounds, theta: np.ndarray) -> "JointEstimate":
-        """Take some components from an inverted band. Their error is the 95% interval's width over 2 × 1.96."""
-        band_error = (bounds.upper[_Z_95] - bounds.lower[_Z_95]) / (2 * Bounds.Z[_Z_95])
+        """Take some components from an inverted band. Their error is the 95% interval's width over 2 × 1.96.
+
+        An upper limit that is open, as past the horizon of a censored time, counts as far away as the lower one.
+        """
+        lower = bounds.lower[_Z_95]
+        upper = np.where(np.isinf(bounds.upper[_Z_95]), 2 * theta - lower, bounds.upper[_Z_95])
+        band_error = (upper - lower) / (2 * Bounds.Z[_Z_95])
         error = np.where(bounds.replaced, band_error, self.error)
         cov = self.correlation * error * error[:, None]
         return replace(self, theta=np.where(bounds.replaced, theta, self.theta), cov=cov, bounds=bounds)

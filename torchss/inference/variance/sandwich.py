@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchss.data.study import Study
 from torchss.errors import EstimationError
-from torchss.inference.blocks import Block
+from torchss.inference.blocks import Block, Split
 from torchss.inference.score.terms import Score
 from torchss.inference.solve.one_step import LastStep, ScoreSystem
 from torchss.inference.solve.start import Start
