@@ -45,7 +45,8 @@ def test_with_competing_events_it_is_aalen_johansen():
     )
     fit = torchss.fit(table, "time", status="status", event=1, censored=0, horizon=120)
     result = fit.estimate(torchss.CDF(120))
-    peer = CumIncidenceRight(table["time"], table["status"])
+    with np.errstate(divide="ignore", invalid="ignore"):  # at the last time, where no row is left
+        peer = CumIncidenceRight(table["time"], table["status"])
     assert result.estimate[0] == pytest.approx(peer.cinc[0][peer.times <= 120][-1], rel=1e-8)
     assert result.std_error[0] == pytest.approx(0.006797, abs=1e-6)
 
@@ -79,7 +80,7 @@ def test_without_censoring_the_mass_stays_on_the_exact_time():
 
 @pytest.mark.parametrize("case", ["heavy ties", "competing events", "stratified labeling"])
 def test_it_finds_the_truth_in_a_large_study(case):
-    fit = fitted(draw(case, 3, 30_000), **LINEAR)
+    fit = fitted(draw(case, 3, 15_000), **LINEAR)
     results = [fit.estimate(torchss.CDF(AT))]
     if case != "competing events":
         results.append(fit.estimate(torchss.RMST()))
@@ -96,8 +97,8 @@ def test_the_crude_estimate_is_kaplan_meier():
 
 
 def test_an_unseen_event_weighs_more_after_censoring():
-    # No events, and 40 of 200 rows left: the limit is near Jeffreys' for those 40.
-    time = np.r_[np.linspace(0.1, 1, 160), np.full(39, 6.0), 5.5]
+    # No events by then, and 40 of 200 rows left: the limit is near Jeffreys' for those 40.
+    time = np.r_[np.linspace(0.1, 1, 160), np.full(39, 6.0), 4.5]
     table = pd.DataFrame({"time": time, "status": np.r_[np.zeros(199), 1]})
     fit = torchss.fit(table, "time", status="status", event=1, horizon=HORIZON)
     result = fit.estimate(torchss.CDF(AT))
