@@ -81,3 +81,17 @@ def require_choice(name: str, value: object, choices: tuple[object, ...]) -> Non
     """Refuse an argument unless it is one of `choices`, which are strings or None."""
     if not isinstance(value, str | None) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+NO_HAZARD_RATIO = (
+    "torchss estimates no hazard ratio. A hazard compares only those who are still free of the event, and they differ "
+    "between the arms even in a randomized trial. Fit with status= and horizon=, and ask for Survival(times), the "
+    "difference in survival; RMST(), the event-free time gained; or CDF(times), the difference in risk. None needs "
+    "proportional hazards."
+)
+
+
+def asks_for_hazard_ratio(name: str) -> bool:
+    """Whether the name of an estimand that does not exist is one for a hazard ratio or a Cox model."""
+    folded = name.casefold()
+    return folded == "hr" or folded.startswith("cox") or "hazard" in folded

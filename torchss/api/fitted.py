@@ -18,7 +18,9 @@ from torchss.display.sentences import warning_sentences
 from torchss.display.text import lines_html, warnings_html, wrap
 from torchss.errors import InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
+from torchss.estimands.distribution import CDF
 from torchss.estimands.mean import ATE
+from torchss.estimands.survival import RMST
 from torchss.io.formats.memory import from_columns
 from torchss.io.readers import Source, open_table
 from torchss.io.table import frame_table
@@ -114,7 +116,8 @@ class Fit:
 
         Args:
             n: How many more rows to label.
-            estimand: What the labels are for; by default the ATE, or the mean. Its components count equally.
+            estimand: What the labels are for; by default the ATE, the mean, or a censored time's RMST. Its
+                components count equally.
             seed: Fixes the draw.
 
         Returns:
@@ -130,7 +133,7 @@ class Fit:
             >>> int(plan["chosen"].sum()), len(plan) == fit.n_labeled + fit.n_unlabeled
             (100, True)
         """
-        estimand = ATE() if estimand is None else estimand
+        estimand = _default_estimand(self._contents) if estimand is None else estimand
         require_integer("n", n, 1)
         require_integer("seed", seed, 0)
         _require_estimand(estimand)
@@ -255,7 +258,7 @@ class Fit:
                 f"names must map columns to what to call them, as in {{'y': 'Cost'}}, not {names!r}."
             )
         labels = {str(column): str(name) for column, name in (names or {}).items() if name is not None}
-        wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or ATE()]
+        wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or _default_estimand(self._contents)]
         if not wanted:
             raise InputError("The list of estimands is empty. Give at least one, such as torchss.ATE().")
         if any(
@@ -289,6 +292,14 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return lines_html(self._contents.description) + warnings_html(self.warnings)
+
+
+def _default_estimand(contents: Contents) -> Estimand:
+    """The ATE. A censored time has no mean, so it takes the restricted mean, or the incidence by the horizon."""
+    censoring = contents.study.censoring
+    if censoring is None:
+        return ATE()
+    return CDF(censoring.horizon) if censoring.has_competing_events else RMST()
 
 
 def _require_estimand(wanted: object) -> None:

@@ -8,14 +8,20 @@ import pkgutil
 import runpy
 import sys
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torchss
 from torchss.cli.options import ESTIMAND_FLAGS, ESTIMANDS, Options, flag
-from torchss.errors import InputError, TorchssError
+from torchss.errors import NO_HAZARD_RATIO, InputError, TorchssError, asks_for_hazard_ratio
 from torchss.estimands.base import Estimand
+
+if TYPE_CHECKING:
+    from torchss.data.censoring import Censoring
+
+AnyOptions = TypeVar("AnyOptions", bound=Options)
 
 # The keys of learners.choice.LEARNERS, which imports torch.
 LEARNERS = ("networks", "linear", "quadratic", "lasso", "forest", "kernel", "kernel-sir")
@@ -34,6 +40,9 @@ def listed_name(option: str, word: object, names: Collection[str]) -> str:
 def estimand_names(options: Options) -> list[str]:
     """The estimands asked for, once their options are known to suit them."""
     words = options.estimand or [_default_estimand(options)]
+    for word in words:
+        if asks_for_hazard_ratio(str(word)):
+            raise InputError(f"{NO_HAZARD_RATIO} Their names for --estimand are survival, rmst and cdf.")
     names = [listed_name("--estimand", word, ESTIMANDS) for word in words]
     for option, by_estimand in ESTIMAND_FLAGS.items():
         is_used = any(name in by_estimand for name in names)
@@ -49,6 +58,16 @@ def estimand_names(options: Options) -> list[str]:
                     f"The estimand {name} needs {flag(declared.name)}. See torchss estimate --help."
                 )
     return names
+
+
+def for_censored_time(options: AnyOptions, censoring: "Censoring | None") -> AnyOptions | None:
+    """The options with the default estimand of a censored time, which has no mean. None if that is not needed."""
+    if censoring is None or options.estimand or _default_estimand(options) != torchss.ATE.profile.name:
+        return None
+    defaults: dict[str, Any] = {"estimand": ["rmst"]}
+    if censoring.has_competing_events:
+        defaults = {"estimand": ["cdf"], "points": [censoring.horizon]}
+    return replace(options, **defaults)
 
 
 def estimand_columns(options: Options, role: str) -> list[tuple[str, str]]:

@@ -56,7 +56,7 @@ def check_study(options: Options) -> Options:
     results = None if isinstance(options, ChooseOptions) else options.output
     label = options.treatment if options.expensive == "treatment" else options.outcome
     for path in filter(None, (results, options.report, options.save)):
-        refuse_to_lose_labels(path, options.key, [label] if label else [])
+        refuse_to_lose_labels(path, options.key, [name for name in (label, options.status) if name])
     if options.load is not None:
         _refuse_fitting_options(options)
         return options
@@ -122,7 +122,7 @@ def is_empty(table: Table, name: str) -> bool:
 def first_labels(options: Options) -> list[str]:
     """The columns that the data may lack before the first review, with the expensive one first."""
     roles = named_roles(options)
-    return list(dict.fromkeys([roles.label, roles.outcome]))
+    return list(dict.fromkeys(name for name in (roles.label, roles.outcome, roles.status) if name))
 
 
 def check_prediction(options: PredictOptions) -> PredictOptions:
@@ -236,7 +236,7 @@ def _all_columns(options: Options) -> Table | None:
         both = Table(
             f"{labels.name} or {table.name}", list(dict.fromkeys(labels.columns + table.columns)), []
         )
-        for role in ("outcome", "treatment", "labeling", "folds"):
+        for role in ("outcome", "status", "treatment", "labeling", "folds"):
             name = getattr(roles, role)
             if name is not None and not (labels.find(name) or table.find(name)):
                 both.require(name, role)

@@ -16,7 +16,7 @@ import pandas as pd
 import torchss
 from torchss.api.fitted import contents_of, plan_wave
 from torchss.api.result import unwrap
-from torchss.cli.catalogue import build_estimands, estimand_names
+from torchss.cli.catalogue import build_estimands, estimand_names, for_censored_time
 from torchss.cli.checks import data_file, has_no_labels, is_empty, named_roles
 from torchss.cli.common import obtain_fit, tell, tell_of_formulas, write_report
 from torchss.cli.first_wave import draw_first_wave
@@ -26,6 +26,7 @@ from torchss.data.ingest.keys import read_column, read_keys
 from torchss.data.ingest.labels import named_values
 from torchss.data.study import Study
 from torchss.display import export
+from torchss.display.description import censoring_fields
 from torchss.display.text import wrap
 from torchss.errors import InputError
 from torchss.io.cells.values import Cells, label
@@ -53,6 +54,9 @@ def choose(options: ChooseOptions) -> str:
     estimands = build_estimands(options)
     fit = obtain_fit(_for_fitting(options))
     contents = contents_of(fit)
+    if (suited := for_censored_time(options, contents.study.censoring)) is not None:
+        options = suited
+        estimands = build_estimands(options)
     plan = plan_wave(fit, options.n, estimands[0], options.seed)
     if options.load is not None and (keys is not None or shown):
         n_rows = len(keys if keys is not None else next(iter(shown.values())))
@@ -72,7 +76,8 @@ def choose(options: ChooseOptions) -> str:
     estimates, _ = unwrap(result)
     answers = export.Answers([(name, estimates)], options.level, simultaneous=False)
     rows = widths.assign(estimand=name).to_dict("records")
-    return export.as_json(answers.heading(contents.study) | _files(options, written) | {"results": rows})
+    heading = answers.heading(contents.study) | censoring_fields(contents.study)
+    return export.as_json(heading | _files(options, written) | {"results": rows})
 
 
 def _first_wave(
@@ -82,11 +87,17 @@ def _first_wave(
     assert options.outcome is not None
     plan, strata = draw_first_wave(options, tables)
     table = tables[0]
-    wanted = named_roles(options).reviewable.values()
-    names = [table.find(name) or name for name in wanted if is_empty(table, name)]
     blank = np.full(len(plan), np.nan)
-    labels = [LabelColumn(names[0], blank, options.choices or ())]
-    labels += [LabelColumn(name, blank) for name in names[1:]]
+    columns = {
+        role: LabelColumn(table.find(name) or name, blank)
+        for role, name in named_roles(options).reviewable.items()
+        if is_empty(table, name)
+    }
+    if "status" in columns:  # the default words are read back without a guess
+        statuses = [options.event or "event", *(options.censored or ["censored"])]
+        columns["status"] = replace(columns["status"], choices=statuses)
+    labels = _for_reviewers(columns, options, is_censored=options.status is not None)
+    names = [column.name for column in labels]
     if options.expensive == "treatment":
         _warn_if_unblinded(shown, [options.outcome, *(options.surrogates or ()), *(options.stratify or ())])
     written = write_review(options, plan, keys, labels, shown)
@@ -173,9 +184,32 @@ def _moved(what: str, table: Table) -> InputError:
 
 def _label_columns(study: Study, n_rows: int, options: ChooseOptions) -> list[LabelColumn]:
     """The columns that reviewers fill in, with the labels so far in the user's own words."""
-    builders = {"outcome": _outcome_column, "treatment": _treatment_column}
-    first, *others = [builders[role](study, n_rows) for role in study.label_columns]
-    return [replace(first, choices=options.choices or first.choices), *others]
+    builders = {"outcome": _outcome_column, "status": _status_column, "treatment": _treatment_column}
+    columns = {role: builders[role](study, n_rows) for role in study.label_columns}
+    return _for_reviewers(columns, options, is_censored=study.censoring is not None)
+
+
+def _for_reviewers(columns: dict[str, LabelColumn], options: ChooseOptions, is_censored: bool) -> list[LabelColumn]:
+    """The columns of each role, with --choices as the dropdown of the status, or else of the first."""
+    columns = dict(columns)
+    role = "status" if "status" in columns else next(iter(columns))
+    columns[role] = replace(columns[role], choices=options.choices or columns[role].choices)
+    if is_censored:
+        instruction = (
+            f"Under '{columns['outcome'].name}', write the time from the start of follow-up to the event, as a number "
+            "and not a date. If there was no event, write the time to the last contact."
+        )
+        columns["outcome"] = replace(columns["outcome"], instruction=instruction)
+    return list(columns.values())
+
+
+def _status_column(study: Study, n_rows: int) -> LabelColumn:
+    censoring = study.censoring
+    assert censoring is not None
+    status = np.full(n_rows, np.nan, dtype=object)
+    status[study.positions] = np.array(study.status_values, dtype=object)
+    choices = [censoring.event, *censoring.competing, *(censoring.censored or ["censored"])]
+    return LabelColumn(str(study.roles.status), status, [label(choice) for choice in choices])
 
 
 def _treatment_column(study: Study, n_rows: int) -> LabelColumn:
@@ -191,7 +225,7 @@ def _outcome_column(study: Study, n_rows: int) -> LabelColumn:
     if study.outcome_values is not None:
         outcome = pd.Series(outcome).map(dict(enumerate(study.outcome_values))).to_numpy()
         choices = study.outcome_values[::-1]
-    elif len(values := np.unique(study.labeled.y)) == 2:
+    elif study.censoring is None and len(values := np.unique(study.labeled.y)) == 2:
         choices = [f"{value:.15g}" for value in values[::-1]]
     return LabelColumn(study.roles.outcome, outcome, choices)
 

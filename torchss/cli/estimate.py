@@ -12,12 +12,12 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.api.result import unwrap
 from torchss.api.sensitivity import check_scenario
-from torchss.cli.catalogue import build_estimands, estimand_names
+from torchss.cli.catalogue import build_estimands, estimand_names, for_censored_time
 from torchss.cli.common import obtain_fit, tell, write_report, write_sheet
 from torchss.cli.options import ESTIMANDS, BaseOptions, Options, Use
 from torchss.data.study import Study
 from torchss.display import export
-from torchss.display.description import reading_choices
+from torchss.display.description import censoring_fields, reading_choices
 from torchss.display.text import rounded, surrogate_lines, wrap
 from torchss.errors import InputError
 from torchss.estimands.base import Estimand
@@ -28,13 +28,19 @@ def estimate(options: Options) -> str:
     estimands = build_estimands(options)
     scenario = _scenario(options, estimands)
     fit = obtain_fit(options)
+    study = contents_of(fit).study
+    if (suited := for_censored_time(options, study.censoring)) is not None:
+        options = suited
+        estimands = build_estimands(options)
     results = fit.estimate(estimands)
     named = [(name, unwrap(result)[0]) for name, result in zip(estimand_names(options), results, strict=True)]
-    study = contents_of(fit).study
-    event = study.outcome_values[1] if study.outcome_values else None
-    answers = export.Answers(named, options.level, options.simultaneous, event)
+    answers = export.Answers(named, options.level, options.simultaneous, study.event)
     if options.output is not None:
-        write_sheet(options.output, answers.table(), arms=pd.DataFrame(answers.arm_rows()))
+        follow_up = {
+            key: ", ".join(map(str, value)) if isinstance(value, list) else value
+            for key, value in censoring_fields(study).items()
+        }
+        write_sheet(options.output, answers.table().assign(**follow_up), arms=pd.DataFrame(answers.arm_rows()))
     write_report(fit, results, options)
     bounded = [
         (name, result.sensitivity(**scenario, benchmark=options.benchmark))
@@ -62,7 +68,8 @@ def _json(
             for name, sensitivity in bounded
             for row in sensitivity.to_frame().reset_index().to_dict("records")
         ]
-    return export.as_json(answers.heading(study) | {"simultaneous": options.simultaneous} | rows)
+    heading = answers.heading(study) | censoring_fields(study)
+    return export.as_json(heading | {"simultaneous": options.simultaneous} | rows)
 
 
 def _scenario(options: Options, estimands: Iterable[Estimand]) -> dict[str, float] | None:

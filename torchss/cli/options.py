@@ -166,7 +166,7 @@ class Options(BaseOptions):
         "For --load of a Deep fit, what builds each column's encoder: --encoders.note file.py:Name.",
     )
 
-    estimand: list[str] | None = question(None, "NAME", "One or more of {estimands}. By default ate.")
+    estimand: list[str] | None = question(None, "NAME", "One or more of {estimands}. By default ate, or with --status rmst.")
     contrast: str | None = question(
         None,
         "FUNCTION",
@@ -261,7 +261,7 @@ class ChooseOptions(Options):
     choices: list[str] | None = written(
         None,
         "VALUE",
-        "The workbook's dropdown, as in Yes No. By default the arms, or the outcome's two values, so far.",
+        "The workbook's dropdown, as in Yes No. By default the arms, statuses or outcome's two values so far.",
     )
 
 

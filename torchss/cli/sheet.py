@@ -34,6 +34,7 @@ class LabelColumn:
     name: str
     values: np.ndarray  # (rows,) the labels so far, with NaN for none
     choices: Sequence[Hashable] = ()  # for a dropdown
+    instruction: str = ""  # what to write, where the name does not say it
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def write_review(
         n_open=len(to_review),
         choices={column.name: [*column.choices, UNSURE] if column.choices else [] for column in labels},
         hidden=[labeling, TAG],  # a probability can give away the arm or the surrogate
-        instructions=_instructions(names),
+        instructions=_instructions(labels),
     )
     refuse_to_lose_labels(options.output, key, names, sheet)
     n_marked = write_form(options.output, sheet, form)
@@ -128,11 +129,12 @@ def _design(
     return design
 
 
-def _instructions(names: Sequence[str]) -> list[str]:
-    listed = " and ".join(f"'{name}'" for name in names)
+def _instructions(labels: Sequence[LabelColumn]) -> list[str]:
+    listed = " and ".join(f"'{column.name}'" for column in labels)
     return [
         "How to fill in this review",
         f"1. On the Review tab, fill in the yellow cells under {listed}. Use the dropdown where there is one.",
+        *(column.instruction for column in labels if column.instruction),
         "2. Work from the top down, and skip no row. The rows are in random order, so you may stop at any row if "
         "time runs out. Do not stop because of what you have found.",
         f"3. If you have looked and cannot decide, write {UNSURE}. A blank means that you have not looked yet.",

@@ -37,11 +37,19 @@ class Study:
     index: RowIndex | None = None  # None if the rows are only numbered
     variable_labels: dict[str, str] = field(default_factory=dict)  # by column, as the files describe them
     censoring: Censoring | None = None  # None unless the outcome is a censored time
+    status_values: list[Hashable] | None = None  # each labeled row's status, as the user wrote it
 
     @property
     def covariates(self) -> list[Covariate]:
         """Those in `Rows.x`, as estimands and checks name them: a vector is name[0], name[1] and so on."""
         return one_by_one(self.schema.covariates)
+
+    @property
+    def event(self) -> Hashable:
+        """The status that is the event, or the outcome's value that counts as 1. None for an outcome in numbers."""
+        if self.censoring is not None:
+            return self.censoring.event
+        return self.outcome_values[1] if self.outcome_values else None
 
     @property
     def positions(self) -> np.ndarray:

@@ -149,8 +149,8 @@ def _loses_to_a_constant(evidence: Evidence) -> bool:
     """A paired test of squared errors against each arm's leave-one-out mean, weighted as in the variance."""
     labeled = evidence.study.labeled
     weight = evidence.arm_weights.sum(axis=1)
-    arm_means = labeled.y @ evidence.arm_weights
-    deviations = (labeled.y - arm_means[labeled.arm]) / (1 - weight).clip(min=1e-12)
+    arm_means = evidence.outcome @ evidence.arm_weights
+    deviations = (evidence.outcome - arm_means[labeled.arm]) / (1 - weight).clip(min=1e-12)
     constant_loss = np.square(weight * deviations)
     excess = np.square(weight * evidence.final_residuals) - constant_loss
     is_large = excess.sum() > _LARGEST_LOSS * constant_loss.sum()

@@ -71,19 +71,24 @@ class Evidence:
         return 1 / np.square(self.arm_weights).sum(axis=0)
 
     @cached_property
+    def outcome(self) -> np.ndarray:
+        """What the outcome model predicts. For a censored time, it is an unbiased stand-in for min(time, horizon)."""
+        return self.study.labeled.y
+
+    @cached_property
     def residuals(self) -> np.ndarray:
         """The outcome minus its prediction under the arm that the row received."""
-        return self.study.labeled.y - self.means[self.members]
+        return self.outcome - self.means[self.members]
 
     @cached_property
     def final_residuals(self) -> np.ndarray:
         """The residuals of the predictions that use the surrogates too."""
-        return self.study.labeled.y - self.final_means[self.members]
+        return self.outcome - self.final_means[self.members]
 
     @cached_property
     def is_two_valued(self) -> bool:
         """Whether the outcome takes two values. An interval can then allow for errors that were not seen."""
-        return len(np.unique(self.study.labeled.y)) == 2
+        return self.study.censoring is None and len(np.unique(self.outcome)) == 2
 
     @cached_property
     def design_weights(self) -> np.ndarray:
@@ -94,7 +99,7 @@ class Evidence:
     @cached_property
     def r_squared(self) -> np.ndarray:
         """By arm, 1 − mean squared final residual / variance, with the design's weights. NaN for a constant outcome."""
-        y = self.study.labeled.y
+        y = self.outcome
         weights = self.design_weights
         variances = (weights * np.square(y[:, None] - y @ weights)).sum(axis=0)
         varies = [np.ptp(y[rows]) > 0 for rows in self.members.T]

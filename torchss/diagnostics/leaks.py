@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import rankdata
 
+from torchss.data.censoring import EVENT
 from torchss.data.covariates import feature_owners
 from torchss.diagnostics.evidence import Evidence
 from torchss.diagnostics.guesses import guesses_among_covariates, guesses_at_treatment
@@ -33,10 +34,13 @@ def check_leaks(evidence: Evidence) -> Iterator[Finding]:
     if not evidence.names:
         return
     study = evidence.study
-    rows = slice(None, None, math.ceil(len(study.labeled) / _MOST_ROWS))
+    rows = np.arange(0, len(study.labeled), math.ceil(len(study.labeled) / _MOST_ROWS))
     ranks = rankdata(evidence.z[rows], axis=0)
     with_treatment = np.max([_association(ranks, member) for member in evidence.members[rows].T], axis=0)
-    with_outcome = _association(ranks, study.labeled.y[rows])
+    if study.censoring is None:
+        with_outcome = _association(ranks, study.labeled.y[rows])
+    else:
+        with_outcome, rows = _with_censored_outcome(evidence, ranks, rows)
     guesses = list(guesses_among_covariates(evidence)) if guesses_at_treatment(evidence) else []
     if guesses:
         yield from guesses
@@ -44,11 +48,27 @@ def check_leaks(evidence: Evidence) -> Iterator[Finding]:
         yield warning("treatment_leak", column=evidence.names[with_treatment.argmax()])
     if with_outcome.max() > _LARGEST_ASSOCIATION:
         yield warning("outcome_leak", column=evidence.names[with_outcome.argmax()])
-    elif len(study.arms) > 1:
+    elif len(study.arms) > 1 and len(rows):
         yield from _check_joint_leak(evidence, rows)
 
 
-def _check_joint_leak(evidence: Evidence, rows: slice) -> Iterator[Finding]:
+def _with_censored_outcome(evidence: Evidence, ranks: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's association with the status or the event's time, and those of the rows that had the event.
+
+    Censored times are left out, since a sound covariate such as the date of entry may determine them.
+    """
+    time, status = evidence.study.labeled.outcome[rows].T
+    is_event = status == EVENT
+    association = np.zeros(ranks.shape[1])
+    if _varying_rows(is_event) >= _FEWEST_ROWS:
+        association = _association(ranks, is_event)
+    if _varying_rows(time[is_event]) >= _FEWEST_ROWS:
+        with_time = _association(rankdata(ranks[is_event], axis=0), time[is_event])
+        association = np.maximum(association, with_time)
+    return association, rows[is_event]
+
+
+def _check_joint_leak(evidence: Evidence, rows: np.ndarray) -> Iterator[Finding]:
     """Try sums and differences of columns, and then products and ratios as sums of logarithms."""
     study = evidence.study
     x = study.labeled.x[rows]

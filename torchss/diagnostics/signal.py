@@ -39,7 +39,7 @@ def _fit_and_error(evidence: Evidence, arms: list[int]) -> tuple[float, float]:
     """The weighted R² of these arms against a constant for each, and the standard error of their means' contrast."""
     weights = evidence.base_weight[:, None] * evidence.members[:, arms]
     weights = weights / weights.sum(axis=0)
-    y = evidence.study.labeled.y
+    y = evidence.outcome
     squares = np.square(y[:, None] - y @ weights)
     total = float((weights * squares).sum())
     unexplained = float((np.square(evidence.residuals) @ weights).sum())

@@ -114,7 +114,14 @@ def _check_sample_size(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
 
 
 def _check_events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
-    """Find each arm in which few outcomes differ from the commonest one."""
+    """Find each arm in which few outcomes differ from the commonest one, or few censored times end in the event."""
+    censoring = evidence.study.censoring
+    if censoring is not None:
+        n_events = censoring.has_event(evidence.study.labeled) @ evidence.members.astype(int)
+        for arm in scope.arms:
+            if n_events[arm] < _FEWEST_EVENTS:
+                yield warning("few_by_horizon", arm=evidence.study.arms[arm], n=int(n_events[arm]))
+        return
     for arm in scope.arms:
         values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
         others = int(counts.sum() - counts.max())

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import norm
 
+from torchss.data.censoring import CENSORED
 from torchss.diagnostics.evidence import Evidence, standardized
 from torchss.diagnostics.guesses import agreement, best_guess, guesses_at_treatment
 from torchss.errors import Finding, note, warning
@@ -26,6 +27,9 @@ _FEWEST_SLIPS = 15  # in an arm; with fewer, their count is too skewed for a nor
 _ROWS_PER_COLUMN = 10  # of a median regression, which fits as many rows exactly as it has columns
 _MOST_COLUMNS = 30  # of that regression, which keeps it quick
 _MOST_ROWS = 2_000  # that it is fitted on, for the same reason
+_FEWEST_TIMES = 5  # distinct ones; fewer may agree by design, as when all follow-up ends on one day
+_TIME_ROUNDING = 0.002  # relative, as when days were turned into months with two decimals
+_COPIED_SHARE = 0.5  # of the rows; two different times seldom agree on so many
 _REWEIGHTINGS = 20  # bring an exact relation's residuals far below _NEARLY_EXACT
 
 
@@ -44,6 +48,9 @@ def check_surrogates(evidence: Evidence) -> Iterator[Finding]:
     before = evidence.base_weight @ np.square(evidence.residuals)
     after = evidence.base_weight @ np.square(evidence.final_residuals)
     yield note("surrogate_fit", share=max(1 - after / (before or 1), 0))
+    if study.censoring is not None:
+        yield from _check_copies_of_time(evidence)
+        return
     yield from _check_copies(evidence)
     if not evidence.is_two_valued:
         yield from _check_slips(evidence)
@@ -65,6 +72,28 @@ def _check_copies(evidence: Evidence) -> Iterator[Finding]:
             else:
                 yield warning("surrogate_is_outcome", column=surrogate.name)
             break
+
+
+def _check_copies_of_time(evidence: Evidence) -> Iterator[Finding]:
+    """Whether a surrogate repeats the follow-up time, in any unit.
+
+    The time to another event does so on censored rows, since both follow-ups end at the same last contact.
+    """
+    labeled = evidence.study.labeled
+    rows = labeled.outcome[:, 1] == CENSORED
+    unit = "censored rows"
+    if len(np.unique(labeled.y[rows])) < _FEWEST_TIMES:
+        rows = np.ones(len(labeled), dtype=bool)
+        unit = "labeled rows"
+    times = labeled.y[rows]
+    for surrogate in evidence.study.schema.surrogates:
+        column = labeled.s[rows, surrogate.start]
+        if surrogate.levels is not None or not (column > 0).any():
+            continue
+        scale = np.median(times[column > 0] / column[column > 0])
+        is_copy = np.isclose(scale * column, times, rtol=_TIME_ROUNDING, atol=0)
+        if is_copy.mean() > _COPIED_SHARE and len(np.unique(column[is_copy])) >= _FEWEST_TIMES:
+            yield warning("surrogate_copies_time", column=surrogate.name, share=float(is_copy.mean()), unit=unit)
 
 
 def _check_copies_of_treatment(evidence: Evidence) -> Iterator[Finding]:

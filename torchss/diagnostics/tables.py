@@ -128,8 +128,8 @@ class Tables:
         labeled = evidence.study.labeled
         columns = {
             "arm": self._arms[labeled.arm],
-            "outcome": labeled.y,
-            "predicted": labeled.y - evidence.final_residuals,
+            "outcome": evidence.outcome,
+            "predicted": evidence.outcome - evidence.final_residuals,
             "propensity": evidence.fit.propensity_of(labeled.arm),
             "variance_share": evidence.influence_shares,
         }

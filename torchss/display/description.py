@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchss.data.arms import CONTROL_WORDS, arm_key
+from torchss.data.censoring import Censoring
 from torchss.data.ingest.parser import Form
 from torchss.data.study import Study
 from torchss.display.sentences import note_sentences
@@ -71,10 +72,47 @@ def reading_choices(study: Study) -> list[str]:
 
 
 def event_lines(study: Study) -> list[str]:
+    if study.censoring is not None:
+        return _censoring_lines(study, study.censoring)
     if study.outcome_values is None:
         return []
     other, event = study.outcome_values
     return [f"Outcome {study.roles.outcome}: the event is {event}, which counts as 1, and {other} as 0."]
+
+
+def _censoring_lines(study: Study, censoring: Censoring) -> list[str]:
+    """Which status was taken for what, and how many labeled rows have each."""
+    counts = censoring.counts(study.labeled)
+    parts = [
+        f"the event is {censoring.event} ({counts['n_events']:,} rows, {counts['n_events_by_horizon']:,} of them by "
+        "the horizon)"
+    ]
+    if censoring.competing:
+        competing = " or ".join(map(str, censoring.competing))
+        parts.append(f"{competing} is a competing event ({counts['n_competing']:,} rows)")
+    if censoring.censored:
+        parts.append(f"{' or '.join(map(str, censoring.censored))} is censored ({counts['n_censored']:,} rows)")
+    else:
+        parts.append("no row is censored")
+    return [
+        f"Outcome {study.roles.outcome}: a censored time, up to a horizon of {censoring.horizon:g}.",
+        f"Status {study.roles.status}: {'; '.join(parts)}.",
+    ]
+
+
+def censoring_fields(study: Study) -> dict[str, object]:
+    """The same for JSON and spreadsheets. There are none for an outcome that is not a censored time."""
+    censoring = study.censoring
+    if censoring is None:
+        return {}
+    return {
+        "event": censoring.event,
+        "status": study.roles.status,
+        "horizon": censoring.horizon,
+        "censored": censoring.censored,
+        "competing": censoring.competing,
+        **censoring.counts(study.labeled),
+    }
 
 
 def _encoding_lines(study: Study) -> list[str]:

@@ -32,6 +32,19 @@ TEMPLATES = {
         "Whether a row has a time depends on its status {column!r}, which biases the curves. Give each row's "
         "probability of being labeled as labeling=, or name the status as a surrogate too, with labeling='estimate'."
     ),
+    "status_undeclared": (
+        "The outcome {column!r} looks like a censored time, but was analysed as if every event had been seen, which "
+        "overstates risks. If follow-up ended before the event on some rows, give {advice} as status (--status), "
+        "with a horizon (--horizon)."
+    ),
+    "surrogate_copies_time": (
+        "The surrogate {column!r} repeats the follow-up time on {share:.0%} of the {unit}. If it was taken from the "
+        "review, the interval is wrong. For the time of another event, keep it only where that event happened."
+    ),
+    "few_by_horizon": (
+        "Only {n} labeled rows{arm:in arm} have the event by the horizon, so intervals may be too short. Label more "
+        "rows, or choose a later horizon."
+    ),
     "few_at_horizon": (
         "Few labeled rows remain under observation at the horizon of {horizon:g}: {sizes:,}. Intervals near it may "
         "be too short. Choose an earlier horizon, such as {suggested:g}, or label more rows."

@@ -56,6 +56,7 @@ def _to_version_3(root: dict[str, Any]) -> None:
         record.fields["variable_labels"] = {}
     root["study"].fields["index"] = None
     root["study"].fields["censoring"] = None
+    root["study"].fields["status_values"] = None
     root["study"].fields["roles"].fields["status"] = None
     root["study"].fields["roles"].fields["expensive"] = "outcome"
     for record in each_record(root, "parser"):

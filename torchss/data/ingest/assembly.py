@@ -28,6 +28,7 @@ from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, 
 from torchss.data.ingest.review import Review
 from torchss.data.ingest.spelling import Spelling
 from torchss.data.ingest.status import Statuses, code_status
+from torchss.data.ingest.undeclared import undeclared_status
 from torchss.data.roles import Roles, as_names
 from torchss.data.schema import Schema
 from torchss.data.study import FEWEST_LABELS_PER_ARM, Study
@@ -128,7 +129,11 @@ def load_study(
     )
     if source.statuses is not None:
         censoring, sparse = settle_horizon(horizon, source.statuses, study.labeled, arms, roles)
-        study = replace(study, censoring=censoring, findings=[*findings, *sparse])
+        written = source.statuses.written[is_labeled].tolist()
+        study = replace(study, censoring=censoring, status_values=written, findings=[*findings, *sparse])
+    else:
+        tables = [table] if sheet is None else [table, sheet]
+        study = replace(study, findings=[*findings, *undeclared_status(study, tables)])
     if roles.labeling is not None and not checked.n_rows:
         return _with_sampling_weights(study)
     return study

@@ -141,7 +141,8 @@ def code_event(
         raise InputError(
             f"An outcome in words, or with event=, needs exactly two values, and {column!r} has {len(levels):,}: "
             f"{shown}, in {source}. Recode it to two values or to numbers. If one means that the outcome is not "
-            "known, empty those cells or name it in torchss.File(path, missing=[...]) (--missing)."
+            "known, empty those cells or name it in torchss.File(path, missing=[...]) (--missing). If it is a "
+            "censored time, name the column that says how follow-up ended as status (--status)."
         )
     keys = [arm_key(level) for level in levels]
     if event is not None:

@@ -37,6 +37,7 @@ class Statuses:
     """A status column in the library's codes, with the user's values for each."""
 
     codes: np.ndarray  # (rows,) NaN where there is no status
+    written: np.ndarray  # (rows,) the user's own values
     event: Hashable
     censored: list[Hashable]
     competing: list[Hashable]
@@ -59,8 +60,9 @@ def code_status(statuses: Outcomes, column: str, event: Hashable, censored: obje
     named_ends = None
     if censored is not None:
         wanted = censored if isinstance(censored, list | tuple | set) else [censored]
-        if len(levels) == 1:  # a table may have no censored row
-            wanted = [value for value in wanted if match_value(levels, value) is not None]
+        present = [value for value in wanted if match_value(levels, value) is not None]
+        if len(present) == len(levels) - 1:  # only the event is left, so the absent ones are no misspellings
+            wanted = present
         named_ends = sorted({_find(levels, value, "censored", column) for value in wanted})
         if named_event in named_ends:
             raise InputError(f"event and censored both name {event!r} of {column!r}. Name different values.")
@@ -77,7 +79,10 @@ def code_status(statuses: Outcomes, column: str, event: Hashable, censored: obje
         reading += [f"{level!r} for censoring" for level in censored_levels]
         reading += [f"{level!r} for a competing event" for level in competing]
         findings.append(warning("status_guessed", column=column, reading=reading))
-    return Statuses(codes, levels[chosen], censored_levels, competing, findings)
+    written = np.full(len(values), None, dtype=object)
+    for value, level in zip(distinct, levels, strict=True):
+        written[(values == value).to_numpy()] = [level]
+    return Statuses(codes, written, levels[chosen], censored_levels, competing, findings)
 
 
 def name_words(name: Hashable) -> str:

@@ -47,7 +47,8 @@ def _read_table(value_labels: dict[str, list[Any]], **stored: Any) -> Table:
 _STUDY = by_fields(
     "study",
     Study,
-    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values index variable_labels censoring",
+    "roles arms schema labeled unlabeled n_clusters notes findings outcome_values index variable_labels censoring "
+    "status_values",
 )
 
 
