@@ -31,11 +31,22 @@ def hidden(data=WHOLE, columns=("days", "status")):
 
 
 def study(data, status="status", horizon=700, unlabeled=None, key=None, **options):
-    return load_study(data, unlabeled, Roles("days", "t", status=status, key=key), None, 0, horizon=horizon, **options)
+    return load_study(
+        data, unlabeled, Roles("days", "t", status=status, key=key), None, 0, horizon=horizon, **options
+    )
 
 
 def fit(data, **options):
-    return torchss.fit(data, "days", "t", status="status", horizon=700, propensity_model=0.5, outcome_model="linear", **options)
+    return torchss.fit(
+        data,
+        "days",
+        "t",
+        status="status",
+        horizon=700,
+        propensity_model=0.5,
+        outcome_model="linear",
+        **options,
+    )
 
 
 def warned(found):
@@ -134,7 +145,9 @@ def test_a_labels_table_and_a_streamed_cohort(tmp_path):
     data = WHOLE.assign(id=np.arange(N))
     labels = data.loc[IS_LABELED, ["id", "days", "status"]][::-1]
     expected = WHOLE[["days", "status"]][:N_LABELED]
-    np.testing.assert_array_equal(study(data[["id", "x", "t"]], key="id", labels=labels).labeled.outcome, expected)
+    np.testing.assert_array_equal(
+        study(data[["id", "x", "t"]], key="id", labels=labels).labeled.outcome, expected
+    )
     WHOLE.to_csv(tmp_path / "cohort.csv", index=False)
     found = study(WHOLE[:N_LABELED], unlabeled=tmp_path / "cohort.csv")
     assert (found.unlabeled.n_rows, warned(found)) == (N - N_LABELED, ["copies_removed"])
@@ -202,7 +215,9 @@ def test_two_waves_of_review(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     words = np.where(DIED == 1, "dead", np.where(np.arange(N) % 3, "alive", "lost"))
     WHOLE[["x", "t"]].assign(id=np.arange(N)).to_csv("data.csv", index=False)
-    flags = "data.csv --outcome days --status status --event dead --censored alive lost --treatment t --key id"
+    flags = (
+        "data.csv --outcome days --status status --event dead --censored alive lost --treatment t --key id"
+    )
     flags += " --horizon 700 --propensity-model 0.5 --outcome-model linear"
 
     def review(path, n_rows):

@@ -258,7 +258,11 @@ class Fit:
                 f"names must map columns to what to call them, as in {{'y': 'Cost'}}, not {names!r}."
             )
         labels = {str(column): str(name) for column, name in (names or {}).items() if name is not None}
-        wanted = list(estimands) if isinstance(estimands, Sequence) else [estimands or _default_estimand(self._contents)]
+        wanted = (
+            list(estimands)
+            if isinstance(estimands, Sequence)
+            else [estimands or _default_estimand(self._contents)]
+        )
         if not wanted:
             raise InputError("The list of estimands is empty. Give at least one, such as torchss.ATE().")
         if any(

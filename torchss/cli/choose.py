@@ -189,7 +189,9 @@ def _label_columns(study: Study, n_rows: int, options: ChooseOptions) -> list[La
     return _for_reviewers(columns, options, is_censored=study.censoring is not None)
 
 
-def _for_reviewers(columns: dict[str, LabelColumn], options: ChooseOptions, is_censored: bool) -> list[LabelColumn]:
+def _for_reviewers(
+    columns: dict[str, LabelColumn], options: ChooseOptions, is_censored: bool
+) -> list[LabelColumn]:
     """The columns of each role, with --choices as the dropdown of the status, or else of the first."""
     columns = dict(columns)
     role = "status" if "status" in columns else next(iter(columns))

@@ -40,7 +40,9 @@ def estimate(options: Options) -> str:
             key: ", ".join(map(str, value)) if isinstance(value, list) else value
             for key, value in censoring_fields(study).items()
         }
-        write_sheet(options.output, answers.table().assign(**follow_up), arms=pd.DataFrame(answers.arm_rows()))
+        write_sheet(
+            options.output, answers.table().assign(**follow_up), arms=pd.DataFrame(answers.arm_rows())
+        )
     write_report(fit, results, options)
     bounded = [
         (name, result.sensitivity(**scenario, benchmark=options.benchmark))

@@ -166,7 +166,9 @@ class Options(BaseOptions):
         "For --load of a Deep fit, what builds each column's encoder: --encoders.note file.py:Name.",
     )
 
-    estimand: list[str] | None = question(None, "NAME", "One or more of {estimands}. By default ate, or with --status rmst.")
+    estimand: list[str] | None = question(
+        None, "NAME", "One or more of {estimands}. By default ate, or with --status rmst."
+    )
     contrast: str | None = question(
         None,
         "FUNCTION",

@@ -63,5 +63,7 @@ def _slopes_and_variances(evidence: Evidence, tabular: np.ndarray) -> tuple[np.n
     given_tabular = residuals(log_odds, np.column_stack([np.ones(size), x]))
     variance = np.square(given_tabular).sum(axis=0) * size / (size - 1 - x.shape[1])
     given_arm = residuals(log_odds, np.column_stack([evidence.members, x]))
-    slope = (evidence.outcome * root_weight[:, 0]) @ given_arm / np.square(given_arm).sum(axis=0).clip(min=1e-12)
+    slope = (
+        (evidence.outcome * root_weight[:, 0]) @ given_arm / np.square(given_arm).sum(axis=0).clip(min=1e-12)
+    )
     return slope, variance

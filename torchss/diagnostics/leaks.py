@@ -52,7 +52,9 @@ def check_leaks(evidence: Evidence) -> Iterator[Finding]:
         yield from _check_joint_leak(evidence, rows)
 
 
-def _with_censored_outcome(evidence: Evidence, ranks: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_censored_outcome(
+    evidence: Evidence, ranks: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each column's association with the status or the event's time, and those of the rows that had the event.
 
     Censored times are left out, since a sound covariate such as the date of entry may determine them.

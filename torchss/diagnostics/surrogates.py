@@ -93,7 +93,9 @@ def _check_copies_of_time(evidence: Evidence) -> Iterator[Finding]:
         scale = np.median(times[column > 0] / column[column > 0])
         is_copy = np.isclose(scale * column, times, rtol=_TIME_ROUNDING, atol=0)
         if is_copy.mean() > _COPIED_SHARE and len(np.unique(column[is_copy])) >= _FEWEST_TIMES:
-            yield warning("surrogate_copies_time", column=surrogate.name, share=float(is_copy.mean()), unit=unit)
+            yield warning(
+                "surrogate_copies_time", column=surrogate.name, share=float(is_copy.mean()), unit=unit
+            )
 
 
 def _check_copies_of_treatment(evidence: Evidence) -> Iterator[Finding]:

@@ -91,7 +91,9 @@ def _censoring_lines(study: Study, censoring: Censoring) -> list[str]:
         competing = " or ".join(map(str, censoring.competing))
         parts.append(f"{competing} is a competing event ({counts['n_competing']:,} rows)")
     if censoring.censored:
-        parts.append(f"{' or '.join(map(str, censoring.censored))} is censored ({counts['n_censored']:,} rows)")
+        parts.append(
+            f"{' or '.join(map(str, censoring.censored))} is censored ({counts['n_censored']:,} rows)"
+        )
     else:
         parts.append("no row is censored")
     return [
