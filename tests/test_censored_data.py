@@ -237,10 +237,10 @@ def test_two_waves_of_review(tmp_path, monkeypatch, capsys):
     assert main(f"choose {flags} --n 150 --output one.xlsx".split()) == 0
     keys = review("one.xlsx", 150)
     assert main(f"choose {flags} --n 150 --output one.xlsx".split()) == 2
-    assert main(f"choose {flags} --labels one.xlsx --n 60 --output one.xlsx".split()) == 0
-    keys += review("one.xlsx", 40)
+    assert main(f"choose {flags} --labels one.xlsx --n 60 --output two.xlsx".split()) == 0
+    keys += review("two.xlsx", 40)
     capsys.readouterr()
-    assert main(f"estimate {flags} --labels one.xlsx --json --output out.csv".split()) == 0
+    assert main(f"estimate {flags} --labels two.xlsx --json --output out.csv".split()) == 0
     printed = json.loads(capsys.readouterr().out)
     assert (printed["n_labeled"], printed["event"], printed["censored"]) == (190, "dead", ["alive", "lost"])
     assert (printed["n_events"], printed["results"][0]["estimand"]) == (DIED[keys].sum(), "rmst")

@@ -37,8 +37,9 @@ def refuse_to_lose_labels(
             for name in labels:
                 held -= _entries(kept.iloc[:, 0], kept[name])
         if held:
+            n_rows = len({row_key for row_key, _ in held})  # a label may have two columns
             raise InputError(
-                f"Writing {path} would overwrite {len(held):,} labels that it holds, so it was left as it is. "
+                f"Writing {path} would overwrite {n_rows:,} labels that it holds, so it was left as it is. "
                 f"Choose another name. To use those labels, add --labels {path} with --key."
             )
 
