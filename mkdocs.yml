@@ -23,6 +23,7 @@ nav:
       - Estimands: docs/estimands.md
       - Study designs: docs/designs.md
       - Surrogates and chosen labels: docs/surrogates.md
+      - Times to an event: docs/survival.md
       - An expensive treatment: docs/treatment.md
       - Diagnostics and the report: docs/diagnostics.md
       - Sensitivity: docs/sensitivity.md

@@ -6,6 +6,7 @@ The public interface is ``__all__`` here, in ``torchss.learners`` and in ``torch
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from torchss import errors
 from torchss.errors import EstimationError as EstimationError
 from torchss.errors import InputError as InputError
 from torchss.errors import TorchssError as TorchssError
@@ -69,6 +70,8 @@ else:  # hidden from type checkers, which would otherwise accept any misspelled 
             return import_module(f"torchss.{name}")
         if name in _HOMES:
             return getattr(import_module(f"torchss.{_HOMES[name]}"), name)
+        if errors.asks_for_hazard_ratio(name):
+            raise AttributeError(errors.NO_HAZARD_RATIO)
         raise AttributeError(f"module 'torchss' has no attribute {name!r}")
 
     def __dir__():
