@@ -117,7 +117,8 @@ def critical_values(result, level):
 def test_a_band_over_correlated_errors_has_the_stated_probability(estimand):
     result = large_trial().estimate(estimand)
     correlation = result.cov / np.outer(result.std_error, result.std_error)
-    errors = multivariate_normal(cov=correlation, seed=0, abseps=1e-4)
+    errors = multivariate_normal(cov=correlation, seed=0)
+    errors.abseps = 1e-4  # older SciPy takes no such argument here
     for level in (0.9, 0.95):
         z = critical_values(result, level)
         assert errors.cdf(z, lower_limit=-z) == pytest.approx(level, abs=LEVEL_SLACK)

@@ -59,7 +59,8 @@ def _json(
     answers: export.Answers, study: Study, bounded: list[tuple[str, torchss.Sensitivity]], options: Options
 ) -> str:
     """The results as JSON. `bounded` has the sensitivity analyses, each under its estimand's name."""
-    tell("note", reading_choices(study))
+    codings = [note["message"] for note in answers.notes() if note["code"] == "counts_as_one"]
+    tell("note", [*reading_choices(study), *codings])
     tell("warning", (warning["message"] for warning in answers.warnings()))
     rows = {"results": answers.rows(), "arm_results": answers.arm_rows()}
     if bounded:
