@@ -8,6 +8,7 @@ depends on the covariates and the arm in all but the first.
     python -m experiments.survival cost
 """
 
+import resource
 import time
 import tracemalloc
 from contextlib import suppress
@@ -223,12 +224,18 @@ def replicate_cost(learner: str, n_rows: int) -> list[Record]:
     fitted(data, **options).estimate([torchss.Survival(AT), torchss.RMST()])
     record["megabytes"] = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
+    record["process"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3  # Linux counts kilobytes
     return [record]
 
 
-def cost(out: str = "runs/survival_cost.jsonl", n_jobs: int = 1) -> pd.DataFrame:
-    """CPU seconds of a fit, and the peak memory of NumPy's arrays, which hold the masses, through two estimates."""
-    sizes = (("linear", 5_000), ("linear", 50_000), ("default", 5_000))
+def cost(
+    few: int = 5_000, many: int = 50_000, out: str = "runs/survival_cost.jsonl", n_jobs: int = 1
+) -> pd.DataFrame:
+    """CPU seconds of a fit, and peak megabytes through two estimates: of NumPy's arrays, and of the whole process.
+
+    The second is the peak so far, so the sizes run from the smallest up.
+    """
+    sizes = (("linear", few), ("default", few), ("linear", many))
     tasks: list[Record] = [{"learner": learner, "n_rows": n_rows} for learner, n_rows in sizes]
     table = run(replicate_cost, tasks, out, n_jobs).set_index(["learner", "n_rows"])
     show("Cost of censored times", table)

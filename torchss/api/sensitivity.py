@@ -69,8 +69,12 @@ class Scores:
     Nothing is computed until it is asked for. A pickle holds no data, model or ψ, but only the bias scales.
     """
 
+    _is_censored = False  # as in a result that was pickled by an earlier version
+
     def __init__(self, contents: Contents, solution: Solution, estimates: Estimates) -> None:
-        self._has_bounds = solution.estimand.has_sensitivity_bounds and bool(estimates.arms)
+        self._is_censored = contents.study.censoring is not None
+        has_bounds = solution.estimand.has_sensitivity_bounds and not self._is_censored
+        self._has_bounds = has_bounds and bool(estimates.arms)
         self._gradient = estimates.derived.gradient
         self._live: tuple[Contents, Solution] | None = (contents, solution)
         self._bias_scales: dict[bool, BiasScale] = {}  # by whether the result is of the labeled rows only
@@ -94,6 +98,11 @@ class Scores:
         paper_variance: bool = False,
     ) -> Sensitivity:
         """The bounds of the estimates under a scenario, with the benchmark if one is named."""
+        if self._is_censored:
+            raise InputError(
+                "sensitivity() has no bounds for a censored time, since an unmeasured confounder may drive the "
+                "censoring too, which they do not allow for."
+            )
         if not (self._has_bounds and estimates.arms):
             subject = estimates.subject.estimand
             if not estimates.arms:

@@ -20,7 +20,7 @@ import numpy as np
 
 from torchss.data.rows import Rows, join
 from torchss.data.study import Study
-from torchss.errors import Finding, InputError, warning
+from torchss.errors import Finding, warning
 from torchss.learners.linear import Linear
 from torchss.learners.models import FoldModel, OutcomeModel
 from torchss.learners.networks.learner import Networks
@@ -155,12 +155,6 @@ def cross_fits(
     study: Study, learners: NuisanceLearners, settings: Settings, runtime: Runtime
 ) -> list[CrossFit]:
     """One cross-fit for each repeat, each on its own random split."""
-    if study.censoring is not None and outcome_is_everywhere(study):
-        raise InputError(
-            "A censored time cannot be combined with expensive='treatment' where the unlabeled rows have that "
-            "time, since censoring is modelled by arm and their arm is unknown. Leave the time and the status "
-            "blank on the rows with no treatment, and name any guess at them among the surrogates."
-        )
     if _is_kaplan_meier(study):  # there is nothing for a learner to learn
         propensity = Linear() if isinstance(learners.propensity, StackedLearner) else learners.propensity
         learners = replace(learners, propensity=propensity, outcome=Linear())

@@ -79,7 +79,7 @@ def _of_split(solved: Solved, gradient: np.ndarray, with_unlabeled: bool) -> Bia
 
     label_share = _row_shares(split, split.labeled, with_unlabeled=False)
     predicted = split.means()[np.arange(len(labeled)), labeled.arm]
-    squared_residuals = np.square(split.nuisances.fit.response(labeled) - predicted)
+    squared_residuals = np.square(labeled.y - predicted)
     sigma2 = float(label_share @ squared_residuals)
 
     # Each row adds (σ² δν² + ν² δσ²) / (2 σν) to the error of σν. The labeled rows come first.
