@@ -204,6 +204,12 @@ def test_the_checks_know_of_censoring():
     assert "few_by_horizon" in codes(WHOLE.assign(status=DIED * ((WHOLE.t == 0) | (WHOLE.index < 6))))
 
 
+def test_the_residuals_are_those_of_the_time_up_to_the_horizon():
+    complete = WHOLE.assign(days=LIFE, status=1)
+    influence = fit(complete).diagnostics().influence.sort_index()
+    np.testing.assert_allclose(influence["outcome"], np.minimum(LIFE, 700), rtol=0.02)
+
+
 def test_a_hazard_ratio_is_explained(capsys):
     with pytest.raises(AttributeError, match="RMST"):
         torchss.HazardRatio()

@@ -189,6 +189,7 @@ class Fit:
         The columns are ``fold``, ``labeling`` (ρ), and for each arm ``propensity[arm]``, before clipping, and
         ``outcome[arm]``, the conditional mean. Without a treatment the last is ``outcome``. With
         surrogates, ``with_surrogates`` is the conditional mean given them too, under the row's own arm.
+        For a censored time, these are means of the time up to the horizon.
         A row's ``position`` in the data, from 0, is the index if the data has only the default one, and otherwise
         the last column.
         """

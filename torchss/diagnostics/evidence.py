@@ -73,7 +73,7 @@ class Evidence:
     @cached_property
     def outcome(self) -> np.ndarray:
         """What the outcome model predicts. For a censored time, it is an unbiased stand-in for min(time, horizon)."""
-        return self.study.labeled.y
+        return self.fit.response(self.study.labeled)
 
     @cached_property
     def residuals(self) -> np.ndarray:
