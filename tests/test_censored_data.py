@@ -195,7 +195,8 @@ def test_the_checks_know_of_censoring():
     def codes(data, **options):
         return [message.code for message in fit(hidden(data), **options).warnings]
 
-    assert codes(WHOLE.assign(entry=-END)) == []
+    # The date of entry is no leak, but those who entered late could not have reached the horizon.
+    assert codes(WHOLE.assign(entry=-END)) == ["follow_up_unlikely"]
     assert "outcome_leak" in codes(WHOLE.assign(dead=DIED))
     relapse = np.where(DIED == 1, LIFE / 2, np.nan)
     assert codes(WHOLE.assign(relapse=relapse), surrogates=["relapse"]) == []
