@@ -9,22 +9,37 @@ import numpy as np
 import pandas as pd
 
 from torchss.api.contents import Contents
+from torchss.api.curves import Curves, estimate_curves
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.api.sensitivity import Scores, encoder_notes, report_statements
 from torchss.data.arms import find_arm
+from torchss.data.study import Study
 from torchss.diagnostics.support import Scope, support_checks
 from torchss.diagnostics.tables import Tables
+from torchss.display.at_risk import AtRisk
 from torchss.display.repeats import identity
 from torchss.display.sentences import sentence, warning_sentences
 from torchss.errors import Finding, emit, note
 from torchss.estimands.base import Estimand
 from torchss.estimands.censored import require_identified
+from torchss.estimands.distribution import CDF
+from torchss.estimands.mean import ATE
+from torchss.estimands.survival import RMST
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.learners.choice import as_learner
 from torchss.results.effects import Effects
 from torchss.results.estimates import Estimates
 from torchss.runtime.files import write_atomically
 from torchss.selection.choice import choose_rows, refuse_impossible_choice
+
+
+def default_estimand(study: Study) -> Estimand:
+    """The ATE, or for a censored time the RMST, or with competing events the incidence at the horizon."""
+    if study.censoring is None:
+        return ATE()
+    if study.censoring.has_competing_events:
+        return CDF(study.censoring.horizon)
+    return RMST()
 
 
 def estimate_all(
@@ -54,7 +69,10 @@ def estimate_all(
             notes = encoder_notes(contents, scores, estimates)
             estimates = replace(estimates, inherited=(*estimates.inherited, *notes))
         labeling = contents.fits[0].labeling
-        origin = Origin(contents.fingerprint, description, request, scores, paper_variance, labeling)
+        curves = None
+        if estimates.subject.measure.time_curve is not None:
+            curves = Curves(contents, solution.estimand.among, steps, paper_variance)
+        origin = Origin(contents.fingerprint, description, request, scores, paper_variance, labeling, curves)
         results.append(wrap_estimates(replace(estimates, crude=crude), origin))
         new_findings += findings
     emit(warning_sentences(new_findings))
@@ -148,7 +166,15 @@ def write_report(
         emit([sentence(Finding("names_unused", {"columns": unused}, warns=True))])
     methods = Methods(contents.study, contents.fits, contents.settings, Names.of(contents.study, names))
     tables = Tables(contents.evidence(0))
-    page = render_report(sections, methods, tables, contents.findings, level, simultaneous, row_level)
+    curves = None
+    if (censoring := contents.study.censoring) is not None:
+        at_risk = AtRisk.of(contents.study)
+        # On a fine grid, a curve's steps would show when single events came.
+        times = at_risk.fine_times if row_level else at_risk.times[1:]
+        curves = estimate_curves(
+            contents, "incidence" if censoring.has_competing_events else "survival", times
+        )
+    page = render_report(sections, methods, tables, contents.findings, level, simultaneous, row_level, curves)
     write_atomically(path, page.encode("utf-8", "backslashreplace"))
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from torchss.api.curves import Curves
 from torchss.api.sensitivity import Scores, Sensitivity
 from torchss.data.arms import match_value
 from torchss.display import text
@@ -36,6 +37,9 @@ class Origin:
     labeling: np.ndarray | None = field(
         default=None, compare=False
     )  # (labeled rows,) their probabilities of a label
+    curves: Curves | None = field(
+        default=None, compare=False
+    )  # if the result is points of a censored time's curves
 
 
 @dataclass(frozen=True)
@@ -123,9 +127,15 @@ class Result:
         return text.summarize(self._estimates, self._origin.description, level, simultaneous)
 
     def plot(self, level: float = 0.95, simultaneous: bool = False) -> "Figure":
-        """A curve with its bands for several quantiles or points, and a forest plot otherwise."""
+        """A curve with its bands for several quantiles or points, and a forest plot otherwise.
+
+        For ``Survival`` or ``CDF`` of a censored time, it is each arm's adjusted curve up to the horizon, with its band
+        and the numbers at risk. The curve is estimated on a grid, and the times of this result are marked on it.
+        """
         from torchss.display.plots import plot_result
 
+        if self._origin.curves is not None:
+            return self._origin.curves.plot(self._estimates, level, simultaneous)
         return plot_result(self._estimates, level, simultaneous)
 
     def influence(self, *, by_position: bool = False) -> pd.DataFrame:

@@ -23,6 +23,9 @@ WORKS = {
     "machine learning for treatment and structural parameters. The Econometrics Journal 2018;21(1):C1–C68.",
     "surrogates": "Kallus N, Mao X. On the role of surrogates in the efficient estimation of treatment effects with "
     "limited outcome data. arXiv:2003.12408.",
+    "censoring": "Robins JM, Rotnitzky A. Recovery of information and adjustment for dependent censoring using "
+    "surrogate markers. In: Jewell NP, Dietz K, Farewell VT, eds. AIDS Epidemiology: Methodological Issues. Boston: "
+    "Birkhäuser; 1992:297–331.",
     "leverage": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with multi-stage "
     "samples. Survey Methodology 2002;28(2):169–181.",
     "gamma": "Fay MP, Feuer EJ. Confidence intervals for directly standardized rates: a method based on the gamma "
@@ -108,6 +111,7 @@ class Methods:
         cited: list[str] = []
         parts = [
             *self._design(results),
+            *self._censoring(),
             *self._outcome_model(),
             *self._propensity(),
             *self._labeling(),
@@ -182,6 +186,42 @@ class Methods:
         if roles.weights is not None:
             yield _Statement(f"Records were weighted by {self.names(roles.weights)}")
 
+    def _censoring(self) -> Iterator[_Statement]:
+        """The event, the horizon, and how censoring was allowed for."""
+        study = self.study
+        censoring = study.censoring
+        if censoring is None:
+            return
+        status = self.names(study.roles.status)
+        yield _Statement(
+            f"The outcome was the time to the event ({status} = {censoring.event}), analysed up to a horizon of "
+            f"{censoring.horizon:g}"
+        )
+        if censoring.has_competing_events:
+            competing = " or ".join(map(str, censoring.competing))
+            yield _Statement(
+                f"Competing events ({status} = {competing}) were not treated as censoring, so risks are cumulative "
+                "incidences"
+            )
+        has_arms = study.roles.treatment is not None
+        yield _Statement(
+            f"Censoring was assumed independent of the event given the covariates{' and the arm' if has_arms else ''}, "
+            "and was allowed for by Robins and Rotnitzky's augmented inverse probability of censoring weighting",
+            "censoring",
+        )
+        hazards = (
+            f"The hazards of censoring and of the event were estimated{' in each arm' if has_arms else ''}"
+        )
+        if not study.covariates:
+            yield _Statement(f"{hazards} by the Kaplan-Meier method")
+            return
+        yield _Statement(
+            f"{hazards} by the Kaplan-Meier method, or by a ridge Cox model where a score test found that they "
+            "depended on the covariates, with cross-fitting"
+        )
+        needed = "needed" if self._found("censoring_modelled") else "did not need"
+        yield _Statement(f"The hazard of censoring {needed} such a model")
+
     def _outcome_model(self) -> Iterator[_Statement]:
         """The outcome's learner, the folds and the repeats."""
         study = self.study
@@ -194,7 +234,10 @@ class Methods:
             folds = f"{n_folds} folds"
         has_two_values = len(np.unique(study.labeled.y)) == 2
         learner = learner_name(self.settings.outcome_model, has_two_values)
-        yield _Statement(f"The outcome was modelled by {learner}, cross-fitted in {folds}", "cross_fitting")
+        modelled = "outcome" if study.censoring is None else "time up to the horizon"
+        yield _Statement(
+            f"The {modelled} was modelled by {learner}, cross-fitted in {folds}", "cross_fitting"
+        )
         if len(self.fits) > 1:
             yield _Statement(
                 f"Estimates were pooled over {len(self.fits)} random splits, whose spread was added to the variance"

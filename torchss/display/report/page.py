@@ -22,6 +22,7 @@ from torchss.display.description import adjustment_set, describe
 from torchss.display.plots import plot_result, plot_tables, render
 from torchss.display.report.answers import answers, gain, question
 from torchss.display.report.disclosure import PLOTS, Disclosure
+from torchss.display.report.follow_up import FollowUpSection
 from torchss.display.report.methods import Methods, learner_name, listed
 from torchss.display.report.repeat import repeat_call
 from torchss.display.report.tables import Baseline, arms_table, estimate_table, weighting
@@ -50,8 +51,9 @@ def render_report(
     level: float,
     simultaneous: bool,
     row_level: bool,
+    curves: Estimates | None = None,
 ) -> str:
-    """The page's HTML. Without `row_level`, it shows no value of a single row."""
+    """The page's HTML. Without `row_level`, it shows no value of a single row. A censored time has `curves`."""
     environment = Environment(
         loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
     )
@@ -70,6 +72,9 @@ def render_report(
     paragraph, references = methods.write(results, level, simultaneous, paper_variance)
     propensity = methods.fits[0].models["propensity"]
     covariates = [names(name) for name in adjustment_set(study)]
+    follow_up = None
+    if curves is not None:
+        follow_up = FollowUpSection.of(study, names.result(curves, ""), names, level, row_level)
     return environment.get_template("page.html.jinja").render(
         sections=[
             _section(section, result, disclosure, level, simultaneous)
@@ -78,6 +83,7 @@ def render_report(
         populations=dict.fromkeys(_population(finding, study.unlabeled.n_rows) for finding in populations),
         covariates=listed(covariates) if covariates else "",
         warnings=warning_sentences(disclosure.findings(findings)),
+        follow_up=follow_up,
         baseline=Baseline.of(tables.evidence, names, row_level),
         weighting=weighting(tables.evidence, names),
         methods=paragraph,

@@ -54,6 +54,7 @@ def _fit_arguments(study: Study, settings: Settings, needed: dict[str, str]) -> 
     values: dict[str, Any] = {
         "outcome": roles.outcome,
         "event": study.outcome_values[1] if study.outcome_values else None,
+        **_censoring_arguments(study),
         "treatment": roles.treatment,
         "expensive": roles.expensive if study.label_is_treatment else None,
         "control": study.arms[0],
@@ -81,6 +82,20 @@ def _fit_arguments(study: Study, settings: Settings, needed: dict[str, str]) -> 
         arguments["trainer"] = "trainer"
         needed["trainer"] = "the same options for Lightning's Trainer"
     return arguments
+
+
+def _censoring_arguments(study: Study) -> dict[str, Any]:
+    """The arguments that declare a censored time, with the statuses as they were read."""
+    censoring = study.censoring
+    if censoring is None:
+        return {}
+    censored = [value.item() if isinstance(value, np.generic) else value for value in censoring.censored]
+    return {
+        "status": study.roles.status,
+        "event": censoring.event,
+        "censored": censored or None,
+        "horizon": censoring.horizon,
+    }
 
 
 def _source(name: str, described: str, needed: dict[str, str]) -> str:

@@ -17,7 +17,7 @@ from torchss.results.estimates import Estimates
 _OPEN_LINES = 40  # of the baseline table: a printed page
 _UNITS = {"points": " (percentage points)"}
 _NONE = "–"
-_WITHHELD = "withheld"
+WITHHELD_CELL = "withheld"
 _WHOLE_NUMBER_SPREAD = 100  # from this standard deviation on, decimals say nothing
 _MOST_DECIMALS = 6  # any more are easier to read as a power of ten
 
@@ -25,11 +25,11 @@ _MOST_DECIMALS = 6  # any more are easier to read as a power of ten
 def estimate_table(result: Estimates, level: float, simultaneous: bool) -> pd.DataFrame:
     """Each component's adjusted estimate and interval, beside its p-value and its crude estimate."""
     heading = "Adjusted" if result.subject.treatment is not None else "Estimate"
-    columns = {f"{heading} ({level * 100:g}%\xa0CI)": _cells(result, level, simultaneous)}
+    columns = {f"{heading} ({level * 100:g}%\xa0CI)": interval_cells(result, level, simultaneous)}
     if result.arms:  # a test that one arm's mean is zero answers nobody's question
         columns["p"] = [p_text(p) for p in result.frame(level, simultaneous)["p_value"]]
     if result.crude is not None and result.subject.measure.is_average:
-        columns[f"Crude ({level * 100:g}%\xa0CI)"] = _cells(result.crude, level, simultaneous)
+        columns[f"Crude ({level * 100:g}%\xa0CI)"] = interval_cells(result.crude, level, simultaneous)
     elif result.crude is not None:
         margins = np.ptp(result.limits(level), axis=1) / 2
         points = zip(result.crude.derived.theta, margins, strict=True)
@@ -42,13 +42,14 @@ def arms_table(result: Estimates, level: float) -> pd.DataFrame:
     """The estimate for each arm, had everyone received it."""
     rows = {}
     for arm, part in result.arms.items():
-        for name, cell in zip(part.names, _cells(part, level, False), strict=True):
-            name = "risk" if name == "mean" and part.subject.measure.are_risks else name
+        for name, cell in zip(part.names, interval_cells(part, level, False), strict=True):
+            if part.subject.measure.are_risks and name.partition(" (")[0] == "mean":
+                name = name.replace("mean", "risk", 1)
             rows[f"{result.subject.treatment} = {arm}: {name}"] = cell
     return pd.Series(rows).to_frame(f"Adjusted ({level * 100:g}%\xa0CI)")
 
 
-def _cells(result: Estimates, level: float, simultaneous: bool) -> list[str]:
+def interval_cells(result: Estimates, level: float, simultaneous: bool) -> list[str]:
     """Each component as "estimate (lower to upper)"."""
     return [
         "{} ({}\xa0to\xa0{})".format(*numbers(result, row))
@@ -210,7 +211,7 @@ class _Layout:
         if self.row_level or not line.is_thin.any():
             return cells
         by_group = zip(cells[:-1], line.is_thin[:-1], strict=True)
-        return [*(_WITHHELD if is_thin else cell for cell, is_thin in by_group), _WITHHELD]
+        return [*(WITHHELD_CELL if is_thin else cell for cell, is_thin in by_group), WITHHELD_CELL]
 
 
 def _smd_text(smd: float) -> str:
