@@ -1,6 +1,7 @@
 """What each estimand means for a censored time, and how its curves are shown."""
 
 import html
+import json
 import pickle
 import re
 from functools import cache
@@ -12,6 +13,7 @@ import torch
 from scipy.stats import CensoredData, ecdf
 
 import torchss
+from torchss.cli import main
 from torchss.learners import Linear
 
 HORIZON = 1.5
@@ -169,3 +171,10 @@ def test_a_shared_report_withholds_small_counts(tmp_path):
     text = report_text(fit, tmp_path / "report.html", row_level=False)
     assert re.search("Competing events by 1 +withheld +withheld", text)
     assert "Aalen-Johansen" in text and "Median follow-up" not in text
+
+
+@pytest.mark.parametrize(("competing", "name"), [(False, "RMST(1.5)"), (True, "incidence(1.5)")])
+def test_the_command_defaults_to_what_the_fit_identifies(competing, name, tmp_path, capsys):
+    fitted(competing).save(tmp_path / "fit.tss")
+    main(["estimate", "--load", str(tmp_path / "fit.tss"), "--json"])
+    assert json.loads(capsys.readouterr().out)["results"][0]["name"] == name

@@ -48,6 +48,9 @@ class Curves:
         self.steps = steps
         self.paper_variance = paper_variance
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Curves":
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"contents": None}
 

@@ -13,7 +13,6 @@ from torchss.api.curves import Curves, estimate_curves
 from torchss.api.result import Origin, Result, unwrap, wrap_estimates
 from torchss.api.sensitivity import Scores, encoder_notes, report_statements
 from torchss.data.arms import find_arm
-from torchss.data.study import Study
 from torchss.diagnostics.support import Scope, support_checks
 from torchss.diagnostics.tables import Tables
 from torchss.display.at_risk import AtRisk
@@ -22,24 +21,12 @@ from torchss.display.sentences import sentence, warning_sentences
 from torchss.errors import Finding, emit, note
 from torchss.estimands.base import Estimand
 from torchss.estimands.censored import require_identified
-from torchss.estimands.distribution import CDF
-from torchss.estimands.mean import ATE
-from torchss.estimands.survival import RMST
 from torchss.inference.estimation import Solution, solve_estimands
 from torchss.learners.choice import as_learner
 from torchss.results.effects import Effects
 from torchss.results.estimates import Estimates
 from torchss.runtime.files import write_atomically
 from torchss.selection.choice import choose_rows, refuse_impossible_choice
-
-
-def default_estimand(study: Study) -> Estimand:
-    """The ATE, or for a censored time the RMST, or with competing events the incidence at the horizon."""
-    if study.censoring is None:
-        return ATE()
-    if study.censoring.has_competing_events:
-        return CDF(study.censoring.horizon)
-    return RMST()
 
 
 def estimate_all(

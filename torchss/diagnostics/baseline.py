@@ -78,8 +78,13 @@ class Cohort:
         weight = self.weight
         if not study.unlabeled_have_outcomes:
             weight = np.r_[self.evidence.base_weight, np.zeros(len(study.unlabeled.sample))]
-        line = self._numeric_line(study.roles.outcome, y, ~np.isnan(y), weight)
-        if study.outcome_values:
+        seen = ~np.isnan(y)
+        line = self._numeric_line(study.roles.outcome, y, seen, weight)
+        if (censoring := study.censoring) is not None:  # the mean of censored times would mislead
+            events = np.r_[censoring.has_event(study.labeled), np.zeros(len(study.unlabeled.sample))]
+            level = f"{censoring.event}, seen by {censoring.horizon:g}"
+            line = self._line(str(study.roles.status), "level", level, events, seen, weight)
+        elif study.outcome_values:
             line = replace(line, level=str(study.outcome_values[1]))
         return replace(line, before=np.nan, after=np.nan)
 

@@ -296,8 +296,10 @@ def _outcome_fit(tables: Tables) -> Figure:
     """Outcomes against their out-of-fold predictions."""
     figure, (axes,) = new_axes(3.6)
     evidence = tables.evidence
-    y = evidence.study.labeled.y
+    y = evidence.outcome
     name = literal(evidence.study.roles.outcome, 30)
+    if evidence.study.censoring is not None:
+        name += f" up to {evidence.study.censoring.horizon:g}"
     for level, rows, means in zip(
         evidence.study.arms, evidence.members.T, evidence.final_means.T, strict=True
     ):
