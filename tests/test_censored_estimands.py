@@ -112,7 +112,7 @@ def test_a_quantile_near_the_horizon_has_no_upper_limit():
 
 def test_names_say_which_response_was_used():
     groups, ratio = fitted().estimate([torchss.Subgroups("x"), torchss.RiskRatio()])
-    assert groups.names == ("x=0 (time up to 1.5)", "x=1 (time up to 1.5)")
+    assert groups.names == ("x=0 (restricted to 1.5)", "x=1 (restricted to 1.5)")
     assert ratio.arms[0].names == ("mean (event by 1.5)",)
 
 
@@ -151,7 +151,9 @@ def report_text(fit, path, **options):
 
 
 def test_the_report_has_the_events_and_the_kaplan_meier_estimate(tmp_path):
-    text = report_text(fitted(), tmp_path / "report.html")
+    survival = fitted().estimate(torchss.Survival([0.5, 1.5]))
+    text = report_text(fitted(), tmp_path / "report.html", estimands=[torchss.RMST(), survival])
+    assert f"{survival.arms[1].estimate[1]:.1%} against {survival.arms[0].estimate[1]:.1%}" in text
     control = trial().query("t == 0")
     n_events = ((control.ended == 1) & (control.years <= HORIZON)).sum()
     assert re.search(rf"Events \(ended = 1\) by 1.5 +{n_events} ", text)

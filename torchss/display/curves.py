@@ -65,10 +65,11 @@ class CurvePlot:
         own = self.result.arms.get(arm, self.result)
         lower, upper = own.limits(self.level, self.simultaneous).T
         is_marked = np.isin(along, self.marked).tolist()
+        style = "o-" if any(is_marked) else "-"
         label = self._name(arm)
         for estimate, low, high in zip(*map(curves, (own.derived.theta, lower, upper)), strict=True):
             axes.fill_between(along, low, high, color=color, alpha=0.16, lw=0)
-            axes.plot(along, estimate, "o-", color=color, markersize=5, markevery=is_marked, label=label)
+            axes.plot(along, estimate, style, color=color, markersize=5, markevery=is_marked, label=label)
             label = "_repeated"
         crude = self.result.crude
         if self.with_crude and crude is not None:

@@ -29,8 +29,7 @@ _ROUNDING = 1e-6  # of a component's largest value: a few roundings in float32
 
 _RESTRICTED = Sentence(
     "restricted_time",
-    "The outcome is the restricted time: {column} up to the horizon of {horizon:g}, where any later time counts as "
-    "{horizon:g}.",
+    "The outcome is {column}, restricted to the horizon of {horizon:g}: any later time counts as {horizon:g}.",
 )
 _BY_HORIZON = Sentence("event_by_horizon", "The outcome is whether the event came by {column} = {horizon:g}.")
 _COMPETING = Sentence(

@@ -85,7 +85,7 @@ class CensoredTime:
         """The context, with the response in place of the outcome."""
         outcomes = {
             "time": context.outcome,
-            "restricted": f"{context.outcome} without the event (up to {self.horizon:g})",
+            "restricted": f"{context.outcome} (restricted to {self.horizon:g})",
             "event": f"the event by {context.outcome} = {self.horizon:g}",
         }
         parameters = tuple(name.removesuffix(self.suffix(response)) for name in context.parameters)
@@ -95,7 +95,7 @@ class CensoredTime:
         """What follows the name of each parameter."""
         suffixes = {
             "time": "",
-            "restricted": f" (time up to {self.horizon:g})",
+            "restricted": f" (restricted to {self.horizon:g})",
             "event": f" (event by {self.horizon:g})",
         }
         return suffixes[response]

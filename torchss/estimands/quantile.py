@@ -44,8 +44,8 @@ _POINT_MASS = Sentence(
 
 _NEAR_HORIZON = Sentence(
     "quantile_near_horizon",
-    "Quantile {at:g} is reached shortly before the horizon. Its interval inverts the distribution function's band, and "
-    "has no upper limit where that band does not reach the level in time.",
+    "Quantile {at:g} is near the last level that the curve reaches before the horizon. Its interval inverts the "
+    "curve's band, and has no upper limit where that band does not reach the level in time.",
 )
 
 
@@ -102,9 +102,10 @@ class Quantile(Estimand):
 
     def describe(self, context: Context) -> Measure:
         quantities = tuple(f"{percentile(tau)} of {context.outcome}" for tau in self.quantiles)
-        if context.censored is not None:
+        if context.censored is not None and context.censored.has_competing_events:
             quantities = tuple(
-                f"the time by which {tau * 100:g}% have had the event" for tau in self.quantiles
+                f"the value of {context.outcome} by which {tau * 100:g}% have had the event"
+                for tau in self.quantiles
             )
         topic = quantities[0] if len(quantities) == 1 else f"the distribution of {context.outcome}"
         return Measure(topic, quantities, crude="point")

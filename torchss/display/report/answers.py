@@ -4,7 +4,6 @@ The frames of the sentences are here. The estimand supplies the words that go in
 population.
 """
 
-from collections.abc import Hashable
 
 import numpy as np
 
@@ -105,7 +104,8 @@ def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, le
     else:
         text = f"{opening} {measure.verb} {_difference(result, values, interval)}"
     if measure.quotes_arms:
-        text += f": {_in_arm(result, arm, level)} against {_in_arm(result, control, level)}"
+        own, other = (_in_arm(result.arms[each], index % size, level) for each in (arm, control))
+        text += f": {own} against {other}"
     if values[1] <= null <= values[2]:
         return f"{text}. The data are compatible with no difference."
     return f"{text}."
@@ -136,6 +136,5 @@ def _difference(result: Estimates, values: np.ndarray, interval: str) -> str:
     return f"an estimated {value}{unit} {direction} ({interval} {limits})"
 
 
-def _in_arm(result: Estimates, arm: Hashable, level: float) -> str:
-    own = result.arms[arm]
-    return numbers(own, shown_values(own, level)[0])[0]
+def _in_arm(arm: Estimates, component: int, level: float) -> str:
+    return numbers(arm, shown_values(arm, level)[component])[0]

@@ -77,6 +77,7 @@ class _Statement(NamedTuple):
     work: str = ""
 
 
+_INVERTED = _Statement("inverted the distribution function's confidence band, at a quantile with ties")
 # What intervals other than the normal one did, and which components of a result have them.
 _CORRECTIONS: dict[_Statement, Callable[[Estimates], np.ndarray]] = {
     _Statement("used t quantiles and a leverage correction", "leverage"): (
@@ -89,9 +90,7 @@ _CORRECTIONS: dict[_Statement, Callable[[Estimates], np.ndarray]] = {
     _Statement("inverted Anderson and Rubin's test, which holds with a weak instrument"): (
         lambda result: result.intervals.uses_ratios
     ),
-    _Statement("inverted the distribution function's confidence band, at a quantile with ties"): (
-        lambda result: result.derived.inverted
-    ),
+    _INVERTED: lambda result: result.derived.inverted,
 }
 
 
@@ -219,8 +218,8 @@ class Methods:
             f"{hazards} by the Kaplan-Meier method, or by a ridge Cox model where a score test found that they "
             "depended on the covariates, with cross-fitting"
         )
-        needed = "needed" if self._found("censoring_modelled") else "did not need"
-        yield _Statement(f"The hazard of censoring {needed} such a model")
+        found = "Such" if self._found("censoring_modelled") else "No such"
+        yield _Statement(f"{found} dependence was found for censoring")
 
     def _outcome_model(self) -> Iterator[_Statement]:
         """The outcome's learner, the folds and the repeats."""
@@ -356,7 +355,10 @@ class Methods:
             used = np.concatenate([applies(part) for part in shown])
             if used.any():
                 which = "The" if used.all() else "Some"
-                yield _Statement(f"{which} intervals {statement.text}", statement.work)
+                text = f"{which} intervals {statement.text}"
+                if statement is _INVERTED and study.censoring is not None:
+                    text += " or near the horizon"
+                yield _Statement(text, statement.work)
 
     def _multiplicity(self, results: Sequence[Estimates], simultaneous: bool) -> Iterator[_Statement]:
         """How several components were compared, and whether their intervals hold together."""

@@ -50,7 +50,7 @@ class Names:
         ]
         measure = subject.measure
         words: dict[str, Any] = {}
-        for part in ("topic", "question", "axis", "phrase"):
+        for part in ("topic", "question", "axis"):
             words[part] = getattr(measure, part) and self._in_phrase(getattr(measure, part), read)
         for part in ("quantities", "openings"):
             phrases = getattr(measure, part)
