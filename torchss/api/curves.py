@@ -7,8 +7,7 @@ import numpy as np
 
 from torchss.api.contents import Contents
 from torchss.display.at_risk import AtRisk
-from torchss.estimands.distribution import CDF
-from torchss.estimands.survival import Survival
+from torchss.estimands.survival import time_curve
 from torchss.inference.estimation import solve_estimands
 from torchss.results.effects import Effects
 from torchss.results.estimates import Estimates
@@ -30,7 +29,7 @@ def estimate_curves(
     paper_variance: bool = False,
 ) -> Estimates:
     """Each arm's "survival" or "incidence" at these times, with the crude estimate."""
-    estimand = (Survival if kind == "survival" else CDF)(times.tolist(), among)
+    estimand = time_curve(kind, times.tolist(), among)
     (solution,) = solve_estimands(
         [estimand], contents.splits, None, steps, paper_variance, contents.settings, contents.runtime
     )

@@ -18,9 +18,8 @@ from torchss.display.sentences import warning_sentences
 from torchss.display.text import lines_html, warnings_html, wrap
 from torchss.errors import InputError, emit, require_choice, require_integer
 from torchss.estimands.base import Estimand
-from torchss.estimands.distribution import CDF
 from torchss.estimands.mean import ATE
-from torchss.estimands.survival import RMST
+from torchss.estimands.survival import summary_at
 from torchss.io.formats.memory import from_columns
 from torchss.io.readers import Source, open_table
 from torchss.io.table import frame_table
@@ -304,7 +303,7 @@ def _default_estimand(contents: Contents) -> Estimand:
     censoring = contents.study.censoring
     if censoring is None:
         return ATE()
-    return CDF(censoring.horizon) if censoring.has_competing_events else RMST()
+    return summary_at(censoring.horizon, censoring.has_competing_events)
 
 
 def _require_estimand(wanted: object) -> None:

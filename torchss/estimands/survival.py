@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchss.errors import InputError
-from torchss.estimands.base import Equation, as_numbers
+from torchss.estimands.base import Equation, Estimand, as_numbers
 from torchss.estimands.censored import require_within
 from torchss.estimands.description import Context, Flag, Measure, Profile
-from torchss.estimands.distribution import distribution_equation
+from torchss.estimands.distribution import CDF, distribution_equation
 from torchss.estimands.mean import mean_equation
 from torchss.estimands.populations import AMONG, InPopulation
 
@@ -114,6 +114,16 @@ class RMST(InPopulation):
         assert context.censored is not None
         quantity = f"the mean survival time up to {context.outcome} = {context.censored.horizon:g}"
         return Measure(quantity, (quantity,), quotes_arms=self.among == "everyone", crude="average")
+
+
+def summary_at(horizon: float, has_competing_events: bool) -> Estimand:
+    """What stands in for the mean of a censored time: the restricted mean, or the incidence by the horizon."""
+    return CDF(horizon) if has_competing_events else RMST()
+
+
+def time_curve(kind: str, times: Sequence[float], among: str) -> Estimand:
+    """The estimand of a "survival" or an "incidence" curve."""
+    return Survival(times, among) if kind == "survival" else CDF(times, among)
 
 
 def _refuse_competing_events(name: str, columns: Columns) -> None:

@@ -4,7 +4,6 @@ The frames of the sentences are here. The estimand supplies the words that go in
 population.
 """
 
-
 import numpy as np
 
 from torchss.display.text import group_lines, numbers, scale_of, shown_values, surrogate_lines, width_change
