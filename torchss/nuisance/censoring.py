@@ -25,7 +25,7 @@ from torchss.nuisance.hazards import RiskSets
 
 N_CHECKPOINTS = 9  # evenly spaced times at which A is kept, to tell how much an unseen event would weigh
 _LEAST_UNCENSORED = 0.02  # the floor of a cross-fitted G, so that no row stands for over fifty
-_MOST_LOST_SHARE = 0.05  # of an arm, that may have next to no chance of being followed to the horizon
+_MOST_LOST_SHARE = 0.05  # of an arm, that may have next to no probability of being followed to the horizon
 _MOST_NODES = 256  # finer nodes would change the variance by next to nothing
 _MOST_EXACT_NODES = 2_000  # without covariates, so that the error is Greenwood's to the last digit
 _CELLS = 4_000_000  # 32 MB of masses

@@ -109,9 +109,9 @@ class RiskSets:
         means = at_risk[:, 1:] / at_risk[:, :1]
 
         rises = self._tied_weight / at_risk[:, 0]
-        exposure = np.r_[0, self._by_time(rises).cumsum()][self._n_times_at_risk]
-        exposure[self._ends] -= self._by_time(rises * self._share_gone)[self._tie]
-        expected = risk * exposure
+        cumulative_hazard = np.r_[0, self._by_time(rises).cumsum()][self._n_times_at_risk]
+        cumulative_hazard[self._ends] -= self._by_time(rises * self._share_gone)[self._tie]
+        expected = risk * cumulative_hazard
         score = (self._weight * self._ends - expected) @ x
         return score, (x.T * expected) @ x - (means.T * self._tied_weight) @ means
 

@@ -68,19 +68,19 @@ def labeled_statuses(
             f"The status {roles.status!r} is part of the label, and can be a surrogate too only if every row has "
             "it. Remove it from the surrogates."
         )
-    spare = has_status & ~has_time
-    if not spare.any():
+    lacks_time = has_status & ~has_time
+    if not lacks_time.any():
         return statuses, []
-    if spare.sum() < _REGISTRY_SHARE * (~has_time).sum():
+    if lacks_time.sum() < _REGISTRY_SHARE * (~has_time).sum():
         raise InputError(
-            f"{spare.sum():,} rows have a status in {roles.status!r} and no time in {roles.outcome!r}, first "
-            f"{name_row(int(spare.argmax()))}. Fill in the time, which for a censored row is that of its last contact, "
+            f"{lacks_time.sum():,} rows have a status in {roles.status!r} and no time in {roles.outcome!r}, first "
+            f"{name_row(int(lacks_time.argmax()))}. Fill in the time, which for a censored row is that of its last contact, "
             "or empty the status to leave a row unlabeled."
         )
 
     findings = []
     if roles.status not in roles.surrogates:
-        findings.append(note("status_without_time", column=roles.status, rows=int(spare.sum())))
+        findings.append(note("status_without_time", column=roles.status, rows=int(lacks_time.sum())))
     table = pd.crosstab(statuses.values.to_numpy()[has_status], has_time[has_status])
     if len(table) > 1 and stats.chi2_contingency(table)[1] < _DEPENDENCE_LEVEL:
         never_timed = table.index[table[True] == 0].tolist()

@@ -103,7 +103,8 @@ def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, le
     else:
         text = f"{opening} {measure.verb} {_difference(result, values, interval)}"
     if measure.quotes_arms:
-        own, other = (_in_arm(result.arms[each], index % size, level) for each in (arm, control))
+        own = _in_arm(result.arms[arm], index % size, level)
+        other = _in_arm(result.arms[control], index % size, level)
         text += f": {own} against {other}"
     if values[1] <= null <= values[2]:
         return f"{text}. The data are compatible with no difference."

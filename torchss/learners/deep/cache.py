@@ -53,7 +53,7 @@ def _find(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _merged(runs: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Join the last runs while they are of like size, which keeps them few and copies each vector seldom."""
     while len(runs) > 1 and 2 * len(runs[-1][0]) > len(runs[-2][0]):
-        keys, vectors = (np.concatenate(pair) for pair in zip(*runs[-2:], strict=True))
+        keys, vectors = map(np.concatenate, zip(*runs[-2:], strict=True))
         order = np.argsort(keys)
         runs = [*runs[:-2], (keys[order], vectors[order])]
     return runs
