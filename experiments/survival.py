@@ -128,7 +128,7 @@ def replicate(case: str, learner: str, seed: int, n_rows: int) -> list[Record]:
 
 def simulated(
     runs: int = 500,
-    default_runs: int = 20,
+    default_runs: int = 10,
     first_seed: int = 1_000,
     n_rows: int = 1_500,
     out: str = "runs/survival.jsonl",
@@ -205,8 +205,20 @@ def colon(
     return table
 
 
-def replicate_cost(learner: str, n_rows: int) -> list[Record]:
-    """Every row is labeled and has a time of its own. The uncensored fit takes those times as they are."""
+def replicate_memory(n_rows: int) -> list[Record]:
+    """Peak megabytes through a fit and two estimates: of Python's and NumPy's objects, and of the process so far."""
+    fitted(draw("dependent censoring", 0), **LINEAR).estimate(torchss.RMST())  # pays for the imports
+    data = draw("dependent censoring", 0, n_rows, labeled=1.0)
+    tracemalloc.start()
+    fitted(data, n_folds=5, **LINEAR).estimate([torchss.Survival(AT), torchss.RMST()])
+    traced = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return [{"megabytes": traced, "process": kilobytes / 1e3}]
+
+
+def replicate_seconds(learner: str, n_rows: int) -> list[Record]:
+    """CPU seconds of a fit, and of one that takes the same times as complete."""
     data = draw("dependent censoring", 0, n_rows, labeled=1.0)
     options: Record = {"n_folds": 5} | (LINEAR if learner == "linear" else {})
     uncensored: Record = dict.fromkeys(("status", "horizon", "event", "censored"))
@@ -216,28 +228,18 @@ def replicate_cost(learner: str, n_rows: int) -> list[Record]:
         fitted(data, **options, **given)
         return time.process_time() - start
 
-    seconds({})  # pays for the imports
-    record = {"censored": min(seconds({}) for _ in range(2))}
-    record["uncensored"] = min(seconds(uncensored) for _ in range(2))
-    record["ratio"] = record["censored"] / record["uncensored"]
-    tracemalloc.start()
-    fitted(data, **options).estimate([torchss.Survival(AT), torchss.RMST()])
-    record["megabytes"] = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    record["process"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3  # Linux counts kilobytes
-    return [record]
+    n_fits = 5 if learner == "linear" else 2  # the first pays for the imports
+    best = np.min([(seconds({}), seconds(uncensored)) for _ in range(n_fits)], axis=0)
+    return [{"censored": best[0], "uncensored": best[1], "ratio": best[0] / best[1]}]
 
 
-def cost(
-    few: int = 5_000, many: int = 50_000, out: str = "runs/survival_cost.jsonl", n_jobs: int = 1
-) -> pd.DataFrame:
-    """CPU seconds of a fit, and peak megabytes through two estimates: of NumPy's arrays, and of the whole process.
-
-    The second is the peak so far, so the sizes run from the smallest up.
-    """
-    sizes = (("linear", few), ("default", few), ("linear", many))
+def cost(out: str = "runs/survival_cost.jsonl", n_jobs: int = 1) -> pd.DataFrame:
+    """Memory and time, where every row is labeled and has a time of its own."""
+    memory = run(replicate_memory, [{"n_rows": 5_000}, {"n_rows": 50_000}], out, n_jobs)
+    show("Memory of censored times", memory.set_index("n_rows"))
+    sizes = (("linear", 5_000), ("linear", 50_000), ("default", 1_500))
     tasks: list[Record] = [{"learner": learner, "n_rows": n_rows} for learner, n_rows in sizes]
-    table = run(replicate_cost, tasks, out, n_jobs).set_index(["learner", "n_rows"])
+    table = run(replicate_seconds, tasks, out, n_jobs).set_index(["learner", "n_rows"])
     show("Cost of censored times", table)
     return table
 

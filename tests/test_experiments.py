@@ -436,7 +436,8 @@ def test_survival(experiment, log):
     table = experiment.simulated(runs=1, default_runs=0, n_rows=600, **log)
     assert set(table.index.get_level_values("case")) == set(experiment.CASES)
     assert all(0 < record["ratio"] < 1 for record in experiment.replicate_colon("linear", 0))
-    assert experiment.replicate_cost("linear", 300)[0]["megabytes"] > 0
+    assert experiment.replicate_memory(300)[0]["megabytes"] > 0
+    assert experiment.replicate_seconds("linear", 300)[0]["ratio"] > 0
 
 
 def test_tables(experiment, tmp_path, monkeypatch):

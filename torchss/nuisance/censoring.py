@@ -27,6 +27,7 @@ N_CHECKPOINTS = 9  # evenly spaced times at which A is kept, to tell how much an
 _LEAST_UNCENSORED = 0.02  # the floor of a cross-fitted G, so that no row stands for over fifty
 _MOST_LOST_SHARE = 0.05  # of an arm, that may have next to no probability of being followed to the horizon
 _MOST_NODES = 256  # finer nodes would change the variance by next to nothing
+_MEAN_NODES = 48  # enough for the learner's target, since min(y, horizon) has no jumps
 _MOST_EXACT_NODES = 2_000  # without covariates, so that the error is Greenwood's to the last digit
 _CELLS = 4_000_000  # 32 MB of masses
 _CHUNK_CELLS = 250_000  # masses worked out at a time, which bounds the temporary arrays
@@ -41,6 +42,14 @@ class ArmHazards:
 
     nodes: np.ndarray  # (K + 1,) times of events, then one just past the horizon
     cumulative: np.ndarray  # (folds, statuses, K); that of censoring is taken just before each node
+
+    def thinned(self, most: int) -> "ArmHazards":
+        """The same hazards at no more than this many of the times of events, the last included."""
+        n_times = len(self.nodes) - 1
+        if n_times <= most:
+            return self
+        kept = np.arange(1, most + 1) * n_times // most - 1
+        return ArmHazards(np.r_[self.nodes[kept], self.nodes[-1]], self.cumulative[:, :, kept])
 
 
 @dataclass(frozen=True)
@@ -66,24 +75,21 @@ class FollowUp:
     def masses(self, arm: int, rows: np.ndarray) -> np.ndarray:
         """(rows, K + 1) on the arm's nodes, for these of its rows. Each row has its `weight` on its `y` besides."""
         masses = np.empty((len(rows), len(self.arms[arm].nodes)))
-        for chunk in self._chunks(arm, len(rows)):
+        for chunk in _chunks(self.arms[arm], len(rows)):
             masses[chunk] = self._masses(self.arms[arm], rows[chunk]).T
         return masses
 
     def restricted_times(self) -> np.ndarray:
         """Work out `restricted`."""
         times = self.weight * self.y.clip(max=self.horizon)
-        for arm, hazards in enumerate(self.arms):
+        for arm, of_arm in enumerate(self.arms):
+            hazards = of_arm.thinned(_MEAN_NODES)
             rows = np.flatnonzero(self.arm == arm)
-            for chunk in self._chunks(arm, len(rows)):
+            for chunk in _chunks(hazards, len(rows)):
                 times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ self._masses(
                     hazards, rows[chunk]
                 )
         return times
-
-    def _chunks(self, arm: int, n_rows: int) -> list[slice]:
-        size = _CHUNK_CELLS // min(len(self.arms[arm].nodes), _MOST_NODES)
-        return [slice(start, start + size) for start in range(0, n_rows, size)]
 
     def _masses(self, hazards: ArmHazards, rows: np.ndarray) -> np.ndarray:
         """(K + 1, rows)."""
@@ -205,6 +211,11 @@ def fit_follow_up(
     is_lost = inverse[:, -1] * floor >= 1 - 1e-9
     lost_share = np.bincount(rows.arm, weight * is_lost) / np.bincount(rows.arm, weight).clip(min=1e-300)
     return FittedFollowUp(follow_up, uses_covariates, lost_share)
+
+
+def _chunks(hazards: ArmHazards, n_rows: int) -> list[slice]:
+    size = _CHUNK_CELLS // min(len(hazards.nodes), _MOST_NODES)
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 def _inverse(cumulative_hazard: np.ndarray, floor: float) -> np.ndarray:

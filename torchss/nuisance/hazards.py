@@ -16,7 +16,7 @@ _FEWEST_ENDINGS = 5  # with fewer, there is nothing to regress
 _MOST_COLUMNS = 40  # of a wider block, only those that stand out on their own are tested together
 _CERTAIN = 1e6  # the rise of Λ at a time that no row outlasts
 _NEWTON_STEPS = 30  # far more than these concave problems need
-_SETTLED = 1e-4  # of a log risk, and far below its sampling error
+_SETTLED = 2e-3  # of a log risk: a Newton step this short leaves an error of about its square
 _LONGEST_STEP = 1.0  # of a coefficient, so that Newton's method does not overshoot
 _COLLINEAR = 1e-8  # of the largest eigenvalue
 
