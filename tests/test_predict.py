@@ -159,12 +159,14 @@ def test_far_values_are_reported_and_bad_tables_refused(fit, new):
         fit.predict(new.assign(age=[*new.age[:-1], "old"]))
 
 
-def test_a_total_row_is_never_dropped_in_silence(fit, new):
+def test_a_total_row_is_never_dropped_in_silence(fit, new, tmp_path):
     rows = pd.concat([new, new[:1].assign(site="Total", age=new.age.sum())]).astype({"seen": str})
     with warns("new_level", "new_out_of_range"):
         assert len(fit.predict(rows)) == 13
-    with pytest.warns(TorchssWarning, match="1 blank or footer rows"):
-        assert len(fit.predict(rows.to_dict("list"))) == 12
+        assert len(fit.predict(rows.to_dict("list"))) == 13
+    rows.to_csv(tmp_path / "new.csv", index=False)
+    with warns("new_rows_skipped"):
+        assert len(fit.predict(tmp_path / "new.csv")) == 12
 
 
 class NormalAroundFirst(Learner):

@@ -74,8 +74,8 @@ def labeled_statuses(
     if lacks_time.sum() < _REGISTRY_SHARE * (~has_time).sum():
         raise InputError(
             f"{lacks_time.sum():,} rows have a status in {roles.status!r} and no time in {roles.outcome!r}, first "
-            f"{name_row(int(lacks_time.argmax()))}. Fill in the time, which for a censored row is that of its last contact, "
-            "or empty the status to leave a row unlabeled."
+            f"{name_row(int(lacks_time.argmax()))}. Fill in the time, which for a censored row is that of its "
+            "last contact, or empty the status to leave a row unlabeled."
         )
 
     findings = []
