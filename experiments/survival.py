@@ -180,7 +180,7 @@ def replicate_colon(learner: str, seed: int) -> list[Record]:
         "n_jobs": 1,
     }
     widths = []
-    for surrogates in (["recurred", "recurred_on"], None):
+    for surrogates in (["recurred", "recurred_on"], []):
         fit = torchss.fit(table, "time", "rx", surrogates=surrogates, progress=False, **options)
         results = fit.estimate([torchss.Survival(COLON_HORIZON), torchss.RMST()])
         widths.append(np.array([np.ptp(result.conf_int()) for result in results]))

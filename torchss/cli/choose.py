@@ -57,6 +57,7 @@ def choose(options: ChooseOptions) -> str:
     if (suited := for_censored_time(options, contents.study.censoring)) is not None:
         options = suited
         estimands = build_estimands(options)
+    assert options.n is not None
     plan = plan_wave(fit, options.n, estimands[0], options.seed)
     if options.load is not None and (keys is not None or shown):
         n_rows = len(keys if keys is not None else next(iter(shown.values())))

@@ -100,7 +100,7 @@ def _events_table(study: Study, names: Names, row_level: bool) -> pd.DataFrame:
 
 def _withheld_lines(counts: np.ndarray) -> np.ndarray:
     """The lines with a small count. The lines add up to the arms' sizes, so a single one takes another with it."""
-    withheld = ((counts > 0) & (counts < FEWEST_ROWS)).any(axis=1)
+    withheld = np.asarray(((counts > 0) & (counts < FEWEST_ROWS)).any(axis=1))
     if withheld.sum() == 1:
         withheld[np.flatnonzero(~withheld & counts.any(axis=1))[:1]] = True
     return withheld

@@ -56,7 +56,7 @@ def class_names(schema: pa.Schema) -> dict[str, dict[float | str, str]]:
         features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]
     except (KeyError, TypeError, ValueError):
         return {}
-    names = {}
+    names: dict[str, dict[float | str, str]] = {}
     for column in schema:
         feature = features.get(column.name)
         is_class = isinstance(feature, dict) and feature.get("_type") == "ClassLabel"
