@@ -1,5 +1,7 @@
 """Whatever takes or returns one value for each row respects the pandas index."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +76,18 @@ def test_the_plan_aligns_with_each_of_two_tables(from_file, tmp_path):
     assert plan.index.is_unique
     assert plan.index[: len(data)].equals(data.index)
     assert from_file or plan["chosen"][unlabeled.index].sum() == 20
+
+
+def test_a_plan_that_would_misalign_with_the_unlabeled_table_says_so():
+    data = DATA[DATA["y"].notna()].reset_index(drop=True)
+    unlabeled = DATA[DATA["y"].isna()].drop(columns="y").reset_index(drop=True)
+    with pytest.warns(torchss.TorchssWarning, match="wrong rows"):
+        by_position = fit(data, unlabeled=unlabeled).choose_labels(20)
+    unlabeled.index += len(data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*wrong rows")
+        unlabeled["rho"] = fit(data, unlabeled=unlabeled).choose_labels(20)["labeling"]
+    np.testing.assert_array_equal(unlabeled["rho"], by_position["labeling"].iloc[len(data) :])
 
 
 def test_a_labels_table_and_rows_of_weight_zero_keep_the_index():

@@ -64,6 +64,32 @@ def test_no_planted_value_reaches_a_report_without_rows(tmp_path, drawn):
     assert "added_later" in bare.text and "site = north" in bare.text and drawn
 
 
+@pytest.mark.parametrize("kind", ["censored", "treatment"])
+def test_no_planted_value_reaches_the_report_of_another_design_with_streamed_rows(kind, tmp_path, drawn):
+    data = simulated(600, 0)
+    rows = np.arange(len(data))
+    data = data.assign(mrn=[f"zqkey{k}" for k in rows], ward=[f"zqward{k % 25}" for k in rows])
+    data = data.assign(y=data.y.abs(), site=np.resize(["north", "south"], len(data)))
+    data.loc[[5, 500], ["site", "x1", "y"]] = ["zqsite", 8881, 9991]
+    if kind == "censored":
+        data["end"] = np.resize(["died", "died", "alive"], len(data))
+        options = {"status": "end", "event": "died", "horizon": 1.0}
+        reviewed = ["y", "end"]
+    else:
+        options = {"expensive": "treatment"}
+        reviewed = ["t"]
+    sheet = data[["mrn", *reviewed]][:250].assign(review="yes")
+    sheet.loc[:2, reviewed] = np.nan
+    data = data.drop(columns=reviewed)
+    data[300:].to_csv(tmp_path / "rest.csv", index=False)
+    options |= {"labels": sheet, "key": "mrn", "cluster": "ward", "unlabeled": tmp_path / "rest.csv"}
+    fit = linear_fit(data[:300], **options)
+    assert "zqkey" in written(fit, tmp_path).text
+    drawn.clear()
+    bare = written(fit, tmp_path, row_level=False)
+    assert re.findall(f".{{0,60}}(?:{MARKS}).{{0,20}}", bare.text + " ".join(drawn)) == []
+
+
 def test_small_groups_and_tied_quantiles_are_withheld(tmp_path):
     data = simulated(300, 0)
     data["g"] = np.resize(["a", "b"], len(data))

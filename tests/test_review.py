@@ -16,6 +16,7 @@ from torchss.data.roles import Roles
 
 STUDY = "cohort.csv --outcome y --treatment t --key id --surrogates code --n-folds 2"
 STUDY += " --propensity-model linear --outcome-model linear"
+LINEAR = {"propensity_model": "linear", "outcome_model": "linear", "n_folds": 2}
 RANDOM = np.random.default_rng(0)
 COHORT = pd.DataFrame({"id": range(600), "x": RANDOM.normal(size=600), "t": RANDOM.integers(0, 2, 600)})
 COHORT["code"] = (np.arange(600) < 100).astype(int)
@@ -95,6 +96,54 @@ def test_a_sheet_that_cannot_be_read_is_kept_too(path, capsys):
     sheet = first_wave().assign(a="", b="").rename(columns={"a": "notes", "b": "notes"})
     (sheet.to_csv if path.endswith("csv") else sheet.to_excel)(path, index=False)
     assert choose(f"--n 9 --output {path}") == 2 and "cannot be checked" in capsys.readouterr().err
+
+
+def test_python_keeps_a_filled_sheet_and_its_report_tells_of_the_review():
+    sheet = first_wave(stop=70)
+    sheet.to_csv("one.csv", index=False)
+    content = Path("one.csv").read_bytes()
+    fit = torchss.fit(COHORT, "y", "t", labels="one.csv", key="id", **LINEAR)
+    for write in (fit.save, fit.report):
+        with pytest.raises(torchss.InputError, match="70 labels"):
+            write(Path("one.csv"))
+    assert Path("one.csv").read_bytes() == content
+    fit.report("page.html", row_level=False)
+    assert "wave of review stopped after 70 of 100 records" in Path("page.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("path", "start"), [("locked.xlsx", b"\xd0\xcf\x11\xe0"), ("one.ods", b"PK\x03\x04")]
+)
+def test_a_workbook_that_cannot_be_opened_is_kept(path, start, capsys):
+    Path(path).write_bytes(start + bytes(600))
+    assert main(f"estimate {STUDY} --save {path}".split()) == 2
+    assert "cannot be checked" in capsys.readouterr().err
+
+
+def test_a_sheet_without_a_key_is_read_back_only_beside_its_unchanged_table(capsys):
+    study = STUDY.replace("--key id", "--exclude id")
+    flags = "--n 100 --stratify code"
+    for _ in range(2):
+        assert main(f"choose {study} {flags} --output new.csv".split()) == 0
+        sheet = pd.read_csv("new.csv")
+        sheet.assign(y=TRUTH[sheet["row"] - 1].to_numpy()).sort_values("row").to_csv("done.csv", index=False)
+        flags = "--n 50 --labels done.csv"
+    roles = Roles("y", "t", exclude=["id"])
+    read_back = load_study("cohort.csv", None, roles, None, 0, labels="done.csv")
+    np.testing.assert_array_equal(read_back.positions, np.sort(sheet["row"]) - 1)
+    np.testing.assert_array_equal(read_back.labeled.y, TRUTH[read_back.positions] == "Yes")
+    np.testing.assert_allclose(read_back.labeled.known_labeling, sheet.sort_values("row")["labeling"])
+    COHORT[::-1].to_csv("cohort.csv", index=False)
+    assert main(f"estimate {study} --labels done.csv".split()) == 2
+    assert "unchanged" in capsys.readouterr().err
+    for path in Path().glob("*.design"):
+        path.unlink()
+    with pytest.raises(torchss.InputError, match="not beside it"):
+        load_study("cohort.csv", None, roles, None, 0, labels="done.csv")
+    numbered = COHORT.assign(row=COHORT["id"] + 1)[::-1]  # as the error advises
+    assert (
+        len(load_study(numbered, None, Roles("y", "t", key="row"), None, 0, labels="done.csv").labeled) == 150
+    )
 
 
 def test_an_early_stop_scales_the_probabilities_however_the_sheet_is_saved():

@@ -12,11 +12,12 @@ from torchss.api.requests import estimate_all, plan_labels, write_report
 from torchss.api.result import Result, unwrap
 from torchss.data.index import under_index
 from torchss.data.new_rows import NewRows
+from torchss.data.protection import refuse_to_lose_labels
 from torchss.diagnostics.signal import prediction_checks
 from torchss.display.description import event_lines
 from torchss.display.sentences import warning_sentences
 from torchss.display.text import lines_html, warnings_html, wrap
-from torchss.errors import InputError, emit, require_choice, require_integer
+from torchss.errors import InputError, emit, require_choice, require_integer, warning
 from torchss.estimands.base import Estimand
 from torchss.estimands.mean import ATE
 from torchss.estimands.survival import summary_at
@@ -32,6 +33,10 @@ from torchss.runtime.files import check_writable
 
 class Fit:
     """What :func:`torchss.fit` returns. Ask it for estimands with :meth:`estimate`."""
+
+    _index_restarts = (
+        False  # whether both tables were DataFrames that count from 0, which a saved fit forgets
+    )
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -123,6 +128,7 @@ class Fit:
             One row for each row of the data, then of the unlabeled table, with ``chosen`` and ``labeling`` (ρ).
             It has the tables' own index. If neither has more than the default one, the rows are numbered from 0
             through both, so the unlabeled table's part is ``plan.iloc[len(data):].set_axis(unlabeled.index)``.
+            A warning says so if that table is a DataFrame, to which pandas would assign the wrong rows.
             Its ``attrs`` hold lists with an entry for each component: ``names``, the present 95% ``width``, the
             ``expected_width`` with these labels, the ``random_width`` with as many random ones, and the
             ``all_labeled_width`` with every row labeled. The last three are NaN for a quantile at a point mass.
@@ -140,6 +146,8 @@ class Fit:
         index = self._contents.study.index
         if index is not None:
             plan.index = index.at(plan.index.to_numpy())
+        elif self._index_restarts:
+            emit(warning_sentences([warning("plan_index_differs")]))
         return plan
 
     @with_autograd
@@ -253,6 +261,7 @@ class Fit:
             >>> fit.report("report.html", [torchss.ATE(), torchss.QTE([0.25, 0.5, 0.75])])
         """
         check_writable(path)
+        self._refuse_to_lose_labels(path)
         if not isinstance(names, Mapping | None):
             raise InputError(
                 f"names must map columns to what to call them, as in {{'y': 'Cost'}}, not {names!r}."
@@ -285,7 +294,12 @@ class Fit:
         """
         from torchss.storage.archive import write_fit
 
+        self._refuse_to_lose_labels(path)
         write_fit(path, self._contents.study, self._contents.fits, self._contents.settings, allow_pickle)
+
+    def _refuse_to_lose_labels(self, path: str | PathLike[str]) -> None:
+        study = self._contents.study
+        refuse_to_lose_labels(path, study.roles.key, list(study.label_columns.values()))
 
     def summary(self) -> str:
         """The data, the models and the validity checks, as text."""
@@ -315,6 +329,12 @@ def _require_estimand(wanted: object) -> None:
 def plan_wave(fit: Fit, n: int, estimand: Estimand, seed: int) -> pd.DataFrame:
     """For the command: the plan of `Fit.choose_labels`, with each row's probability ``before`` the draw."""
     return plan_labels(contents_of(fit), n, estimand, seed, with_before=True)
+
+
+def with_restarting_index(fit: Fit) -> Fit:
+    """Mark a fit whose unlabeled DataFrame is not indexed as its plans will be."""
+    fit._index_restarts = True
+    return fit
 
 
 def contents_of(fit: Fit) -> Contents:

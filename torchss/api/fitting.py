@@ -14,8 +14,8 @@ import torch
 
 from torchss import __version__
 from torchss.api.contents import Contents
-from torchss.api.fitted import Fit
-from torchss.data.index import row_index
+from torchss.api.fitted import Fit, with_restarting_index
+from torchss.data.index import restarts, row_index
 from torchss.data.ingest.assembly import load_study
 from torchss.data.roles import Roles, as_names
 from torchss.data.study import Study
@@ -223,7 +223,10 @@ def fit(
     )
     with progress_bar(progress) as report:
         fits = cross_fits(study, learners, settings, replace(runtime, report=report))
-    return _opened(study, fits, settings, runtime)
+    fitted = _opened(study, fits, settings, runtime)
+    if study.index is None and restarts(index_of(unlabeled, "the unlabeled data")):
+        return with_restarting_index(fitted)
+    return fitted
 
 
 @with_autograd

@@ -23,9 +23,10 @@ from torchss.cli.options import (
     as_number,
     flag,
 )
-from torchss.cli.protection import refuse_to_lose_labels
 from torchss.data.arms import arm_key
 from torchss.data.ingest.keys import read_column
+from torchss.data.ingest.row_numbers import number_column
+from torchss.data.protection import refuse_to_lose_labels
 from torchss.data.roles import Roles
 from torchss.errors import InputError, require_integer
 from torchss.io.cells.values import Cells
@@ -70,7 +71,9 @@ def check_study(options: Options) -> Options:
         )
     Roles.from_arguments(vars(options), ())  # checks --expensive
     if options.labels is not None and options.key is None:
-        raise InputError("--labels needs --key, the column that names each row in both files.")
+        sheet = peek(options.labels, options)
+        if sheet is not None and number_column(sheet, list(named_roles(options).reviewable.values())) is None:
+            raise InputError("--labels needs --key, the column that names each row in both files.")
     if isinstance(options.outcome_model, str):
         typed = options.outcome_model
         model = as_mapping(typed) or listed_name("--outcome-model", typed, LEARNERS)

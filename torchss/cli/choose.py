@@ -63,7 +63,9 @@ def choose(options: ChooseOptions) -> str:
         n_rows = len(keys if keys is not None else next(iter(shown.values())))
         _refuse_other_data(fit, tables[0], n_rows, len(plan))
     (result,) = fit.estimate(estimands)
-    written = write_review(options, plan, keys, _label_columns(contents.study, len(plan), options), shown)
+    written = write_review(
+        options, plan, keys, _label_columns(contents.study, len(plan), options), shown, tables
+    )
     if contents.study.label_is_treatment:
         _warn_if_unblinded(shown, [contents.study.roles.outcome, *contents.study.roles.surrogates])
     tell_of_formulas(written.n_marked)
@@ -101,7 +103,7 @@ def _first_wave(
     names = [column.name for column in labels]
     if options.expensive == "treatment":
         _warn_if_unblinded(shown, [options.outcome, *(options.surrogates or ()), *(options.stratify or ())])
-    written = write_review(options, plan, keys, labels, shown)
+    written = write_review(options, plan, keys, labels, shown, tables)
     tell_of_formulas(written.n_marked)
     if options.json:
         counts = {"n_labeled": 0, "n_unlabeled": len(plan), "results": []}
@@ -126,7 +128,8 @@ def _warn_if_unblinded(shown: dict[str, np.ndarray], hints: Sequence[str]) -> No
 
 
 def _quoted(names: Sequence[str]) -> str:
-    return " and ".join(map(repr, names))
+    *first, last = map(repr, names)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _files(options: ChooseOptions, written: Written) -> dict[str, object]:
@@ -258,6 +261,12 @@ def _text(
     )
 
 
+def _reads_back(options: ChooseOptions) -> bool:
+    """Whether the sheet can be given as --labels, which is matched to the main file's rows."""
+    has_keys = options.key is not None or options.load is None
+    return has_keys and options.file is not None and options.unlabeled is None
+
+
 def _next_steps(options: ChooseOptions, names: Sequence[str], written: Written) -> list[str]:
     """How to bring the filled-in sheet back."""
     key = written.key
@@ -266,10 +275,16 @@ def _next_steps(options: ChooseOptions, names: Sequence[str], written: Written) 
     if Path(options.output or "").suffix.lower() == ".csv":
         fill += f" CSV cannot hide {labeling!r}, which may hint at a row's arm or surrogate."
         fill += " For a blind review, write .xlsx."
-    if options.key and options.file and not options.unlabeled:  # --labels is matched to the main file's rows
-        flags = ["--labels", options.output or "", "--key", key, "--labeling", labeling]
+    if _reads_back(options):
+        assert options.file is not None
+        keyed = ["--key", key] if options.key else []
+        flags = ["--labels", options.output or "", *keyed, "--labeling", labeling]
+        if options.key is None:
+            fill += (
+                f" With no --key, the sheet names rows by number, so leave {options.file} exactly as it is."
+            )
         then = (
-            f"Keep {written.design_file} beside the sheet or the data, for later waves. Then run this, with the "
+            f"Keep {written.design_file} beside the sheet or the data. Then run this, with the "
             "study's options for the dots. The sheet carries its probabilities, so the last flag is optional."
         )
         return [

@@ -150,7 +150,10 @@ class Options(BaseOptions):
         None, "COLUMN", "Measured after treatment on every row. They narrow the interval.", Use.FIT
     )
     labels: str | None = data(
-        None, "FILE", "A second table with the labels, such as a chart review. It needs --key.", Use.FIT
+        None,
+        "FILE",
+        "A second table with the labels, such as a chart review. It is matched by --key.",
+        Use.FIT,
     )
     key: str | None = data(None, "COLUMN", "What names each row, in the data and in --labels.", Use.FIT)
     unlabeled: str | None = data(

@@ -1,6 +1,6 @@
 """The writing of a review sheet and its design file, from a draw."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from torchss.cli.options import ChooseOptions
-from torchss.cli.protection import refuse_to_lose_labels
 from torchss.data.ingest.keys import key_cells, read_column, refuse_repeats, written_keys
+from torchss.data.ingest.row_numbers import table_digest
+from torchss.data.protection import refuse_to_lose_labels
 from torchss.errors import InputError
 from torchss.io.review_sheet import (
+    DIGEST,
     EARLIER,
     LABELING,
     REVIEW,
+    ROW,
     TAG,
     UNCHOSEN,
     UNSURE,
@@ -63,13 +66,14 @@ def write_review(
     keys: pd.Series | None,
     labels: Sequence[LabelColumn],
     shown: dict[str, np.ndarray],
+    tables: Sequence[Table],
 ) -> Written:
     """Write the chosen rows in random order, then the labeled ones. `plan` has chosen, before and labeling."""
     assert options.output is not None
     names = [column.name for column in labels]
     chosen = plan["chosen"].to_numpy()
     if keys is None:
-        keys = pd.Series(np.arange(1, len(plan) + 1), name=free_name("row", names))
+        keys = pd.Series(np.arange(1, len(plan) + 1), name=free_name(ROW, names))
     else:
         refuse_repeats(keys, chosen)
     key = str(keys.name)
@@ -83,6 +87,8 @@ def write_review(
     order = np.where(is_labeled, EARLIER, UNCHOSEN)
     order[to_review] = np.arange(1, len(to_review) + 1)
     design = _design(plan, keys, order, labels)
+    if options.key is None and options.load is None and len(tables) == 1:
+        design[DIGEST] = table_digest(tables[0])
     wave = Wave.of(design)
 
     rows = np.r_[to_review, np.flatnonzero(order == EARLIER)]
@@ -104,7 +110,7 @@ def write_review(
         n_open=len(to_review),
         choices={column.name: [*column.choices, UNSURE] if column.choices else [] for column in labels},
         hidden=[labeling, TAG],  # a probability can give away the arm or the surrogate
-        instructions=_instructions(labels),
+        instructions=_instructions(labels, options.display_names or {}),
     )
     refuse_to_lose_labels(options.output, key, names, sheet)
     n_marked = write_form(options.output, sheet, form)
@@ -129,12 +135,19 @@ def _design(
     return design
 
 
-def _instructions(labels: Sequence[LabelColumn]) -> list[str]:
+def _instructions(labels: Sequence[LabelColumn], display_names: Mapping[str, str]) -> list[str]:
     listed = " and ".join(f"'{column.name}'" for column in labels)
+    first = [f"1. On the Review tab, fill in the yellow cells under {listed}."]
+    for column in labels:
+        if display_names.get(column.name):
+            first.append(f"'{column.name}' stands for: {display_names[column.name]}.")
+        if column.instruction:
+            first.append(column.instruction)
+        if column.choices:
+            first.append(f"Under '{column.name}', choose {' or '.join(map(str, column.choices))}.")
     return [
         "How to fill in this review",
-        f"1. On the Review tab, fill in the yellow cells under {listed}. Use the dropdown where there is one.",
-        *(column.instruction for column in labels if column.instruction),
+        " ".join(first),
         "2. Work from the top down, and skip no row. The rows are in random order, so you may stop at any row if "
         "time runs out. Do not stop because of what you have found.",
         f"3. If you have looked and cannot decide, write {UNSURE}. A blank means that you have not looked yet.",

@@ -44,6 +44,11 @@ def row_index(data: pd.Index | None, unlabeled: pd.Index | None, n_rows: int) ->
     return RowIndex(data, unlabeled)
 
 
+def restarts(unlabeled: pd.Index | None) -> bool:
+    """Whether the unlabeled table has an index that counts from 0, and not on from the data's rows."""
+    return unlabeled is not None and len(unlabeled) > 0 and _counts_from(unlabeled, 0)
+
+
 def under_index(by_position: pd.DataFrame, index: RowIndex | None) -> pd.DataFrame:
     """A table of some rows under the user's index, if there is one. Their positions then become its last column."""
     if index is None:

@@ -82,10 +82,6 @@ class Roles:
         With a `labels` table, the expensive column is there. The other of the outcome and the treatment may be,
         and so may the labeling and folds. No rows are read.
         """
-        if labels is not None and self.key is None:
-            raise InputError(
-                "labels needs key (--key): the column, in both tables, that says which row each label belongs to."
-            )
         singles = self._single_columns(table, labels)
         propensities = [table.require(name, "propensity") for name in self.propensities]
         surrogates = [table.require(name, "surrogate") for name in as_names(self.surrogates)]

@@ -39,7 +39,7 @@ def describe(study: Study, fits: Sequence[CrossFit], settings: Settings) -> list
         lines.append(f"Treatment {roles.treatment}: the control is {study.arms[0]}; labeled rows are {arms}.")
     lines += event_lines(study)
     if settings.labels is not None:
-        lines.append(f"Labels: from {settings.labels}, matched by {roles.key}.")
+        lines.append(f"Labels: from {settings.labels}, matched by {roles.key or 'row number'}.")
     names = adjustment_set(study)
     lines.append(f"Covariates ({len(names)}): {_listed(names) or 'none'}.")
     if study.schema.surrogates:

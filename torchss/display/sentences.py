@@ -421,6 +421,12 @@ TEMPLATES = {
         "{strength:.1f}. The estimate and its standard error are unreliable. Report the interval, which "
         "stays valid and may be unbounded, or the effect of the instrument itself (ATE)."
     ),
+    "plan_index_differs": (
+        "Both tables are indexed from 0, so the plan numbers its rows through both, and assigning its columns to "
+        "the unlabeled table would match the wrong rows. That table's part is "
+        "plan.iloc[len(data):].set_axis(unlabeled.index). To have them align, and end this warning, run "
+        "unlabeled.index += len(data) before the fit."
+    ),
     "names_unused": "The display names of {columns} were not used, since the fit reads no such columns.",
     # ---- Predicting for new rows ----
     "effects_are_noise": (

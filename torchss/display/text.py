@@ -61,12 +61,12 @@ def layout_for(values: np.ndarray) -> str:
     return f",.{max(decimals, 0)}f" if decimals < 9 else ".2e"
 
 
-def numbers(result: Estimates, values: np.ndarray) -> list[str]:
-    """An estimate and its limits as text."""
+def numbers(result: Estimates, values: np.ndarray, like: np.ndarray | None = None) -> list[str]:
+    """An estimate and its limits as text, with the digits that suit them, or that suit those of `like`."""
     scale = scale_of(result)
     if scale == "ratio":
         return [f"{value:#.3g}".rstrip(".") for value in values]
-    layout = layout_for(values)
+    layout = layout_for(values if like is None else like)
     if scale != "plain" and layout == ",.0f":
         layout = ".1f"
     unit = "%" if scale == "percent" else ""

@@ -16,6 +16,8 @@ import pandas as pd
 from torchss.errors import InputError
 from torchss.io.table import Table, fold_name
 
+ROW = "row"  # stands for the key, if the data have none
+DIGEST = "digest"  # in the design file of such a sheet: a hash of the table whose rows are numbered
 REVIEW = "review"
 LABELING = "labeling"
 TAG = "torchss_design"

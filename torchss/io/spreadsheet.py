@@ -9,6 +9,7 @@ import io
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
@@ -27,6 +28,7 @@ _NARROWEST_COLUMN = 14  # characters: room for a number and its sign
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+([.,]\d+)?")  # starts like a formula, and cannot run
 _TO_FILL = "FFF9DB"  # pale yellow
+_RULE = "BFBFBF"  # grey
 _WIDEST_COLUMN = 60  # characters; longer text wraps
 _INSTRUCTIONS_WIDTH = 80  # characters, which fit a printed page
 _LINE_POINTS = 15  # the height of a line of text
@@ -77,17 +79,19 @@ def write_form(path: str | PathLike[str], frame: pd.DataFrame, form: Form) -> in
 
 def _lay_out(sheet: Any, frame: pd.DataFrame, form: Form) -> None:
     """Mark the cells to fill in, give them their dropdowns, and hide what the reader should not see."""
-    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.styles import Alignment, Border, PatternFill, Side
     from openpyxl.worksheet.datavalidation import DataValidation
 
+    rule = Border(bottom=Side("thin", color=_RULE), right=Side("thin", color=_RULE))
     for name, (header, *cells) in zip(frame.columns, sheet.iter_cols(max_row=form.n_open + 1), strict=True):
-        header.font = Font(bold=True)
+        _embolden(header)
         column = sheet.column_dimensions[header.column_letter]
         column.hidden = name in form.hidden
         longest = max(len(str(cell.value or "")) for cell in cells)
         column.width = max(column.width, min(longest + 2, _WIDEST_COLUMN))
         for cell in cells:
             cell.alignment = Alignment(horizontal="left", vertical="top", wrap_text=name not in form.hidden)
+            cell.border = rule  # a fill hides the grid, which does not print either
             if name in form.choices:
                 cell.fill = PatternFill("solid", fgColor=_TO_FILL)
         choices = [str(choice).replace('"', '""') for choice in form.choices.get(name, ())]
@@ -99,10 +103,12 @@ def _lay_out(sheet: Any, frame: pd.DataFrame, form: Form) -> None:
             sheet.add_data_validation(dropdown)
     for row in range(form.n_open + 2, len(frame) + 2):
         sheet.row_dimensions[row].hidden = True
+    sheet.print_title_rows = "1:1"
+    _print_one_page_wide(sheet)
 
 
 def _instruct(sheet: Any, paragraphs: Sequence[str]) -> None:
-    from openpyxl.styles import Alignment, Font
+    from openpyxl.styles import Alignment
 
     sheet.column_dimensions["A"].width = _INSTRUCTIONS_WIDTH
     for row, text in enumerate(paragraphs, 1):
@@ -110,7 +116,19 @@ def _instruct(sheet: Any, paragraphs: Sequence[str]) -> None:
         _set_cell(cell, text)
         cell.alignment = Alignment(vertical="top", wrap_text=True)
         sheet.row_dimensions[row].height = _LINE_POINTS * (len(text) // _INSTRUCTIONS_WIDTH + 2)
-    sheet["A1"].font = Font(bold=True)
+    _embolden(sheet["A1"])
+    _print_one_page_wide(sheet)
+
+
+def _embolden(cell: Any) -> None:
+    font = copy(cell.font)  # a new font would have no typeface or size
+    font.bold = True
+    cell.font = font
+
+
+def _print_one_page_wide(sheet: Any) -> None:
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToHeight = 0
 
 
 def check_spreadsheet(path: str | PathLike[str]) -> Path:

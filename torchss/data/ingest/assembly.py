@@ -26,6 +26,7 @@ from torchss.data.ingest.labels import Labels, Outcomes, check_times, code_event
 from torchss.data.ingest.missing_codes import missing_codes
 from torchss.data.ingest.parser import Field, ParsedBatch, Parser, PlacedCells, read_columns, weighted_rows
 from torchss.data.ingest.review import Review
+from torchss.data.ingest.row_numbers import number_column, refuse_changed_table
 from torchss.data.ingest.spelling import Spelling
 from torchss.data.ingest.status import Statuses, code_status
 from torchss.data.ingest.undeclared import undeclared_status
@@ -65,11 +66,12 @@ def load_study(
     check_arguments(roles, horizon, censored)
     table = data if isinstance(data, Table) else open_table(data, "the data")
     sheet = None if labels is None else open_table(labels, "the labels table")
+    sheet_key = _sheet_key(table, sheet, roles)
     covariates_by_default = roles.covariates is None
     guesses = []
     if sheet is not None and roles.labeling is None and not estimates_labeling:
         roles = replace(
-            roles, labeling=sheet_labeling(sheet, [str(roles.key), *map(str, roles.reviewable.values())])
+            roles, labeling=sheet_labeling(sheet, [str(sheet_key), *map(str, roles.reviewable.values())])
         )
         if roles.labeling is not None and not sheet.find(TAG):  # only the columns' names say what they hold
             guesses.append(warning("sheet_labeling_guessed", table=sheet.name, column=roles.labeling))
@@ -77,7 +79,7 @@ def load_study(
         roles = replace(roles, exclude=[*as_names(roles.exclude), TAG])
     roles = roles.resolve(table, sheet)
     second = None if unlabeled is None else open_table(unlabeled, "the unlabeled data")
-    source = _read_main(table, roles, event, censored, sheet, second, estimates_labeling)
+    source = _read_main(table, roles, event, censored, sheet, sheet_key, second, estimates_labeling)
 
     raw = find_raw_columns(table, roles, raw_columns)
     predictors, findings = predictor_fields(source.cells, roles, raw, covariates_by_default)
@@ -139,6 +141,19 @@ def load_study(
     return study
 
 
+def _sheet_key(table: Table, sheet: Table | None, roles: Roles) -> str | None:
+    """The column by which a labels table names its rows: the key, or else a review sheet's row numbers."""
+    if sheet is None or roles.key is not None:
+        return roles.key
+    column = number_column(sheet, [str(name) for name in roles.reviewable.values()])
+    if column is None:
+        raise InputError(
+            "labels needs key (--key): the column, in both tables, that says which row each label belongs to."
+        )
+    refuse_changed_table(table, sheet, column)
+    return column
+
+
 @dataclass(frozen=True)
 class MainTable:
     """The main table, read whole: without its rows of weight zero, with its labels, and with a numeric outcome."""
@@ -180,6 +195,7 @@ def _read_main(
     event: Hashable,
     censored: object,
     sheet: Table | None,
+    sheet_key: str | None,
     second: Table | None,
     estimates_labeling: bool,
 ) -> MainTable:
@@ -188,8 +204,8 @@ def _read_main(
     names = [entry.name for entry in design]
     names += roles.covariates or []
     names += roles.surrogates
-    if sheet is not None:
-        names.append(str(roles.key))
+    if sheet is not None and roles.key is not None:
+        names.append(roles.key)
     whole = read_columns(table, [name for name in names if name in table.columns])
     frame, places = weighted_rows(whole, roles.weights, table, table.name)
     if not len(frame):
@@ -200,7 +216,7 @@ def _read_main(
         return PlacedCells(frame[name], table, table.name, places=places)
 
     def name_row(row: int) -> str:
-        if sheet is None:
+        if sheet is None or roles.key is None:
             return f"data row {places[row] + 1:,} of {table.name}"
         return f"the key {written_keys(key_cells(frame[roles.key], table.name))[row]!r}"
 
@@ -215,7 +231,9 @@ def _read_main(
     findings = []
     holders = [table.name] if roles.label in frame else []
     if sheet is not None:
-        labels = Labels(sheet, roles, key_cells(whole[roles.key], table.name), second)
+        keys = pd.Series(np.arange(1, len(whole) + 1)) if roles.key is None else whole[roles.key]
+        keyed = replace(roles, key=roles.key or sheet_key)
+        labels = Labels(sheet, keyed, key_cells(keys, table.name), second)
         outcomes, is_labeled = _merge_labels(frame, places, table, labels, roles, outcomes)
         if labels.has("status"):
             given_statuses = labels.outcomes(given_statuses, places, "status")

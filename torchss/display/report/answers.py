@@ -103,8 +103,7 @@ def _answer(result: Estimates, index: int, values: np.ndarray, interval: str, le
     else:
         text = f"{opening} {measure.verb} {_difference(result, values, interval)}"
     if measure.quotes_arms:
-        own = _in_arm(result.arms[arm], index % size, level)
-        other = _in_arm(result.arms[control], index % size, level)
+        own, other = _in_arms([result.arms[arm], result.arms[control]], index % size, level)
         text += f": {own} against {other}"
     if values[1] <= null <= values[2]:
         return f"{text}. The data are compatible with no difference."
@@ -136,5 +135,8 @@ def _difference(result: Estimates, values: np.ndarray, interval: str) -> str:
     return f"an estimated {value}{unit} {direction} ({interval} {limits})"
 
 
-def _in_arm(arm: Estimates, component: int, level: float) -> str:
-    return numbers(arm, shown_values(arm, level)[component])[0]
+def _in_arms(arms: list[Estimates], component: int, level: float) -> list[str]:
+    """The arms' estimates, all to the digits of the most precise, so that they can be compared at a glance."""
+    rows = [shown_values(arm, level)[component] for arm in arms]
+    finest = min(rows, key=lambda row: np.ptp(row[np.isfinite(row)]) or np.inf)
+    return [numbers(arm, np.r_[row[0]], like=finest)[0] for arm, row in zip(arms, rows, strict=True)]

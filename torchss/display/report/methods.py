@@ -41,6 +41,14 @@ LEARNERS = {
     "Module": "a custom neural network",
 }
 _PENALTIES = {"l1": "a lasso penalty", "l2": "a ridge penalty"}
+# By the code of a finding. They quote only counts, so they suit a report without rows.
+_DEPARTURES = {
+    "review_stopped": "The last wave of review stopped after {rows:,} of {total:,} records, which were in random "
+    "order, and the probabilities were scaled to match",
+    "reviews_unsure": "Records that the review could not settle (n = {rows:,}) were treated as unlabeled",
+    "reviews_skipped": "Records that the review skipped (n = {rows:,}) were treated as unlabeled",
+    "reviews_deleted": "Records that were chosen for review and not returned (n = {rows:,}) were treated as unlabeled",
+}
 _MOST_NAMES = 25  # a paragraph that lists more is no longer read
 
 
@@ -114,6 +122,7 @@ class Methods:
             *self._outcome_model(),
             *self._propensity(),
             *self._labeling(),
+            *self._review(),
             *self._missing(),
         ]
         parts += self._intervals(results, level, paper_variance)
@@ -285,7 +294,10 @@ class Methods:
         if not model.is_constant:
             columns = listed([self.names(name) for name in self.study.roles.propensities])
             return f"{start} that were given for each record ({columns})"
-        probabilities = zip(self.study.arms, model.values(self.study.labeled[:1])[0], strict=True)
+        values = model.values(self.study.labeled[:1])[0]
+        if np.allclose(values, values[0]):
+            return f"{start} ({values[0]:.3g} for each arm)"
+        probabilities = zip(self.study.arms, values, strict=True)
         each = listed([f"{probability:.3g} for arm {arm}" for arm, probability in probabilities])
         return f"{start} ({each})"
 
@@ -295,10 +307,10 @@ class Methods:
         fit = self.fits[0]
         labeling = self.settings.labeling
         if study.roles.labeling is not None:
-            yield _Statement(
-                "Labeled records were weighted by the inverse of their known probability of being labeled "
-                f"({self.names(labeling)})"
-            )
+            text = "Labeled records were weighted by the inverse of their known probability of being labeled"
+            if self.names(labeling) != "labeling":  # a review sheet's own name for it tells a reader nothing
+                text += f" ({self.names(labeling)})"
+            yield _Statement(text)
         elif study.unlabeled.n_rows and labeling == "estimate":
             is_known = study.roles.treatment is not None and fit.models["propensity"].is_known
             learner = LEARNERS["Networks"] if is_known else learner_name(self.settings.propensity_model)
@@ -316,6 +328,12 @@ class Methods:
                 )
         elif study.unlabeled.n_rows:
             yield _Statement("The labeled records were assumed to be a random sample of all records")
+
+    def _review(self) -> Iterator[_Statement]:
+        """How the review departed from its plan."""
+        for finding in self.study.findings:
+            if finding.code in _DEPARTURES:
+                yield _Statement(_DEPARTURES[finding.code].format(**finding.values))
 
     def _missing(self) -> Iterator[_Statement]:
         """How missing covariates and surrogates were handled."""

@@ -116,7 +116,7 @@ def _seen_on_all(study: Study) -> str:
 
 
 def _population(finding: Finding, n_unlabeled: int) -> str:
-    text = sentence(finding).removeprefix("Population: ")
+    text = sentence(finding).removeprefix("Population: ").removeprefix("that of ")
     return text if n_unlabeled else text.replace(", labeled or not", "")
 
 

@@ -90,7 +90,8 @@ def weighting(evidence: Evidence, names: Names) -> str:
     factors = []
     if roles.weights is not None:
         factors.append(names(roles.weights))
-    if roles.labeling is not None or np.ptp(evidence.fit.labeling) > 0:
+    is_in_weights = roles.labeling is not None and not evidence.study.unlabeled.n_rows
+    if is_in_weights or np.ptp(evidence.fit.labeling) > 0:
         factors.append("one over the probability of being labeled")
     return " and ".join(factors)
 
@@ -143,7 +144,7 @@ class _Layout:
             return [*rows, [label, *self._cells(line, True)]]
         if line.kind == "level":
             counts = [f"{count:,}" for count in line.count]
-            rows.append([f"{label}, rows counted", *self._guarded(line, counts), _NONE, _NONE])
+            rows.append([f"{label}, count", *self._guarded(line, counts), _NONE, _NONE])
         return [*rows, [f"{label}, weighted", *self._cells(line, False)]]
 
     def note(self) -> str:

@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 
 import pandas as pd
@@ -19,11 +20,12 @@ from torchss.io.table import Table, fold_name
 _SHEET_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods"}
 _HEAD_ROWS = 20  # in which a header is looked for
 _HEAD_BYTES = 10_000  # the same, of a text file
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip file; an old or a password-protected workbook
 _DIGITS = 9  # significant ones, which a spreadsheet program keeps when it saves CSV
 
 
 def refuse_to_lose_labels(
-    path: str, key: str | None, labels: Sequence[str], kept: pd.DataFrame | None = None
+    path: str | PathLike[str], key: str | None, labels: Sequence[str], kept: pd.DataFrame | None = None
 ) -> None:
     """Raise if the file holds labels that are not in `kept`, the sheet to be written, whose key comes first."""
     if Path(path).suffix == ".design" and Path(path).expanduser().exists():
@@ -40,12 +42,12 @@ def refuse_to_lose_labels(
             n_rows = len({row_key for row_key, _ in held})  # a label may have two columns
             raise InputError(
                 f"Writing {path} would overwrite {n_rows:,} labels that it holds, so it was left as it is. "
-                f"Choose another name. To use those labels, add --labels {path} with --key."
+                f"Choose another name. To use those labels, give the file as labels (--labels {path})."
             )
 
 
 def _tables(path: Path) -> Iterator[Table]:
-    """Each table in the file. One that cannot be read is passed over, unless it has a sheet's column names."""
+    """Each table in the file. One that cannot be read is passed over, unless it may be a review sheet."""
     if not path.is_file() or path.suffix.lower() not in _SHEET_SUFFIXES:
         return
     titles: list[str | None] = [None]
@@ -56,13 +58,18 @@ def _tables(path: Path) -> Iterator[Table]:
         try:
             table = open_table(File(path, sheet=title), str(path))
         except InputError as error:
-            if _has_sheet_header(path, title):
+            if (title is None and _is_workbook(path)) or _has_sheet_header(path, title):
                 raise InputError(
-                    f"Writing {path} would overwrite a review sheet that cannot be checked for labels. Choose "
+                    f"Writing {path} would overwrite a spreadsheet that cannot be checked for labels. Choose "
                     f"another name. ({error})"
                 ) from None
         else:
             yield table
+
+
+def _is_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES).startswith(_WORKBOOK_STARTS)
 
 
 def _has_sheet_header(path: Path, title: str | None) -> bool:
