@@ -101,7 +101,8 @@ def fit(
             never covariates.
         exclude: Columns that are not covariates.
         labels: A table that holds the expensive column for some of the rows, and perhaps the other of the outcome
-            and the treatment, and the ``labeling`` and ``folds`` columns. It is joined to the data by ``key``.
+            and the treatment, and the ``labeling`` and ``folds`` columns. It is joined to the data by ``key``,
+            or by row number if it is a review sheet that was drawn without one.
         key: The column that names each row. It is not a covariate.
         event: Which of the outcome's two values counts as 1, such as ``"Dead"`` or ``2``. With ``status``, which
             status is the event of interest.
