@@ -6,8 +6,10 @@ and LeCun). The discs and the textures are drawn here.
 """
 
 import re
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ import pandas as pd
 import torch
 from jsonargparse import auto_cli
 from scipy.special import expit
+from scipy.stats import binomtest
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
@@ -26,11 +29,29 @@ import torchss
 from experiments.runner import Record, error_table, run, score, show
 from torchss.learners import Deep
 
-N_LABELED = 400
-N_UNLABELED = 6_000
 EFFECT = 1.0
 TASKS = ("digits", "MNIST", "MNIST-1D", "news", "disc size", "textures", "no confounding")
 Cells = tuple[Any, np.ndarray]  # the cells, and the confounder that they show
+
+
+@dataclass(frozen=True)
+class Design:
+    """How many rows are drawn, and how much the confounder matters in them."""
+
+    n_labeled: int = 400
+    n_unlabeled: int = 6_000
+    confounding: float = 1.2  # the slope of the log odds on the standardized confounder
+    noise: float = 2.0  # the outcome's standard deviation about its mean
+
+
+BENCHMARK = Design()
+# Small designs for the warning, whose biases run from a fraction of a standard error to several.
+WARNING_DESIGNS = {
+    "weak confounding": Design(400, 2_000, confounding=0.4),
+    "noisy outcome": Design(200, 2_200, noise=4.0),
+    "precise outcome": Design(800, 1_600, noise=0.5),
+}
+WARNING_TASKS = ("digits", "disc size", "textures")
 
 
 def digits(size: int, random: np.random.Generator) -> Cells:
@@ -125,10 +146,13 @@ class Words(nn.Module):
         return torch.as_tensor(pretrained().embed(texts, norm=True))
 
 
-def draw(task: str, seed: int, news: str | None = None) -> tuple[pd.DataFrame, Callable[[], nn.Module]]:
+def draw(
+    task: str, seed: int, news: str | None = None, design: Design | None = None
+) -> tuple[pd.DataFrame, Callable[[], nn.Module]]:
     """Rows with y, t, age and the cell, with the true propensity and untreated mean; and the task's encoder."""
     random = np.random.default_rng(seed)
-    size = N_LABELED + N_UNLABELED
+    design = design or BENCHMARK
+    size = design.n_labeled + design.n_unlabeled
     encoder: Callable[[], nn.Module] = small_cnn
     if task in ("MNIST", "MNIST-1D", "news"):
         cells, confounder = _news(news) if task == "news" else {"MNIST": _mnist, "MNIST-1D": _mnist1d}[task]()
@@ -140,11 +164,11 @@ def draw(task: str, seed: int, news: str | None = None) -> tuple[pd.DataFrame, C
         cells, confounder = {"disc size": discs, "textures": textures}.get(task, digits)(size, random)
     severity = (confounder - confounder.mean()) / confounder.std()
     age = random.standard_normal(len(cells))
-    propensity = expit((0 if task == "no confounding" else 1.2) * severity + 0.3 * age)
+    propensity = expit((0 if task == "no confounding" else design.confounding) * severity + 0.3 * age)
     t = (random.random(len(cells)) < propensity).astype(int)
     mean = 1.5 * severity + 0.5 * age
-    y = EFFECT * t + mean + 2 * random.standard_normal(len(cells))
-    y[N_LABELED:] = np.nan
+    y = EFFECT * t + mean + design.noise * random.standard_normal(len(cells))
+    y[design.n_labeled :] = np.nan
     columns = {"y": y, "t": t, "age": age, "cell": list(cells), "propensity": propensity, "mean": mean}
     return pd.DataFrame(columns), encoder
 
@@ -174,8 +198,7 @@ def replicate(task: str, news: str | None, n_folds: int, seed: int) -> list[Reco
     return score(
         result,
         EFFECT,
-        expected_bias=expected_bias(fit.predictions(), rows[:N_LABELED]),
-        warned=int(any(getattr(message, "code", "") == "confounding_left" for message in result.warnings)),
+        expected_bias=expected_bias(fit.predictions(), rows[: BENCHMARK.n_labeled]),
         range_covered=int(lower <= EFFECT <= upper),
         range_width=(upper - lower) / width,
         seconds=seconds,
@@ -200,16 +223,47 @@ def main(
     ]
     records = run(replicate, wanted, out, n_jobs)
     by_task = records.groupby("task", sort=False)
-    means = by_task[["expected_bias", "warned", "range_covered", "range_width", "seconds"]].mean()
+    means = by_task[["expected_bias", "range_covered", "range_width", "seconds"]].mean()
     table = error_table(records, ["task"]).join(means)
     show("Cells", table.assign(expected_bias_mc=by_task["expected_bias"].sem()))
 
+
+def replicate_warning(task: str, design: str, seed: int) -> list[Record]:
+    """The bias of one cheap fit, of two folds and three epochs, and whether it was warned of."""
+    sizes = WARNING_DESIGNS[design]
+    rows, encoder = draw(task, seed, design=sizes)
+    deep = Deep({"cell": encoder}, max_epochs=3)
+    fit = torchss.fit(
+        rows, "y", "t", ["age", "cell"], propensity_model=deep, outcome_model=deep, n_folds=2, seed=seed
+    )
+    result = fit.estimate(torchss.ATE())
+    bias = expected_bias(fit.predictions(), rows[: sizes.n_labeled])
+    warned = any(getattr(message, "code", "") == "confounding_left" for message in result.warnings)
+    return score(result, EFFECT, expected_bias=bias, warned=int(warned))
+
+
+def warning(
+    replications: int = 9, first_seed: int = 30_000, n_jobs: int = 2, out: str = "runs/cells_warning.jsonl"
+) -> None:
+    """How often `confounding_left` is raised in cheap image fits, by their bias in standard errors."""
+    settings = [{"task": task, "design": design} for task in WARNING_TASKS for design in WARNING_DESIGNS]
+    # Each fit has a seed of its own, so that no two share their images.
+    wanted = [setting | {"seed": seed} for seed, setting in enumerate(settings * replications, first_seed)]
+    records = run(replicate_warning, wanted, out, n_jobs)
     size = (records["expected_bias"] / records["std_error"]).abs()
     bands = pd.cut(size, [0, 0.4, 1.5, np.inf], labels=["under 0.4", "0.4 to 1.5", "over 1.5"])
-    show(
-        "Cells warning", records.groupby(bands.rename("band"), observed=True)["warned"].agg(["size", "mean"])
-    )
+    by_band = records.groupby(bands.rename("band"), observed=True)["warned"]
+    table = by_band.agg(fits="size", warned="sum", rate="mean")
+    limits = [
+        binomtest(count, fits).proportion_ci()
+        for count, fits in zip(table["warned"], table["fits"], strict=True)
+    ]
+    table[["lower", "upper"]] = np.array(limits)
+    show("Cells warning", table)
 
 
 if __name__ == "__main__":
-    auto_cli(main)
+    if sys.argv[1:2] == ["warning"]:
+        auto_cli(warning, args=sys.argv[2:])
+    else:
+        auto_cli(main)

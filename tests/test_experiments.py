@@ -406,12 +406,17 @@ def test_surrogates(experiment, log, linear_default, tmp_path, capsys):
 
 
 def test_cells(experiment, log, monkeypatch):
-    monkeypatch.setattr(experiment, "N_UNLABELED", 400)
+    monkeypatch.setattr(experiment, "BENCHMARK", experiment.Design(n_unlabeled=400))
     monkeypatch.setattr(experiment, "Deep", partial(experiment.Deep, max_epochs=1))
     rows, _ = experiment.draw("digits", 0)
     assert rows.cell[0].shape == (1, 14, 14) and np.diff(rows.groupby("t").y.mean()) > 1.8  # the effect is 1
     experiment.main(tasks=("disc size",), replications=1, n_folds=2, **log)
     assert Path(log["out"]).read_text().count("expected_bias") == 1
+
+    monkeypatch.setattr(experiment, "WARNING_TASKS", ("disc size",))
+    monkeypatch.setattr(experiment, "WARNING_DESIGNS", {"tiny": experiment.Design(150, 200)})
+    experiment.warning(replications=1, **log)
+    assert Path(log["out"]).read_text().count("warned") == 1
 
 
 def test_follow_ups(experiment, log, two_folds, capsys):

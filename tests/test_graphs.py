@@ -94,6 +94,8 @@ def test_several_arms_are_adjusted_and_get_their_ranges(tmp_path):
     fit, data = clustered_fit(3)
     result = fit.estimate(torchss.ATE())
     assert (np.abs(result.estimate - [1, 2]) < 3 * result.std_error).all() and result.std_error.max() < 0.25
+    # The propensity misses some of the log odds, but the true bias is only a quarter of a standard error.
+    assert "confounding_left" not in [message.code for message in result.warnings]
 
     rows = json.loads(as_json({"rows": Answers([("ate", unwrap(result)[0])], 0.95, False).rows()}))["rows"]
     crude = np.diff(data.groupby("t").y.mean()).cumsum()

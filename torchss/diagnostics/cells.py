@@ -13,7 +13,9 @@ from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, warning
 
 _LEVEL = 0.025  # one-sided, for all treated arms together
-_LEAST_BIAS = 0.5  # standard errors; less costs an interval under three points of coverage
+# In standard errors. The outcome model makes up for some of what the propensity missed, so γu can reach about one
+# where the true bias is under 0.4.
+_LEAST_BIAS = 1.2
 _LEAST_PROBABILITY = 1e-3  # keeps a few extreme log odds from deciding their variance
 _ROWS_PER_COVARIATE = 3  # with fewer, the tabular covariates are not taken out, which errs on the safe side
 

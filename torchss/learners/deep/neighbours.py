@@ -9,7 +9,7 @@ import numpy as np
 
 from torchss.learners.deep.graph import nearest, points
 
-_NEIGHBOURS = 3
+_NEIGHBOURS = 10  # fewer leave the estimate noisy, and more are too unlike the row to share what was missed
 
 
 def neighbour_sums(
