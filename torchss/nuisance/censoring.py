@@ -167,6 +167,7 @@ def fit_follow_up(
         fold = np.zeros(len(rows), dtype=np.int64)
         most_nodes = int(np.clip(_CELLS // len(rows), _MOST_NODES, _MOST_EXACT_NODES))
 
+    order = np.argsort(end, kind="stable")  # once, so that each risk set finds its rows all but sorted
     arms = []
     risk = np.ones((len(rows), 3))
     censoring_at_end = np.zeros(len(rows))
@@ -174,14 +175,16 @@ def fit_follow_up(
     uses_covariates = np.zeros(rows.arm.max() + 1, dtype=bool)
     for arm in range(len(uses_covariates)):
         in_arm = rows.arm == arm
+        by_end = order[in_arm[order]]
         nodes = _nodes(end[in_arm & (status > _CENSORING)], most_nodes)
         cumulative = np.zeros((fold.max() + 1, 3, len(nodes)))
         for index in range(len(cumulative)):
-            held_out = in_arm & (fold == index)
-            train = in_arm & ~held_out if is_cross_fitted else in_arm
-            for kind in np.unique(status[train & has_ended]).astype(int):
+            held_out = by_end[fold[by_end] == index]
+            train = by_end[fold[by_end] != index] if is_cross_fitted else by_end
+            train_x = x.take(train, axis=0)
+            for kind in np.unique(status[train[has_ended[train]]]).astype(int):
                 until = censoring_end if kind == _CENSORING else end
-                hazard = RiskSets(until[train], status[train] == kind, weight[train], x[train]).tested(blocks)
+                hazard = RiskSets(until[train], status[train] == kind, weight[train], train_x).tested(blocks)
                 risk[held_out, kind] = hazard.risk(x[held_out])
                 if kind != _CENSORING:
                     cumulative[index, kind] = hazard.through(nodes)

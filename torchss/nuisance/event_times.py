@@ -109,14 +109,16 @@ def fit_event_times(
     features = _features(torch.as_tensor(means), follow_up.horizon).numpy()
     weight = outcomes.labeled.weight * follow_up.weight
     has_event = follow_up.y <= follow_up.horizon
+    order = np.argsort(follow_up.y, kind="stable")  # once, so that each risk set finds its rows sorted
     models: list[OutcomeModel] = []
     for arm, hazards in enumerate(follow_up.arms):
         in_arm = outcomes.arm == arm
         center = features[in_arm].mean(axis=0)
+        by_time = order[(in_arm & (weight > 0))[order]]
         coefficients = []
         cumulative = []
         for train in outcomes.labeled.train:
-            rows = train & in_arm & (weight > 0)
+            rows = by_time[train[by_time]]
             risk_sets = RiskSets(follow_up.y[rows], has_event[rows], weight[rows], features[rows] - center)
             hazard = risk_sets.ridge(np.full(len(center), _PENALTY))
             coefficients.append(hazard.coefficients)

@@ -48,18 +48,19 @@ class RiskSets:
     def __init__(self, time: np.ndarray, ends: np.ndarray, weight: np.ndarray, x: np.ndarray) -> None:
         order = np.argsort(time, kind="stable")
         time = time[order]
-        self._x = x[order]
+        self._x = x.T.take(order, axis=1)  # (p, rows), since sums along the last axis are fastest
         self._ends = ends[order]
+        self._ending = np.flatnonzero(self._ends)
         # The weights add up to Kish's effective size, so that the information is not overstated.
         self._weight = weight[order] * weight.sum() / (weight @ weight or 1)
         self._times, self._first_tied, self._tie, n_tied = np.unique(
-            time[self._ends], return_index=True, return_inverse=True, return_counts=True
+            time[self._ending], return_index=True, return_inverse=True, return_counts=True
         )
         self._first_at_risk = np.searchsorted(time, self._times)
-        self._n_times_at_risk = np.searchsorted(self._times, time, side="right")
+        self._n_times_at_risk = np.bincount(self._first_at_risk, minlength=len(time)).cumsum()
         # Efron: the rows that end at one time leave the risk set in equal steps.
         self._share_gone = (np.arange(len(self._tie)) - self._first_tied[self._tie]) / n_tied[self._tie]
-        self._tied_weight = (self._by_time(self._weight[self._ends]) / n_tied)[self._tie]
+        self._tied_weight = (self._by_time(self._weight[self._ending]) / n_tied)[self._tie]
 
     def tested(self, blocks: Sequence[np.ndarray]) -> Hazard:
         """The model on those blocks of standardized columns for which the score test rejects β = 0.
@@ -67,7 +68,7 @@ class RiskSets:
         A block's ridge penalty is an empirical Bayes one. If its coefficients have variance τ², the statistic
         exceeds its degrees of freedom by about τ² times the trace of the information.
         """
-        penalty = np.full(self._x.shape[1], np.inf)
+        penalty = np.full(len(self._x), np.inf)
         if len(self._tie) < _FEWEST_ENDINGS or not blocks:
             return self.ridge(penalty)
         score, information = self._derivatives(self._x, np.zeros(len(penalty)))
@@ -85,8 +86,8 @@ class RiskSets:
         coefficients = np.zeros(len(penalty))
         used = np.isfinite(penalty)
         if used.any() and len(self._tie) >= _FEWEST_ENDINGS:
-            coefficients[used] = self._newton(self._x[:, used], penalty[used])
-        rises = self._baseline_rises(_risk(self._x, coefficients))
+            coefficients[used] = self._newton(self._x[used], penalty[used])
+        rises = self._baseline_rises(_risk(self._x.T, coefficients))
         return Hazard(self._times, np.r_[0, rises.cumsum()], coefficients)
 
     def _newton(self, x: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -101,31 +102,33 @@ class RiskSets:
         return coefficients
 
     def _derivatives(self, x: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (p,) score and the (p, p) information of the partial likelihood."""
-        risk = self._weight * _risk(x, coefficients)
-        moments = np.column_stack([risk, risk[:, None] * x])
-        tied = self._by_time(moments[self._ends])[self._tie]
-        at_risk = self._at_risk(moments)[self._tie] - self._share_gone[:, None] * tied
-        means = at_risk[:, 1:] / at_risk[:, :1]
+        """The (p,) score and the (p, p) information of the partial likelihood, for (p, rows) columns."""
+        risk = self._weight * _risk(x.T, coefficients)
+        moments = np.vstack([risk, risk * x])  # (1 + p, rows)
+        at_risk = self._at_risk(moments)
+        if len(self._times) < len(self._tie):
+            tied = self._by_time(moments.take(self._ending, axis=1)).take(self._tie, axis=1)
+            at_risk = at_risk.take(self._tie, axis=1) - self._share_gone * tied
+        means = at_risk[1:] / at_risk[0]
 
-        rises = self._tied_weight / at_risk[:, 0]
+        rises = self._tied_weight / at_risk[0]
         cumulative_hazard = np.r_[0, self._by_time(rises).cumsum()][self._n_times_at_risk]
-        cumulative_hazard[self._ends] -= self._by_time(rises * self._share_gone)[self._tie]
+        cumulative_hazard[self._ending] -= self._by_time(rises * self._share_gone)[self._tie]
         expected = risk * cumulative_hazard
-        score = (self._weight * self._ends - expected) @ x
-        return score, (x.T * expected) @ x - (means.T * self._tied_weight) @ means
+        score = x @ (self._weight * self._ends - expected)
+        return score, (x * expected) @ x.T - (means * self._tied_weight) @ means.T
 
     def _baseline_rises(self, risk: np.ndarray) -> np.ndarray:
         """(J,) the a at which Σ w r / (exp(a r) − 1) over the rows that end is Σ w r over those that go on."""
         weighted = self._weight * risk
         at_risk = self._at_risk(weighted)
-        ending = self._by_time(weighted[self._ends])
+        ending = self._by_time(weighted[self._ending])
         all_end = ending >= at_risk * (1 - 1e-12)
         going_on = np.where(all_end, at_risk, at_risk - ending)
         # This start is exact where the rows that end together have the same risk.
-        rises = np.log1p(ending / going_on) * self._by_time(self._weight[self._ends]) / ending
-        risk = risk[self._ends]
-        weighted = weighted[self._ends]
+        rises = np.log1p(ending / going_on) * self._by_time(self._weight[self._ending]) / ending
+        risk = risk[self._ending]
+        weighted = weighted[self._ending]
         for _ in range(_NEWTON_STEPS):
             odds = 1 / np.expm1((rises[self._tie] * risk).clip(max=100))
             total = self._by_time(weighted * odds)
@@ -138,11 +141,13 @@ class RiskSets:
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each time, the sum of the rows' values over its risk set."""
-        return values[::-1].cumsum(axis=0)[::-1][self._first_at_risk]
+        return values[..., ::-1].cumsum(axis=-1).take(-1 - self._first_at_risk, axis=-1)
 
     def _by_time(self, values: np.ndarray) -> np.ndarray:
         """For each time, the sum of the values of the rows that end then."""
-        return np.add.reduceat(values, self._first_tied, axis=0)
+        if len(self._times) == len(self._tie):  # no ties
+            return values
+        return np.add.reduceat(values, self._first_tied, axis=-1)
 
 
 def _risk(x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
