@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from torchss.estimands.columns import Columns
     from torchss.estimands.supplied import RankGroups
 
-FEWEST_GROUP_ROWS = 15  # effective, per group and arm, for a normal interval
-FEWEST_GROUP_EVENTS = 5  # the usual rule for a normal approximation to a count
+_FEWEST_GROUP_ROWS = 15  # effective, per group and arm, for a normal interval
+_FEWEST_GROUP_EVENTS = 5  # the usual rule for a normal approximation to a count
 
 _SMALL_GROUP = Sentence(
     "small_group",
@@ -43,6 +43,28 @@ _RANKED_BY_MEAN = Sentence(
     "Rows were ranked by the mean predicted effect of the treated arms ({ranked}), in which effects that run "
     "opposite ways cancel. To rank by one arm's effect, name it, as in EffectGroups(arm={first!r}) (--arm).",
 )
+
+
+@dataclass(frozen=True)
+class GroupCheck:
+    """Whether a group of labeled rows can support a normal interval, in the words of one estimand."""
+
+    few_rows: Sentence
+    few_events: Sentence
+    few_events_allowed_for: Sentence  # the interval of a two-valued outcome allows for them
+
+    def findings(self, at: object, effective_rows: float, y: Tensor, has_two_values: bool) -> list[Finding]:
+        if effective_rows < _FEWEST_GROUP_ROWS:
+            return [self.few_rows.warning(at=at, rows=effective_rows)]
+        others = _count_unlike_the_mode(y)
+        if others >= _FEWEST_GROUP_EVENTS:
+            return []
+        if has_two_values:
+            return [self.few_events_allowed_for.note(at=at, others=others)]
+        return [self.few_events.warning(at=at, others=others)]
+
+
+_GROUP_CHECK = GroupCheck(_SMALL_GROUP, _FEW_EVENTS, _FEW_EVENTS_NOTE)
 
 
 class Subgroups(Estimand):
@@ -158,16 +180,9 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
         sizes = (sample.weight @ sample.x).square() / (sample.weight.square() @ sample.x)
         findings = []
         for name, size, members in zip(names, sizes.tolist(), sample.x.T, strict=True):
-            if size < FEWEST_GROUP_ROWS:
-                findings.append(_SMALL_GROUP.warning(at=name, rows=size))
-                continue
-            others = count_unlike_the_mode(sample.y[members > 0])
-            if others >= FEWEST_GROUP_EVENTS:
-                continue
-            if columns.outcome_has_two_values:
-                findings.append(_FEW_EVENTS_NOTE.note(at=name, others=others))
-            else:
-                findings.append(_FEW_EVENTS.warning(at=name, others=others))
+            findings += _GROUP_CHECK.findings(
+                name, size, sample.y[members > 0], columns.outcome_has_two_values
+            )
         return findings
 
     return Equation(
@@ -181,7 +196,7 @@ def _group_means(names: Sequence[str], columns: Columns) -> Equation:
     )
 
 
-def count_unlike_the_mode(y: Tensor) -> int:
+def _count_unlike_the_mode(y: Tensor) -> int:
     """How many outcomes differ from the commonest one: for a rare event, the number of events."""
     _, counts = y.unique(return_counts=True)
     return len(y) - int(counts.max())

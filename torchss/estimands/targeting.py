@@ -15,7 +15,7 @@ import numpy as np
 from torchss.errors import Finding, InputError
 from torchss.estimands.base import Equation, Estimand, Sample, as_numbers, minus_identity
 from torchss.estimands.description import Context, Flag, Measure, Profile, Sentence
-from torchss.estimands.subgroups import FEWEST_GROUP_EVENTS, FEWEST_GROUP_ROWS, count_unlike_the_mode
+from torchss.estimands.subgroups import GroupCheck
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -40,6 +40,7 @@ _FEW_EVENTS_NOTE = Sentence(
     "On the smaller side of the cut-off for a budget of {at:g}, all but {others} of the labeled rows have one "
     "outcome. Its interval allows for that.",
 )
+_BUDGET_CHECK = GroupCheck(_THIN_BUDGET, _FEW_EVENTS, _FEW_EVENTS_NOTE)
 
 
 class TargetingGain(Estimand):
@@ -207,16 +208,7 @@ def _thin_budgets(sample: Sample, budgets: Sequence[float], has_two_values: bool
         side = members if budget <= 0.5 else 1 - members
         weight = sample.weight * side
         rows = float((weight.sum().square() / weight.square().sum()).nan_to_num())
-        if rows < FEWEST_GROUP_ROWS:
-            findings.append(_THIN_BUDGET.warning(at=budget, rows=rows))
-            continue
-        others = count_unlike_the_mode(sample.y[side > 0])
-        if others >= FEWEST_GROUP_EVENTS:
-            continue
-        if has_two_values:
-            findings.append(_FEW_EVENTS_NOTE.note(at=budget, others=others))
-        else:
-            findings.append(_FEW_EVENTS.warning(at=budget, others=others))
+        findings += _BUDGET_CHECK.findings(budget, rows, sample.y[side > 0], has_two_values)
     return findings
 
 
