@@ -80,19 +80,18 @@ class FollowUp:
         return masses
 
     def restricted_times(self) -> np.ndarray:
-        """Work out `restricted`."""
+        """(rows,) the ψ* of min(y, horizon), on thinned nodes."""
         times = self.weight * self.y.clip(max=self.horizon)
         for arm, of_arm in enumerate(self.arms):
             hazards = of_arm.thinned(_MEAN_NODES)
             rows = np.flatnonzero(self.arm == arm)
             for chunk in _chunks(hazards, len(rows)):
-                times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ self._masses(
-                    hazards, rows[chunk]
-                )
+                masses = self._masses(hazards, rows[chunk])
+                times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ masses
         return times
 
     def _masses(self, hazards: ArmHazards, rows: np.ndarray) -> np.ndarray:
-        """(K + 1, rows)."""
+        """(K + 1, rows) each change A(uₖ) − A(uₖ₊₁), spread over the later nodes by the hazards."""
         fold = self.fold[rows]
         risk = self.risk[rows]
         final = self.weight[rows]
@@ -128,7 +127,7 @@ class FittedFollowUp:
         if self.uses_covariates.any():
             found.append(note("censoring_modelled"))
         floor = self.follow_up.floor
-        n_floored = int((self.follow_up.weight * floor >= 1 - 1e-9).sum())
+        n_floored = int(_is_floored(self.follow_up.weight, floor).sum())
         if self.lost_share.max() > _MOST_LOST_SHARE:
             worst = int(self.lost_share.argmax())
             share = float(self.lost_share[worst])
@@ -211,7 +210,7 @@ def fit_follow_up(
         restricted=np.empty(len(rows)),
     )
     follow_up.restricted[:] = follow_up.restricted_times()
-    is_lost = inverse[:, -1] * floor >= 1 - 1e-9
+    is_lost = _is_floored(inverse[:, -1], floor)
     lost_share = np.bincount(rows.arm, weight * is_lost) / np.bincount(rows.arm, weight).clip(min=1e-300)
     return FittedFollowUp(follow_up, uses_covariates, lost_share)
 
@@ -224,6 +223,11 @@ def _chunks(hazards: ArmHazards, n_rows: int) -> list[slice]:
 def _inverse(cumulative_hazard: np.ndarray, floor: float) -> np.ndarray:
     """1 / G, with G no lower than the floor."""
     return np.exp(cumulative_hazard.clip(max=-np.log(max(floor, 1e-300))))
+
+
+def _is_floored(inverse: np.ndarray, floor: float) -> np.ndarray:
+    """Whether each 1 / G is that of the floor, up to rounding."""
+    return inverse * floor >= 1 - 1e-9
 
 
 def _nodes(times: np.ndarray, most: int) -> np.ndarray:
