@@ -72,15 +72,24 @@ def test_welchs_degrees_of_freedom_and_the_leverage_correction(clustered):
     # The units' part of the variance is divided between the arms. The rest of it counts as known.
     difference = errors[1] - errors[0]
     by_arm = np.array([error @ error for error in errors])
-    shares = by_arm / by_arm.sum() * (difference @ difference) / whole
-    freedom = 1 / (shares**2 / freedoms).sum()
     counted = whole if clustered else difference @ difference
+    shares = by_arm / by_arm.sum() * counted / whole
+    freedom = 1 / (shares**2 / freedoms).sum()
     error = np.sqrt(whole + max(np.square(restored[1] - restored[0]).sum() - counted, 0))
 
     result = fit_study(data).estimate(torchss.ATE())
     margins = np.abs(result.conf_int()[0] - result.estimate)
     assert margins.min() == pytest.approx(stats.t.ppf(0.975, freedom) * error)
     assert_p_values_agree(result)
+
+
+def test_arms_in_clusters_of_their_own_get_welchs_test_of_the_cluster_means():
+    data = study(240, 240).assign(p=0.5, ward=lambda rows: rows.index % 12, t=lambda rows: rows.index % 2)
+    data["y"] = (1 + 2 * data.t) * scores_of(stats.norm, 6)[data.ward // 2]
+    result = fit_study(data, outcome_model=Zero()).estimate(torchss.ATE())
+    means = data.groupby(["t", "ward"]).y.mean()
+    welch = stats.ttest_ind(means[1], means[0], equal_var=False)
+    np.testing.assert_allclose(result.conf_int()[0], welch.confidence_interval(), rtol=1e-8)
 
 
 def test_arms_in_the_same_clusters_get_the_paired_t_test():

@@ -47,8 +47,9 @@ class Corrections:
         fewest_units = np.where(derived.gradient != 0, effective_units, np.inf).min(axis=1)
         corrections = replace(Corrections.none(derived), fewest_units=fewest_units)
 
-        df = _satterthwaite_df(derived, clustered)
-        inflation = np.where(np.isfinite(df), _leverage_inflation(derived, clustered), 1)
+        units_share = _units_share(derived, cluster)
+        df = _satterthwaite_df(derived, units_share, clustered)
+        inflation = np.where(np.isfinite(df), _leverage_inflation(derived, units_share), 1)
         if not source.components.errors_are_bounded:
             return replace(corrections, df=df, inflation=inflation, skewness=_corrected_skewness(derived))
 
@@ -82,19 +83,23 @@ def _unit_errors(derived: Derived) -> np.ndarray:
     return derived.source.components.influence @ _standardized_slopes(derived).T
 
 
-def _units_share(derived: Derived) -> np.ndarray:
+def _units_share(derived: Derived, cluster: np.ndarray | None) -> np.ndarray:
     """(d,) the share of the variance that the units account for."""
-    return np.square(_unit_errors(derived)).sum(axis=0).clip(max=1)
+    share = np.square(_unit_errors(derived)).sum(axis=0)
+    if cluster is not None:  # the sandwich counts their squares G / (G − 1) times
+        n_clusters = len(np.unique(cluster))
+        share = share * n_clusters / (n_clusters - 1)
+    return share.clip(max=1)
 
 
-def _satterthwaite_df(derived: Derived, clustered: bool) -> np.ndarray:
+def _satterthwaite_df(derived: Derived, units_share: np.ndarray, clustered: bool) -> np.ndarray:
     """(d,) Welch and Satterthwaite's 1 / Σⱼ (sⱼ² / dfⱼ), or infinity where the normal will do.
 
     sⱼ is parameter j's share of the variance, and dfⱼ = 1 / Σ h² − 1 comes from its leverages h.
     """
     components = derived.source.components
     shares = np.square(_standardized_slopes(derived)) * np.square(components.influence).sum(axis=0)  # (d, D)
-    shares *= (_units_share(derived) / shares.sum(axis=1).clip(min=1e-300))[:, None]
+    shares *= (units_share / shares.sum(axis=1).clip(min=1e-300))[:, None]
     effective_units = 1 / np.square(components.leverage).sum(axis=0)
     parameter_df = (effective_units - 1).clip(min=1)
     df = 1 / (np.square(shares) @ (1 / parameter_df)).clip(min=1e-300)
@@ -105,7 +110,7 @@ def _satterthwaite_df(derived: Derived, clustered: bool) -> np.ndarray:
     return np.minimum(df, contributes.sum(axis=0) - 1).clip(min=1)
 
 
-def _leverage_inflation(derived: Derived, clustered: bool) -> np.ndarray:
+def _leverage_inflation(derived: Derived, units_share: np.ndarray) -> np.ndarray:
     """(d,) the factor by which residuals understate the standard error (after Bell and McCaffrey, 2002).
 
     The residual of a weighted mean has 1 − 2h + Σ h² times its unit's variance, where h is the unit's leverage.
@@ -114,9 +119,5 @@ def _leverage_inflation(derived: Derived, clustered: bool) -> np.ndarray:
     leverage = components.leverage
     shrinkage = (1 - 2 * leverage + np.square(leverage).sum(axis=0)).clip(1e-2, 1)
     restored = (components.influence / np.sqrt(shrinkage)) @ _standardized_slopes(derived).T
-    counted = _units_share(derived)
-    if clustered:  # the sandwich has this factor already
-        n_units = (leverage.sum(axis=1) > 0).sum()
-        counted = counted * (n_units / (n_units - 1))
-    extra = np.square(restored).sum(axis=0) - counted
+    extra = np.square(restored).sum(axis=0) - units_share
     return np.sqrt(1 + extra.clip(min=0))
