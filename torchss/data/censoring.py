@@ -13,6 +13,7 @@ from torchss.data.rows import Rows
 CENSORED = 0
 EVENT = 1
 COMPETING = 2
+FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchss.data.censoring import FEWEST_EVENTS
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, note, warning
 from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
 
 _SMALLEST_EFFECTIVE_SIZE = 20  # below it, an arm's skewness cannot be estimated well enough to correct for
 _FEWEST_CLUSTERS = 20  # the same, for clusters
-_FEWEST_EVENTS = 5  # the usual rule for a normal approximation to a count
 _LARGEST_INFLUENCE = 0.5  # of the variance: one row then outweighs all the others
 _LARGEST_CLIPPING_COST = 0.1  # of an arm's variance, which is 5% of its interval's width
 _POOR_OVERLAP_SHARE = 0.05  # of the labeled rows; with more clipped, overlap is poor whatever it costs
@@ -119,13 +119,13 @@ def _check_events(evidence: Evidence, scope: Scope) -> Iterator[Finding]:
     if censoring is not None:
         n_events = censoring.has_event(evidence.study.labeled) @ evidence.members.astype(int)
         for arm in scope.arms:
-            if n_events[arm] < _FEWEST_EVENTS:
+            if n_events[arm] < FEWEST_EVENTS:
                 yield warning("few_by_horizon", arm=evidence.study.arms[arm], n=int(n_events[arm]))
         return
     for arm in scope.arms:
         values, counts = np.unique(evidence.study.labeled.y[evidence.members[:, arm]], return_counts=True)
         others = int(counts.sum() - counts.max())
-        if others >= _FEWEST_EVENTS:
+        if others >= FEWEST_EVENTS:
             continue
         found = {"arm": evidence.study.arms[arm], "others": others, "value": float(values[counts.argmax()])}
         if _allows_for_unseen_events(evidence, scope):

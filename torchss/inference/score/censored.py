@@ -51,18 +51,18 @@ class CensoredLabels:
         passed_on = sum_over_nodes(of_arm.masses, of_arm.nodes, psi, x[rows], own.shape[1])
         return own.new_zeros(len(x), own.shape[1]).index_copy(0, rows, own + passed_on)
 
-    def weight_at_step(self, psi: Psi, x: Tensor) -> Tensor:
-        """(rows, d) each row's weight A at about the time when a ψ with one step takes it.
+    def weight_at_change(self, psi: Psi, x: Tensor) -> Tensor:
+        """(rows, d) each row's weight A, averaged over the times at which ψ changes. An unseen event counts with it.
 
-        An event just before that time, or a survival just past it, would count with this weight.
+        For a risk that is A at about the time of the step, and for a restricted mean it is the mean of A.
         """
-        weights = as_tensor(self._follow_up.at_checkpoints[self._index], self._device)
-        at_start = psi(torch.zeros_like(self.y), x)
-        at_step = torch.ones_like(at_start)
-        for time, weight in zip(self._follow_up.checkpoints[1:], weights.T[1:], strict=True):
-            is_before_step = psi(torch.full_like(self.y, time), x) == at_start
-            at_step = torch.where(is_before_step, weight[:, None], at_step)
-        return at_step
+        follow_up = self._follow_up
+        weights = as_tensor(follow_up.at_checkpoints[self._index], self._device)
+        times = [*follow_up.checkpoints, np.nextafter(follow_up.horizon, np.inf)]
+        values = torch.stack([psi(torch.full_like(self.y, time), x) for time in times])
+        changes = values.diff(dim=0).abs()  # (checkpoints, rows, d)
+        total = changes.sum(dim=0)
+        return torch.where(total > 0, (weights.T[:, :, None] * changes).sum(dim=0) / total, 1)
 
     def _masses(self, arm: int) -> _Masses:
         if arm not in self._by_arm:

@@ -142,7 +142,7 @@ class Score:
         psi = partial(self.equation.evaluate, theta=theta)
         if block.is_supposed:  # the surprise would be seen only on rows under observation, and weigh 1 / G
             phi = self.phi(block, theta, self.roles[-1])
-            return phi + labels.weight_at_step(psi, x) * (psi(block.y, x) - phi)
+            return phi + labels.weight_at_change(psi, x) * (psi(block.y, x) - phi)
         chord = self.conditionals[0].chord
         if self.conditionals[0].curved is None and x.shape[1]:  # linear in y, so the nodes can be spared
             return chord(labels.restricted, x, theta)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchss.data.censoring import FEWEST_EVENTS
 from torchss.data.study import Study
 from torchss.errors import EstimationError
 from torchss.inference.blocks import Block, Split
@@ -94,7 +95,12 @@ def joint_estimate(system: ScoreSystem, last_step: LastStep) -> JointEstimate:
 def _possible_outcomes(study: Study, are_risks: bool) -> list[float]:
     """The outcomes at which ψ is most extreme, if they are known whatever the sample has missed."""
     if study.censoring is not None:
-        return [0.0, float(np.nextafter(study.censoring.horizon, np.inf))] if are_risks else []
+        # With enough events the variance speaks for itself, but with none a restricted mean's is zero.
+        has_event = study.censoring.has_event(study.labeled)
+        n_events = np.bincount(study.labeled.arm, has_event, minlength=len(study.arms))
+        if are_risks or n_events.min() < FEWEST_EVENTS:
+            return [0.0, float(np.nextafter(study.censoring.horizon, np.inf))]
+        return []
     values = np.unique(study.labeled.y).tolist()
     if len(values) == 2:
         return values
@@ -129,7 +135,8 @@ def _possible_scores(system: ScoreSystem, labeled_terms: Summands) -> Tensor:
     scores = []
     for blocks in _under_each_label(system):
         scores.append(torch.cat([labeled_terms.weighted_scores(block) for block in blocks]))
-    if scores:
+    # A user's ψ may not be defined at a time of zero.
+    if scores and all(score.isfinite().all() for score in scores):
         return torch.stack(scores)
     theta = torch.cat(system.thetas)
     return theta.new_zeros(0, len(study.labeled), len(theta))
