@@ -301,6 +301,10 @@ TEMPLATES = {
         "Censoring appears to depend on the covariates, so its probability comes from a Cox model and not from "
         "the Kaplan-Meier estimate."
     ),
+    "censoring_limited": (
+        "On {rows:,} of the labeled rows, the hazard of censoring was lowered to the highest among the rows that were "
+        "still under observation, so that no weight rests on an extrapolation."
+    ),
     "censoring_clipped": (
         "The probability of not being censored was raised to {floor:.2g} on {rows:,} of the labeled rows."
     ),
@@ -407,6 +411,11 @@ TEMPLATES = {
     "too_skewed": (
         "The error of {names} is very skewed: a few {unit} with extreme outcomes or weights carry it. The "
         "interval was lengthened, but may still be too short. Label more rows, or ask for a quantile."
+    ),
+    "dominant_influence": (
+        "One row dominates {name}: data row {row:,} carries {share:.0%} of its variance, so the estimate and its "
+        "interval may be far off. Check that row's values. If they are right, rows like it are too rare among the "
+        "labels: label more of them, or for a censored time ask about an earlier time."
     ),
     "risk_outside": (
         "The estimate of {names} lies outside [0, 1], as a doubly robust estimate can when events are few. Its "

@@ -122,6 +122,7 @@ class Effects:
             sizes=sizes,
             without_surrogates=None,
             inherited=self.findings,
+            positions=self.study.positions,
         )
         if solution.labeled_only is None:
             return estimates

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from torchss.errors import Finding, note, warning
 from torchss.estimands.description import Measure
 from torchss.results.delta import Derived
+from torchss.results.dominance import check_dominance
 from torchss.results.groups import Groups
 from torchss.results.intervals import WEAK, Intervals, critical_value, largest_errors
 from torchss.results.planning import Sizes, VarianceLaw
@@ -49,6 +50,7 @@ class Estimates:
     sizes: Sizes
     without_surrogates: "Estimates | None"
     inherited: tuple[Finding, ...]  # about the fit and the estimand
+    positions: np.ndarray  # of the labeled rows in the user's table, so that a warning can name one
     crude: "Estimates | None" = None  # with intervals only if the measure is an average
     groups: Groups | None = None
 
@@ -88,6 +90,8 @@ class Estimates:
         elif is_too_skewed.any():
             unit = "clusters" if self.sizes.n_clusters else "rows"
             yield warning("too_skewed", names=self._named(is_too_skewed), unit=unit)
+        elif all(finding.code != "dominant_row" for finding in self.inherited):
+            yield from check_dominance(self.derived, self.names, self.positions, self.sizes.n_clusters > 0)
         is_outside = intervals.is_risk & (np.abs(self.derived.theta - 0.5) > 0.5 + 1e-9)
         if is_outside.any():
             yield note("risk_outside", names=self._named(is_outside))

@@ -40,7 +40,7 @@ _CODES = """
     status_guessed status_without_time labeling_follows_status few_at_horizon status_undeclared surrogate_copies_time
     few_by_horizon plan_index_differs
     reviews_unasked sheet_labeling_unused guess_agreement guess_among_covariates treatments_set_aside
-    censoring_modelled censoring_clipped follow_up_unlikely
+    censoring_modelled censoring_limited censoring_clipped follow_up_unlikely dominant_influence
     restricted_time event_by_horizon competing_events quantile_near_horizon
 """
 # Counts and statistics of many rows. They are shown only if they are numbers.
