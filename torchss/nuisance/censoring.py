@@ -14,14 +14,15 @@ E[ψ* | x] is right if G is, whatever the nodes. It is also right if the events'
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from torchss.data.rows import Rows
 from torchss.errors import Finding, note, warning
 from torchss.learners.solvers import center_and_scale
-from torchss.nuisance.hazards import RiskSets
+from torchss.nuisance.hazards import Hazard, RiskSets
 
 N_CHECKPOINTS = 9  # evenly spaced times at which A is kept, to tell how much an unseen event would weigh
 _LEAST_UNCENSORED = 0.02  # the floor of a cross-fitted G, so that no row stands for over fifty
@@ -34,6 +35,7 @@ _CHUNK_CELLS = 250_000  # masses worked out at a time, which bounds the temporar
 _MOST_DEVIATIONS = 4.0  # of a covariate, so that one outlier does not get an extreme hazard
 
 _CENSORING, _EVENT, _COMPETING = range(3)  # the status of each kind of ending
+_NO_ENDING = -1  # the status of a row that is still under observation at the horizon
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,8 @@ class FollowUp:
             masses[chunk] = self._masses(self.arms[arm], rows[chunk]).T
         return masses
 
-    def restricted_times(self) -> np.ndarray:
-        """(rows,) the ψ* of min(y, horizon), on thinned nodes."""
+    def with_restricted_times(self) -> "FollowUp":
+        """A copy whose `restricted` is worked out from the other fields, on thinned nodes."""
         times = self.weight * self.y.clip(max=self.horizon)
         for arm, of_arm in enumerate(self.arms):
             hazards = of_arm.thinned(_MEAN_NODES)
@@ -88,7 +90,7 @@ class FollowUp:
             for chunk in _chunks(hazards, len(rows)):
                 masses = self._masses(hazards, rows[chunk])
                 times[rows[chunk]] += hazards.nodes.clip(max=self.horizon) @ masses
-        return times
+        return replace(self, restricted=times)
 
     def _masses(self, hazards: ArmHazards, rows: np.ndarray) -> np.ndarray:
         """(K + 1, rows) each change A(uₖ) − A(uₖ₊₁), spread over the later nodes by the hazards."""
@@ -119,13 +121,16 @@ class FittedFollowUp:
     """The follow-up, with what its censoring models found in each arm."""
 
     follow_up: FollowUp
-    uses_covariates: np.ndarray  # (arms,) whether some fold took a Cox model of censoring
+    uses_covariates: bool  # whether some fold took a Cox model of censoring
     lost_share: np.ndarray  # (arms,) of the weight, on rows whose G at the horizon is under the floor
+    n_limited: int  # rows whose relative risk of censoring was lowered to what the training rows support
 
     def findings(self, arms: Sequence[object]) -> list[Finding]:
         found = []
-        if self.uses_covariates.any():
+        if self.uses_covariates:
             found.append(note("censoring_modelled"))
+        if self.n_limited:
+            found.append(note("censoring_limited", rows=self.n_limited))
         floor = self.follow_up.floor
         n_floored = int(_is_floored(self.follow_up.weight, floor).sum())
         if self.lost_share.max() > _MOST_LOST_SHARE:
@@ -135,6 +140,59 @@ class FittedFollowUp:
         elif n_floored:
             found.append(note("censoring_clipped", rows=n_floored, floor=floor))
         return found
+
+
+@dataclass(frozen=True)
+class _Endings:
+    """How and when each row's follow-up ended, with what a model of the hazards reads."""
+
+    end: np.ndarray  # at most the horizon
+    status: np.ndarray
+    weight: np.ndarray
+    x: np.ndarray  # (rows, columns) standardized
+    blocks: list[np.ndarray]  # the columns that are tested together
+
+    def risk_sets(self, rows: np.ndarray, kind: int) -> RiskSets:
+        """Of these rows, for one kind of ending."""
+        end = self.end[rows]
+        status = self.status[rows]
+        if kind == _CENSORING:
+            # Events come first, so a row is not at risk of censoring at the time of its event.
+            end = np.where(status > _CENSORING, np.nextafter(end, -np.inf), end)
+        return RiskSets(end, status == kind, self.weight[rows], self.x.take(rows, axis=0))
+
+
+@dataclass(frozen=True)
+class _FoldHazards:
+    """One arm's hazards in one fold, and the relative risks of the rows that they are used for."""
+
+    rows: np.ndarray
+    by_status: list[Hazard]
+    risk: np.ndarray  # (rows, statuses)
+    unlimited_risk: np.ndarray  # (rows,) of censoring, as the Cox model has it
+
+    @staticmethod
+    def of(endings: _Endings, train: np.ndarray, rows: np.ndarray) -> "_FoldHazards":
+        x = endings.x[rows]
+        by_status = [Hazard.zero(x.shape[1])] * 3
+        risk = np.ones((len(rows), 3))
+        for kind in np.setdiff1d(endings.status[train], _NO_ENDING).astype(int):
+            risk_sets = endings.risk_sets(train, kind)
+            by_status[kind] = risk_sets.tested(endings.blocks)
+            if kind == _CENSORING:  # the only hazard that becomes a weight
+                risk[:, kind] = risk_sets.supported_risk(by_status[kind], x)
+            else:
+                risk[:, kind] = by_status[kind].risk(x)
+        return _FoldHazards(rows, by_status, risk, by_status[_CENSORING].risk(x))
+
+    @property
+    def censoring(self) -> Hazard:
+        return self.by_status[_CENSORING]
+
+    def cumulative(self, nodes: np.ndarray) -> np.ndarray:
+        """(statuses, nodes) as `ArmHazards` keeps them."""
+        events = [self.by_status[kind].through(nodes) for kind in (_EVENT, _COMPETING)]
+        return np.stack([self.censoring.before(nodes), *events])
 
 
 def fit_follow_up(
@@ -151,48 +209,35 @@ def fit_follow_up(
     """
     time, status = rows.outcome.T
     has_ended = np.where(status == _CENSORING, time < horizon, time <= horizon)
-    status = np.where(has_ended, status, -1)
+    status = np.where(has_ended, status, _NO_ENDING)
     end = time.clip(max=horizon)
     past = np.nextafter(horizon, np.inf)
-    # Events come first, so a row is not at risk of censoring at the time of its event.
-    censoring_end = np.where(status > _CENSORING, np.nextafter(end, -np.inf), end)
-    x, blocks = _design(predictors, len(rows))
-    checkpoints = np.linspace(0, horizon, N_CHECKPOINTS)
+    endings = _Endings(end, status, weight, *_design(predictors, len(rows)))
+    by_arm = [_fit_arm(endings, rows.arm == arm, fold) for arm in range(rows.arm.max() + 1)]
 
-    is_cross_fitted = fold is not None
-    floor = _LEAST_UNCENSORED if is_cross_fitted else 0.0
+    floor = _LEAST_UNCENSORED
     most_nodes = _MOST_NODES
     if fold is None:
         fold = np.zeros(len(rows), dtype=np.int64)
+        floor = 0.0
         most_nodes = int(np.clip(_CELLS // len(rows), _MOST_NODES, _MOST_EXACT_NODES))
 
-    order = np.argsort(end, kind="stable")  # once, so that each risk set finds its rows all but sorted
     arms = []
+    for arm, folds in enumerate(by_arm):
+        nodes = _nodes(end[(rows.arm == arm) & (status > _CENSORING)], most_nodes)
+        cumulative = np.stack([hazards.cumulative(nodes) for hazards in folds])
+        arms.append(ArmHazards(np.r_[nodes, past], cumulative))
+
+    checkpoints = np.linspace(0, horizon, N_CHECKPOINTS)
     risk = np.ones((len(rows), 3))
+    unlimited_risk = np.ones(len(rows))
     censoring_at_end = np.zeros(len(rows))
     censoring_at_checkpoints = np.zeros((len(rows), N_CHECKPOINTS))
-    uses_covariates = np.zeros(rows.arm.max() + 1, dtype=bool)
-    for arm in range(len(uses_covariates)):
-        in_arm = rows.arm == arm
-        by_end = order[in_arm[order]]
-        nodes = _nodes(end[in_arm & (status > _CENSORING)], most_nodes)
-        cumulative = np.zeros((fold.max() + 1, 3, len(nodes)))
-        for index in range(len(cumulative)):
-            held_out = by_end[fold[by_end] == index]
-            train = by_end[fold[by_end] != index] if is_cross_fitted else by_end
-            train_x = x.take(train, axis=0)
-            for kind in np.unique(status[train[has_ended[train]]]).astype(int):
-                until = censoring_end if kind == _CENSORING else end
-                hazard = RiskSets(until[train], status[train] == kind, weight[train], train_x).tested(blocks)
-                risk[held_out, kind] = hazard.risk(x[held_out])
-                if kind != _CENSORING:
-                    cumulative[index, kind] = hazard.through(nodes)
-                    continue
-                cumulative[index, kind] = hazard.before(nodes)
-                censoring_at_end[held_out] = hazard.before(end[held_out])
-                censoring_at_checkpoints[held_out] = hazard.before(checkpoints)
-                uses_covariates[arm] |= hazard.coefficients.any()
-        arms.append(ArmHazards(np.r_[nodes, past], cumulative))
+    for hazards in chain.from_iterable(by_arm):
+        risk[hazards.rows] = hazards.risk
+        unlimited_risk[hazards.rows] = hazards.unlimited_risk
+        censoring_at_end[hazards.rows] = hazards.censoring.before(end[hazards.rows])
+        censoring_at_checkpoints[hazards.rows] = hazards.censoring.before(checkpoints)
 
     final = np.where(status == _CENSORING, 0, _inverse(censoring_at_end * risk[:, _CENSORING], floor))
     inverse = _inverse(censoring_at_checkpoints * risk[:, [_CENSORING]], floor)
@@ -207,12 +252,29 @@ def fit_follow_up(
         risk=risk,
         at_checkpoints=np.where(checkpoints <= end[:, None], inverse, final[:, None]),
         floor=floor,
-        restricted=np.empty(len(rows)),
+        restricted=np.empty(0),
+    ).with_restricted_times()
+
+    # By the unlimited risks, since the limit would hide the very rows that are never followed for long.
+    is_lost = _is_floored(_inverse(censoring_at_checkpoints[:, -1] * unlimited_risk, floor), floor)
+    return FittedFollowUp(
+        follow_up,
+        uses_covariates=any(hazards.censoring.coefficients.any() for hazards in chain.from_iterable(by_arm)),
+        lost_share=np.bincount(rows.arm, weight * is_lost) / np.bincount(rows.arm, weight).clip(min=1e-300),
+        n_limited=int((risk[:, _CENSORING] < unlimited_risk).sum()),
     )
-    follow_up.restricted[:] = follow_up.restricted_times()
-    is_lost = _is_floored(inverse[:, -1], floor)
-    lost_share = np.bincount(rows.arm, weight * is_lost) / np.bincount(rows.arm, weight).clip(min=1e-300)
-    return FittedFollowUp(follow_up, uses_covariates, lost_share)
+
+
+def _fit_arm(endings: _Endings, in_arm: np.ndarray, fold: np.ndarray | None) -> list[_FoldHazards]:
+    """Each fold's hazards from the arm's other folds, or without folds one set of hazards from all its rows."""
+    rows = np.flatnonzero(in_arm)
+    rows = rows[np.argsort(endings.end[rows], kind="stable")]  # once, so that risk sets are all but sorted
+    if fold is None:
+        return [_FoldHazards.of(endings, rows, rows)]
+    return [
+        _FoldHazards.of(endings, rows[fold[rows] != index], rows[fold[rows] == index])
+        for index in range(fold.max() + 1)
+    ]
 
 
 def _chunks(hazards: ArmHazards, n_rows: int) -> list[slice]:

@@ -24,7 +24,7 @@ from torchss.runtime.devices import as_tensor, to_device
 from torchss.runtime.execution import Runtime
 
 _EDGE = 0.02  # of the horizon: a prediction nearer to either end says no more about the hazard
-_SHARE_SCALE = 4.0  # about the change in the log hazard as the prediction goes from one end to the other
+_FRACTION_SCALE = 4.0  # about the change in the log hazard as the prediction goes from one end to the other
 _PENALTY = 1.0  # both features are on the scale of a log hazard, so their coefficients are about 1 or less
 _NEVER_OUTLASTED = 1e12  # the cumulative hazard at the last node
 _PREDICTED_ROWS = 8_192  # at a time, which bounds a model's memory
@@ -77,9 +77,10 @@ class EventTimeModel(DistributionModel):
 
 
 def _features(mean: Tensor, horizon: float) -> Tensor:
-    """(rows, 2) the prediction as a share of the horizon, and that share's complementary log-log."""
-    share = (mean / horizon).clamp(0, 1)
-    return torch.stack([_SHARE_SCALE * share, (-share.clamp(_EDGE, 1 - _EDGE).log()).log()], dim=1)
+    """(rows, 2) the prediction as a fraction of the horizon, and that fraction's complementary log-log."""
+    fraction = (mean / horizon).clamp(0, 1)
+    log_log = (-fraction.clamp(_EDGE, 1 - _EDGE).log()).log()
+    return torch.stack([_FRACTION_SCALE * fraction, log_log], dim=1)
 
 
 def held_out_means(

@@ -29,6 +29,11 @@ class Hazard:
     cumulative: np.ndarray  # (J + 1,) Λ before the first time, and then at each
     coefficients: np.ndarray  # (p,) all zero for Kaplan-Meier
 
+    @staticmethod
+    def zero(n_columns: int) -> "Hazard":
+        """The hazard of an ending that never happens."""
+        return Hazard(np.zeros(0), np.zeros(1), np.zeros(n_columns))
+
     def through(self, times: np.ndarray) -> np.ndarray:
         """Λ(t)."""
         return self.cumulative[np.searchsorted(self.times, times, side="right")]
@@ -89,6 +94,27 @@ class RiskSets:
             coefficients[used] = self._newton(self._x[used], penalty[used])
         rises = self._baseline_rises(_risk(self._x.T, coefficients))
         return Hazard(self._times, np.r_[0, rises.cumsum()], coefficients)
+
+    def supported_risk(self, hazard: Hazard, x: np.ndarray) -> np.ndarray:
+        """(rows,) r(x) for new rows, limited at each time to the highest among the rows that were then at risk.
+
+        Rows with a high risk leave early, so the late rises of Λ come from rows with a low one. Multiplying those by
+        a high risk is an extrapolation, and 1 / exp(−r Λ) magnifies its error twice over. One risk must serve for all
+        times, so the limited ones are averaged: Σ min(r, highest) ΔΛ / Σ ΔΛ. This rule is our own.
+        """
+        risk = hazard.risk(x)
+        rises = np.diff(hazard.cumulative)
+        is_finite = rises < _CERTAIN / 2
+        if not (hazard.coefficients.any() and is_finite.any()):
+            return risk
+        from_each_row_on = np.maximum.accumulate(hazard.risk(self._x.T)[::-1])[::-1]
+        # From the last time back to the first, so that the limits are in rising order.
+        highest = from_each_row_on[self._first_at_risk][is_finite][::-1]
+        shares = rises[is_finite][::-1] / rises[is_finite].sum()
+        n_exceeded = np.searchsorted(highest, risk)
+        limited_share = np.r_[0, shares.cumsum()][n_exceeded]
+        limited_part = np.r_[0, (shares * highest).cumsum()][n_exceeded]
+        return limited_part + (1 - limited_share) * risk
 
     def _newton(self, x: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         coefficients = np.zeros(len(penalty))
