@@ -1,7 +1,6 @@
 """Auxiliary models, which are trained after the fit for one question, on the fit's own folds.
 
-An instrument needs the probability of uptake. Choosing labels needs the spread of the residuals, and sometimes a
-fallback for the propensity.
+An instrument needs the probability of uptake. Choosing labels sometimes needs a fallback for the propensity.
 """
 
 from collections.abc import Callable
@@ -24,16 +23,10 @@ from torchss.runtime.execution import Runtime
 
 _FEWEST_EVENTS = 8  # of each kind in a fold's training rows; with fewer, the share is all that can be learned
 
-# The forests were tuned on pilots of 180 to 300 labels.
+# The fallback's forest was tuned on pilots of 180 to 300 labels.
 _TREES = 30
 _SPLIT_SHARE = 0.33  # of the columns, tried at each split
-_SPREAD_LEAF_ROWS = 10
-_PROPENSITY_LEAF_ROWS = 20
-
-_CAP = 0.99  # the quantile at which sizes are cut, so that one outlier does not draw labels to its neighbours
-_CONSTANT_SHARE = 0.2  # of the variance: too small a probability costs far more than too large a one
-_DIGITS = 4  # of a relative size, so that rounding error does not decide between tied splits
-_UNHEEDED = 1e-6  # the scale of a target that the leaves average and the splits ignore
+_LEAF_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -103,72 +96,6 @@ def fit_event(
     return EventModel(models, fit.n_folds, is_fallback)
 
 
-@dataclass(frozen=True)
-class SpreadPredictors:
-    """What the spread of a row's residual may depend on."""
-
-    leading: np.ndarray  # (rows, a few) the arm and the predicted outcomes
-    covariates: np.ndarray  # (rows, p) surrogates included
-
-    def __getitem__(self, rows: np.ndarray) -> "SpreadPredictors":
-        return SpreadPredictors(self.leading[rows], self.covariates[rows])
-
-
-class SpreadModel:
-    """σ²(x), the mean square of a row's residual relative to that of all rows, cross-fitted."""
-
-    def __init__(
-        self, predictors: SpreadPredictors, size: np.ndarray, fold: np.ndarray, n_folds: int, seed: int
-    ) -> None:
-        """`size` is the absolute residual of each labeled row."""
-        self._forests = []
-        for held_out in range(n_folds):
-            train = fold != held_out
-            self._forests.append(_SpreadForest(predictors[train], size[train], seed))
-
-    def variance(self, predictors: SpreadPredictors, fold: np.ndarray) -> np.ndarray:
-        """(rows,), each from the forest that left the row's fold out."""
-        variance = np.empty(len(fold))
-        for index in np.unique(fold):
-            variance[fold == index] = self._forests[index].variance(predictors[fold == index])
-        return variance
-
-
-class _SpreadForest:
-    """A small forest, shrunk toward a constant.
-
-    It splits on the absolute residual, as the square is too noisy to split on, and predicts the mean square.
-    """
-
-    def __init__(self, predictors: SpreadPredictors, size: np.ndarray, seed: int) -> None:
-        capped = size.clip(max=np.quantile(size, _CAP) or np.inf)
-        relative = capped / np.sqrt(np.mean(capped**2)) if capped.any() else np.ones(len(size))
-        relative = relative.round(_DIGITS)
-        self._sorted_leading = np.sort(predictors.leading, axis=0)
-        self._sorted_covariates = np.sort(predictors.covariates, axis=0)
-        targets = np.column_stack([relative, _UNHEEDED * relative**2])
-        self._forest = _small_forest(_SPREAD_LEAF_ROWS, seed).fit(self._design(predictors), targets)
-
-    def variance(self, predictors: SpreadPredictors) -> np.ndarray:
-        learned = self._forest.predict(self._design(predictors))[:, 1] / _UNHEEDED
-        return _CONSTANT_SHARE + (1 - _CONSTANT_SHARE) * learned
-
-    def _design(self, predictors: SpreadPredictors) -> np.ndarray:
-        leading = _ranks(predictors.leading, self._sorted_leading)
-        covariates = _ranks(predictors.covariates, self._sorted_covariates)
-        # Spread peaks at middling predictions for a risk or a quantile, which one split on |rank| then finds.
-        return np.hstack([leading, np.abs(leading), covariates])
-
-
-def _ranks(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-    """Within sorted columns, from −1 to 1. The trees work in single precision, which some units would defeat."""
-    ranks = [
-        np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
-        for known, column in zip(ordered.T, x.T, strict=True)
-    ]
-    return np.column_stack(ranks) / len(ordered) - 1
-
-
 class FallbackPropensity:
     """A fallback for a propensity that overfits the unlabeled rows that trained it.
 
@@ -183,7 +110,10 @@ class FallbackPropensity:
         in_arm = np.eye(self._n_arms)[arm]
         for held_out in range(fit.n_folds):
             train = (fold != held_out) & (arm >= 0)
-            self._forests.append(_small_forest(_PROPENSITY_LEAF_ROWS, seed).fit(x[train], in_arm[train]))
+            forest = RandomForestRegressor(
+                _TREES, min_samples_leaf=_LEAF_ROWS, max_features=_SPLIT_SHARE, random_state=seed
+            )
+            self._forests.append(forest.fit(x[train], in_arm[train]))
 
     def predict(self, x: np.ndarray, fold: np.ndarray) -> np.ndarray:
         """(rows, arms), not yet clipped."""
@@ -191,9 +121,3 @@ class FallbackPropensity:
         for index in np.unique(fold):
             probability[fold == index] = self._forests[index].predict(x[fold == index])
         return probability
-
-
-def _small_forest(leaf_rows: int, seed: int) -> RandomForestRegressor:
-    return RandomForestRegressor(
-        _TREES, min_samples_leaf=leaf_rows, max_features=_SPLIT_SHARE, random_state=seed
-    )

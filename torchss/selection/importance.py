@@ -15,7 +15,12 @@ import torch
 from torchss.inference.blocks import Block, Split
 from torchss.inference.score.target import Target
 from torchss.inference.variance.influence import Solved
-from torchss.nuisance.auxiliary import SpreadModel, SpreadPredictors
+from torchss.nuisance.folds import random_folds
+from torchss.nuisance.spread import SpreadModel, SpreadPredictors
+
+# The spread model is short of rows, so it leaves out only a part of a fold at a time, until labels are ample.
+_FOLD_PARTS = 2
+_AMPLE_LABELS = 2_000
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,12 @@ class Importance:
         self._targets = targets
         self._n_arms = len(split.study.arms)
         self._sees_treatment = split.study.unlabeled.all_have_treatment
+        self._seed = seed
+        self._n_parts = _FOLD_PARTS if len(split.study.labeled) < _AMPLE_LABELS else 1
 
         fit = split.nuisances.fit
-        by_block = [self._predictors(block) for block in split.labeled]
-        predictors = SpreadPredictors(
-            leading=np.vstack([part.leading for part in by_block]),
-            covariates=np.vstack([part.covariates for part in by_block]),
-        )
+        predictors = SpreadPredictors.joined([self._predictors(block) for block in split.labeled])
+        outcome = torch.cat([block.response for block in split.labeled]).cpu().numpy()
         weight = np.concatenate([self._weight(block) for block in split.labeled])
         # Each component counts equally, whatever its unit.
         scale = np.linalg.norm(influence, axis=0)
@@ -67,7 +71,8 @@ class Importance:
         weighted_residual = np.linalg.norm(standardized, axis=1) * fit.labeling
         counts = weight > 0
         residual = weighted_residual[counts] / weight[counts]
-        self._spread = SpreadModel(predictors[counts], residual, fit.fold[counts], fit.n_folds, seed)
+        fold = np.concatenate([self._spread_fold(block) for block in split.labeled])
+        self._spread = SpreadModel(predictors[counts], outcome[counts], residual, fold[counts], seed)
 
     def by_arm(self, block: Block) -> Worth:
         """What the rows would add to each arm's variance, as far as an unlabeled row shows it."""
@@ -90,7 +95,12 @@ class Importance:
         return Worth(in_arm, in_arm * self._weight(block)[:, None], in_arm * self._spread_of(block)[:, None])
 
     def _spread_of(self, block: Block) -> np.ndarray:
-        return self._spread.variance(self._predictors(block), block.fold.cpu().numpy())
+        return self._spread.variance(self._predictors(block), self._spread_fold(block))
+
+    def _spread_fold(self, block: Block) -> np.ndarray:
+        """(rows,) a part of the row's fold. A cluster, or a fold that the user gave, stays whole."""
+        part = random_folds(block.rows, self._n_parts, self._seed) % self._n_parts
+        return block.fold.cpu().numpy() * self._n_parts + part
 
     def _weight(self, block: Block) -> np.ndarray:
         return _row_weight(block, self._targets)
@@ -99,9 +109,12 @@ class Importance:
         in_arm = np.eye(self._n_arms)[block.arm.cpu().numpy()]
         means = [block.means(role).cpu().numpy() for role in block.nuisances.fit.outcome_roles]
         in_own_arm = [(mean * in_arm).sum(axis=1) for mean in means]
-        # The mean over arms is the steadier guide where an arm has few labels.
-        leading = np.column_stack([in_arm[:, 1:], *in_own_arm, means[0].mean(axis=1)])
-        return SpreadPredictors(leading, np.hstack([block.rows.x, block.rows.s]))
+        return SpreadPredictors(
+            leading=np.column_stack([in_arm[:, 1:], *in_own_arm]),
+            level=means[0].mean(axis=1),
+            propensity=block.propensity.cpu().numpy(),
+            covariates=np.hstack([block.rows.x, block.rows.s]),
+        )
 
 
 class TreatmentImportance:
