@@ -367,9 +367,13 @@ def test_real_outcomes(experiment, log, made_up_table, linear_default, capsys):
 
 
 def test_chosen_labels(experiment, log, made_up_table, monkeypatch, capsys):
+    monkeypatch.setattr(experiment, "PILOT", 100)
     monkeypatch.setattr(experiment, "LABELS", 300)
-    experiment.main(learner="linear", replications=2, tables=("diamonds",), **log)
-    assert_near_truth(logged(log))
+    experiment.main(learner="linear", cohorts=2, draws=1, tables=("diamonds",), **log)
+    records = logged(log)
+    for labels in ("chosen", "random"):  # the gap is within four standard errors
+        assert (records[f"gap_{labels}"] < 16 * records[f"variance_{labels}"]).all()
+    assert (records["design_known"] < records["design_random"]).all()
     assert "geometric mean" in capsys.readouterr().out
 
 
