@@ -114,7 +114,7 @@ def test_trainer_options_reach_lightning(tmp_path, plain_fit):
 
     logger = CSVLogger(tmp_path)
     mixed = quick_fit(trainer={"precision": "bf16-mixed", "callbacks": [Spy()], "logger": logger})
-    assert seen == [("bf16-mixed", 1, {torch.float32})] * 3
+    assert seen == [("bf16-mixed", 1, {torch.float32})] * 2
     assert "validation_loss" in next(tmp_path.rglob("metrics.csv")).read_text()
     result = mixed.estimate(torchss.ATE())
     full = plain_fit(LEARNERS[0]).estimate(torchss.ATE())
@@ -264,7 +264,7 @@ def test_modules_with_hooks_weight_norm_and_lazy_layers(part, trains):
 @pytest.mark.parametrize(
     ("learner", "names"),
     [
-        (LEARNERS[0], ["outcome/round1", "outcome/round2", "outcome/distribution"]),
+        (LEARNERS[0], ["outcome/round1", "outcome/distribution"]),
         (LEARNERS[1], [f"outcome/arm{arm}/fold{fold}" for arm in (0, 1) for fold in (0, 1)]),
     ],
     ids=["networks", "module"],
@@ -354,7 +354,7 @@ def test_nothing_steers_the_stacked_schedule(plain_fit):
     steered = quick_fit(trainer={"callbacks": steering, "accumulate_grad_batches": 3, "min_steps": 2})
     assert steered.predictions().equals(plain_fit(LEARNERS[0]).predictions())
     skip = callbacks.LambdaCallback(on_train_start=lambda t, _: setattr(t, "accumulate_grad_batches", 2))
-    with pytest.raises(EstimationError, match="6 of their 12 steps"):
+    with pytest.raises(EstimationError, match="4 of their 8 steps"):
         quick_fit(trainer={"callbacks": skip})
 
 
@@ -375,7 +375,7 @@ def test_clipping_does_not_let_a_folds_outcomes_reach_its_predictions():
 
 
 @pytest.mark.parametrize(
-    ("learner", "n_files", "numbered"), [(LEARNERS[0], 2, True), (LEARNERS[1], 4, False)]
+    ("learner", "n_files", "numbered"), [(LEARNERS[0], 1, True), (LEARNERS[1], 4, False)]
 )
 def test_checkpoints_and_progress_bars(learner, n_files, numbered, tmp_path, capsys):
     saver = callbacks.ModelCheckpoint(tmp_path, "best", "validation_loss", enable_version_counter=numbered)

@@ -78,7 +78,7 @@ def test_damaged_foreign_and_newer_files_are_named(data, path):
         (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
         (pickle.dumps({}), "not a saved torchss fit"),
         (safetensors.torch.save({"weight": torch.ones(1)}), "not a saved torchss fit"),
-        (whole.replace(b'"version":"3"', b'"version":"7"'), "version 7.*Upgrade"),
+        (whole.replace(b'"version":"4"', b'"version":"7"'), "version 7.*Upgrade"),
     ]:
         path.write_bytes(content)
         with pytest.raises(InputError, match=message):

@@ -128,6 +128,7 @@ def fit(
             labeling probabilities.
         folds: A column that assigns each labeled row its fold, in place of ``n_folds``.
         clip: Propensities below this, or below a tenth of the arm's share if that is less, are raised to it.
+            Where overlap is poor and labels are few, the default learner raises that bound up to fourfold, with a note.
         trainer: Arguments for ``lightning.Trainer``, such as ``precision``, ``callbacks`` or ``logger``.
             With several ``devices``, DDP trains the propensity on all the unlabeled files.
         n_jobs: joblib workers for repeats, per-fold learners and the scoring of unlabeled Parquet files.

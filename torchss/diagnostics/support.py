@@ -12,7 +12,7 @@ import numpy as np
 from torchss.data.censoring import FEWEST_EVENTS
 from torchss.diagnostics.evidence import Evidence
 from torchss.errors import Finding, note, warning
-from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
+from torchss.nuisance.clipping import MOST_CLIPPED_SHARE
 
 _SMALLEST_EFFECTIVE_SIZE = 20  # below it, an arm's skewness cannot be estimated well enough to correct for
 _FEWEST_CLUSTERS = 20  # the same, for clusters

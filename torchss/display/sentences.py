@@ -165,6 +165,11 @@ TEMPLATES = {
         "The learned propensity of arm {arm!r} averaged {expected:.1%} where the labeled rows show "
         "{observed:.1%}, so its log odds were shifted to agree."
     ),
+    "clip_raised": (
+        "Some rows could hardly have been in arm {arm!r}, so its weights treat every propensity under "
+        "{floor:.2g} as that much. This affects {clipped:,} labeled rows, and keeps any one from deciding the "
+        "estimate."
+    ),
     "too_many_covariates": (
         "Too few rows to learn the confounding: the propensity had {rows:,} for {covariates:,} encoded "
         "covariates, so the estimate may be biased and its interval too short. Add unlabeled rows that have "

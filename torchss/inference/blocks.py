@@ -185,7 +185,7 @@ class Block:
     @cached_property
     def propensity(self) -> Tensor:
         """(rows, arms) π, clipped."""
-        floor = as_tensor(self.nuisances.fit.floor, self.inputs.device)
+        floor = as_tensor(self.nuisances.fit.weight_floor, self.inputs.device)
         return self.raw_propensity.maximum(floor).clamp(max=1)
 
     def prediction(self, arm: int, role: OutcomeRole = "outcome") -> Prediction:

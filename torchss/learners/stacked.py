@@ -74,6 +74,9 @@ class OutcomeFolds:
     inverse_probability: np.ndarray  # 1 / (π ρ) of the arm that each row received, up to a constant
     population: np.ndarray  # covariates of a random sample of all rows
     pretrained: FoldModel | None = None  # this learner's own propensity, on the same folds, if it wants one
+    population_arm: np.ndarray | None = (
+        None  # of the population's rows, and −1 where it may not be learned from
+    )
 
     def by_arm(self, runtime: Runtime) -> Iterator[tuple[TrainingFolds, Runtime]]:
         """Each arm's rows, with a runtime that reports that arm's part of the progress."""
@@ -87,6 +90,10 @@ class StackedLearner(Learner):
 
     wants_pretraining = False  # whether its outcome model starts from a propensity of its own
     shares_devices = False  # whether its ordinary training can use several devices
+    has_noisy_tails = (
+        False  # whether its smallest probabilities are too rough to be weights under poor overlap
+    )
+    predicts_slowly = False  # whether it pays to give each of many unlabeled rows one fold's outcome model
 
     def for_one_fit(self) -> "StackedLearner":
         """A learner that may keep what the roles, folds and repeats of one fit share."""

@@ -35,6 +35,7 @@ from torchss.nuisance.blanks import (
     seen_weights,
 )
 from torchss.nuisance.censoring import FittedFollowUp, FollowUp, fit_follow_up
+from torchss.nuisance.clipping import clipping_bounds, raised_bound_notes, raised_bounds
 from torchss.nuisance.event_times import fit_event_times, held_out_means
 from torchss.nuisance.folds import (
     NO_FOLD,
@@ -56,10 +57,11 @@ from torchss.nuisance.propensity import (
 from torchss.nuisance.settings import Settings
 from torchss.runtime.execution import Runtime
 
-MOST_CLIPPED_SHARE = 0.01  # of the labeled rows; past it, overlap counts as poor
-_RARE_ARM_RATIO = 10  # an arm that is rare everywhere is no failure of overlap: its bound follows its share
-_LOWEST_FLOOR = 1e-12  # keeps 1 / π finite when clipping is switched off
 _POPULATION_ROWS = 10_000  # enough to place the quantiles of a covariate
+_ONE_FOLD_RATIO = (
+    10  # unlabeled rows per labeled one; the folds' disagreement then adds under 1% to a variance
+)
+_SCREENING_RATIO = 5  # unlabeled rows per labeled one, from which their treatments guide the outcome models
 
 OutcomeRole = Literal["outcome", "with_surrogates"]
 
@@ -87,7 +89,8 @@ class CrossFit:
     cluster_fold: np.ndarray  # by cluster, for unlabeled rows: a model that saw it would carry its effect
     unlabeled_fold_seed: int | None  # of the other unlabeled rows' folds, if each needs one fold's models
     propensity: np.ndarray  # (n, arms), out of fold and not yet clipped
-    floor: np.ndarray  # (arms,) the clipping bounds
+    floor: np.ndarray  # (arms,) the clipping bounds, below which a row counts as out of an arm's reach
+    weight_floor: np.ndarray  # (arms,) the same or higher: the least propensity that a weight divides by
     labeling: np.ndarray  # ρ
     n_labeling_clipped: int
     findings: list[Finding]
@@ -117,7 +120,7 @@ class CrossFit:
 
     def propensity_of(self, arm: np.ndarray) -> np.ndarray:
         """(n,) clipped propensities of one arm for each row."""
-        return np.clip(self.propensity, self.floor, 1)[np.arange(len(arm)), arm]
+        return np.clip(self.propensity, self.weight_floor, 1)[np.arange(len(arm)), arm]
 
 
 @dataclass(frozen=True)
@@ -231,13 +234,24 @@ def _cross_fit(
     # all three from one fold.
     # So does a censored time's φ, which is not linear in the learner's prediction.
     needs_folds = pretrains or guesses_every_treatment(study) or study.censoring is not None
+    # With so many unlabeled rows, averaging the folds' models on each gains nothing.
+    if learners.outcome.predicts_slowly and study.unlabeled.n_rows >= _ONE_FOLD_RATIO * len(fold):
+        needs_folds = True
+
+    shares = _arm_shares(study.labeled, labeling.probability)
+    floor = clipping_bounds(shares, settings.clip)
+    weight_floor = floor
+    if isinstance(learners.propensity, StackedLearner) and learners.propensity.has_noisy_tails:
+        weight_floor = raised_bounds(floor, shares, propensity)
+        findings += raised_bound_notes(floor, weight_floor, propensity, study.arms)
     fit = CrossFit(
         models=Models(labeling=labeling.model, propensity=propensity_model, outcome=[]),
         fold=fold,
         cluster_fold=cluster_folds(study, fold),
         unlabeled_fold_seed=propensity_seed if needs_folds else None,
         propensity=propensity,
-        floor=_clipping_bounds(study.labeled, labeling.probability, settings.clip),
+        floor=floor,
+        weight_floor=weight_floor,
         labeling=labeling.probability,
         n_labeling_clipped=labeling.n_clipped,
         findings=labeling.findings + blank_findings + findings,
@@ -354,11 +368,6 @@ def _fit_propensity(
     return model, propensity, learner.warnings(folds) + model.model.warnings() + shifted
 
 
-def _clipping_bounds(labeled: Rows, labeling: np.ndarray, clip: float) -> np.ndarray:
-    """(arms,) the least propensity that is used as it is: `clip`, or less for an arm that is rare everywhere."""
-    return np.minimum(clip, _arm_shares(labeled, labeling) / _RARE_ARM_RATIO).clip(min=_LOWEST_FLOOR)
-
-
 def _arm_shares(labeled: Rows, labeling: np.ndarray) -> np.ndarray:
     """(arms,) of the population, as the labeled rows tell them."""
     weight = labeled.weight / labeling
@@ -397,7 +406,20 @@ def _outcome_folds(
         inverse_probability=inverse_probability,
         population=study.schema.inputs(population, with_surrogates=sees_surrogates).x,
         pretrained=pretrained,
+        population_arm=_arms_to_learn_from(study, population),
     )
+
+
+def _arms_to_learn_from(study: Study, population: Rows) -> np.ndarray | None:
+    """The treatments that may show every fold's outcome model which covariates are confounders.
+
+    A row's own treatment must have next to no say in its φ. So only unlabeled rows count, and only if they are many
+    and independent.
+    """
+    arm = np.where(population.is_labeled, -1, population.arm)
+    if study.n_clusters or (arm >= 0).sum() < _SCREENING_RATIO * len(study.labeled):
+        return None
+    return arm
 
 
 def _can_pretrain(study: Study, learners: NuisanceLearners) -> bool:

@@ -199,7 +199,7 @@ def _blocks_in_folds(split: Split, shards: Sequence[Shard], seed: int) -> Iterat
 def _with_propensity(block: Block, fallback: FallbackPropensity) -> Block:
     probability = fallback.predict(block.rows.x, block.fold.cpu().numpy())
     changed = copy.copy(block)
-    changed.propensity = as_tensor(probability.clip(block.nuisances.fit.floor, 1), block.fold.device)
+    changed.propensity = as_tensor(probability.clip(block.nuisances.fit.weight_floor, 1), block.fold.device)
     return changed
 
 
@@ -217,7 +217,7 @@ def _n_copies(study: Study) -> int:
 
 def _is_extrapolated(block: Block, targets: Sequence[Target]) -> np.ndarray:
     """(rows, arms) whether a target divides by the row's propensity for the arm, and that was clipped."""
-    floor = block.nuisances.fit.floor
+    floor = block.nuisances.fit.weight_floor
     is_clipped = block.propensity.cpu().numpy() <= floor
     is_extrapolated = np.zeros_like(is_clipped)
     for target in targets:

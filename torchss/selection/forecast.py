@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
+from torchss.nuisance.clipping import MOST_CLIPPED_SHARE
 from torchss.results.estimates import Estimates
 from torchss.results.intervals import critical_value
 from torchss.results.planning import VarianceLaw, share_left

@@ -19,7 +19,7 @@ import torch
 
 from torchss.storage.records import Record, each_record
 
-VERSION = 3
+VERSION = 4
 _FEWEST_BLANKS = 20  # from which version 3 models blank treatments
 
 # Version 1 pickled these classes of ours along with the users' objects in them.
@@ -36,9 +36,15 @@ _RENAMED_FIELDS = {"teachers": "pretrained", "spared_labeled": "held_out_labeled
 
 def migrate(root: dict[str, Any], version: int) -> dict[str, Any]:
     """Apply every step from a file's version to the present one."""
-    for step in [_to_version_2, _to_version_3][version - 1 :]:
+    for step in [_to_version_2, _to_version_3, _to_version_4][version - 1 :]:
         step(root)
     return root
+
+
+def _to_version_4(root: dict[str, Any]) -> None:
+    """Version 4 may bound the weights more tightly than `clip` does, and its networks have further members."""
+    for fit in root["fits"]:
+        fit.fields["weight_floor"] = fit.fields["floor"]
 
 
 def _to_version_3(root: dict[str, Any]) -> None:

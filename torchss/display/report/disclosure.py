@@ -38,7 +38,7 @@ _CODES = """
     small_group few_events_in_group ranked_by_arm ranked_by_mean_effect thin_budget few_events_in_budget
     small_regression value_guessed date_code review_stopped review_not_begun reviews_deleted reviews_unsure
     status_guessed status_without_time labeling_follows_status few_at_horizon status_undeclared surrogate_copies_time
-    few_by_horizon plan_index_differs
+    few_by_horizon plan_index_differs clip_raised
     reviews_unasked sheet_labeling_unused guess_agreement guess_among_covariates treatments_set_aside
     censoring_modelled censoring_limited censoring_clipped follow_up_unlikely dominant_influence
     restricted_time event_by_horizon competing_events quantile_near_horizon

@@ -11,7 +11,8 @@ from torchss.data.study import Study
 from torchss.display.description import adjustment_set
 from torchss.display.report.names import Names
 from torchss.display.report.repeat import learner_class
-from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE, CrossFit
+from torchss.nuisance.clipping import MOST_CLIPPED_SHARE
+from torchss.nuisance.crossfit import CrossFit
 from torchss.nuisance.propensity import KnownPropensity
 from torchss.nuisance.settings import Settings
 from torchss.results.estimates import Estimates
@@ -274,14 +275,14 @@ class Methods:
         if self._found("propensity_shifted"):
             yield _Statement("Its log odds were shifted to match the arms' shares among the labeled records")
 
-        clipped = fit.propensity < fit.floor
+        clipped = fit.propensity < fit.weight_floor
         if clipped.any():
-            floors = listed(list(dict.fromkeys(f"{floor:.2g}" for floor in fit.floor)))
+            floors = listed(list(dict.fromkeys(f"{floor:.2g}" for floor in fit.weight_floor)))
             n_clipped = clipped.any(axis=1).sum()
             text = (
                 f"Propensities were bounded below at {floors}, which affected {n_clipped:,} labeled records"
             )
-            if (clipped.mean(axis=0) > MOST_CLIPPED_SHARE).any():
+            if ((fit.propensity < fit.floor).mean(axis=0) > MOST_CLIPPED_SHARE).any():
                 text += "; the variance of an arm with poor overlap includes an allowance for extrapolation"
             yield _Statement(text)
         n_blank = study.unlabeled.n_rows - study.unlabeled.n_with_treatment

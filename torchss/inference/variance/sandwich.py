@@ -21,7 +21,7 @@ from torchss.inference.solve.start import Start
 from torchss.inference.solve.sums import Summands, Sums
 from torchss.inference.solve.weighted import solve
 from torchss.inference.variance.estimate import JointEstimate, VarianceComponents
-from torchss.nuisance.crossfit import MOST_CLIPPED_SHARE
+from torchss.nuisance.clipping import MOST_CLIPPED_SHARE
 
 
 def bread_of(jacobian: Tensor) -> Tensor:
@@ -184,9 +184,8 @@ def extrapolation_allowance(start: Start, score: Score, theta: Tensor, split: Sp
     """
     target = score.target
     labeled = split.labeled
-    is_clipped = torch.cat(
-        [block.raw_propensity[:, target.arm] < block.propensity[:, target.arm] for block in labeled]
-    )
+    floor = split.nuisances.fit.floor[target.arm]
+    is_clipped = torch.cat([block.raw_propensity[:, target.arm] < floor for block in labeled])
     divides_by_propensity = target.among != target.arm and target.tilt is None
     if not divides_by_propensity or is_clipped.sum() <= MOST_CLIPPED_SHARE * len(is_clipped):
         return theta.new_zeros(len(theta), len(theta))

@@ -7,6 +7,7 @@ for a row's group as they do for a covariate.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,9 @@ from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 _CUTS = 64  # quantiles of a covariate that a tree may split at
 _CANDIDATES = 192  # questions drawn for a tree; more cost time in proportion, and fewer vary the trees more
 _SEARCHED_ROWS = 5_000  # that choose a tree's questions; all rows set its leaves
+_PATIENCE = 12  # trees that must fail to validate better before the best number of them is believed
+
+_Tree = tuple[Tensor, Tensor, Tensor]  # each network's covariates, thresholds and leaves
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,10 @@ class _Pooled:
 
 def grow_trees(data: StackedRows, batches: Batches, n_covariates: int, settings: Boosting) -> list[Weights]:
     """For each group, the weights of the member `Trees`."""
-    trees = _boost(_Pooled.of(batches.training, n_covariates), data, settings)
-    stops = _best_stops(trees, _Pooled.of([batches.validation], n_covariates), data, settings)
-    stops = (stops * settings.overshoot + settings.extra).round().long().clamp(1, settings.n_trees)
+    growing = _boost(_Pooled.of(batches.training, n_covariates), data, settings)
+    grown, stops = _grow_enough(growing, _Pooled.of([batches.validation], n_covariates), data, settings)
+    stacked = (torch.stack(part, 1) for part in zip(*grown, strict=True))
+    trees = dict(zip(("covariates", "thresholds", "leaves"), stacked, strict=True))
     # Trees that start afresh replace the earlier rounds, so they subtract what those predict.
     slope = torch.full((data.n_networks, 1), -1.0 if settings.afresh else 0.0, dtype=torch.float32)
     return [
@@ -77,8 +82,8 @@ def grow_trees(data: StackedRows, batches: Batches, n_covariates: int, settings:
     ]
 
 
-def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
-    """Grow all the trees. They take turns among windows of the rows to search for their questions."""
+def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Iterator[_Tree]:
+    """Grow one tree after another. They take turns among windows of the rows to search for their questions."""
     generator = torch.Generator().manual_seed(data.folds.seed)
     loss = Loss(data).by_row(rows.group)
     n_windows = min(math.ceil(data.n_rows / _SEARCHED_ROWS), data.n_batches)
@@ -86,7 +91,6 @@ def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
     inputs, cuts, probabilities = _questions(windows[0])
     weight = rows.weight[:, None] * (data.n_rows / data.n_batches)  # about 1 for a training row
     output = settings.start(rows.offset)
-    trees = []
     for index in range(settings.n_trees):
         moments = torch.stack(loss.newton(0, output, rows.target), 1) * weight  # (networks, 2, rows)
         drawn = probabilities.multinomial(min(_CANDIDATES, len(probabilities)), generator=generator)
@@ -99,9 +103,7 @@ def _boost(rows: _Pooled, data: StackedRows, settings: Boosting) -> Weights:
         sums.scatter_add_(2, leaf[:, None].expand_as(moments), moments)
         leaves = settings.rate * sums[:, 0] / (sums[:, 1] + settings.ridge)
         output += leaves.gather(1, leaf)
-        trees.append((inputs[chosen], cuts[chosen], leaves))
-    stacked = (torch.stack(part, 1) for part in zip(*trees, strict=True))
-    return dict(zip(("covariates", "thresholds", "leaves"), stacked, strict=True))
+        yield inputs[chosen], cuts[chosen], leaves
 
 
 def _questions(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,17 +139,34 @@ def _choose(answers: Tensor, moments: Tensor, settings: Boosting) -> Tensor:
     return torch.stack(chosen, 1)
 
 
-def _best_stops(trees: Weights, held: _Pooled, data: StackedRows, settings: Boosting) -> Tensor:
-    """(groups, networks): the number of trees at which each fold validates best."""
+def _grow_enough(
+    growing: Iterator[_Tree], held: _Pooled, data: StackedRows, settings: Boosting
+) -> tuple[list[_Tree], Tensor]:
+    """The trees, and the (groups, networks) number of them to keep.
+
+    A fold is settled once it has the trees that it would keep, and the last few did not validate better. Trees that
+    are then grown for the other folds make no difference to it.
+    """
     loss = Loss(data).by_row(held.group)
     output = settings.start(held.offset)
-    losses = []
     in_group = (held.group[:, None] == torch.arange(len(data.groups))).to(output)  # (rows, groups)
-    for covariates, thresholds, leaves in zip(*(part.unbind(1) for part in trees.values()), strict=True):
+    least = output.new_full((data.n_folds, len(data.groups)), torch.inf)
+    best = torch.ones_like(least)
+    is_settled = torch.zeros_like(least, dtype=torch.bool)
+    trees = []
+    for covariates, thresholds, leaves in growing:
+        trees.append((covariates, thresholds, leaves))
         output += leaves.gather(1, find_leaves(held.z, covariates, thresholds))
-        losses.append((loss(0, output, held.target) * held.weight) @ in_group)
-    by_fold = torch.stack(losses).unflatten(1, (data.n_folds, -1)).sum(2)  # (trees, folds, groups)
-    return 1 + by_fold.argmin(0).T.repeat_interleave(data.per_fold, 1)
+        by_network = (loss(0, output, held.target) * held.weight) @ in_group
+        by_fold = by_network.unflatten(0, (data.n_folds, -1)).sum(1)
+        is_better = (by_fold < least) & ~is_settled
+        least = torch.where(is_better, by_fold, least)
+        best = torch.where(is_better, len(trees), best)
+        stops = (best * settings.overshoot + settings.extra).round()
+        is_settled |= len(trees) >= stops.maximum(best + _PATIENCE)
+        if is_settled.all():
+            break
+    return trees, stops.long().clamp(1, len(trees)).T.repeat_interleave(data.per_fold, 1)
 
 
 def _for_group(trees: Weights, group: int, n_covariates: int, stop: Tensor) -> Weights:

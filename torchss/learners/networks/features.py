@@ -80,6 +80,14 @@ class Features:
             features[len(z) : len(z) + len(self.kept)] = shapes.flatten(0, 1).index_select(0, self.kept)
         return features[: len(z) + len(self.kept)]
 
+    def scaled(self, x: np.ndarray) -> Tensor:
+        """(p, rows): the scaled covariates alone."""
+        return _standardize(as_tensor(x, self.center.device), self.center, self.scale)
+
+    def by_covariate(self, values: Tensor) -> Tensor:
+        """(..., p): sums of (..., features) values over each covariate's features."""
+        return values.new_zeros(*values.shape[:-1], self.n_covariates).index_add_(-1, self.parents(), values)
+
     @property
     def n_covariates(self) -> int:
         return len(self.center)

@@ -106,6 +106,9 @@ class Member(ABC):
     required: ClassVar[bool] = False  # whether the second round cannot do without it
     # Whether it computes bias + slopes · features over all features, so that it can share one pass over them.
     linear_in_all_features: ClassVar[bool] = False
+    # About how many parameters it fits with the validation rows in sight. Its mixture weight pays for them, as in
+    # Mallows' Cp.
+    optimism: ClassVar[float] = 0
 
     def start(self, space: InputSpace, generator: torch.Generator) -> dict[str, Layer]:
         """The layers that gradients train."""
@@ -277,6 +280,9 @@ class Index(Member):
         return weights["slopes"]
 
 
+# Standard deviations. The square of a skewed covariate reaches 30, and a product of two such inputs would give an
+# unusual row log odds in the hundreds, and so an enormous weight.
+_PAIR_BOUND = 3.0
 _SLOPE_PENALTY = 0.7  # there are far fewer inputs than products, so fewer of them enter by chance
 
 
@@ -297,8 +303,13 @@ class Pairs(Member):
     def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
         z = inputs.selected  # (networks, k, rows)
         assert z is not None
+        if "bound" in weights:  # older saved fits have none
+            z = z.clamp(-weights["bound"], weights["bound"])
         factors = torch.baddbmm(weights["slopes"], weights["products"].triu(), z)  # (networks, k, rows)
         return (factors * z).sum(1) + weights["bias"]
+
+    def start_state(self, space: InputSpace) -> dict[str, Tensor]:
+        return {"bound": torch.full((1, 1), _PAIR_BOUND, dtype=torch.float32)}
 
 
 _WIDTH = 16  # hidden units, at up to a thousand rows
@@ -359,6 +370,7 @@ class Trees(Member):
     """
 
     name = "trees"
+    optimism = 2  # the number of trees
 
     def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
         leaf = find_leaves(inputs.features, weights["covariates"], weights["thresholds"])
@@ -372,7 +384,107 @@ def find_leaves(z: Tensor, covariates: Tensor, thresholds: Tensor) -> Tensor:
     return (bits @ asked.gt_(thresholds[..., None])).long()
 
 
+class Ridge(Member):
+    """A dense linear model of the covariates, their squares, and the indices that predict the treatment.
+
+    `ridge` solves for the weights. Like the trees, it replaces what the earlier rounds predict.
+    """
+
+    name = "ridge"
+
+    def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
+        terms = index_terms(weights["directions"], inputs.features)  # (networks, terms, rows)
+        on_indices = torch.bmm(weights["on_indices"][:, None], terms)[:, 0]
+        return _affine(weights["bias"], weights["slopes"], inputs.features) + on_indices - inputs.offset
+
+
+def index_terms(directions: Tensor, features: Tensor) -> Tensor:
+    """(..., 2 × indices, rows): the indices along (..., indices, covariates) directions, and then their squares."""
+    indices = directions @ features[: directions.shape[-1]]
+    return torch.cat([indices, _SQUARE_GAIN * (indices.square() - 1)], dim=-2)
+
+
+_KERNEL_CELLS = 200_000  # rows times centers at a time, which stay in the processor's cache
+_NARROWEST_GAP = 1e-9  # closer knots are a tie, and have the same score
+
+
+class Process(Member):
+    """The posterior mean of a Gaussian process: a linear model, plus a kernel of some height at each of its centers.
+
+    `process` solves for the weights. Like the trees, it replaces what the earlier rounds predict.
+    """
+
+    name = "process"
+    optimism = 9  # its amplitudes and length scales
+
+    def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
+        output = _affine(weights["bias"], weights["slopes"], inputs.features) - inputs.offset
+        size = max(_KERNEL_CELLS // weights["centers"].shape[2], 1)
+        for network, total in enumerate(output):
+            own = {name: value[network] for name, value in weights.items()}
+            scores = normal_scores(inputs.features[own["covariates"]], own["knots"], own["at_knots"])
+            points = scores * own["scales"][:, None]  # (leading covariates, rows)
+            smooth = [
+                rational_quadratic(part, own["centers"]) @ own["heights"] for part in points.split(size, 1)
+            ]
+            total += own["on_scores"] @ scores + torch.cat(smooth)
+        return output
+
+
+def normal_scores(z: Tensor, knots: Tensor, at_knots: Tensor) -> Tensor:
+    """(covariates, rows), by linear interpolation in (covariates, knots) tables, and constant beyond them."""
+    ramps = (z[:, None] - knots[:, :-1, None]).div_(knots.diff().clamp(min=_NARROWEST_GAP)[:, :, None])
+    return torch.baddbmm(at_knots[:, :1, None], at_knots.diff()[:, None], ramps.clamp_(0, 1))[:, 0]
+
+
+def rational_quadratic(left: Tensor, right: Tensor) -> Tensor:
+    """(left rows, right rows) 1 / (1 + r² / 2), for the distances r between two sets of (dimensions, rows) points."""
+    # With two more dimensions, one product gives 1 + |u|² / 2 + |v|² / 2 − u · v.
+    half_left = left.square().sum(0, keepdim=True) / 2
+    half_right = right.square().sum(0, keepdim=True) / 2
+    left = torch.cat([-left, half_left + 1, torch.ones_like(half_left)])
+    right = torch.cat([right, torch.ones_like(half_right), half_right])
+    return (left.T @ right).reciprocal_()
+
+
+class Stepwise(Member):
+    """A sum of a few products of slopes, hinges and steps.
+
+    `stepwise` searches for the terms. Like the trees, it replaces what the earlier rounds predict.
+    """
+
+    name = "stepwise"
+
+    def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
+        outputs = []
+        for network, coefficients in enumerate(weights["coefficients"]):
+            used = coefficients != 0
+            factors = evaluate_factors(
+                inputs.features, weights["covariates"][network, used], weights["shapes"][network, used]
+            )
+            outputs.append(coefficients[used] @ factors.prod(1))
+        return torch.stack(outputs) - inputs.offset
+
+
+def evaluate_factors(z: Tensor, covariates: Tensor, shapes: Tensor) -> Tensor:
+    """(..., rows) slope · z + shift, kept within two bounds. `shapes` is (..., 4) and holds those four numbers."""
+    slope, shift, low, high = shapes[..., None].unbind(-2)
+    values = z.index_select(0, covariates.flatten()).view(*covariates.shape, z.shape[1])
+    return values.mul_(slope).add_(shift).clamp_(low, high)
+
+
+class Bounds(Member):
+    """Keeps what the earlier rounds predict between a `low` and a `high`, which are (networks, 1)."""
+
+    name = "bounds"
+
+    def compute(self, weights: Weights, inputs: MemberInputs) -> Tensor:
+        offset = torch.as_tensor(inputs.offset)
+        return offset.clamp(weights["low"], weights["high"]) - offset
+
+
 FIRST_ROUND: tuple[Member, ...] = (SparseLinear(), Additive(), Lasso(), Index())
 SECOND_ROUND: tuple[Member, ...] = (Pairs(), Kinks())
-TRAINED = (*FIRST_ROUND, *SECOND_ROUND, Trees())
-BY_NAME = {member.name: member for member in (*TRAINED, Perceptron())}
+THIRD_ROUND: tuple[Member, ...] = (Ridge(), Process(), Stepwise(), Trees())
+TRAINED = (*FIRST_ROUND, *SECOND_ROUND, *THIRD_ROUND)
+BY_NAME = {member.name: member for member in (*TRAINED, Bounds(), Perceptron())}

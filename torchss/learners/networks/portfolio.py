@@ -54,11 +54,12 @@ class Round:
     def _in_use(self) -> list[tuple[slice, "Round"]]:
         """Runs of networks, each with the members that it needs. About half of all mixture weights are zero.
 
-        Networks with selected inputs go one by one. No product's shape may depend on the mixture, or
-        one fold's outcomes would reach another's rounding, so members that share a product all stay.
+        Networks go one by one, unless they share a pass over the features. No product's shape may depend on the
+        mixture, or one fold's outcomes would reach another's rounding, so members that share a product all stay.
         """
         count = len(self.mixture)
-        runs = [slice(count)] if self.selection is None else [slice(k, k + 1) for k in range(count)]
+        share_a_pass = any(member.linear_in_all_features for member in self.members)
+        runs = [slice(count)] if share_a_pass else [slice(k, k + 1) for k in range(count)]
         parts = []
         for run in runs:
             used = (self.mixture[run] != 0).any(0).tolist()
@@ -85,9 +86,17 @@ class Portfolio:
     rounds: list[list[Round]]  # by group
     curves: Tensor  # (checks, groups, folds) validation loss
 
-    def output(self, group: int, features: Tensor) -> Tensor:
-        """(folds, rows), in the standardized units of training."""
-        output = features.new_zeros(len(self.units.scale), features.shape[1])
-        for trained in self.rounds[group]:
+    def output(self, group: int, features: Tensor, fold: int | None = None) -> Tensor:
+        """(folds, rows), or (1, rows) for one fold, in the standardized units of training."""
+        rounds = self.rounds[group] if fold is None else self._by_fold[fold][group]
+        output = features.new_zeros(len(rounds[0].mixture), features.shape[1])
+        for trained in rounds:
             output = trained(features, output)
         return output
+
+    @cached_property
+    def _by_fold(self) -> list[list[list[Round]]]:
+        return [
+            [[trained.networks(slice(fold, fold + 1)) for trained in rounds] for rounds in self.rounds]
+            for fold in range(len(self.units.scale))
+        ]

@@ -42,7 +42,7 @@ def select_inputs(
 ) -> Selection:
     """The features of most (networks, features) importance, covariates that act only in pairs, and jumps."""
     p = input_layer.n_covariates
-    by_covariate = importance.new_zeros(len(importance), p).index_add_(1, input_layer.parents(), importance)
+    by_covariate = input_layer.by_covariate(importance)
     covariates = _choose_covariates(
         by_covariate, round(_COVARIATES * growth**_COVARIATES_POWER), batches, loss
     )

@@ -23,6 +23,7 @@ _LOG_SHARPNESS = (-4, 5)  # from almost flat to almost a step; the bounds keep a
 _NARROWEST_RAMP = 1e-4  # closer knots are a tie, whose ramp would magnify rounding
 _FEATURE_CELLS = 3_000_000  # 12 MB of features at a time
 _FEWEST_FEATURE_ROWS = 2_048  # smaller chunks are bound by overhead
+_FEWEST_SORTED_ROWS = 1_000  # fewer rows are predicted faster by all folds at once than by each in turn
 _NODE_ROWS = 512  # chunks small enough for the cache, and large enough to hide overhead
 
 
@@ -67,23 +68,26 @@ class NetworkOutcome(DistributionModel):
         models: Sequence["NetworkOutcome"], inputs: DeviceInputs, share: Tensor
     ) -> list[Prediction]:
         """Predict for arms of one portfolio. All of them read a chunk's features, which then need not be kept."""
-        size = max(_FEATURE_CELLS // models[0].on_features.shape[-1], _FEWEST_FEATURE_ROWS)
-        chunks = map(models[0].portfolio.features, inputs.x.split(size))
-        by_chunk = [[model._outputs(features) for model in models] for features in chunks]
-        return [
-            model._prediction(inputs, share, torch.cat(pieces, 2))
-            for model, *pieces in zip(models, *by_chunk, strict=True)
-        ]
+        if share.shape[1] >= _FEWEST_SORTED_ROWS and bool((share.amax(0) == 1).all()):
+            # Each row needs one fold's model only. The other folds' outputs stay zero, as their shares are.
+            outputs = share.new_zeros(len(models), 1 + N_HEADS, *share.shape, dtype=torch.float32)
+            for fold, of_fold in enumerate(share):
+                rows = of_fold.nonzero()[:, 0]
+                outputs[:, :, fold, rows] = _outputs_of_arms(models, inputs.x[rows], fold)[:, :, 0]
+        else:
+            outputs = _outputs_of_arms(models, inputs.x, None)
+        return [model._prediction(inputs, share, own) for model, own in zip(models, outputs, strict=True)]
 
-    def _outputs(self, features: Tensor) -> Tensor:
-        """(1 + heads, folds, rows): the portfolio's output, then the heads'."""
-        output = self.portfolio.output(self.arm, features)
-        on_features = self.on_features
+    def outputs(self, features: Tensor, fold: int | None) -> Tensor:
+        """(1 + heads, folds, rows): the portfolio's output, then the heads'. `fold` asks for that one alone."""
+        folds = slice(None) if fold is None else slice(fold, fold + 1)
+        output = self.portfolio.output(self.arm, features, fold)
+        on_features = self.on_features[folds]
         if not on_features.any():  # often the heads follow the mean alone
             on_features = on_features[..., :0]
             features = features[:0]
-        basis = mean_basis(output, self.knots)
-        return torch.stack([output, *heads(self.on_mean, on_features, basis, features)])
+        basis = mean_basis(output, self.knots[folds])
+        return torch.stack([output, *heads(self.on_mean[folds], on_features, basis, features)])
 
     def _prediction(self, inputs: DeviceInputs, share: Tensor, outputs: Tensor) -> Prediction:
         """The mean, with what the Huber loss left out restored, and the distribution, to be computed on demand."""
@@ -129,3 +133,10 @@ class NetworkOutcome(DistributionModel):
 
     def training_curves(self) -> Tensor:
         return self.portfolio.curves[:, self.arm]
+
+
+def _outputs_of_arms(models: Sequence[NetworkOutcome], x: Tensor, fold: int | None) -> Tensor:
+    """(arms, 1 + heads, folds, rows), a chunk of rows at a time."""
+    size = max(_FEATURE_CELLS // models[0].on_features.shape[-1], _FEWEST_FEATURE_ROWS)
+    chunks = map(models[0].portfolio.features, x.split(size))
+    return torch.cat([torch.stack([model.outputs(chunk, fold) for model in models]) for chunk in chunks], 3)

@@ -45,9 +45,9 @@ _LEAST_SPREAD = 0.03  # in normal scores; keeps an almost deterministic outcome 
 _LEAST_TAIL = 1e-6  # keeps the cuts of empty bins finite
 _LEAST_GAP = 1e-4  # keeps the logarithms of their gaps finite
 
-_STEPS = 60  # few, since the start is close and nothing validates
+_STEPS = 45  # few, since the start is close and nothing validates
 _STEPS_POWER = 0.4  # of the growth, since more rows allow more steps
-_RATE = 0.05  # lets a weight travel about one unit in those steps
+_RATE = 0.065  # lets a weight travel about one unit in those steps
 _RATE_REMAINDER = 1.02  # its excess over 1 keeps the cosine decay from stopping the last steps altogether
 _FLOOR = 0.003  # under Adam's divisor, so that a gradient of almost nothing takes no full step
 _FEATURE_PACE = 0.5  # of the rate: the features' weights are many and mostly noise, so they move warily

@@ -29,7 +29,7 @@ from torchss.learners.networks.members import (
 from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows
 from torchss.runtime.devices import to_device
 
-_CHECKS = 25  # in a round; more of them place the stop more finely, and each costs a validation pass
+_CHECKS = 20  # in a round; more of them place the stop more finely, and each costs a validation pass
 _KEPT_CELLS = 40_000_000  # 160 MB of selected inputs, which are otherwise gathered again at each step
 _SPARSE_RATE = 1.5  # in units of the penalty, so that steps shrink with the size of the effects still to find
 _DENSE_RATE = 0.01  # high for Adam, since a round has only about a hundred steps

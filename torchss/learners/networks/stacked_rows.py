@@ -85,6 +85,11 @@ class StackedRows:
     def n_networks(self) -> int:
         return self.n_folds * self.per_fold
 
+    @property
+    def final(self) -> slice:
+        """The final network of each fold, on an axis of networks."""
+        return slice(self.n_inner, None, self.per_fold)
+
     def _normalized(self, weight: np.ndarray, together: bool) -> list[Tensor]:
         """Training weights sum to 1 for each network, and validation weights for each group and fold."""
         by_group = [weight[:, :, rows] for rows in self.groups]  # each (folds, networks of a fold, rows)

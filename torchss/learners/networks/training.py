@@ -11,7 +11,6 @@ from operator import itemgetter
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torchss.learners.lightning.trainer import train
@@ -19,27 +18,34 @@ from torchss.learners.networks.boosting import Boosting, grow_trees
 from torchss.learners.networks.features import Features
 from torchss.learners.networks.loss import Loss
 from torchss.learners.networks.members import (
-    BY_NAME,
     FIRST_ROUND,
     SECOND_ROUND,
+    THIRD_ROUND,
     InputSpace,
     Kinks,
-    Selection,
+    Member,
+    Pairs,
+    Process,
+    Ridge,
+    SparseLinear,
+    Stepwise,
     Trees,
     Weights,
-    compute_all,
-    gather_inputs,
     map_weights,
 )
+from torchss.learners.networks.mixture import Prior, mix_round
 from torchss.learners.networks.portfolio import Portfolio, Round
+from torchss.learners.networks.process import fit_process
+from torchss.learners.networks.ridge import TreatmentScreen, fit_ridge
 from torchss.learners.networks.selection import select_inputs
 from torchss.learners.networks.stack import Schedule, Stack
-from torchss.learners.networks.stacked_rows import Batch, Batches, StackedRows, growth
+from torchss.learners.networks.stacked_rows import Batch, StackedRows, growth
+from torchss.learners.networks.stepwise import fit_stepwise
+from torchss.learners.networks.working import WorkingRows
 from torchss.runtime.devices import to_device
 from torchss.runtime.execution import Runtime
 
 # A number that goes with a power holds for a small sample, and is multiplied by growth(rows) to that power.
-_FIRST_STEPS_POWER = 0.2  # the penalty has only a little further to fall with more rows
 _SECOND_STEPS_POWER = 0.4  # a hidden layer keeps gaining from steps when there are rows to support it
 _TREES_POWER = 0.2  # each tree costs more with more rows, and the ramps have grown finer too
 _RAMPS = 8  # per covariate; more ramps follow finer detail, with fewer rows under each
@@ -58,10 +64,10 @@ _SECOND_START = 6  # in noise units: the large effects are gone
 _SECOND_HIGHEST_START = 0.2  # in standardized units, for a sample so small that noise is large
 _SECOND_END = 0.3  # in noise units, as for the first round
 _EXTRA_TREES_ROWS = 5_000  # with fewer rows the extra trees are cut in proportion, to keep their noise small
+_SMALL_ROWS = 1_000  # up to these, the second round and the trees find nothing that the third round misses
+_LARGE_ROWS = 5_000  # past these it is the other way round, and the members that are solved for grow slow
 
 _BAGGING = 0.5  # the inner networks' mean is steadier, and the final network has seen more rows
-_CONSTRAINT_WEIGHT = 100  # times the design's norm: heavier holds the sum more exactly, but conditions worse
-_RANK_TOLERANCE = 1e-6  # outputs are float32, so members that differ by less are the same
 
 # Rows × features × networks in one step. Below it, launching a step's many small kernels should cost a GPU more
 # than their arithmetic costs a CPU.
@@ -70,13 +76,11 @@ _CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
-class Prior:
-    """What is believed of a round's members before validation."""
+class Population:
+    """A sample of all rows, from which the covariates are scaled."""
 
-    discount: float = 0.0  # standard errors taken off the evidence for each
-    weight: float = 0.0  # what their weights are expected to add up to
-    rows: float = 0.0  # the strength of that belief
-    least: float = 0.0  # a smaller weight is not worth the member's time
+    x: np.ndarray
+    arm: np.ndarray | None = None  # −1 on the rows whose treatment may not be learned from
 
 
 @dataclass(frozen=True)
@@ -84,18 +88,31 @@ class PortfolioSettings:
     """How long each round trains, and how far it is trusted."""
 
     first_steps: int  # for a small sample; more steps lower the penalty more gently, and take longer
+    first_power: float
     second_steps: int
     second_prior: Prior
     trees: Boosting
-    tree_prior: Prior | None  # None takes the trees whole
+    third_prior: Prior | None  # None takes the trees whole
     effort: float = 1
     without: Sequence[str] = ()  # names of members
+    idle_when_small: Sequence[str] = ()  # members that add nothing to the others on a small sample
+
+    def members(self, candidates: Sequence[Member], data: StackedRows) -> list[Member]:
+        """Those of the candidates that are worth their time on these rows."""
+        left_out = set(self.without)
+        if data.n_rows <= _SMALL_ROWS:
+            left_out.update(self.idle_when_small)
+            if data.units.binary.any() and Trees.name not in self.without:
+                left_out.discard(Trees.name)  # one step of reweighting is too few for sharp log odds
+        if data.n_rows > _LARGE_ROWS:
+            left_out.update([Ridge.name, Stepwise.name, Process.name])
+        return [member for member in candidates if member.name not in left_out]
 
     def adjusted(self, effort: float, without: Sequence[str]) -> "PortfolioSettings":
         return replace(self, effort=effort, without=(*self.without, *without))
 
     def first_schedule(self, n_rows: int) -> Schedule:
-        steps = self._steps(self.first_steps * growth(n_rows) ** _FIRST_STEPS_POWER)
+        steps = self._steps(self.first_steps * growth(n_rows) ** self.first_power)
         return Schedule(steps, _FIRST_START, _FIRST_END / n_rows**0.5)
 
     def second_schedule(self, n_rows: int) -> Schedule:
@@ -114,63 +131,84 @@ class PortfolioSettings:
 
 
 OUTCOME = PortfolioSettings(
-    first_steps=120,
+    first_steps=80,
+    first_power=0.3,  # on a large sample the networks work without the members that are solved for
     second_steps=100,
     second_prior=Prior(discount=1.0),
     # A rival to the networks, which stops a little late since the mixture shrinks it.
     trees=Boosting(n_trees=50, depth=4, rate=0.2, ridge=3, afresh=True, overshoot=1.5),
-    # The networks have been chosen on the same validation rows, which therefore flatter them.
-    tree_prior=Prior(weight=0.6, rows=30, least=0.08),
+    # The networks' stops and weights were chosen on the same validation rows, which therefore flatter them.
+    third_prior=Prior(rows=3, optimism=5, pooling=0.5, entry=1),
+    idle_when_small=(SparseLinear.name, Pairs.name, Kinks.name, Trees.name),
 )
 PROPENSITY = PortfolioSettings(
     first_steps=70,  # fewer, since it usually has far more rows to pay for
-    second_steps=35,
+    first_power=0.2,  # the penalty has only a little further to fall with more rows
+    second_steps=30,
     second_prior=Prior(discount=2.0),  # noise in its tails becomes large weights
     # Overfitted on purpose. What shrinkage leaves out of both models biases the estimate, and noise does not.
     trees=Boosting(n_trees=28, depth=3, rate=0.3, ridge=20, afresh=False, overshoot=2, extra=20),
-    tree_prior=None,
-    without=(Kinks.name,),  # treatments say too little, row for row, to start afresh
+    third_prior=None,
+    # Treatments say too little, row for row, to start afresh.
+    without=(Kinks.name, Ridge.name, Stepwise.name, Process.name),
 )
 
 
 def train_portfolio(
-    data: StackedRows, population: np.ndarray, settings: PortfolioSettings, runtime: Runtime
+    data: StackedRows, population: Population, settings: PortfolioSettings, runtime: Runtime
 ) -> tuple[Portfolio, list[Tensor]]:
     """The portfolio, and by group the (folds, rows) predictions for its rows, validated where possible."""
-    input_layer = Features.fit(population, _count_ramps(data.n_rows, population.shape[1]))
+    input_layer = Features.fit(population.x, _count_ramps(data.n_rows, population.x.shape[1]))
     space = _input_space(input_layer, data.n_rows)
     features = _features_by_group(input_layer, data)
     step_cells = data.n_rows / data.n_batches * len(features[0]) * data.n_networks
     runtime = runtime.for_work(step_cells >= GPU_STEP_CELLS, mps=False)
 
     offsets = [torch.zeros_like(target) for target in data.target]  # by group, each (networks, rows)
-    members = [member for member in FIRST_ROUND if member.name not in settings.without]
+    members = settings.members(FIRST_ROUND, data)
     stack = Stack(members, space, data, data.batches(features, offsets), settings.first_schedule(data.n_rows))
     first = _train_round(stack, data, Prior(), runtime.portion(0, 0.5).named("round1"))
-    first = [_bagged(trained, data) for trained in first]
+    rounds = [[_bagged(trained, data) for trained in first]]
+    offsets = _add_round(rounds[-1], features, offsets)
     curves = stack.curves
     importance = torch.as_tensor(stack.importance).to(_CPU)
     del stack  # frees its batches before the next ones are made
 
-    offsets = _add_round(first, features, offsets)
     batches = data.batches(features, offsets)
     selection = select_inputs(importance, input_layer, batches.training, Loss(data), space.growth)
-    members = [member for member in SECOND_ROUND if member.name not in settings.without]
     n_chosen = int((selection.features[0] < input_layer.n_covariates).sum())
-    space = replace(space, n_selected=selection.n_inputs, n_chosen=n_chosen)
-    stack = Stack(members, space, data, batches, settings.second_schedule(data.n_rows), selection)
-    second = _train_round(stack, data, settings.second_prior, runtime.portion(0.5, 1).named("round2"))
-
-    offsets = _add_round(second, features, offsets)
-    rounds = [first, second]
-    if Trees.name not in settings.without:
+    if members := settings.members(SECOND_ROUND, data):
+        space = replace(space, n_selected=selection.n_inputs, n_chosen=n_chosen)
+        stack = Stack(members, space, data, batches, settings.second_schedule(data.n_rows), selection)
+        portion = runtime.portion(0.5, 1).named("round2")
+        rounds.append(_train_round(stack, data, settings.second_prior, portion))
+        offsets = _add_round(rounds[-1], features, offsets)
+        curves = curves + stack.curves
         batches = data.batches(features, offsets)
-        rounds.append(_grow_round(data, batches, input_layer.n_covariates, settings))
+
+    third: dict[str, list[Weights]] = {}  # by member, and then by group
+    names = [member.name for member in settings.members(THIRD_ROUND, data)]
+    if set(names) - {Trees.name}:
+        validated = [_validated(output, group, data) for group, output in enumerate(offsets)]
+        rows = WorkingRows.of(data, features, validated)
+        leading = selection.features[data.final, :n_chosen]  # (folds, covariates)
+        z = input_layer.scaled(population.x)
+        if Ridge.name in names:
+            third[Ridge.name] = fit_ridge(rows, input_layer, _screen(z, population.arm))
+        if Stepwise.name in names:
+            third[Stepwise.name] = fit_stepwise(rows, input_layer.n_covariates, leading)
+        if Process.name in names:
+            by_fold = input_layer.by_covariate(importance).unflatten(0, (data.n_folds, -1)).mean(1)
+            third[Process.name] = fit_process(rows, z, leading, by_fold.gather(1, leading), data.folds.seed)
+    if Trees.name in names:
+        boosting = settings.boosting(data.n_rows)
+        third[Trees.name] = grow_trees(data, batches, input_layer.n_covariates, boosting)
+    if third:
+        rounds.append(_third_round(third, batches.validation, data, settings.third_prior))
         offsets = _add_round(rounds[-1], features, offsets)
 
-    final = slice(data.n_inner, None, data.per_fold)
-    by_group = [[trained.networks(final) for trained in each] for each in zip(*rounds, strict=True)]
-    portfolio = Portfolio(input_layer, data.units, by_group, torch.stack(curves + stack.curves).to(_CPU))
+    by_group = [[trained.networks(data.final) for trained in each] for each in zip(*rounds, strict=True)]
+    portfolio = Portfolio(input_layer, data.units, by_group, torch.stack(curves).to(_CPU))
     return portfolio, [_validated(output, group, data) for group, output in enumerate(offsets)]
 
 
@@ -206,77 +244,28 @@ def _train_round(stack: Stack, data: StackedRows, prior: Prior, runtime: Runtime
     train(stack, range(stack.schedule.steps), runtime)
     best = to_device(stack.best, _CPU)
     weights = [map_weights(itemgetter(group), best) for group in range(len(validation))]
-    return _mixed(weights, validation, selection, data, prior)
+    return mix_round(weights, validation, selection, data, prior)
 
 
-def _grow_round(
-    data: StackedRows, batches: Batches, n_covariates: int, settings: PortfolioSettings
+def _screen(z: Tensor, arm: np.ndarray | None) -> TreatmentScreen:
+    """From the population's scaled (covariates, rows), on those rows whose arm may be used."""
+    if arm is None:
+        return TreatmentScreen.empty(len(z))
+    is_usable = torch.as_tensor(arm >= 0)
+    return TreatmentScreen.fit(z[:, is_usable], torch.as_tensor(arm)[is_usable].long())
+
+
+def _third_round(
+    by_member: dict[str, list[Weights]], validation: list[Batch], data: StackedRows, prior: Prior | None
 ) -> list[Round]:
-    """For each group, the round of boosted trees."""
-    trees = grow_trees(data, batches, n_covariates, settings.boosting(data.n_rows))
-    if settings.tree_prior is None:
-        return [
-            Round({Trees.name: weights}, torch.ones(data.n_networks, 1, dtype=torch.float32), None)
-            for weights in trees
-        ]
-    return _mixed(
-        [{Trees.name: weights} for weights in trees], batches.validation, None, data, settings.tree_prior
-    )
-
-
-def _mixed(
-    by_group: list[dict[str, Weights]],
-    validation: list[Batch],
-    selection: Selection | None,
-    data: StackedRows,
-    prior: Prior,
-) -> list[Round]:
-    """For each group, the round that weights these trained members on its validation rows."""
-    rounds = []
-    for group, (weights, batch) in enumerate(zip(by_group, validation, strict=True)):
-        inputs = gather_inputs(batch.features, selection, batch.offset)
-        outputs = compute_all([BY_NAME[name] for name in weights], weights, inputs)
-        mixture = _mix_members(outputs, batch, group, data, prior)  # (folds, members)
-        rounds.append(Round(weights, mixture.repeat_interleave(data.per_fold, 0), selection))
-    return rounds
-
-
-def _mix_members(outputs: Tensor, batch: Batch, group: int, data: StackedRows, prior: Prior) -> Tensor:
-    """(folds, members) weights, non-negative and summing to at most 1, for (members, networks, rows) outputs."""
-    response, curvature = Loss(data).linearized(group, batch.offset + outputs.mean(0), batch.target)
-    root = (batch.weight * curvature).sqrt()  # (networks, rows)
-    # A fold's networks are laid end to end: (members, folds, cases) and (folds, cases).
-    design = (outputs * root).reshape(len(outputs), data.n_folds, -1).double().numpy()
-    target = ((response - batch.offset) * root).reshape(data.n_folds, -1).double().numpy()
-    mixtures = [_stacking_weights(design[:, fold].T, target[fold], prior) for fold in range(data.n_folds)]
-    return torch.as_tensor(np.stack(mixtures), dtype=torch.float32)
-
-
-def _stacking_weights(design: np.ndarray, target: np.ndarray, prior: Prior) -> np.ndarray:
-    """The w ≥ 0 with Σ w ≤ 1 that minimizes ‖target − design · w‖², with the prior as extra rows."""
-    # A column of zeros takes up the slack, and one heavy row holds the sum at 1.
-    columns = np.column_stack([design, np.zeros(len(target))])  # (cases, members + 1)
-    if prior.discount:
-        target = _discounted(columns, target, prior.discount)
-    if prior.rows:
-        size = design.shape[1]
-        noise = np.sqrt(prior.rows * (target @ target) / max(np.count_nonzero(target), 1))
-        columns = np.vstack([columns, noise * np.eye(size, size + 1)])
-        target = np.r_[target, np.full(size, noise * prior.weight / size)]
-    heavy = _CONSTRAINT_WEIGHT * (np.linalg.norm(columns) + 1e-12)
-    columns = np.vstack([columns, np.full(columns.shape[1], heavy)])
-    solution, _ = nnls(columns, np.r_[target, heavy])
-    weights = solution[:-1]
-    return np.where(weights >= prior.least, weights, 0)
-
-
-def _discounted(columns: np.ndarray, target: np.ndarray, discount: float) -> np.ndarray:
-    """The target, with up to `discount` standard errors taken off its product with each column."""
-    noise = np.sqrt((columns**2).T @ target**2)
-    z = columns.T @ target / noise.clip(min=1e-300)
-    # Clear evidence is hardly discounted, so that a real effect is not shrunk.
-    taken_off = noise * discount**2 / z.clip(min=discount)
-    return target - np.linalg.pinv(columns.T, rcond=_RANK_TOLERANCE) @ taken_off
+    """For each group, the round of the members that were fitted without gradients."""
+    by_group = [
+        dict(zip(by_member, weights, strict=True)) for weights in zip(*by_member.values(), strict=True)
+    ]
+    if prior is not None:
+        return mix_round(by_group, validation, None, data, prior)
+    whole = torch.ones(data.n_networks, len(by_member), dtype=torch.float32)
+    return [Round(weights, whole, None) for weights in by_group]
 
 
 def _add_round(by_group: list[Round], features: list[Tensor], offsets: list[Tensor]) -> list[Tensor]:

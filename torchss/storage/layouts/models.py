@@ -78,7 +78,8 @@ LAYOUTS = [
     by_fields(
         "cross_fit",
         CrossFit,
-        "models fold cluster_fold unlabeled_fold_seed propensity floor labeling n_labeling_clipped findings",
+        "models fold cluster_fold unlabeled_fold_seed propensity floor weight_floor labeling n_labeling_clipped "
+        "findings",
     ),
     by_fields("known_labeling", KnownLabeling, ""),
     by_fields("networks", Networks, "effort without"),
