@@ -13,8 +13,8 @@ from experiments import designs
 from experiments.runner import Record, run, show
 from torchss.learners import Networks
 
-# The second round cannot do without the lasso and the pairs.
-MEMBERS = ("nothing", "linear", "additive", "index", "kinks", "trees")
+# Those that train on a few hundred labels, but for the lasso, which the others cannot do without.
+MEMBERS = ("nothing", "additive", "index", "ridge", "stepwise", "process")
 PAPER = {"single index": (200, 10, 10, "b"), "double index": (500, 10, 10, "e"), "wide": (200, 200, 15, "a")}
 
 

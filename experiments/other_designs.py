@@ -31,7 +31,7 @@ def replicate(design: str, method: str, n: int, n_unlabeled: int, seed: int) -> 
 
 
 def main(
-    methods: tuple[str, ...] = ("torchss", "SSM/lightgbm"),
+    methods: tuple[str, ...] = ("torchss",),
     names: tuple[str, ...] = tuple(designs.DESIGNS),
     n: int = 500,
     n_unlabeled: int = 5_000,
@@ -50,8 +50,9 @@ def main(
     records = run(replicate, tasks, out, n_jobs)
     table = share_table(records, ["design", "method"])
     show("Other designs", table)
-    show("Geometric mean", table.groupby("method")[["share", "mc_error"]].apply(geometric_mean))
-    show("Pooled coverage", coverage_table(records, ["method"]))
+    overall = table.groupby("method")[["share", "mc_error"]].apply(geometric_mean)
+    coverage = coverage_table(records, ["method"]).rename(columns={"mc_error": "coverage_mc"})
+    show("Other designs overall", overall.join(coverage))
 
 
 if __name__ == "__main__":
