@@ -83,6 +83,7 @@ def test_members_left_out_train_in_neither_model(data, monkeypatch):
         trained.append(list(stack.best))
 
     monkeypatch.setattr(training, "train", train_and_note)
+    monkeypatch.setattr(training, "_SMALL_ROWS", 0)  # on a small sample some would be idle anyway
     learner = Networks(0.1, without=["additive", "index", "kinks"])
     torchss.fit(data, "y", "t", propensity_model=learner, outcome_model=learner, n_folds=2)
     assert trained == [["linear", "lasso"], ["pairs"]] * 2
@@ -138,7 +139,9 @@ def test_trees_look_their_answers_up():
         ("kinks", lambda x, t: 3 * np.abs(x[0] - x[1]) + 3 * x[1:].max(0)),
     ],
 )
-def test_a_member_learns_what_it_is_for(member, surface):
+def test_a_member_learns_what_it_is_for(member, surface, monkeypatch):
+    for limit in ("_SMALL_ROWS", "_LARGE_ROWS"):  # these members are for large samples
+        monkeypatch.setattr(training, limit, 0)
     random = np.random.default_rng(0)
     x = random.normal(size=(4, 700))
     t = random.integers(2, size=700)

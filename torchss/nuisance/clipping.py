@@ -40,5 +40,5 @@ def raised_bound_notes(
     n_below = (propensity < raised).sum(axis=0)
     return [
         note("clip_raised", arm=arms[arm], floor=float(raised[arm]), clipped=int(n_below[arm]))
-        for arm in np.flatnonzero(raised > floor)
+        for arm in np.flatnonzero(raised > floor).tolist()
     ]

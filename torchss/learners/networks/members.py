@@ -1,9 +1,9 @@
 """The members of the portfolio: small networks, each with one kind of structure.
 
-A member is a function of its weights and its inputs, computed for many networks at once. In the first round it reads
-every feature, and in the second a few inputs that were selected for each network. This file gives those inputs, then
-the `Member` interface, and then the members in the order of their rounds. To add one, subclass `Member` and list it in
-its round at the end of the file.
+A member is a function of its weights and its inputs, computed for many networks at once. In the second round it reads a
+few inputs that were selected for each network, and in the others every feature. This file gives those inputs, then the
+`Member` interface, and then the members in the order of their rounds. To add one, subclass `Member` and list it in its
+round at the end of the file. The members of the third round are fitted in files of their own.
 """
 
 from abc import ABC, abstractmethod

@@ -59,8 +59,8 @@ def fit_stepwise(rows: WorkingRows, n_covariates: int, leading: Tensor) -> list[
         shapes = _place_steps(factors, terms, z, response, weight)
         coefficients, _ = _least_squares(evaluate_factors(z, factors.inputs[terms], shapes), response, weight)
         by_fold.append(_bagged(factors.inputs[terms], shapes, coefficients))
-    joined = [torch.cat(part) for part in zip(*by_fold, strict=True)]
-    return [_for_arm(*joined, n_covariates, arm) for arm in range(len(rows.in_arm))]
+    used, shapes, coefficients = (torch.cat(part) for part in zip(*by_fold, strict=True))
+    return [_for_arm(used, shapes, coefficients, n_covariates, arm) for arm in range(len(rows.in_arm))]
 
 
 def _list_factors(z: Tensor, n_covariates: int, leading: Tensor) -> _Factors:

@@ -1,8 +1,8 @@
 """Training a portfolio: size it to the data, run its three rounds, and weight their members.
 
-The first round fits simple members to all features. The second fits interactions to selected inputs, and the third
-grows trees. After each, the members are weighted by non-negative least squares on the validation rows, which is the
-stacked regression of Breiman (1996). `OUTCOME` and `PROPENSITY` hold the settings of the two nuisance models.
+The first round fits simple networks to all features, and the second fits interactions to selected inputs. The third has
+the members that need no gradients: trees, a ridge, a stepwise regression and a Gaussian process. After each round,
+`mixture` weights its members. `OUTCOME` and `PROPENSITY` hold the settings of the two nuisance models.
 """
 
 from collections.abc import Sequence
