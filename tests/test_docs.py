@@ -4,12 +4,14 @@ import doctest
 import inspect
 import re
 import shlex
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
 from conftest import linear_fit, set_default_learner, simulated
+from quotations import assert_quotes
 
 import torchss
 from torchss.cli import main
@@ -47,14 +49,18 @@ def run_command(line):
             assert not word.startswith("configs/") or (ROOT / word).exists(), line
 
 
-def assert_quotes(quotation, output):
-    """The same words, and numbers within the fifth by which training differs between processors."""
-    number = r"-?\d[\d,]*(?:\.\d+)?"
-    words = " ".join(quotation.split())
-    found = re.search(f"({number})".join(map(re.escape, re.split(number, words))), " ".join(output.split()))
-    assert found, output
-    for quoted, printed in zip(re.findall(number, words), found.groups(), strict=True):
-        assert float(printed.replace(",", "")) == pytest.approx(float(quoted.replace(",", "")), rel=0.2)
+def count_trainings(monkeypatch):
+    """A list that grows whenever Lightning trains a network."""
+    trainer = import_module("torchss.learners.lightning.trainer")
+    build_trainer = trainer.build_trainer
+    trainings = []
+
+    def counted(*arguments):
+        trainings.append(1)
+        return build_trainer(*arguments)
+
+    monkeypatch.setattr(trainer, "build_trainer", counted)
+    return trainings
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.name)
@@ -65,6 +71,7 @@ def test_code_runs(page, capsys, monkeypatch):
         set_default_learner(monkeypatch, torchss.learners.Networks(effort=0.1))
     if page.name == "text.md":
         import_module("tiny_transformer").save_tiny_bert(Path("all-MiniLM-L6-v2"))
+    trainings = count_trainings(monkeypatch)
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", code):
@@ -75,7 +82,31 @@ def test_code_runs(page, capsys, monkeypatch):
             for line in code.replace("\\\n", " ").splitlines():
                 run_command(line)
         else:
-            assert_quotes(code, "".join(capsys.readouterr()))
+            assert_quotes(code, "".join(capsys.readouterr()), is_exact=not trainings)
+
+
+TABLE = "estimate std_error ci_lower ci_upper p_value\n"
+
+
+@pytest.mark.parametrize(
+    ("quoted", "printed", "is_exact", "agrees"),
+    [
+        ("risk 0.125 of 1,800", "a risk 0.126 of 1,800 rows", True, True),
+        ("risk 0.125", "risk 0.127", True, False),
+        ("800 labels", "801 labels", True, False),
+        ("risk 0.125", "rate 0.125", False, False),
+        ("34% narrower", "40% narrower", False, True),
+        ("34% narrower", "44% narrower", False, False),
+        ("first 1\n...\nlast 3", "first 1\nsecond 2\nlast 3", True, True),
+        ("last 3\n...\nfirst 1", "first 1\nsecond 2\nlast 3", True, False),
+        (TABLE + "ATE 0.1 0.5 -0.9 1.1 0.84", TABLE + "ATE -0.3 0.55 -1.3 0.7 0.55", False, True),
+        (TABLE + "ATE 9.0 0.5 8.0 10.0 <0.0001", TABLE + "ATE 9.6 0.5 8.6 10.6 <0.0001", False, False),
+        (TABLE + "ATE 9.0 0.5 8.0 10.0 <0.0001", TABLE + "ATE 9.0 0.7 7.6 10.4 <0.0001", False, False),
+    ],
+)
+def test_the_tolerance_of_quoted_output(quoted, printed, is_exact, agrees):
+    with nullcontext() if agrees else pytest.raises(AssertionError):
+        assert_quotes(quoted, printed, is_exact)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
