@@ -36,6 +36,8 @@ nav:
       - Extending: docs/extending.md
       - Scale: docs/scale.md
   - Reference:
+      - Glossary: docs/glossary.md
+      - Limits and alternatives: docs/limits.md
       - Method and assumptions: docs/method.md
       - The default networks: docs/networks.md
       - Input files: docs/inputs.md
