@@ -13,7 +13,7 @@ import torchss
 from torchss.api.fitted import contents_of
 from torchss.cli import main
 from torchss.io.spreadsheet import write_spreadsheet
-from torchss.selection.choice import draw_probabilities, systematic_sample
+from torchss.selection.choice import draw_probabilities, no_worse_than_random, systematic_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchss.TorchssWarning")
 LINEAR = "--outcome y --treatment t --propensity-model linear --outcome-model linear --n-folds 2"
@@ -250,3 +250,14 @@ def test_text_stays_text_and_numbers_keep_their_digits():
     written = pd.read_csv("a.csv", dtype=str, keep_default_na=False)
     assert written["'=key"].tolist() == ["'=1+1", "'@SUM(A1)", "'-a", *texts[3:]]
     assert float(written["value"][0]) == -number
+
+
+@pytest.mark.parametrize(("allowance", "expected"), [(0, [0.02, 0.18]), (1, [0.08, 0.12]), (1e3, [0.1, 0.1])])
+def test_a_draw_that_is_forecast_to_lose_is_mixed_with_a_random_one(allowance, expected):
+    def width(probability):
+        """Neyman's variance, an allowance at the largest weight, and a component with no forecast."""
+        variance = np.array([1, 81]) @ (1 / probability) + allowance * 2 / probability.min() ** 2
+        return np.array([variance**0.5, np.nan])
+
+    found = no_worse_than_random(np.array([0.02, 0.18]), np.full(2, 0.1), width)
+    np.testing.assert_allclose(found, expected)

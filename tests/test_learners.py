@@ -1,6 +1,7 @@
 """The learners against scikit-learn, a few lines of NumPy, and known truths."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from conftest import linear_fit, outcome_model, simulated
@@ -173,3 +174,15 @@ def test_networks_put_a_jump_where_it_is():
     data["y"] = 4 * (data.x1 > 0.15) + data.x2 + random.standard_normal(800)
     either_side = Inputs(np.array([[0.1, 0, 0], [0.2, 0, 0]]), [])
     np.testing.assert_allclose(one_network(data).mean(either_side), [0, 4], atol=0.6)
+
+
+def test_the_lasso_propensity_copes_with_many_copies_of_a_few_columns():
+    random = np.random.default_rng(0)
+    kind = random.integers(6, size=2000)
+    x = np.zeros((2000, 256))
+    x[:, random.permutation(256)[:15]] = np.eye(6)[kind][:, np.arange(15) % 6]
+    t = random.random(2000) < np.where(kind < 3, 0.7, 0.3)
+    data = pd.DataFrame({"t": t.astype(int), "y": random.normal(size=2000), "vector": list(x)})
+    lasso = Linear(penalty="l1")
+    fit = torchss.fit(data, "y", "t", propensity_model=lasso, outcome_model=lasso, n_folds=2)
+    np.testing.assert_allclose(fit.predictions()["propensity[1]"], np.where(kind < 3, 0.7, 0.3), atol=0.1)

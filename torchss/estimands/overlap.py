@@ -24,8 +24,8 @@ _EDGE_WEIGHT = 0.05  # the summary says where the weight has fallen to this
 
 _OVERLAPPING = Population(
     "overlap_population",
-    "Population: those who could have received either arm of {treatment}. Each of the {rows:,} rows counts by how "
-    "open its arm was, π (1 − π) with two arms{weights:weighted}.",
+    "Population: those who could have received either arm of {treatment}. Each of the {rows:,} rows counts more "
+    "the less certain its arm was{weights:weighted}.",
     in_question=", among those who could have received either",
 )
 _TRIMMED = Population(

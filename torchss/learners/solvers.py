@@ -162,7 +162,8 @@ def l1_logistic(
     largest = float(gradient(current)[1:, -1].abs().max())
     # The step is one over a bound on the curvature of every fit.
     gram = design.T @ (design * train.amax(1))
-    rate = (4 if n_classes == 2 else 2) / float(torch.linalg.eigvalsh(gram)[-1])
+    largest_eigenvalue = torch.linalg.eigvalsh(gram.double())[-1]  # float32 can fail on repeated columns
+    rate = (4 if n_classes == 2 else 2) / float(largest_eigenvalue)
 
     best = current[:, -1]
     least_deviance = np.inf

@@ -26,14 +26,10 @@ from sklearn.linear_model import RidgeCV, TweedieRegressor
 _TREES = 30
 _LEAF_ROWS = 8
 _SPLIT_SHARE = 0.33  # of the columns, tried at each split
-_CAP = (
-    0.99  # the quantile at which the forest's sizes are cut, so that one outlier does not decide its splits
-)
+_CAP = 0.99  # the quantile at which the forest's sizes are cut, so that no outlier decides its splits
 _LEAST_SIZE = 0.1  # of the mean size, added to the forest's so that a leaf of zeros has a logarithm
 _RIDGE_PENALTIES = np.geomspace(10, 10_000, 7)
-_PROPENSITY_EMPHASIS = (
-    1.5  # in the ridge: the propensity sums up many covariates, and was learned from every row
-)
+_PROPENSITY_EMPHASIS = 1.5  # in the ridge, since it sums up many covariates and was learned from every row
 _TWEEDIE_POWER = 1.5  # at 2, the gamma loss, one large residual among small ones would set the slopes
 # Each guide is multiplied by the size of slope that is plausible for it, and all slopes then have one penalty.
 _SCORE_SLOPE = 0.09
@@ -49,9 +45,7 @@ class SpreadPredictors:
     """What the spread of a row's residual may depend on."""
 
     leading: np.ndarray  # (rows, a few) the arm, and the predicted outcomes in it
-    level: (
-        np.ndarray
-    )  # (rows,) the prediction averaged over arms, which is steadier where an arm has few labels
+    level: np.ndarray  # (rows,) the prediction averaged over arms, which is steadier if an arm is small
     propensity: np.ndarray  # (rows, arms)
     covariates: np.ndarray  # (rows, p) surrogates included
 

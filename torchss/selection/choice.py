@@ -5,7 +5,7 @@ A row that had probability ρ₀ of a label so far, and has q in this draw, ends
 """
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -29,6 +29,7 @@ from torchss.selection.forecast import Cohort, Forecast
 from torchss.selection.importance import Importance, TreatmentImportance, Worth
 
 _FLOOR = 0.1  # of a random draw's probability, which every row keeps: other estimands need those rows too
+_RANDOM_SHARES = (0.25, 0.5, 0.75, 1.0)  # of a mixed draw; the forecast is too rough for a finer search
 _CERTAIN = 1 - 1e-9  # rounding in a running sum could hit a row with a larger probability twice
 _LOG_RANGE = 60.0  # of the search for the scale, wider than any ratio of two importances
 _SEARCH_STEPS = 500  # Brent's method needs far fewer, even across that range
@@ -101,7 +102,11 @@ def choose_rows(
     position, so_far, survey_weight, is_extrapolated = map(np.concatenate, columns)
     cohort = Cohort(Worth.joined(worths), so_far, survey_weight, is_extrapolated)
     is_open = np.arange(len(position)) >= len(study.labeled)
-    probability = draw_probabilities(cohort.worth.importance, so_far, is_open, n)
+    pilot = Worth.joined([judge.in_own_arm(block) for block in split.labeled])
+    forecast = Forecast(estimates, pilot, cohort)
+    at_random = np.full(len(position), n / is_open.sum())
+    aimed = draw_probabilities(cohort.worth.importance, so_far, is_open, n)
+    probability = no_worse_than_random(aimed, at_random, forecast.width)
     overall = (so_far + (1 - so_far) * probability).clip(max=1)
 
     # Drawing in order of position gives the same rows whether or not they were streamed.
@@ -118,14 +123,12 @@ def choose_rows(
     before = np.full(n_rows, so_far.mean())
     before[position] = so_far
 
-    pilot = Worth.joined([judge.in_own_arm(block) for block in split.labeled])
-    forecast = Forecast(estimates, pilot, cohort)
     return LabelChoice(
         chosen,
         labeling,
         before,
         expected_width=forecast.width(probability),
-        random_width=forecast.width(np.full(len(position), n / is_open.sum())),
+        random_width=forecast.width(at_random),
         all_labeled_width=forecast.width(np.ones(len(position))),
     )
 
@@ -145,6 +148,25 @@ def draw_probabilities(importance: np.ndarray, so_far: np.ndarray, is_open: np.n
         return probabilities(log_scale)[is_open].sum() - n
 
     return probabilities(brentq(excess, -_LOG_RANGE, _LOG_RANGE, maxiter=_SEARCH_STEPS))
+
+
+def no_worse_than_random(
+    aimed: np.ndarray, at_random: np.ndarray, width: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The aimed probabilities, or if they are forecast to lose to random ones, the best mixture of the two.
+
+    Neyman's allocation minimizes the variance. But an interval for rare errors also allows for one that was not seen,
+    at the largest weight of a label, and a row that is almost never drawn has a large weight.
+    """
+    random_width = width(at_random)
+    is_forecast = np.isfinite(random_width) & (random_width > 0)
+
+    def loss(probability: np.ndarray) -> float:
+        return float(np.log(width(probability)[is_forecast] / random_width[is_forecast]).sum())
+
+    if not loss(aimed) > 0:
+        return aimed
+    return min((aimed + share * (at_random - aimed) for share in _RANDOM_SHARES), key=loss)
 
 
 def systematic_sample(probability: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:

@@ -192,14 +192,10 @@ def train_portfolio(
         validated = [_validated(output, group, data) for group, output in enumerate(offsets)]
         rows = WorkingRows.of(data, features, validated)
         leading = selection.features[data.final, :n_chosen]  # (folds, covariates)
-        z = input_layer.scaled(population.x)
-        if Ridge.name in names:
-            third[Ridge.name] = fit_ridge(rows, input_layer, _screen(z, population.arm))
-        if Stepwise.name in names:
-            third[Stepwise.name] = fit_stepwise(rows, input_layer.n_covariates, leading)
-        if Process.name in names:
-            by_fold = input_layer.by_covariate(importance).unflatten(0, (data.n_folds, -1)).mean(1)
-            third[Process.name] = fit_process(rows, z, leading, by_fold.gather(1, leading), data.folds.seed)
+        by_fold = input_layer.by_covariate(importance).unflatten(0, (data.n_folds, -1)).mean(1)
+        third = _solve_members(
+            names, rows, input_layer, population, leading, by_fold.gather(1, leading), data.folds.seed
+        )
     if Trees.name in names:
         boosting = settings.boosting(data.n_rows)
         third[Trees.name] = grow_trees(data, batches, input_layer.n_covariates, boosting)
@@ -245,6 +241,30 @@ def _train_round(stack: Stack, data: StackedRows, prior: Prior, runtime: Runtime
     best = to_device(stack.best, _CPU)
     weights = [map_weights(itemgetter(group), best) for group in range(len(validation))]
     return mix_round(weights, validation, selection, data, prior)
+
+
+def _solve_members(
+    names: Sequence[str],
+    rows: WorkingRows,
+    input_layer: Features,
+    population: Population,
+    leading: Tensor,
+    importance: Tensor,
+    seed: int,
+) -> dict[str, list[Weights]]:
+    """By member and then by arm, the weights of the named members that least squares can solve for.
+
+    `leading` lists each fold's leading covariates, and `importance` is how much the lasso used each of those.
+    """
+    z = input_layer.scaled(population.x)
+    solved = {}
+    if Ridge.name in names:
+        solved[Ridge.name] = fit_ridge(rows, input_layer, _screen(z, population.arm))
+    if Stepwise.name in names:
+        solved[Stepwise.name] = fit_stepwise(rows, input_layer.n_covariates, leading)
+    if Process.name in names:
+        solved[Process.name] = fit_process(rows, z, leading, importance, seed)
+    return solved
 
 
 def _screen(z: Tensor, arm: np.ndarray | None) -> TreatmentScreen:
