@@ -65,7 +65,7 @@ def main(
     table = {
         "change": losses.mean(),
         "mc_error": error.drop("nothing"),
-        "worst": losses.min(),
+        "worst": np.expm1(losses.min()),
         "design": losses.idxmin(),
     }
     show("Ablation", pd.DataFrame(table))

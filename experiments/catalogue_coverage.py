@@ -12,7 +12,7 @@ from jsonargparse import auto_cli
 from scipy.special import expit, softmax
 
 import torchss
-from experiments.runner import Record, coverage_table, run, score, show
+from experiments.runner import Record, coverage_range, coverage_table, run, score, show
 from torchss.learners import Linear
 
 N_LABELED = 1_000
@@ -184,7 +184,8 @@ def main(
     """About 1,000 labeled and 4,000 unlabeled rows."""
     seeds = range(first_seed, first_seed + replications)
     records = run(replicate, [{"part": part, "seed": seed} for seed in seeds for part in parts], out, n_jobs)
-    show("Coverage of 95% intervals", coverage_table(records, ["case", "name"]))
+    show("Catalogue by component", coverage_table(records, ["case", "name"]))
+    show("Catalogue by case", coverage_range(records, ["case"]))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from jsonargparse import auto_cli
 
 import torchss
-from experiments.runner import Record, coverage_table, run, score, show
+from experiments.runner import Record, run, score, show, wide_coverage
 from experiments.truth import true_mean
 
 # Design c adds squares to the outcome, so a linear outcome model is wrong there. The propensity is right.
@@ -33,7 +33,9 @@ def main(
     tasks = [
         {"n_unlabeled": size, "outcome": outcome, "seed": seed} for seed in seeds for size, outcome in CASES
     ]
-    show("Coverage", coverage_table(run(replicate, tasks, out, n_jobs), ["outcome", "n_unlabeled", "name"]))
+    records = run(replicate, tasks, out, n_jobs).replace({"name": {"QTE(0.5)": "median"}})
+    records["model"] = records["outcome"].map({"a": "right", "c": "wrong"})
+    show("Coverage by sample size", wide_coverage(records, ["n_unlabeled", "model"], "name"))
 
 
 if __name__ == "__main__":

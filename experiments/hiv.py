@@ -13,6 +13,17 @@ from experiments.runner import Record, run, show
 from torchss.learners import Forest, KernelSmoother, Linear, Networks
 
 POSITIONS = (39, 69, 75, 98, 123, 162, 184, 203)
+# The paper's semi-supervised 95% intervals for the ATE, with Lin-KS2.
+PRINTED_ATE = {
+    39: "[0.13, 0.38]",
+    69: "[0.19, 0.44]",
+    75: "[0.08, 0.32]",
+    98: "[0.06, 0.37]",
+    123: "[-0.12, 0.13]",
+    162: "[-0.14, 0.12]",
+    184: "[2.08, 2.35]",
+    203: "[0.17, 0.51]",
+}
 ESTIMATORS = ("supervised", "semi-supervised")
 
 
@@ -94,7 +105,10 @@ def main(
     records["interval"] = records.apply("[{0.ci_lower:.2f}, {0.ci_upper:.2f}]".format, axis=1)
     records["width"] = records["ci_upper"] - records["ci_lower"]
     cells = records.set_index(["name", "position", "pair", "estimator"])
-    show("95% intervals", cells["interval"].unstack(["pair", "estimator"]))
+    show("HIV intervals", cells["interval"].unstack(["pair", "estimator"]))
+    is_shown = (records["name"] == "ATE") & (records["estimator"] == "semi-supervised")
+    ours = records[is_shown].pivot(index="position", columns="pair", values="interval")
+    show("HIV against the paper", ours.join(pd.Series(PRINTED_ATE, name="paper")))
     show("Median width", cells["width"].groupby(["name", "pair", "estimator"]).median().unstack())
     print(f"\nLabeled against unlabeled rows: median permutation p = {records['labeling_p'].median():.2f}")
     plot(records).savefig(Path(out).with_suffix(".png"), dpi=90)

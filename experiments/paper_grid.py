@@ -116,16 +116,17 @@ def efficiencies(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def report(records: pd.DataFrame) -> None:
-    """Print the efficiencies, and how they agree with the paper's."""
+    """Print the efficiencies, and how they agree with the paper's. A ratio is a geometric mean of ours over theirs."""
     table = efficiencies(records)
     show("Efficiency relative to the supervised oracle", table, 2)
     compared = table.dropna()
+    show("Efficiency beside the paper", compared, 2)
     show("Cells more than three Monte Carlo errors below the paper", compared[compared["z"] < -3], 2)
     agreement = compared.assign(
         within_or_above=compared["z"] >= -3, ratio=np.log(compared["ours"] / compared["paper"])
     )
     show(
-        "Agreement with the paper (ratio: geometric mean of ours over theirs)",
+        "Agreement with the paper",
         agreement.groupby(["p", "target", "estimator", "outcome_model"]).agg(
             cells=("z", "size"),
             within_or_above=("within_or_above", "sum"),
@@ -148,7 +149,7 @@ def report(records: pd.DataFrame) -> None:
     show("Semi-supervised coverage", coverage)
     is_right = pd.MultiIndex.from_frame(semi[["propensity", "propensity_model"]]).isin(RIGHT_PROPENSITY)
     show(
-        "Pooled where the propensity model is right",
+        "The paper's coverage, where the propensity model is right",
         coverage_table(semi[is_right], ["p", "target", "outcome_model"]),
     )
     right = coverage_table(semi[is_right], CELL)

@@ -46,7 +46,7 @@ def main(
     simulated = cells["simulated"].mean()
     columns = {"planned": planned.mean(), "simulated": simulated, "ratio": planned.mean() / simulated}
     spread = {"mc_error": planned.sem() / simulated, "sd_of_one_pilot": planned.std() / simulated}
-    show("Width of the 95% interval", pd.DataFrame(columns | spread))
+    show("Planned widths", pd.DataFrame(columns | spread))
 
 
 def _cohort(overlap: str, random: np.random.Generator) -> pd.DataFrame:

@@ -195,13 +195,14 @@ def main(
     learner: str = "linear",
     replications: int = 200,
     every: int = 1,
+    designs: tuple[str, ...] = ("random", "stratified", "chosen"),
     first_seed: int = 20_000,
     n_jobs: int = 2,
     out: str = "runs/rare_errors.jsonl",
 ) -> None:
     """The learner is linear or networks. With `every`, only each so many cells are run."""
     seeds = range(first_seed, first_seed + replications)
-    chosen = cells()[::every]
+    chosen = [cell for cell in cells()[::every] if cell["design"] in designs]
     tasks = [cell | {"learner": learner, "seed": seed} for seed in seeds for cell in chosen]
     records = run(replicate, tasks, out, n_jobs)
     print(

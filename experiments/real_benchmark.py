@@ -64,7 +64,7 @@ def few_labels(
     ]
     records = run(replicate, tasks, out, n_jobs)
     records["data"] = np.where(records["case"] == "pension", "401(k)", "ACIC")
-    show("By setting", records.groupby(["case", "method"])[["error", "std_error"]].apply(_summary))
+    show("Few labels by setting", records.groupby(["case", "method"])[["error", "std_error"]].apply(_summary))
     show("Few labels", records.groupby(["data", "method"])[["error", "std_error"]].apply(_summary))
 
 

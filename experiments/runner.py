@@ -98,6 +98,20 @@ def coverage_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     return table.assign(mc_error=np.sqrt(table["coverage"] * (1 - table["coverage"]) / table["runs"]))
 
 
+def wide_coverage(records: pd.DataFrame, by: list[str], across: str) -> pd.DataFrame:
+    """Coverage with a column for each value of `across`, beside the least number of runs in the row."""
+    cells = records.groupby([*by, across], sort=False)["covered"]
+    table = cells.mean().unstack(across, sort=False)
+    return table.assign(runs=cells.size().groupby(by, sort=False).min())
+
+
+def coverage_range(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The mean, least and greatest coverage over the components that each group's results have."""
+    components = coverage_table(records, [*by, "name"]).groupby(by, sort=False)
+    table = components["coverage"].agg(components="size", coverage="mean", least="min", greatest="max")
+    return table.assign(runs=components["runs"].min())
+
+
 def error_table(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """The coverage table, with the root mean squared error and its Monte Carlo error."""
     squares = records.assign(square=records["error"] ** 2).groupby(by, sort=False)["square"]

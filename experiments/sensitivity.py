@@ -88,18 +88,19 @@ def confounded(
     cells = run(replicate, tasks, out, n_jobs).groupby("name")
     table = cells[["cf_y", "cf_d", "truth", "error", "covered", "plain_covered"]].mean()
     show(
-        "At the true strength", table.assign(error_mc=cells["error"].sem(), covered_mc=cells["covered"].sem())
+        "Sensitivity at the true strength",
+        table.assign(error_mc=cells["error"].sem(), covered_mc=cells["covered"].sem()),
     )
 
 
 def published(folder: str, seeds: int = 3) -> None:
-    """The default networks on the 401(k) data, against the README of Cinelli's dml.sensemakr."""
+    """The 401(k) data, with limits at cf_y = 0.04 and cf_d = 0.03, against the README of Cinelli's dml.sensemakr."""
     data = pension(folder)
     rows = {"published": pd.Series({"estimate": 8_074} | PUBLISHED)}
     for seed in range(seeds):
         result = torchss.fit(data, "y", "t", seed=seed).estimate(torchss.ATE())
         rows[f"seed {seed}"] = result.sensitivity(0.04, 0.03).to_frame().iloc[0][["estimate", *PUBLISHED]]
-    show("401(k), with limits at cf_y = 0.04 and cf_d = 0.03", pd.DataFrame(rows).T, 4)
+    show("Sensitivity of the 401(k) effect", pd.DataFrame(rows).T, 4)
 
 
 if __name__ == "__main__":

@@ -32,21 +32,26 @@ def _compare(title: str, times: dict[str, float]) -> None:
     show(title, table.assign(over_first=table["seconds"] / table["seconds"].iloc[0]))
 
 
-def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3) -> None:
-    """At n = 500, N = 10,000 and p = 10."""
+def simulated(folds: tuple[int, ...] = (5, 10), repeats: int = 3, stacking: bool = False) -> None:
+    """At n = 500, N = 10,000 and p = 10. With `stacking`, also what training the folds together saves."""
     data = torchss.datasets.simulate(outcome="b", seed=5_000).data
     for n_folds in folds:
         fit = partial(torchss.fit, data, "y", "t", n_folds=n_folds)
         fit()  # loads Lightning, which the timings leave out
         kernel = partial(fit, propensity_model=Linear(), outcome_model=KernelSmoother())
         jobs: dict[str, Callable[[], object]] = {
-            "networks, ATE": lambda fit=fit: fit().estimate(torchss.ATE()),  # type: ignore[misc]
-            "KS1, ATE and median": lambda fit=kernel: fit().estimate([torchss.ATE(), torchss.QTE(0.5)]),  # type: ignore[misc]
+            "torchss": lambda fit=fit: fit().estimate(torchss.ATE()),  # type: ignore[misc]
+            "torchss with the paper's kernel smoother, and the median too": lambda fit=kernel: fit().estimate(
+                [torchss.ATE(), torchss.QTE(0.5)]
+            ),  # type: ignore[misc]
             "DoubleMLSSM, MLP": partial(peer_ate, "SSM/mlp", data, 0, n_folds),
             "DoubleMLSSM, LightGBM": partial(peer_ate, "SSM/lightgbm", data, 0, n_folds),
         }
-        _compare(f"{n_folds} folds", {name: seconds(job, repeats) for name, job in jobs.items()})
-        _compare(f"{n_folds} folds, outcome networks", _stacking(fit, repeats))
+        # The jobs take turns, so that a slow spell of the machine falls on all of them.
+        turns = pd.DataFrame([{name: seconds(job) for name, job in jobs.items()} for _ in range(repeats)])
+        _compare(f"{n_folds} folds", turns.median().to_dict())
+        if stacking:
+            _compare(f"{n_folds} folds, outcome networks", _stacking(fit, repeats))
         _compare(f"{n_folds} folds, further estimands", _further_estimands(fit))
 
 
@@ -89,7 +94,7 @@ def many_labels(n_rows: int = 64_000) -> None:
     torchss.fit(data[:200], "y", "t", ["x1"])  # loads Lightning
     start = time.process_time()
     torchss.fit(data, "y", "t").estimate(torchss.ATE())
-    print(f"{time.process_time() - start:.1f} processor seconds")
+    show("Many labels", pd.DataFrame({"seconds": [time.process_time() - start]}, index=[n_rows]))
 
 
 def quantiles(folder: str) -> None:

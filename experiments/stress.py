@@ -186,11 +186,11 @@ def main(
     tables = {
         name: records.groupby(records[name].astype(str))[list(records)].apply(_rates) for name in FEATURES
     }
-    show("By feature", pd.concat(tables))
+    show("Stress by feature", pd.concat(tables))
     clean = records.query(
         "n_labeled >= 400 and outcome in ('normal', 'binary') and clusters in ('none', 'many')"
     )
-    show("Pooled", pd.DataFrame({"all": _rates(records), "clean": _rates(clean)}).T)
+    show("Stress pooled", pd.DataFrame({"all": _rates(records), "clean": _rates(clean)}).T)
 
 
 def review(random: np.random.Generator, prevalence: float) -> Design:

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import torchss
 from experiments.catalogue_coverage import COVARIATES, observe, population, true_effect
-from experiments.runner import Record, coverage_table, run, score, show
+from experiments.runner import Record, coverage_table, run, score, show, wide_coverage
 from torchss.learners import Linear, Networks
 
 N_LABELED = 500
@@ -75,7 +75,8 @@ def main(
     seeds = range(first_seed, first_seed + replications)
     tasks = [{"case": case, "learner": learner, "seed": seed} for seed in seeds for case in cases]
     records = run(replicate, tasks, out, n_jobs)
-    show("Coverage of 95% intervals", coverage_table(records, ["case", "name"]))
+    named = records.replace({"name": {"QTE(0.5)": "median"}})
+    show(f"Surrogates by case, {learner}", wide_coverage(named, ["case"], "name"))
     show(f"Surrogates Pooled, {learner}", coverage_table(records, ["name"]))
 
 

@@ -73,6 +73,8 @@ def _against_without(records: pd.DataFrame) -> pd.Series:
     relative = squares / squares.mean()
     return pd.Series(
         {"runs": len(records), "se_ratio": ratio.mean(), "se_ratio_mc": ratio.sem(), "rmse_ratio": rmse_ratio}
+        # A variance falls as one over the labels, so this share of them could be spared at the same precision.
+        | {"labels_saved": 1 - ratio.mean() ** 2, "labels_saved_mc": 2 * ratio.mean() * ratio.sem()}
         | {"rmse_ratio_mc": rmse_ratio * (relative["error"] - relative["error_without"]).sem() / 2}
         | {"rmse_over_se": np.sqrt(squares["error"].mean()) / records["std_error"].mean()}
         | {"coverage": records["covered"].mean(), "warned": records["warned"].mean()}
@@ -144,7 +146,11 @@ def prediction_powered(
     widths = records.pivot(index="seed", columns="method", values="width")
     ours = widths.rdiv(widths["torchss"], axis=0)
     table = {"width": widths.mean(), "ours_over_this": ours.mean(), "mc_error": ours.sem()}
-    show("95% intervals", pd.DataFrame(table | {"coverage": records.groupby("method")["covered"].mean()}), 4)
+    show(
+        "Against prediction-powered inference",
+        pd.DataFrame(table | {"coverage": records.groupby("method")["covered"].mean()}),
+        4,
+    )
 
 
 def timing(repeats: int = 3) -> None:

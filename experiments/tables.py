@@ -12,6 +12,7 @@ import pandas as pd
 from jsonargparse import auto_cli
 
 DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 _TABLE = re.compile(r"^(<!-- results: (.*) -->\n)\n*(?:\|.*\n)*\n*", re.MULTILINE)
 
 
@@ -38,7 +39,7 @@ def rewritten(page: str, results: Path = DOCS / "results") -> str:
 
 def main() -> None:
     """First run an experiment with RESULTS=docs/results in its environment."""
-    for path in DOCS.glob("*.md"):
+    for path in PAGES:
         path.write_text(rewritten(path.read_text(encoding="utf-8")), encoding="utf-8")
 
 

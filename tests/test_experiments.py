@@ -455,5 +455,44 @@ def test_tables(experiment, tmp_path, monkeypatch):
     comment = "<!-- results: a_run | Method = {index} | Bias = {bias:.2f} -->\n\n"
     written = experiment.rewritten(f"{comment}| old |\n\nText\n", tmp_path)
     assert written == f"{comment}| Method | Bias |\n| --- | --- |\n| ours | −0.13 |\n\nText\n"
-    for page in (path.read_text(encoding="utf-8") for path in experiment.DOCS.glob("*.md")):
+    for page in (path.read_text(encoding="utf-8") for path in experiment.PAGES):
         assert experiment.rewritten(page) == page
+
+    pages = "".join(path.read_text(encoding="utf-8") for path in experiment.PAGES)
+    shown = set(re.findall(r"results(?:: |/)(\w+)", pages)) | {
+        "real_tables_pooled_1_methods"
+    }  # in the headline
+    assert {path.stem for path in (experiment.DOCS / "results").iterdir()} == shown
+
+
+def test_headline(experiment, tmp_path):
+    """The README's table is made from today's files of results."""
+    (tmp_path / "results").mkdir()
+    experiment.main(tmp_path)
+    assert (tmp_path / "labels_saved.png").stat().st_size > 0
+    written, kept = (
+        pd.read_csv(folder / "headline.csv") for folder in (tmp_path / "results", experiment.RESULTS)
+    )
+    pd.testing.assert_frame_equal(written, kept)
+
+
+def test_small_trial(experiment, monkeypatch):
+    set_default_learner(monkeypatch, torchss.learners.Networks(0.1))
+    ours, ancova = experiment.replicate(seed=0)
+    assert abs(ours["error"] - ancova["error"]) < ancova["std_error"]
+    assert ancova["std_error"] == pytest.approx(2 / 120**0.5, rel=0.25)
+
+
+def test_poor_overlap(experiment, monkeypatch):
+    set_default_learner(monkeypatch, torchss.learners.Linear())
+    (record,) = experiment.replicate("steep propensity", seed=0)
+    assert record["warned"] and np.isfinite(record["error"])
+
+
+def test_against_release(experiment):
+    ours = pd.DataFrame({"error": [1.0, -1.0], "covered": [1, 1]})
+    theirs = pd.DataFrame({"error": [1.0, 7.0], "covered": [1, 0]})
+    found = experiment.compare(ours, theirs)
+    assert found[["ratio", "worst", "worst_then", "coverage_then"]].tolist() == pytest.approx(
+        [0.2, 1, 7, 0.5]
+    )
