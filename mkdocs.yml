@@ -39,7 +39,7 @@ nav:
       - Glossary: docs/glossary.md
       - Limits and alternatives: docs/limits.md
       - Method and assumptions: docs/method.md
-      - The default networks: docs/networks.md
+      - The default learner: docs/networks.md
       - Input files: docs/inputs.md
       - Columns: docs/columns.md
       - The command: docs/command.md

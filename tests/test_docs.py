@@ -120,6 +120,21 @@ def test_links_lead_somewhere(page):
     assert page == PAGES[0] or page.relative_to(ROOT).as_posix() in PAGES[0].read_text(encoding="utf-8")
 
 
+def guides():
+    """The tutorial, and the pages in the README's table of guides."""
+    readme = PAGES[0].read_text(encoding="utf-8")
+    table = readme.partition("| Guide |")[2].partition("| Reference |")[0]
+    return [ROOT / path for path in ["docs/tutorial.md", *re.findall(r"\((docs/\w+\.md)\)", table)]]
+
+
+@pytest.mark.parametrize("page", guides(), ids=lambda path: path.name)
+def test_a_guide_opens_with_a_question_and_an_example_and_has_no_symbols(page):
+    text = page.read_text(encoding="utf-8")
+    assert "?" in text.split("\n\n")[1]
+    assert "text" in [language for language, _ in blocks(page)[1:3]]
+    assert not re.search("[α-ω]", text)
+
+
 def test_docstring_examples(network_fit):
     data = simulated()
     binary_fit = linear_fit(data.assign(y=(data.y > 0).where(data.y.notna()).astype(float)))
