@@ -153,6 +153,13 @@ def test_the_screen_finds_the_covariates_that_predict_the_treatment():
     np.testing.assert_allclose(screen.directions[0, [3, 7]], np.array([2, -1]) / 5**0.5, atol=0.05)
 
 
+def test_an_index_on_a_rare_indicator_does_not_blow_up_the_ridge():
+    weights = {"bias": torch.zeros(1, 1), "slopes": torch.zeros(1, 1), "on_indices": torch.ones(1, 2)}
+    weights["directions"] = torch.full((1, 1, 1), 5.0)
+    found = BY_NAME["ridge"].compute(weights, MemberInputs(torch.tensor([[0.4, 4.0]])))
+    np.testing.assert_allclose(found[0], [2 + 0.7 * 3, 4 + 0.7 * 15], rtol=1e-6)
+
+
 def test_the_searchs_gains_are_those_of_least_squares(monkeypatch):
     monkeypatch.setattr(stepwise, "_RIDGE", 0)
     random = np.random.default_rng(0)

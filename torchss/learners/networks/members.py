@@ -384,6 +384,11 @@ def find_leaves(z: Tensor, covariates: Tensor, thresholds: Tensor) -> Tensor:
     return (bits @ asked.gt_(thresholds[..., None])).long()
 
 
+# Standard deviations. An index that rests on a rare indicator reaches 20 on a few rows, which may all be unlabeled, and
+# its square would give them predictions far beyond any outcome.
+_INDEX_BOUND = 4.0
+
+
 class Ridge(Member):
     """A dense linear model of the covariates, their squares, and the indices that predict the treatment.
 
@@ -400,7 +405,7 @@ class Ridge(Member):
 
 def index_terms(directions: Tensor, features: Tensor) -> Tensor:
     """(..., 2 × indices, rows): the indices along (..., indices, covariates) directions, and then their squares."""
-    indices = directions @ features[: directions.shape[-1]]
+    indices = (directions @ features[: directions.shape[-1]]).clamp(-_INDEX_BOUND, _INDEX_BOUND)
     return torch.cat([indices, _SQUARE_GAIN * (indices.square() - 1)], dim=-2)
 
 
