@@ -32,7 +32,7 @@ def _read(name: str) -> pd.DataFrame:
 
 def labels_saved() -> dict[str, pd.Series]:
     """By table, the share of labels that could be spared. A variance falls as one over the number of labels."""
-    surrogates = _read("against_no_surrogates").query("variant == 'with'")
+    surrogates = _read("against_no_surrogates").loc["with"].set_index("task")
     chosen = _read("chosen_labels_over_random_ones").drop(index="geometric mean")
     return {
         "With a cheap proxy for the outcome": 1 - surrogates["se_ratio"] ** 2,
@@ -84,7 +84,7 @@ def headline() -> pd.DataFrame:
 
 def picture() -> Figure:
     """A bar for each table, with a panel for each way of saving labels."""
-    figure = Figure(figsize=(9.5, 2.5), layout="constrained")
+    figure = Figure(figsize=(11, 2.6), layout="constrained")
     panels = figure.subplots(1, 2)
     for axes, (title, shares), color in zip(panels, labels_saved().items(), ("C0", "C2"), strict=True):
         percent = 100 * shares.rename(STUDIES).sort_values()
