@@ -194,7 +194,10 @@ def test_coverage(experiment, log, monkeypatch, capsys):
     experiment.main(replications=1, **log)
     assert len(logged(log)) == 4 * len(experiment.CASES)
     assert_near_truth(logged(log))
-    assert capsys.readouterr().out.count("treated mean") == len(experiment.CASES)
+    assert re.findall(r"^(\d+) +(right|wrong) ", capsys.readouterr().out, re.MULTILINE) == [
+        ("0", "right"),
+        ("1000", "wrong"),
+    ]
 
 
 def test_catalogue_coverage(experiment, log, monkeypatch):
@@ -308,10 +311,10 @@ def test_ablation(experiment, log, two_folds, monkeypatch, capsys):
 
 def test_speed(experiment, folder, small_peers, linear_default, monkeypatch, capsys):
     monkeypatch.setattr(experiment, "Networks", partial(Networks, effort=0.05))
-    experiment.simulated(folds=(2,), repeats=1)
+    experiment.simulated(folds=(2,), repeats=1, stacking=True)
     experiment.quantiles(folder)
     text = capsys.readouterr().out
-    for job in ("networks, ATE", "DoubleMLSSM, LightGBM", "DoubleMLQTE, LightGBM"):
+    for job in ("DoubleMLSSM, MLP", "stacked", "DoubleMLSSM, LightGBM", "DoubleMLQTE, LightGBM"):
         ((seconds, over_first),) = printed_rows(text, job)
         assert min(seconds, over_first) > 0
 
