@@ -15,7 +15,7 @@ from jsonargparse import auto_cli
 from scipy.special import expit
 
 import torchss
-from experiments.runner import Record, coverage_table, run, score, show
+from experiments.runner import Record, coverage_table, interleaved_tasks, run, score, show
 from torchss.learners import Linear
 
 EFFECT = 1.0  # on every row, so it is the ATE, the ATT and every QTE
@@ -112,13 +112,7 @@ def simulated(
     counts = {("linear", case): runs for case in CASES}
     counts |= {("linear", case): math.ceil(runs / COMPARED_EVERY) for case in SIDE_CASES}
     counts |= {("default", case): default_runs for case in DEFAULT_LEARNER_CASES}
-    tasks: list[Record] = [
-        {"case": case, "learner": learner, "seed": first_seed + index, "n_rows": n_rows}
-        for (learner, case), count in counts.items()
-        for index in range(count)
-    ]
-    # Every case advances at the same pace, so that a partial log speaks of them all.
-    tasks.sort(key=lambda task: (task["seed"] - first_seed) / counts[task["learner"], task["case"]])
+    tasks = interleaved_tasks(counts, first_seed, n_rows)
     records = run(replicate, tasks, out, n_jobs)
     by = ["learner", "case", "name"]
     ratios = records.groupby(by, sort=False)["ratio"]

@@ -54,6 +54,16 @@ def run(
     return pd.DataFrame([task | record for key, task in wanted.items() for record in done.get(key, [])])
 
 
+def interleaved_tasks(counts: dict[tuple[str, str], int], first_seed: int, n_rows: int) -> list[Record]:
+    """So many tasks for each learner and case. All advance at the same pace, so a partial log speaks of them all."""
+    tasks: list[Record] = [
+        {"case": case, "learner": learner, "seed": first_seed + index, "n_rows": n_rows}
+        for (learner, case), count in counts.items()
+        for index in range(count)
+    ]
+    return sorted(tasks, key=lambda task: (task["seed"] - first_seed) / counts[task["learner"], task["case"]])
+
+
 def _importable(replicate: Callable[..., list[Record]]) -> Callable[..., list[Record]]:
     """A worker cannot find the cached functions of `__main__`, so it gets the same module under its own name."""
     spec = sys.modules["__main__"].__spec__ if getattr(replicate, "__module__", None) == "__main__" else None

@@ -22,7 +22,7 @@ from scipy.special import expit
 from scipy.stats import norm, qmc
 
 import torchss
-from experiments.runner import Record, coverage_table, run, score, show
+from experiments.runner import Record, coverage_table, interleaved_tasks, run, score, show
 from torchss.learners import Linear
 
 HORIZON = 5.0
@@ -137,13 +137,7 @@ def simulated(
     """Every case with `Linear`, and two with the default learner. Seeds under 1,000 served in development."""
     counts = {("linear", case): runs for case in CASES}
     counts |= {("default", case): default_runs for case in ("stratified labeling", CURVED)}
-    tasks: list[Record] = [
-        {"case": case, "learner": learner, "seed": first_seed + index, "n_rows": n_rows}
-        for (learner, case), count in counts.items()
-        for index in range(count)
-    ]
-    # Every case advances at the same pace, so that a partial log speaks of them all.
-    tasks.sort(key=lambda task: (task["seed"] - first_seed) / counts[task["learner"], task["case"]])
+    tasks = interleaved_tasks(counts, first_seed, n_rows)
     table = coverage_table(run(replicate, tasks, out, n_jobs), ["learner", "case", "name"])
     show("Censored times", table)
     return table
