@@ -25,7 +25,6 @@ _HINGES = 4  # per covariate, each in both directions
 _FINE_CUTS = 256  # per covariate, among which a chosen step is then placed exactly
 _REACH = 20  # fine cuts on each side, a little over the distance between two steps of the search
 _NARROWEST_STEP = 1e-3  # of a standard deviation; narrower steps would magnify rounding
-_PENALTY = 1.0  # of 2 log(candidates), which is about the largest gain that noise gives any of them
 _PATIENCE = 2  # terms that do not pay for themselves, since a product may need both of its factors first
 _RIDGE = 1.0  # rows' worth, which keeps a term that rests on a few rows from fitting them exactly
 _REFIT_RIDGE = 0.1  # less, once the terms are chosen: it need only settle those that coincide
@@ -81,10 +80,8 @@ def _list_factors(z: Tensor, n_covariates: int, leading: Tensor) -> _Factors:
         steps = _step_shapes(cuts[places], torch.zeros_like(cuts[places]))
         around = (places[:, None] + torch.arange(-_REACH, _REACH + 1)).clamp(0, len(cuts) - 1)
         bends = cuts[_evenly_spaced(len(cuts), _HINGES if len(cuts) > 1 else 0)]
-        rising = torch.stack([bends**0, -bends, 0 * bends, _UNBOUNDED + 0 * bends], 1)
-        falling = rising * z.new_tensor([-1, -1, 1, 1])
         inputs.append(covariate.expand(len(steps) + 2 * len(bends)))
-        shapes += [steps, rising, falling]
+        shapes += [steps, _hinge_shapes(bends, slope=1), _hinge_shapes(bends, slope=-1)]
         nearby += [cuts[around], z.new_full((2 * len(bends), 2 * _REACH + 1), math.nan)]
 
     all_inputs = torch.cat(inputs)
@@ -112,6 +109,12 @@ def _step_shapes(cut: Tensor, width: Tensor) -> Tensor:
     return torch.stack([steepness, 0.5 - cut * steepness, torch.zeros_like(cut), torch.ones_like(cut)], 1)
 
 
+def _hinge_shapes(bends: Tensor, slope: float) -> Tensor:
+    """(hinges, 4): max(slope · (z − bend), 0)."""
+    ones = torch.ones_like(bends)
+    return torch.stack([slope * ones, -slope * bends, torch.zeros_like(bends), _UNBOUNDED * ones], 1)
+
+
 class _Search:
     """The state of forward selection for all networks of a fold, which differ in their (networks, rows) weights.
 
@@ -121,12 +124,10 @@ class _Search:
 
     def __init__(self, values: Tensor, response: Tensor, weight: Tensor) -> None:
         self.values = values  # (factors, rows)
-        self.residual = (
-            response * weight.sqrt()
-        )  # (networks, rows); all columns are times the root of the weight
-        self.basis = self.residual.new_zeros(
-            len(weight), 0, len(response)
-        )  # orthonormal, and spans the terms
+        # Every column of the regression is multiplied by the root of the weight.
+        self.residual = response * weight.sqrt()  # (networks, rows)
+        # An orthonormal basis of the terms so far, as (networks, terms, rows).
+        self.basis = self.residual.new_zeros(len(weight), 0, len(response))
         self.parents = self.basis
         # These three are (networks, parents, factors).
         self.products = self.residual.new_zeros(len(weight), 0, len(values))
@@ -154,6 +155,11 @@ class _Search:
         self.products = self.products.addcmul(overlap, coefficient, value=-1)
         self.lengths = self.lengths.addcmul(overlap, overlap, value=-1)
 
+    @property
+    def residual_squares(self) -> Tensor:
+        """(networks,) the residual sum of squares, RSS."""
+        return self.residual.square().sum(1)
+
     def gains(self) -> Tensor:
         """(networks, parents, factors): the fall in the residual sum of squares from each candidate."""
         gain = self.products.square().div_(self.lengths.clamp(min=0).add_(_RIDGE))
@@ -172,15 +178,17 @@ def _search(factors: _Factors, z: Tensor, n_arms: int, response: Tensor, weight:
     parents = pad(torch.arange(factors.n_parents)[:, None], (0, _DEGREE - 1)).expand(len(weight), -1, -1)
     terms = [parents[:, 1 + arm] for arm in range(n_arms)]
 
-    # A product costs its factor's share of the penalty, and its parent's, unless that is the constant.
+    # The penalty is 2 log(candidates), about the largest gain that noise gives any of them. A product's candidates
+    # are its factor's times its parent's, unless the parent is the constant.
     parent_cost = values.new_full((factors.n_parents + _MOST_TERMS, 1), math.log(factors.n_parents))
     parent_cost[0] = 0
-    penalty = 2 * _PENALTY * (parent_cost + factors.cost)
+    penalty = 2 * (parent_cost + factors.cost)
     n_rows = weight.sum(1)
-    criterion = [n_rows * search.residual.square().sum(1).clamp(min=1e-6).log()]  # less the penalties so far
+    # After each term: n log RSS plus the penalties paid so far, which has the form of Schwarz's (1978) BIC.
+    criterion = [n_rows * search.residual_squares.clamp(min=1e-6).log()]
     paid = torch.zeros_like(n_rows)
     for step in range(min(_MOST_TERMS, len(response) // 4)):
-        variance = search.residual.square().sum(1) / n_rows
+        variance = search.residual_squares / n_rows
         net_gains = search.gains().addcmul_(penalty[: parents.shape[1]], variance[:, None, None], value=-1)
         parent, factor = torch.unravel_index(net_gains.flatten(1).argmax(1), net_gains.shape[1:])
         column = search.parents[networks, parent] * values[factor]
@@ -189,8 +197,9 @@ def _search(factors: _Factors, z: Tensor, n_arms: int, response: Tensor, weight:
         terms.append(term)
 
         paid = paid + penalty[parent, factor]
-        criterion.append(n_rows * search.residual.square().sum(1).clamp(min=1e-6).log() + paid)
-        if step + 1 - torch.stack(criterion).argmin(0).max() >= _PATIENCE:
+        criterion.append(n_rows * search.residual_squares.clamp(min=1e-6).log() + paid)
+        best_sizes = torch.stack(criterion).argmin(0)  # (networks,) numbers of terms
+        if step + 1 - best_sizes.max() >= _PATIENCE:
             break
         has_room = term[:, -1:] == 0
         search.add_parents((column * has_room)[:, None])
